@@ -1,0 +1,43 @@
+"""The command line. Each command imports its heavy libraries only when it runs."""
+
+from typing import Annotated
+
+import typer
+
+from unbleed import __version__
+from unbleed.cli.console import guarded
+
+app = typer.Typer(
+    help="Remove what shows through a leaf, or separate the layers of a document.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"unbleed {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    from importlib import import_module
+
+    for name in ("demo", "restore", "book", "separate", "compare"):
+        try:
+            module = import_module(f"unbleed.cli.{name}")
+        except ModuleNotFoundError:
+            continue
+        app.command(name)(guarded(getattr(module, name)))
+    app(prog_name="unbleed")

@@ -1,0 +1,102 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numba
+from numba.core import event
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, release the GIL in it, and keep it on disk.
+
+    numba caches beside the source, or in the user's cache folder when the install is read-only.
+    `parallel=True` is avoided throughout: a process that has used it can't fork.
+    """
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.jit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write a cache
+        return numba.jit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is only called from kernels, into its caller."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.jit(error_model="numpy", **options)(function)
+
+
+def thread_count() -> int:
+    """Threads for one kernel: `use_threads`, else `UNBLEED_THREADS`, else every usable core."""
+    setting = os.environ.get("UNBLEED_THREADS", "")
+    return _threads.get() or (int(setting) if setting.isdecimal() else 0) or _usable_cores()
+
+
+@cache
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def use_threads(count: int | None) -> Iterator[None]:
+    """Run kernels on `count` threads inside the block. No result depends on the number."""
+    token = _threads.set(count or _threads.get())
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    # Keyed by process: a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(workers, thread_name_prefix="unbleed")
+
+
+def run_bands(function: Callable[..., Any], count: int, *args: Any, grain: int = 1) -> None:
+    """Call `function(start, stop, *args)` on bands that cover `range(count)`, one a thread.
+
+    `grain` is the fewest items worth a thread. What `function` does for an item must not depend
+    on its band: random numbers are keyed by pixel, and sums are kept for each item.
+    """
+    bands = min(thread_count(), count // max(grain, 1))
+    if bands <= 1:
+        function(0, count, *args)
+        return
+    edges = [count * band // bands for band in range(bands + 1)]
+    pool = _pool(os.getpid(), thread_count() - 1)
+    jobs = [pool.submit(function, edges[i], edges[i + 1], *args) for i in range(1, bands)]
+    try:
+        function(0, edges[1], *args)
+    finally:
+        for job in jobs:
+            job.result()
+
+
+class _CompileNotice(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self.announce: Callable[[], None] | None = announce
+
+    def on_start(self, compiling: event.Event) -> None:
+        if self.announce and compiling.data["dispatcher"].py_func.__module__.startswith("unbleed"):
+            announce, self.announce = self.announce, None
+            announce()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if a kernel has to be compiled inside the block."""
+    with event.install_listener("numba:compile", _CompileNotice(announce)):
+        yield
