@@ -1,0 +1,72 @@
+"""Fill the templates."""
+
+import math
+import os
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unbleed import __version__
+from unbleed.outputs import atomic_write
+from unbleed.report.description import Report
+
+if TYPE_CHECKING:
+    import jinja2
+
+
+def write_report(path: str | os.PathLike[str], report: Report) -> Path:
+    """Write `report` atomically as one HTML file that needs no other file and no network."""
+    return write_page(Path(path), "report.html", report=report)
+
+
+def write_page(path: Path, template: str, **content: Any) -> Path:
+    # Streamed, so that only one encoded image is in memory at a time.
+    pieces = _environment().get_template(template).generate(**content)
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)
+    return path
+
+
+@cache
+def _environment() -> "jinja2.Environment":
+    import jinja2
+    from markupsafe import Markup
+
+    from unbleed.report import images
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["version"] = __version__
+    environment.tests["numeric"] = _is_number
+    environment.filters.update(
+        cell=_cell,
+        embed=images.embed,
+        reduction=images.reduction,
+        # Base 64 holds nothing to escape, and there are megabytes of it.
+        data_uri=lambda *arguments: Markup(images.data_uri(*arguments)),
+    )
+    return environment
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _cell(value: Any) -> str:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "\N{EN DASH}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+    return str(value)
