@@ -1,0 +1,27 @@
+"""What is believed: the choice of variant, the Potts distribution, the PyMC model, simulation."""
+
+from typing import TYPE_CHECKING
+
+from unbleed.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from unbleed.models.build import build_model
+    from unbleed.models.potts import Potts
+    from unbleed.models.simulation import simulate
+    from unbleed.models.spec import ModelSpec, Priors
+    from unbleed.models.swendsen_wang import draw_potts
+
+__all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "simulate"]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "ModelSpec": "spec",
+        "Potts": "potts",
+        "Priors": "spec",
+        "build_model": "build",
+        "draw_potts": "swendsen_wang",
+        "sheet": "sheet",
+        "simulate": "simulation",
+    },
+)

@@ -1,0 +1,110 @@
+"""The joint move of the parameters with the sources integrated out."""
+
+import math
+from dataclasses import field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+
+from unbleed.custom_steps.base import ModelStep, Update
+from unbleed.custom_steps.collapsed_posterior import CollapsedPosterior
+from unbleed.custom_steps.kernels.sources import move_between_classes
+from unbleed.custom_steps.label_fields import frozen
+from unbleed.models.parameter import Point
+from unbleed.models.problem import Problem
+
+_TRAJECTORIES, _MOST_LEAPS = 4, 24
+_TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.8, 0.4
+
+
+@dataclass_state
+class CollapsedStepState(StepMethodState):
+    tune: bool
+    tuned: int
+    step_size: float
+    root: np.ndarray | None
+    window: list[np.ndarray] = field(default_factory=list)
+
+
+class CollapsedStep(ModelStep):
+    """Move the mixing, noise and class parameters together, given the labels alone.
+
+    Given the sources, noise and class variances barely move along the ridge that joins them.
+    Without the sources the data reduce to sums for each joint class, so Hamiltonian Monte Carlo
+    costs nothing for each pixel. Its metric is the Fisher information, fixed with the step size
+    when tuning ends. `SourceStep` must follow before anything conditions on the sources.
+    """
+
+    name = "collapsed"
+    roles = ("mixing", "noise", "class_mean", "class_var")
+    stats_dtypes_shapes: ClassVar = {
+        "collapsed_acceptance": (np.float64, []),
+        "collapsed_step_size": (np.float64, []),
+    }
+    _state_class = CollapsedStepState
+
+    @classmethod
+    def applies(cls, problem: Problem) -> bool:
+        return super().applies(problem) and not problem.smooth
+
+    @cached_property
+    def posterior(self) -> CollapsedPosterior:
+        return CollapsedPosterior(self.problem)
+
+    def reset(self) -> None:
+        super().reset()
+        self.tune, self.tuned, self.step_size = True, 0, _FIRST_STEP_SIZE
+        self.root: np.ndarray | None = None
+        self.window: list[np.ndarray] = []
+        self.acceptance = 0.0
+        self.counted: tuple[np.ndarray, np.ndarray] | None = None
+
+    def gram(self, labels: np.ndarray) -> np.ndarray:
+        """The data's sums for each joint class, brought up to date with `labels`."""
+        problem, planes = self.problem, self.problem.groups.data
+        if self.counted is None:
+            size = planes.shape[1] + 1
+            shape = (len(problem.panels), problem.spec.sources, problem.data.flat.shape[1])
+            gram = np.zeros((len(planes), len(problem.plane_labels), size, size))
+            self.counted = np.full(shape, -1, np.int8), gram
+        (counted, gram), centre = self.counted, self.posterior.layout[4]
+        classes = np.array(problem.spec.class_counts)
+        for (number, own), fields in problem.by_panel(labels):
+            flat = frozen(fields.reshape(len(fields), -1), np.int8)
+            move_between_classes(
+                problem.data.flat, planes[own], centre[own], classes, flat, counted[number], gram[own]
+            )
+        return self.posterior.with_prior(gram)
+
+    def update(self, point: Point) -> Update:
+        posterior, rng = self.posterior, self.rng
+        table, gram = posterior.table(point), self.gram(point["labels"])
+        if self.root is None:
+            self.root = posterior.covariance_root(table, gram)
+        self.acceptance = 0.0
+        for momentum in rng.standard_normal((_TRAJECTORIES, posterior.free.size)):
+            # Mixed step sizes: the short ones reach into the priors' steep walls.
+            size = self.step_size * 2 ** rng.uniform(-1.5, 0.5)
+            leaps = min(math.ceil(rng.uniform(1, 2.2) / size), _MOST_LEAPS)
+            moved, log_ratio = posterior.propose(table, gram, self.root, momentum, size, leaps)
+            chance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
+            self.acceptance += chance / _TRAJECTORIES
+            table = moved if rng.random() < chance else table
+        if self.tune:
+            self._adapt(table, gram)
+        return posterior.point(table)
+
+    def _adapt(self, table: np.ndarray, gram: np.ndarray) -> None:
+        self.tuned += 1
+        change = (self.acceptance - _TARGET_ACCEPTANCE) / math.sqrt(self.tuned)
+        self.step_size = min(max(self.step_size * math.exp(change), 0.02), 1.0)
+        self.window.append(table)
+        if len(self.window) * 2 >= self.tuned:  # windows of doubling length
+            self.root = self.posterior.covariance_root(np.mean(self.window, axis=0), gram)
+            self.window = []
+
+    def stats(self) -> dict[str, Any]:
+        return {"collapsed_acceptance": self.acceptance, "collapsed_step_size": self.step_size}

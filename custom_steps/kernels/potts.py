@@ -1,0 +1,187 @@
+"""One colour of a checkerboard pass over Potts fields: an exact draw, or a mean-field update.
+
+Fields are stored as (plane, column parity, row, half-row) with a border of one, so that the
+pixels of a colour, and each of their neighbours, are contiguous. The log-likelihood of joint
+class `q` is `weights[q] @ (planes, products of pairs of planes, 1)`, and zero for class 0.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from unbleed.compiled import inline, kernel
+from unbleed.custom_steps.kernels.lane_math import Vector, exp, log, maximum, random_bits, uniform
+from unbleed.custom_steps.kernels.lanes import (
+    WIDTH,
+    floats,
+    lane_numbers,
+    load,
+    octets,
+    store,
+    total,
+    where,
+)
+
+Array = np.ndarray
+
+
+@kernel
+def split_columns(labels: Array, split: Array) -> None:
+    for source in range(labels.shape[0]):
+        for y in range(labels.shape[1]):
+            row = labels[source, y]
+            even, odd = split[source, 0, y + 1, 1:], split[source, 1, y + 1, 1:]
+            for i in range(row.size // 2):
+                even[i] = row[2 * i]
+                odd[i] = row[2 * i + 1]
+            even[(row.size - 1) // 2] = row[(row.size - 1) // 2 * 2]
+
+
+@kernel
+def join_columns(split: Array, labels: Array) -> None:
+    for source in range(labels.shape[0]):
+        for y in range(labels.shape[1]):
+            row = labels[source, y]
+            even, odd = split[source, 0, y + 1, 1:], split[source, 1, y + 1, 1:]
+            for i in range(row.size // 2):
+                row[2 * i] = even[i]
+                row[2 * i + 1] = odd[i]
+            row[(row.size - 1) // 2 * 2] = even[(row.size - 1) // 2]
+
+
+@inline
+def _class_odds(
+    data: Array, at: int, pairs: Array, weights: Array, slots: Array, pull: Array, odds: Array
+) -> tuple[Vector, Vector]:
+    """Fill `odds` with each joint class's unnormalised probability; return their sum and the log
+    of their unit. `pull` holds beta times the number of neighbours in each source's classes."""
+    planes, products, classes = data.shape[3], pairs.shape[0], weights.shape[0]
+    highest = floats(-np.inf)
+    for q in range(classes):
+        score = floats(weights[q, planes + products])
+        if q:
+            for f in range(planes):
+                score += load(data, at + f * WIDTH) * weights[q, f]
+            for f in range(products):
+                weighted = load(data, at + pairs[f, 0] * WIDTH) * weights[q, planes + f]
+                score += weighted * load(data, at + pairs[f, 1] * WIDTH)
+        for source in range(slots.shape[1]):
+            score += load(pull, slots[q, source] * WIDTH)
+        store(odds, q * WIDTH, score)
+        highest = maximum(highest, score)
+    summed = floats(0)
+    for q in range(classes):
+        value = exp(load(odds, q * WIDTH) - highest)
+        store(odds, q * WIDTH, value)
+        summed += value
+    return summed, highest
+
+
+@kernel
+def draw_colour(
+    start: int, stop: int, colour: Any, data: Array, score: Any, labels: Array, key: Array
+) -> None:
+    """Draw all sources' labels jointly at the pixels of one colour in rows `start` to `stop`."""
+    parities, offsets = colour
+    pairs, weights, slots, beta, most = score
+    sources, classes, blocks = labels.shape[0], weights.shape[0], data.shape[2]
+    field = labels.size // sources
+    pull = np.empty(sources * most * WIDTH, np.float32)
+    odds = np.empty(classes * WIDTH, np.float32)
+    for y in range(start, stop):
+        parity = parities[y & 1]
+        for block in range(blocks if parity >= 0 else 0):
+            here = (parity * labels.shape[2] + y + 1) * labels.shape[3] + 1 + block * WIDTH
+            for source in range(sources):
+                for k in range(most):
+                    count = octets(0)
+                    for n in range(0, offsets.shape[1], 4):
+                        for m in range(4):
+                            at = source * field + here + offsets[parity, n + m]
+                            count += octets(load(labels, at) == k)
+                    store(pull, (source * most + k) * WIDTH, floats(count) * beta[source])
+            counter = ((y * 2 + parity) * blocks + block) * WIDTH
+            summed, _ = _class_odds(
+                data, counter * data.shape[3], pairs, weights, slots, pull, odds
+            )
+            left = uniform(random_bits(key[0], key[1], counter)) * summed
+            passed = floats(0)
+            for q in range(classes - 1):
+                left -= load(odds, q * WIDTH)
+                passed += floats(left > 0.0)
+            chosen = octets(passed - 128.0)  # up to 256 classes in a signed byte
+            outside = load(labels, here) < 0
+            for source in range(sources):
+                label = octets(0)
+                for q in range(1, classes):
+                    label = where(chosen == q - 128, slots[q, source] - source * most, label)
+                store(labels, source * field + here, where(outside, -1, label))
+
+
+@kernel
+def relax_colour(
+    start: int, stop: int, colour: Any, data: Array, score: Any, state: Any, sums: Any
+) -> None:
+    """Update the probabilities of one colour, in strips `start` to `stop` of the rows `edges`.
+
+    Adds to each strip's sums: the classes' weighted `moments` of (planes, `tallied` pairs, 1),
+    each source's `agreement` over the first `later` offsets, and the log normaliser. A `joint`
+    that isn't empty receives the probabilities of the joint classes.
+    """
+    parities, offsets, later = colour
+    pairs, weights, slots, beta, most = score
+    probability, width, edges, joint = state
+    tallied, moments, agreement, normaliser = sums
+    sources, classes, blocks, planes = slots.shape[1], weights.shape[0], *data.shape[2:4]
+    field, terms = probability.size // probability.shape[0], moments.shape[2]
+    pull = np.empty(sources * most * WIDTH, np.float32)
+    odds = np.empty(classes * WIDTH, np.float32)
+    features = np.ones(terms * WIDTH, np.float32)
+    row_sums = np.zeros(classes * terms * WIDTH, np.float32)
+    for strip in range(start, stop):
+        for y in range(edges[strip], edges[strip + 1]):
+            parity = parities[y & 1]
+            if parity < 0:
+                continue
+            for block in range(blocks):
+                here = (parity * probability.shape[2] + y + 1) * probability.shape[3]
+                here += 1 + block * WIDTH
+                for slot in range(sources * most):
+                    count = floats(0)
+                    for n in range(offsets.shape[1]):
+                        count += load(probability, slot * field + here + offsets[parity, n])
+                    store(pull, slot * WIDTH, count * beta[slot // most])
+                    store(probability, slot * field + here, floats(0))
+                at = ((y * 2 + parity) * blocks + block) * planes * WIDTH
+                summed, unit = _class_odds(data, at, pairs, weights, slots, pull, odds)
+                inside = (lane_numbers() + block * WIDTH) * 2 + parity < width
+                normaliser[strip] += total(where(inside, log(summed) + unit, 0.0))
+                scale = where(inside, 1.0 / summed, 0.0)
+                for f in range(planes if terms else 0):
+                    store(features, f * WIDTH, load(data, at + f * WIDTH))
+                for f in range(tallied.shape[0]):
+                    first = load(features, tallied[f, 0] * WIDTH)
+                    product = first * load(features, tallied[f, 1] * WIDTH)
+                    store(features, (planes + f) * WIDTH, product)
+                for q in range(classes):
+                    share = load(odds, q * WIDTH) * scale
+                    share = where(share > 1e-15, share, 0.0)
+                    for source in range(sources):
+                        to = slots[q, source] * field + here
+                        store(probability, to, load(probability, to) + share)
+                    for f in range(terms):
+                        to = (q * terms + f) * WIDTH
+                        store(row_sums, to, load(row_sums, to) + share * load(features, f * WIDTH))
+                    if joint.size:
+                        row = (q * joint.shape[1] + y - edges[0]) * 2 + parity
+                        store(joint, (row * blocks + block) * WIDTH, share)
+                for slot in range(sources * most if later else 0):
+                    count = floats(0)
+                    for n in range(later):
+                        count += load(probability, slot * field + here + offsets[parity, n])
+                    count *= load(probability, slot * field + here)
+                    agreement[strip, slot // most] += total(count)
+            for q in range(classes):
+                for f in range(terms):
+                    moments[strip, q, f] += total(load(row_sums, (q * terms + f) * WIDTH))
+                    store(row_sums, (q * terms + f) * WIDTH, floats(0))

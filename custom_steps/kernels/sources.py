@@ -1,0 +1,178 @@
+"""Drawing the sources and adding them up. Images are flat, as (plane, pixel), cut into chunks."""
+
+from typing import Any
+
+import numpy as np
+
+from unbleed.compiled import inline, kernel
+from unbleed.custom_steps.kernels.lane_math import Vector, normal_pair, random_bits
+from unbleed.custom_steps.kernels.lanes import (
+    WIDTH,
+    floats,
+    ints,
+    lane_numbers,
+    load,
+    load_first,
+    store,
+    store_first,
+    total,
+    where,
+)
+
+Array = np.ndarray
+CHUNK = 1024  # pixels: short enough for float32 sums, and to stay in the first-level cache
+
+
+@inline
+def _look_up(table: Array, group: int, row: int, entry: int, joint: Vector, count: int) -> Vector:
+    value = floats(table[group, row, entry, 0])
+    for q in range(1, count):
+        value = where(joint == q, table[group, row, entry, q], value)
+    return value
+
+
+@kernel
+def draw_sources(
+    start: int, stop: int, data: Array, labels: Array, law: Any, keys: Array, sources: Array
+) -> None:
+    """Draw source planes as `offset + weights @ (data planes, standard normals)`.
+
+    Both tables are (group, source plane, entry, joint class); `weights` may hold one class for
+    all. Its part for the normals is lower triangular.
+    """
+    data_planes, source_planes, classes, offset, weights = law
+    pixels, (groups, width), depth = data.shape[1], data_planes.shape, source_planes.shape[1]
+    inputs = np.empty((width + depth + 1) * WIDTH, np.float32)
+    for at in range(start * CHUNK, min(stop * CHUNK, pixels), WIDTH):
+        left = pixels - at
+        joint = ints(0)
+        for source in range(classes.size):
+            joint = joint * classes[source] + ints(load_first(labels, source * pixels + at, left))
+        for g in range(groups):
+            for i in range(width):
+                store(inputs, i * WIDTH, load_first(data, data_planes[g, i] * pixels + at, left))
+            for j in range(0, depth, 2):
+                first, second = normal_pair(
+                    random_bits(keys[g, j, 0], keys[g, j, 1], at),
+                    random_bits(keys[g, j + 1, 0], keys[g, j + 1, 1], at),
+                )
+                store(inputs, (width + j) * WIDTH, first)
+                store(inputs, (width + j + 1) * WIDTH, second)
+            for j in range(depth):
+                value = _look_up(offset, g, j, 0, joint, offset.shape[3])
+                for i in range(width + j + 1):
+                    weight = _look_up(weights, g, j, i, joint, weights.shape[3])
+                    value += weight * load(inputs, i * WIDTH)
+                store_first(sources, source_planes[g, j] * pixels + at, value, left)
+
+
+@kernel
+def add_up_sources(
+    start: int, stop: int, data: Array, sources: Array, members: Array, law: Any, sums: Any
+) -> None:
+    """For each chunk and group, fill the lower half of the Gram matrix of (residuals, sources, 1),
+    and each class's count, sum and sum of squares about its `mean`."""
+    data_planes, source_planes, owners, mixing, mean = law
+    gram, by_class = sums
+    pixels, (groups, width, depth) = data.shape[1], mixing.shape
+    rows = np.empty((width + depth + 1) * CHUNK, np.float32)
+    member = np.empty(depth * CHUNK, np.int32)
+    for chunk in range(start, stop):
+        first = chunk * CHUNK
+        size = min(CHUNK, pixels - first)
+        for g in range(groups):
+            for at in range(0, size, WIDTH):
+                left = size - at
+                inside = lane_numbers() < left
+                store(rows, (width + depth) * CHUNK + at, floats(inside))
+                for j in range(depth):
+                    value = load_first(sources, source_planes[g, j] * pixels + first + at, left)
+                    label = load_first(members, owners[j] * pixels + first + at, left)
+                    store(rows, (width + j) * CHUNK + at, value)
+                    store(member, j * CHUNK + at, where(inside, ints(label), -1))
+                for i in range(width):
+                    value = load_first(data, data_planes[g, i] * pixels + first + at, left)
+                    for j in range(depth):
+                        value -= load(rows, (width + j) * CHUNK + at) * mixing[g, i, j]
+                    store(rows, i * CHUNK + at, value)
+            for a in range(width + depth + 1):
+                for b in range(a + 1):
+                    value = floats(0)
+                    for at in range(0, size, WIDTH):
+                        value += load(rows, a * CHUNK + at) * load(rows, b * CHUNK + at)
+                    gram[chunk, g, a, b] = total(value)
+            for j in range(depth):
+                for k in range(mean.shape[2]):
+                    count, summed, squared = floats(0), floats(0), floats(0)
+                    centre = mean[g, j, k]
+                    for at in range(0, size, WIDTH):
+                        belongs = load(member, j * CHUNK + at) == k
+                        value = where(belongs, load(rows, (width + j) * CHUNK + at) - centre, 0.0)
+                        count += where(belongs, floats(1), 0.0)
+                        summed += value
+                        squared += value * value
+                    by_class[chunk, 0, g, j, k] = total(count)
+                    by_class[chunk, 1, g, j, k] = total(summed)
+                    by_class[chunk, 2, g, j, k] = total(squared)
+
+
+@inline
+def _tally(gram: Array, values: Array, joint: int, sign: float) -> None:
+    for g in range(values.shape[0]):
+        for a in range(values.shape[1]):
+            for b in range(a + 1):
+                gram[g, joint, a, b] += sign * values[g, a] * values[g, b]
+
+
+@kernel
+def move_between_classes(
+    data: Array,
+    planes: Array,
+    centre: Array,
+    classes: Array,
+    labels: Array,
+    counted: Array,
+    gram: Array,
+) -> None:
+    """Bring each joint class's Gram matrix of (data - centre, 1) from `counted` to `labels`.
+
+    Few labels change in a sweep, so only those pixels are read. A counted label of -1 is none yet.
+    """
+    pixels = data.shape[1]
+    values = np.ones((planes.shape[0], planes.shape[1] + 1))
+    for at in range(0, pixels, WIDTH):
+        left, changes = pixels - at, ints(0)
+        for source in range(classes.size):
+            here = source * pixels + at
+            changes += ints(load_first(labels, here, left) != load_first(counted, here, left))
+        for pixel in range(at, at + min(left, WIDTH) if total(changes) else at):
+            old = new = 0
+            for source in range(classes.size):
+                old = old * classes[source] + counted[source, pixel]
+                new = new * classes[source] + labels[source, pixel]
+                counted[source, pixel] = labels[source, pixel]
+            if old != new:
+                for g in range(planes.shape[0]):
+                    for i in range(planes.shape[1]):
+                        values[g, i] = data[planes[g, i], pixel] - centre[g, i]
+                _tally(gram, values, new, 1.0)
+                if old >= 0:
+                    _tally(gram, values, old, -1.0)
+
+
+@kernel
+def update_running_mean(
+    start: int, stop: int, draw: Array, count: int, mean: Array, squares: Array
+) -> None:
+    """Welford's update of flat arrays, with `draw` as the `count`th."""
+    for at in range(start * CHUNK, min(stop * CHUNK, draw.size), WIDTH):
+        left = draw.size - at
+        value, before = load_first(draw, at, left), load_first(mean, at, left)
+        after = before + (value - before) * (1 / count)
+        store_first(mean, at, after, left)
+        spread = load_first(squares, at, left) + (value - before) * (value - after)
+        store_first(squares, at, spread, left)
+
+
+def chunks(pixels: int) -> int:
+    return -(-pixels // CHUNK)

@@ -1,0 +1,204 @@
+"""Checkerboard updates of Potts label fields, for any likelihood that is separate by pixel.
+
+Joint classes are numbered as `numpy.ndindex(*classes)` lists them: the last source runs fastest.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unbleed.compiled import run_bands
+from unbleed.custom_steps.kernels import potts
+from unbleed.custom_steps.kernels.lane_math import stream_keys
+from unbleed.custom_steps.kernels.lanes import WIDTH
+from unbleed.models.lattice import joint_classes, neighbour_offsets
+
+NO_PAIRS = np.empty((0, 2), np.intp)
+_PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken
+_STRIPS = 32
+# For each colour, the column parity that it takes in even and in odd rows; -1 skips the row.
+_COLOURINGS = {4: [(0, 1), (1, 0)], 8: [(0, -1), (1, -1), (-1, 0), (-1, 1)]}
+
+
+class ClassScores(NamedTuple):
+    """Log-likelihood of each joint class: `weights @ (planes, products of pairs, 1)`."""
+
+    weights: np.ndarray
+    pairs: np.ndarray = NO_PAIRS
+
+
+class SoftSums(NamedTuple):
+    """What one mean-field pass adds up."""
+
+    moments: np.ndarray  # (joint class, planes + tallied pairs + 1), weighted by probability
+    agreement: np.ndarray  # expected number of edges with equal labels, for each source
+    bound: float  # expected log joint plus entropy, less the log-likelihood of class 0 everywhere
+
+
+class LabelLattice:
+    """Planes of data (plane, y, x), less their `centre`, laid out for the label kernels."""
+
+    def __init__(
+        self,
+        planes: Sequence[np.ndarray] | np.ndarray,
+        classes: Sequence[int],
+        neighbours: int = 4,
+        centre: np.ndarray | None = None,
+    ) -> None:
+        self.height, self.width = planes[0].shape
+        self.sources, self.most = len(classes), max(classes)
+        self.slots = joint_classes(tuple(classes)) + self.most * np.arange(self.sources)
+        blocks = -(-self.width // (2 * WIDTH))
+        self.data = np.empty((self.height, 2, blocks, len(planes), WIDTH), np.float32)
+        padded = np.zeros((self.height, blocks * WIDTH * 2), np.float32)
+        for number, plane in enumerate(planes):
+            padded[:, : self.width] = plane if centre is None else plane - centre[number]
+            self.data[:, :, :, number] = np.moveaxis(padded.reshape(-1, blocks, WIDTH, 2), 3, 1)
+        self.field_shape = (2, self.height + 2, blocks * WIDTH + 2)
+        self.colours = [self._colour(number, neighbours) for number in range(neighbours // 2)]
+
+    def _colour(self, number: int, neighbours: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """A colour's parities, its neighbours' offsets, and how many of them come later."""
+        colouring = _COLOURINGS[neighbours]
+        row = 0 if colouring[number][0] >= 0 else 1
+
+        def is_later(step: tuple[int, int]) -> bool:
+            y, x = (row + step[0]) % 2, (colouring[number][row] + step[1]) % 2
+            return any(other[y] == x for other in colouring[number + 1 :])
+
+        steps = sorted(neighbour_offsets(neighbours), key=is_later, reverse=True)
+        _, rows, columns = self.field_shape
+        offsets = [
+            [(((p + dx) % 2 - p) * rows + dy) * columns + (p + dx) // 2 for dy, dx in steps]
+            for p in (0, 1)
+        ]
+        return np.array(colouring[number]), np.array(offsets), sum(map(is_later, steps))
+
+    def _score(self, scores: ClassScores, beta: np.ndarray | float) -> tuple:
+        weights = np.ascontiguousarray(scores.weights - scores.weights[0], np.float32)
+        couplings = np.full(self.sources, beta, np.float32)
+        return scores.pairs, weights, self.slots, couplings, self.most
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        scores: ClassScores,
+        beta: np.ndarray | float,
+    ) -> np.ndarray:
+        """New labels (source, y, x) after one exact Gibbs sweep."""
+        split = np.full((self.sources, *self.field_shape), -1, np.int8)
+        potts.split_columns(frozen(labels, np.int8), split)
+        shared = (self.data, self._score(scores, beta), split, stream_keys(rng))
+        grain = _PIXELS_A_THREAD // self.width
+        for colour in self.colours:
+            run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
+        drawn = np.empty((self.sources, self.height, self.width), np.int8)
+        potts.join_columns(split, drawn)
+        return drawn
+
+    def pack(self, probability: np.ndarray | None = None) -> np.ndarray:
+        """Probabilities (source, class, y, x) in the form `relax` takes; None gives no opinion."""
+        packed = np.zeros((self.sources * self.most, *self.field_shape), np.float32)
+        if probability is not None:
+            planes = probability.reshape(-1, self.height, self.width)
+            for parity in (0, 1):
+                half = planes[:, :, parity::2]
+                packed[:, parity, 1:-1, 1 : 1 + half.shape[2]] = half
+        return packed
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        planes = self._join(packed[:, 0, 1:-1, 1:], packed[:, 1, 1:-1, 1:])
+        return planes.reshape(self.sources, self.most, self.height, self.width)
+
+    def _join(self, even: np.ndarray, odd: np.ndarray) -> np.ndarray:
+        joined = np.empty((*even.shape[:-1], self.width), np.float32)
+        joined[..., 0::2] = even[..., : (self.width + 1) // 2]
+        joined[..., 1::2] = odd[..., : self.width // 2]
+        return joined
+
+    def relax(
+        self,
+        packed: np.ndarray,
+        scores: ClassScores,
+        beta: np.ndarray | float,
+        tallied: np.ndarray | None = None,
+    ) -> SoftSums:
+        """One mean-field pass, in place. Moments are added up if `tallied` pairs are given."""
+        edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
+        return self._relax(packed, scores, beta, tallied, edges, np.empty((0,) * 4, np.float32))
+
+    def joint_probability(
+        self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float, rows: range
+    ) -> np.ndarray:
+        """Update `rows` once more and return their probabilities (joint class, y, x)."""
+        joint = np.empty((len(self.slots), len(rows), 2, self.field_shape[2] - 2), np.float32)
+        self._relax(packed, scores, beta, None, np.array([rows.start, rows.stop]), joint)
+        return self._join(joint[:, :, 0], joint[:, :, 1])
+
+    def _relax(
+        self,
+        packed: np.ndarray,
+        scores: ClassScores,
+        beta: np.ndarray | float,
+        tallied: np.ndarray | None,
+        edges: np.ndarray,
+        joint: np.ndarray,
+    ) -> SoftSums:
+        strips = len(edges) - 1
+        terms = 0 if tallied is None else self.data.shape[3] + len(tallied) + 1
+        moments = np.zeros((strips, len(self.slots), terms))
+        agreement, normaliser = np.zeros((strips, self.sources)), np.zeros(strips)
+        sums = (NO_PAIRS if tallied is None else tallied, moments, agreement, normaliser)
+        shared = (self.data, self._score(scores, beta), (packed, self.width, edges, joint), sums)
+        grain = _PIXELS_A_THREAD * strips // (self.height * self.width)
+        for colour in self.colours:
+            run_bands(potts.relax_colour, strips, colour, *shared, grain=grain)
+        # Each edge is in the normalisers of both its ends, and is right only in the later one.
+        agreed = agreement.sum(0)
+        return SoftSums(moments.sum(0), agreed, normaliser.sum() - np.sum(beta * agreed))
+
+
+def frozen(array: np.ndarray, dtype: type) -> np.ndarray:
+    """A contiguous, read-only view: numba compiles anew for each other kind of array."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _given_planes(
+    log_likelihood: np.ndarray, classes: Sequence[int], neighbours: int
+) -> tuple[LabelLattice, ClassScores]:
+    count = len(log_likelihood)
+    lattice = LabelLattice(log_likelihood[1:] - log_likelihood[0], classes, neighbours)
+    return lattice, ClassScores(np.eye(count, count, -1))
+
+
+def draw_labels(
+    rng: np.random.Generator,
+    labels: np.ndarray,
+    log_likelihood: np.ndarray,
+    beta: np.ndarray | float,
+    classes: Sequence[int],
+    neighbours: int = 4,
+) -> np.ndarray:
+    """One exact sweep over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
+    lattice, scores = _given_planes(log_likelihood, classes, neighbours)
+    return lattice.draw(rng, labels, scores, beta)
+
+
+def mean_field_probability(
+    probability: np.ndarray | None,
+    log_likelihood: np.ndarray,
+    beta: np.ndarray | float,
+    classes: Sequence[int],
+    neighbours: int = 4,
+    passes: int = 1,
+) -> np.ndarray:
+    """Probabilities (source, class, y, x) after mean-field passes from `probability`, if any."""
+    lattice, scores = _given_planes(log_likelihood, classes, neighbours)
+    packed = lattice.pack(probability)
+    for _ in range(passes):
+        lattice.relax(packed, scores, beta)
+    return lattice.unpack(packed)

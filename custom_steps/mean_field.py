@@ -1,0 +1,109 @@
+"""Mean-field inference: independent pixels in the posterior, and one value for each parameter.
+
+A pass over the labels alternates with Fisher scoring of the parameters, both with the sources
+integrated out, and each raises one lower bound on the log posterior density.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from unbleed.custom_steps.collapsed_posterior import CollapsedPosterior
+from unbleed.custom_steps.gaussian import PanelLikelihood, source_law
+from unbleed.models.normaliser import potts_normaliser
+from unbleed.models.parameter import Point
+from unbleed.models.problem import Problem
+
+_TOLERANCE = 2e-6  # gain of the bound for each pixel, in nats
+_VALUES_AT_ONCE = 1 << 22
+
+
+class Fields(NamedTuple):
+    sources: np.ndarray  # (source, channel, y, x)
+    source_sd: np.ndarray
+    probability: np.ndarray  # (panel, source, label, y, x)
+
+
+class MeanField:
+    """The state of a mean-field fit. For smooth sources it fits the independent law."""
+
+    def __init__(self, problem: Problem, start: Point) -> None:
+        self.problem, self.point = problem, dict(start)
+        self.posterior = CollapsedPosterior(problem, in_logs=True)
+        self.panels = [PanelLikelihood(problem, panel) for panel in problem.panels]
+        self.packed = [panel.lattice.pack() for panel in self.panels]
+        self.bounds: list[float] = []
+
+    @property
+    def converged(self) -> bool:
+        enough = max(_TOLERANCE * self.problem.data.flat.shape[1], 1e-3)
+        return len(self.bounds) > 2 and abs(self.bounds[-1] - self.bounds[-2]) < enough
+
+    def run(self, iterations: int, advance: Callable[[], None] = lambda: None) -> None:
+        while len(self.bounds) < iterations and not self.converged:
+            self.iterate()
+            advance()
+
+    def iterate(self) -> None:
+        problem = self.problem
+        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
+        grams, entropy, agreement = [], 0.0, np.zeros(problem.spec.sources)
+        for panel, packed in zip(self.panels, self.packed, strict=True):
+            scores = panel.scores(matrices)
+            sums = panel.lattice.relax(packed, scores, beta, panel.pairs)
+            moments = sums.moments[:, [*range(scores.weights.shape[1] - 1), -1]]
+            expected = ((scores.weights - scores.weights[0]) * moments).sum()
+            entropy += sums.bound - expected - beta @ sums.agreement
+            agreement += sums.agreement
+            grams.append(panel.gram(sums.moments))
+        gram = self.posterior.with_prior(np.concatenate(grams))
+        table = self.posterior.climb(self.posterior.table(self.point), gram)
+        self.point |= self.posterior.point(table)
+        self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
+
+    def _couple(self, agreement: np.ndarray) -> float:
+        """Set each inferred beta so that its prior expects this agreement. Return the Potts term."""
+        problem, spec, fields = self.problem, self.problem.spec, len(self.panels)
+        beta, log_z = problem["beta"].value(self.point).copy(), 0.0
+        for source in problem["beta"].free:
+            table = potts_normaliser(problem.data.shape, spec.class_counts[source], spec.neighbours)
+            matched = np.interp(agreement[source] / fields, table.slope, table.beta)
+            beta[source] = np.clip(matched, 1e-3, 0.999 * spec.priors.beta_max)
+            log_z += fields * table(beta[source])
+        self.point |= problem["beta"].entry(beta)
+        return float(beta @ agreement - log_z)
+
+    def labels(self) -> np.ndarray:
+        pairs = zip(self.panels, self.packed, strict=True)
+        likeliest = [panel.lattice.unpack(packed).argmax(1) for panel, packed in pairs]
+        return np.array(likeliest, np.int8).reshape(self.problem.label_shape)
+
+    def fields(self) -> Fields:
+        """Each pixel's sources are a mixture of normals, one for each joint class."""
+        problem, (height, width) = self.problem, self.problem.data.shape
+        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
+        offset, gain, covariance = (a.astype(np.float32) for a in source_law(problem, matrices))
+        variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+        mean = np.empty((problem.groups.sources.size, height * width), np.float32)
+        sd = np.empty_like(mean)
+        band = max(_VALUES_AT_ONCE // (offset[0].size * width), 1)
+        for panel, packed in zip(self.panels, self.packed, strict=True):
+            scores = panel.scores(matrices)
+            for top in range(0, height, band):
+                rows = range(top, min(top + band, height))
+                pixels = slice(rows.start * width, rows.stop * width)
+                joint = panel.lattice.joint_probability(packed, scores, beta, rows)
+                joint = joint.reshape(len(joint), -1)
+                for g in range(len(offset))[panel.groups]:
+                    each = gain[g] @ problem.data.flat[problem.groups.data[g], pixels]
+                    each += offset[g][..., None]
+                    centre = np.einsum("qp,qjp->jp", joint, each)
+                    each -= centre
+                    spread = np.einsum("qp,qjp,qjp->jp", joint, each, each) + variance[g].T @ joint
+                    mean[problem.groups.sources[g], pixels] = centre
+                    sd[problem.groups.sources[g], pixels] = np.sqrt(spread)
+        shape = (problem.spec.sources, -1, height, width)
+        pairs = zip(self.panels, self.packed, strict=True)
+        probability = np.array([panel.lattice.unpack(packed) for panel, packed in pairs])
+        return Fields(mean.reshape(shape), sd.reshape(shape), probability.clip(0, 1))

@@ -1,0 +1,141 @@
+"""The observed images: checked, laid out in planes, and measured for scale."""
+
+import hashlib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from unbleed.errors import InputError, UnbleedWarning
+from unbleed.models.spec import MAX_MIXTURES
+
+DIMS = ("mixture", "y", "x", "channel")
+MAX_CHANNELS = 16
+_MAD_TO_SD = 1.4826
+_SAMPLE = 6000
+_WIDEST_SCALE = 1e9  # beyond it, squares and precisions leave float32
+
+
+def _stacked(x: Any) -> np.ndarray:
+    """Floats as they are; 8- and 16-bit images scaled to [0, 1]."""
+    if set(getattr(x, "dims", ())) in (set(DIMS), set(DIMS[:3])):
+        x = x.transpose(*DIMS, missing_dims="ignore")
+    if isinstance(x, list | tuple):
+        if not x:
+            raise InputError("no images were given")
+        if len(shapes := {np.shape(image) for image in x}) > 1:
+            listed = " and ".join(map(str, sorted(shapes)))
+            raise InputError(f"the mixtures must be registered and of one shape, not {listed}")
+        return np.stack([_stacked(np.asarray(image)) for image in x])
+    array = np.asarray(np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else x)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"the mixtures must hold real numbers, not {array.dtype}")
+    if array.dtype.kind == "u" and array.dtype.itemsize <= 2:
+        return array / np.float32(np.iinfo(array.dtype).max)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Mixtures:
+    """M registered images as float32 planes (mixture, channel, y, x)."""
+
+    planes: np.ndarray
+
+    @classmethod
+    def of(cls, x: Any) -> Self:
+        """Check an array (mixture, y, x[, channel]), a DataArray or a list of arrays."""
+        if isinstance(x, cls):
+            return x
+        array = _stacked(x)
+        if array.ndim not in (3, 4) or not array.size:
+            raise InputError(f"expected (mixture, y, x[, channel]), not the shape {array.shape}")
+        array = array[..., None] if array.ndim == 3 else array
+        if len(array) > MAX_MIXTURES or array.shape[3] > MAX_CHANNELS:
+            raise InputError(
+                f"the shape {array.shape} means {len(array)} mixtures of {array.shape[3]} channels;"
+                f" the limits are {MAX_MIXTURES} and {MAX_CHANNELS}. The mixture axis comes first"
+            )
+        mixtures = cls(np.array(np.moveaxis(array, 3, 1), np.float32, order="C"))
+        mixtures._refuse_unusable()
+        mixtures._warn_of_twins()
+        return mixtures
+
+    def _refuse_unusable(self) -> None:
+        low, high = self.extremes
+        for number, image in enumerate(self.planes, 1):
+            if not np.isfinite([low[number - 1], high[number - 1]]).all():
+                count = np.count_nonzero(~np.isfinite(image))
+                raise InputError(f"mixture {number} has {count} NaN or infinite values")
+            span = (high - low)[number - 1].max()
+            if span == 0:
+                raise InputError(f"mixture {number} is constant, so there is nothing to separate")
+            if not 1 / _WIDEST_SCALE < span < _WIDEST_SCALE:
+                raise InputError(f"mixture {number} spans {span:.3g}; rescale it to nearer 1")
+
+    def _warn_of_twins(self) -> None:
+        for first in range(self.count):
+            for second in range(first + 1, self.count):
+                if np.array_equal(self.sample[first], self.sample[second]) and np.array_equal(
+                    self.planes[first], self.planes[second]
+                ):
+                    message = f"mixtures {first + 1} and {second + 1} are identical"
+                    if self.count == 2:
+                        raise InputError(f"{message}, so they can't be told apart into sources")
+                    warnings.warn(f"{message}; leave one out", UnbleedWarning, stacklevel=4)
+
+    @property
+    def count(self) -> int:
+        return self.planes.shape[0]
+
+    @property
+    def channels(self) -> int:
+        return self.planes.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.planes.shape[2], self.planes.shape[3]
+
+    @property
+    def flat(self) -> np.ndarray:
+        """As (plane, pixel), where plane = mixture * channels + channel."""
+        return self.planes.reshape(self.count * self.channels, -1)
+
+    @cached_property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.planes.min((2, 3)).astype(float), self.planes.max((2, 3)).astype(float)
+
+    def pick_pixels(self, count: int) -> np.ndarray:
+        """Flat positions of a sample of pixels that depends only on the images' size."""
+        size = self.flat.shape[1]
+        return np.sort(np.random.default_rng(0).choice(size, min(count, size), replace=False))
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """Values (mixture, channel, pixel) at a fixed sample of pixels."""
+        values = self.flat[:, self.pick_pixels(_SAMPLE)].astype(float)
+        return values.reshape(self.count, self.channels, -1)
+
+    @cached_property
+    def median(self) -> np.ndarray:
+        return np.median(self.sample, axis=-1).astype(np.float32)
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """Never zero, even for a flat channel or a page with a single mark."""
+        low, high = self.extremes
+        return np.maximum(self.sample.std(-1), 0.01 * (high - low).max(1, keepdims=True))
+
+    @cached_property
+    def grain(self) -> np.ndarray:
+        """The variance within a region (mixture, channel), from the steps between neighbours."""
+        at = self.pick_pixels(_SAMPLE)
+        steps = np.abs(self.flat[:, at] - self.flat[:, at - 1]).reshape(self.sample.shape)
+        return np.maximum((_MAD_TO_SD * np.median(steps, axis=-1)) ** 2 / 2, 1e-4 * self.sd**2)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.planes.shape).encode())
+        digest.update(self.planes.data)
+        return digest.hexdigest()

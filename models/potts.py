@@ -1,0 +1,126 @@
+"""The Potts field as a PyMC distribution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Discrete, _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.random.op import RandomVariable
+
+from unbleed.models.lattice import edge_ends
+from unbleed.models.normaliser import Normaliser, potts_normaliser
+from unbleed.models.swendsen_wang import draw_potts
+
+
+class PottsRV(RandomVariable):
+    __props__ = (*RandomVariable.__props__, "lattice", "classes", "neighbours", "normalised")
+    name = "potts"
+    signature = "(s)->(s,y,x)"
+    dtype = "int8"
+    _print_name = ("Potts", "\\operatorname{Potts}")
+
+    def __init__(
+        self,
+        lattice: tuple[int, int],
+        classes: tuple[int, ...],
+        neighbours: int,
+        normalised: bool,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.lattice, self.classes = lattice, classes
+        self.neighbours, self.normalised = neighbours, normalised
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        return (len(self.classes), *self.lattice)
+
+    def rng_fn(self, rng: np.random.Generator, beta: np.ndarray, size: Any) -> np.ndarray:
+        beta = beta if size is None else np.broadcast_to(beta, (*size, len(self.classes)))
+        fields = [
+            draw_potts(rng, self.lattice, beta[at], self.classes[at[-1]], self.neighbours)
+            for at in np.ndindex(beta.shape)
+        ]
+        return np.reshape(fields, (*beta.shape, *self.lattice))
+
+
+class Potts(Discrete):
+    r"""Independent Potts fields of int8 labels, one for each source, as (source, y, x).
+
+    .. math:: \log p(z) = \beta \sum_{r \sim r'} [z_r = z_{r'}] - \log Z(\beta)
+
+    Each edge counts once. Draws are by Swendsen-Wang sweeps.
+
+    Parameters
+    ----------
+    beta : float or tensor
+        Coupling for each edge: one value, or one for each source.
+    classes : sequence of int
+        The number of classes of each source.
+    lattice : (int, int)
+        Height and width.
+    neighbours : 4 or 8
+    normalised : bool, optional
+        Whether the logp includes the estimate of log Z. By default it does unless `beta` is a
+        constant, which makes log Z a constant too.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> pm.draw(Potts.dist(0.8, classes=(2, 3), lattice=(20, 30)), random_seed=0).shape
+    (2, 20, 30)
+    """
+
+    rv_type = PottsRV
+
+    @classmethod
+    def rv_op(cls, beta: Any, *, size: Any = None, rng: Any = None, **settings: Any) -> Any:
+        return_next_rng = settings.pop("return_next_rng", False)
+        return PottsRV(**settings)(beta, size=size, rng=rng, return_next_rng=return_next_rng)
+
+    @classmethod
+    def dist(
+        cls,
+        beta: Any,
+        *,
+        classes: Sequence[int],
+        lattice: tuple[int, int],
+        neighbours: int = 4,
+        normalised: bool | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        beta = pt.as_tensor(beta).astype("float64") if isinstance(beta, pt.TensorVariable) else beta
+        if normalised is None:
+            normalised = isinstance(beta, pt.TensorVariable) and not isinstance(
+                beta, pt.TensorConstant
+            )
+        return super().dist(
+            [beta * np.ones(len(classes))],
+            lattice=tuple(map(int, lattice)),
+            classes=tuple(map(int, classes)),
+            neighbours=neighbours,
+            normalised=normalised,
+            **kwargs,
+        )
+
+
+@_support_point.register(PottsRV)
+def _potts_support_point(op: PottsRV, rv: Any, *inputs: Any) -> Any:
+    return pt.zeros_like(rv)
+
+
+@_logprob.register(PottsRV)
+def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, beta: Any, **kwargs: Any) -> Any:
+    (labels,) = values
+    agreed = sum(pt.eq(a, b).sum((-2, -1)) for a, b in edge_ends(labels, op.neighbours))
+    logp = (beta * agreed).sum(-1)
+    if op.normalised:
+        for source, classes in enumerate(op.classes):
+            table = potts_normaliser(op.lattice, classes, op.neighbours)
+            log_z = pt.vectorize(Normaliser(*map(pt.constant, table)), "()->()")
+            logp -= log_z(beta[..., source])
+    known = (labels >= 0) & (labels < np.array(op.classes)[:, None, None])
+    logp = pt.switch(known.all((-3, -2, -1)), logp, -np.inf)
+    return check_parameters(logp, beta >= 0, msg="beta >= 0")

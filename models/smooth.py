@@ -1,0 +1,45 @@
+"""The smooth source law, without PyMC.
+
+A pixel on a contour follows its class. A pixel inside a region is the mean of the pixels above it
+and to its left, plus noise of variance `smooth_var`. Looking only backwards makes this a proper
+joint law with no normaliser, which the mean of all neighbours is not.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from unbleed.compiled import kernel
+from unbleed.models.lattice import inside_region
+
+
+def neighbour_mean(sources: Any) -> Any:
+    """For the pixels (..., 1:, 1:) of an array or tensor."""
+    return (sources[..., :-1, 1:] + sources[..., 1:, :-1]) / 2
+
+
+@kernel
+def _follow_neighbours(values: np.ndarray, inside: np.ndarray) -> None:
+    for y in range(1, values.shape[0]):
+        for x in range(1, values.shape[1]):
+            if inside[y, x]:
+                values[y, x] += (values[y - 1, x] + values[y, x - 1]) / 2
+
+
+def draw_smooth(
+    rng: np.random.Generator,
+    labels: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    smooth_sd: np.ndarray,
+    neighbours: int,
+) -> np.ndarray:
+    """Fields (..., y, x), given each pixel's label and class law and each field's `smooth_sd`."""
+    inside = np.broadcast_to(inside_region(labels, neighbours), mean.shape)
+    noise = rng.standard_normal(mean.shape)
+    values = np.ascontiguousarray(
+        np.where(inside, smooth_sd[..., None, None] * noise, mean + sd * noise)
+    )
+    for field in np.ndindex(values.shape[:-2]):
+        _follow_neighbours(values[field], inside[field].copy())
+    return values
