@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pikepdf
@@ -46,6 +46,12 @@ class PageImage:
     drawn: pdfium.PdfImage
     orientation: int
     dpi: Dpi | None
+
+
+class Colours(NamedTuple):
+    channels: int
+    profile: bytes | None
+    coding: str
 
 
 @contextmanager
@@ -102,7 +108,7 @@ def page_image(view: pdfium.PdfPage, page: pikepdf.Page) -> PageImage | None:
     axes = np.array(drawn.get_matrix().rotate(view.get_rotation()).get()[:4])
     directions = np.sign(axes) * (abs(axes) > 1e-4 * abs(axes).max())
     orientation = _ORIENTATIONS.get(tuple(directions.astype(int)))
-    objects = page.obj.get("/Resources", {}).get("/XObject", {})
+    objects = page.resources.get("/XObject", pikepdf.Dictionary())
     names = [str(step.operands[0]) for step in pikepdf.parse_content_stream(page, "Do")]
     names = [name for name in names if name in objects and objects[name].Subtype == "/Image"]
     if not orientation or not names:
@@ -133,33 +139,41 @@ def _resolution(image: pdfium.PdfImage) -> Dpi:
     return float(x), float(y)
 
 
-def _own_samples(stream: pikepdf.Object) -> Raster | None:
-    """Decode grey and RGB images without touching their depth or colours."""
+def own_colours(stream: pikepdf.Object) -> Colours | None:
+    """Describe an image whose samples are plain grey or RGB, and so need no conversion."""
     space, profile = stream.get("/ColorSpace"), None
     family = str(space[0] if isinstance(space, pikepdf.Array) else space)
     channels = _CHANNELS.get(family)
     if family == "/ICCBased" and space is not None and space[1].N in (1, 3):
         channels, profile = int(space[1].N), space[1].read_bytes()
-    listed = stream.get("/Filter", pikepdf.Array())
-    filters = [str(name) for name in (listed if isinstance(listed, pikepdf.Array) else [listed])]
-    if filters == ["/JPXDecode"] and space is None:
-        return jpeg2000.decode(stream.read_raw_bytes())
     if not channels or list(stream.get("/Decode", [])) not in ([], [0, 1] * channels):
         return None
-    bits = int(stream.get("/BitsPerComponent", 8))
-    if filters == ["/JPXDecode"]:
-        raster = jpeg2000.decode(stream.read_raw_bytes())
-    elif filters == ["/DCTDecode"] and not stream.get("/DecodeParms"):
-        raster = pictures.decode(io.BytesIO(stream.read_raw_bytes()))
-    elif _LOSSLESS.issuperset(filters) and bits in (8, 16):
-        shape = int(stream.Height), int(stream.Width), channels
-        data = stream.read_bytes(pikepdf.StreamDecodeLevel.specialized)
-        samples = np.frombuffer(data, f">u{bits // 8}", int(np.prod(shape))).reshape(shape)
-        raster = Raster.of(samples.astype(f"=u{bits // 8}", copy=False))
-    else:
+    listed = stream.get("/Filter", pikepdf.Array())
+    filters = [str(name) for name in (listed if isinstance(listed, pikepdf.Array) else [listed])]
+    if _LOSSLESS.issuperset(filters) and stream.get("/BitsPerComponent") in (8, 16):
+        return Colours(channels, profile, "raw")
+    if filters == ["/JPXDecode"] or (filters == ["/DCTDecode"] and not stream.get("/DecodeParms")):
+        return Colours(channels, profile, filters[0])
+    return None
+
+
+def _own_samples(stream: pikepdf.Object) -> Raster | None:
+    """Decode grey and RGB images without touching their depth or colours."""
+    if not (colours := own_colours(stream)):
         return None
-    fits = raster.samples.shape[2] == channels
-    return replace(raster, icc_profile=profile or raster.icc_profile) if fits else None
+    if colours.coding == "/JPXDecode":
+        raster = jpeg2000.decode(stream.read_raw_bytes())
+    elif colours.coding == "/DCTDecode":
+        raster = pictures.decode(io.BytesIO(stream.read_raw_bytes()))
+    else:
+        shape = int(stream.Height), int(stream.Width), colours.channels
+        dtype = np.dtype(">u2" if stream.BitsPerComponent == 16 else "u1")
+        data = stream.read_bytes(pikepdf.StreamDecodeLevel.specialized)
+        samples = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
+        raster = Raster.of(samples.astype(dtype.newbyteorder("="), copy=False))
+    if raster.samples.shape[2] != colours.channels:
+        return None
+    return replace(raster, icc_profile=colours.profile or raster.icc_profile)
 
 
 def _converted_samples(image: PageImage) -> Raster:

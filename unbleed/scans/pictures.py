@@ -10,7 +10,8 @@ import numpy as np
 from PIL import Image, ImageFile
 from PIL.ExifTags import Base as Tag
 
-from unbleed.scans.limits import check_size
+from unbleed.errors import InputError
+from unbleed.scans.limits import check_size, cut_short
 from unbleed.scans.raster import Dpi, Raster, from_palette, stated_dpi
 
 
@@ -23,9 +24,11 @@ def decode(file: IO[bytes]) -> Raster:
     with warnings.catch_warnings(action="ignore"):  # about metadata that we don't use
         image = _open(file)
         check_size(*image.size)
+        if image.format == "JPEG" and _ends_in_padding(file.read()):
+            raise cut_short()
         image.load()
     exif = exif_tags(image.info.get("exif", b""))
-    details = {
+    details: dict[str, Any] = {
         "orientation": orientation_in(exif),
         "dpi": _dpi(image, exif),
         "icc_profile": image.info.get("icc_profile") or None,
@@ -52,10 +55,18 @@ def _open(file: IO[bytes]) -> ImageFile.ImageFile:
     if start == b"RI":
         from PIL.WebPImagePlugin import WebPImageFile
 
-        return WebPImageFile(file)
+        try:
+            return WebPImageFile(file)
+        except Image.DecompressionBombError:  # this reader applies the limit itself
+            raise InputError("it is over Pillow's limit for WebP; convert it to TIFF") from None
     from PIL.JpegImagePlugin import JpegImageFile
 
     return JpegImageFile(file)
+
+
+def _ends_in_padding(scan_data: bytes) -> bool:
+    """An interrupted copy can end in zeros, which libjpeg would decode as if they were data."""
+    return scan_data.endswith(bytes(64)) and b"\xff\xd9" not in scan_data
 
 
 def exif_tags(block: bytes) -> dict[int, Any]:

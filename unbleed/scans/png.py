@@ -50,6 +50,16 @@ def read(path: Path) -> Raster:
     return Raster.of(samples, **details)
 
 
+def stored_rows(path: Path) -> tuple[tuple[int, int, int], int, bytes] | None:
+    """The shape, depth and compressed rows of a plain grey or RGB file, without decoding it."""
+    chunks = list(_chunks(path.read_bytes()))
+    width, height, bits, colour_type, _, _, interlaced = _HEADER.unpack(chunks[0][1])
+    if interlaced or colour_type not in (_COLOUR_TYPES[1], _COLOUR_TYPES[3]):
+        return None
+    rows = b"".join(body for kind, body in chunks if kind == "IDAT")
+    return (height, width, 3 if colour_type else 1), bits, rows
+
+
 def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
     start = len(_SIGNATURE)
     while start + 12 <= len(data):

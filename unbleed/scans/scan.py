@@ -107,3 +107,10 @@ def _unit_floats(array: np.ndarray) -> Pixels:
     if low < -1 or high > 2:  # noise may overshoot a little; this is another scale
         raise InputError(f"floats must lie in [0, 1], but these span {low:g} to {high:g}")
     return np.ascontiguousarray(array.clip(0, 1) if low < 0 or high > 1 else array, np.float32)
+
+
+def fingerprint(scan: Scan) -> tuple[bytes, memoryview]:
+    """All that a written copy of `scan` depends on, as bytes to digest."""
+    samples = scan._raster.samples if scan._raster else scan.pixels
+    form = (samples.shape, scan.suffix, scan.bit_depth, scan.dpi, scan.icc_profile, scan._tags)
+    return ascii(form).encode(), np.ascontiguousarray(samples).data

@@ -19,6 +19,7 @@ _ALPHA = {EXTRASAMPLE.UNASSALPHA: "straight", EXTRASAMPLE.ASSOCALPHA: "premultip
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 _COLOURS = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
 _CREDITS = ("DocumentName", "PageName", "Make", "Model", "Artist", "Copyright")
 
 
@@ -58,10 +59,13 @@ def _pages(file: tifffile.TiffFile) -> list[TiffPage]:
 
 
 def _samples(page: TiffPage, path: Path) -> NDArray[Any]:
+    if page.compression in _FAX:
+        # tifffile's decoder gives up at the first odd line, and leaves the rest of the page blank.
+        return np.atleast_3d(_by_libtiff(page, path)).astype(np.uint8)
     is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR
     if page.compression == COMPRESSION.OJPEG or (is_ycbcr and page.compression != COMPRESSION.JPEG):
         # Only libtiff decodes these. It applies the flips of the orientation, but no quarter turn.
-        rgba = imagecodecs.tiff_decode(path.read_bytes(), page.index, asrgb=True)
+        rgba = _by_libtiff(page, path, asrgb=True)
         flips = (_orientation(page) - 1) % 4 + 1
         return turn_upright(rgba, flips)[..., : min(page.samplesperpixel, 3)]
     planes = page.asarray(squeeze=False)[:, 0]  # (plane, y, x, sample)
@@ -69,9 +73,13 @@ def _samples(page: TiffPage, path: Path) -> NDArray[Any]:
     return samples.view(np.uint8) if samples.dtype == bool else samples
 
 
+def _by_libtiff(page: TiffPage, path: Path, asrgb: bool = False) -> NDArray[Any]:
+    return imagecodecs.tiff_decode(np.memmap(path, mode="r").data, page.index, asrgb=asrgb)
+
+
 def _raster(page: TiffPage, samples: NDArray[Any], **details: Any) -> Raster:
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-        palette = page.colormap.T[: 2**page.bitspersample]
+        palette: NDArray[Any] = page.colormap.T[: 2**page.bitspersample]
         if palette.max() > 255:  # some writers wrongly store 8-bit values
             palette = palette >> 8
         return from_palette(samples[..., 0], palette.astype(np.uint8), **details)
