@@ -1,0 +1,91 @@
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from unbleed.book.pairing import ORDERS, pair_scans
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+THRESHOLD = 0.2
+
+
+def scanned(leaves, order, missing=()):
+    """Page numbers in the order of scanning; pages 2n and 2n + 1 are one leaf."""
+    pages = list(range(2 * leaves))
+    pages = pages if order == "reading" else pages[::2] + pages[::-2]
+    return [page for page in pages if page not in missing]
+
+
+def paired(pages, order, confidence):
+    asked = []
+
+    def measure(pairs):
+        asked.extend(pairs)
+        return {(a, b): confidence(pages[a], pages[b]) for a, b in pairs}
+
+    leaves = pair_scans(len(pages), order, measure, THRESHOLD)
+    assert len(asked) == len(set(asked)) <= 6 * len(pages)
+    return [tuple(pages[scan] for scan in leaf[:2] if scan is not None) for leaf in leaves]
+
+
+def with_offset_ink(leaf, facing):
+    def confidence(a, b):
+        return leaf if a // 2 == b // 2 else facing if abs(a - b) == 1 else 0.03
+
+    return confidence
+
+
+@seeded
+@given(
+    st.integers(1, 30),
+    st.sampled_from(ORDERS),
+    st.sets(st.integers(0, 59), max_size=3),
+    st.floats(0, 0.6),
+)
+def test_missing_scans_shift_no_other_leaf(leaves, order, missing, facing):
+    pages = scanned(leaves, order, missing)
+    found = paired(pages, order, with_offset_ink(0.9, facing))
+    whole = [(page, page + 1) for page in sorted(pages) if page % 2 == 0 and page + 1 in pages]
+    assert [leaf for leaf in found if leaf in whole] == whole
+
+
+@seeded
+@given(st.integers(0, 25), st.sampled_from(ORDERS), st.integers(0, 999), st.floats(0, 1))
+def test_every_scan_is_in_exactly_one_leaf(count, order, seed, density):
+    rng = random.Random(seed)
+    leaves = pair_scans(
+        count,
+        order,
+        lambda pairs: {pair: rng.random() * (rng.random() < density) for pair in pairs},
+        THRESHOLD,
+    )
+    scans = [scan for leaf in leaves for scan in leaf[:2] if scan is not None]
+    assert sorted(scans) == list(range(count))
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_cover_stands_alone(order):
+    found = paired([-9, *scanned(2, order)], order, with_offset_ink(0.9, 0))
+    assert found == [(-9,), (0, 1), (2, 3)]
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_leaves_without_a_ghost_are_paired_by_position(order):
+    def only_the_middle(a, b):
+        return 0.9 * ((a, b) == (4, 5))
+
+    expected = [(page, page + 1) for page in range(0, 10, 2)]
+    assert paired(scanned(5, order), order, only_the_middle) == expected
+    assert paired(scanned(5, order), order, lambda a, b: 0) == expected
+
+
+def test_more_facing_pairs_do_not_outvote_fewer_true_leaves():
+    found = paired([1, 2, 3, 4, 5, 6], "reading", with_offset_ink(0.9, 0.7))
+    assert found == [(1,), (2, 3), (4, 5), (6,)]
+
+
+def test_one_strong_offset_does_not_break_up_two_leaves():
+    confidences = {(0, 1): 0.8, (1, 2): 0.85, (2, 3): 0.8}
+    leaves = pair_scans(4, "reading", lambda _: confidences, THRESHOLD)
+    assert leaves == [(0, 1, 0.8, 0.85), (2, 3, 0.8, 0.85)]

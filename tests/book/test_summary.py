@@ -1,0 +1,55 @@
+import csv
+
+import pytest
+
+from unbleed.book import Book, Leaf, Side
+from unbleed.book.progress import ProgressLines
+from unbleed.book.summary import write_table
+
+
+def row_of(folder, leaf):
+    write_table(folder / "book.csv", Book(folder=folder, leaves=(leaf,)))
+    with (folder / "book.csv").open(encoding="utf-8-sig", newline="") as file:
+        (row,) = csv.DictReader(file)
+    return row
+
+
+def test_a_row(tmp_path):
+    front = Side(name="a.tif", stem="a", output="pages/a.tif", ghost_strength=0.0123, blank=False)
+    back = Side(name="b.tif", stem="b", output="pages/b.tif", ghost_strength=0.25, blank=True)
+    leaf = Leaf(status="restored", front=front, back=back, confidence=0.9, warnings=("Look here.",))
+    assert row_of(tmp_path, leaf) == {
+        "leaf": "1",
+        "front": "a.tif",
+        "back": "b.tif",
+        "status": "restored",
+        "confidence": "0.9",
+        "front_ghost_strength": "0.012",
+        "back_ghost_strength": "0.25",
+        "front_blank": "no",
+        "back_blank": "yes",
+        "front_output": "pages/a.tif",
+        "back_output": "pages/b.tif",
+        "notes": "Look here.",
+    }
+
+
+@pytest.mark.parametrize(
+    "name", ["=1+1.png", "+a.png", "-a.png", "@a.png", " =a.png", "0012", "1.e5", "3-4", "TRUE"]
+)
+def test_what_a_spreadsheet_would_compute_is_marked_as_text(tmp_path, name):
+    row = row_of(tmp_path, Leaf(status="failed", front=Side(name=name, stem=""), warnings=(name,)))
+    assert row["front"] == row["notes"] == f"'{name}"
+
+
+@pytest.mark.parametrize("name", ["0012.tif", "1.jp2", 'Fólio "3", a;b.PNG', "a.pdf, page 2"])
+def test_other_names_are_left_as_they_are(tmp_path, name):
+    assert row_of(tmp_path, Leaf(status="failed", front=Side(name=name, stem="")))["front"] == name
+
+
+def test_progress_in_a_log_gives_the_time_left():
+    lines = []
+    progress = ProgressLines(lines.append, clock=iter([100, 104, 108, 130, 131]).__next__)
+    for done in range(5):
+        progress("Restoring", done, 4)
+    assert lines == ["Restoring 1/4, 0:00:12 left", "Restoring 3/4, 0:00:10 left", "Restoring 4/4"]

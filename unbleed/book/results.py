@@ -1,0 +1,84 @@
+"""What became of a book, and where its files are."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
+FOLDERS = ("pages", "ink", "reports", "thumbnails/before", "thumbnails/after")
+
+
+class PageFiles(NamedTuple):
+    """Every file that one page may have, relative to the output folder."""
+
+    png: str
+    tif: str
+    ink: str
+    report: str
+    before: str
+    after: str
+
+    @classmethod
+    def of(cls, stem: str) -> "PageFiles":
+        return cls(
+            f"pages/{stem}.png",
+            f"pages/{stem}.tif",
+            f"ink/{stem}.png",
+            f"reports/{stem}.html",
+            f"thumbnails/before/{stem}.jpg",
+            f"thumbnails/after/{stem}.jpg",
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Side:
+    """One input page. `output` is its result, relative to the output folder; None if it failed."""
+
+    name: str
+    stem: str
+    output: str | None = None
+    ghost_strength: float | None = None
+    blank: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leaf:
+    """One row of book.csv. A scan on its own is a leaf with a front only.
+
+    `status` is "restored", "no-match" or "unpaired" (both copied unchanged), or "failed".
+    """
+
+    status: str
+    front: Side
+    back: Side | None = None
+    confidence: float | None = None
+    warnings: tuple[str, ...] = ()
+    report: str | None = None
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return (self.front, self.back) if self.back else (self.front,)
+
+    @property
+    def doubtful(self) -> bool:
+        return self.status != "restored" or bool(self.warnings)
+
+
+def leaf_from_record(record: dict[str, Any]) -> Leaf:
+    front, back = Side(**record["front"]), record["back"] and Side(**record["back"])
+    return replace(Leaf(**record), front=front, back=back, warnings=tuple(record["warnings"]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Book:
+    """The outcome of `restore_book`. `reused` counts the leaves kept from an earlier run."""
+
+    folder: Path
+    leaves: tuple[Leaf, ...]
+    reused: int = 0
+    notes: tuple[str, ...] = ()
+    pdf: Path | None = None
+
+    @property
+    def failed(self) -> tuple[Leaf, ...]:
+        return tuple(leaf for leaf in self.leaves if leaf.status == "failed")

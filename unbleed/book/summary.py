@@ -1,0 +1,72 @@
+"""A book at a glance: book.csv and index.html."""
+
+import csv
+import io
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from urllib.parse import quote
+
+from unbleed.book.results import TABLE, Book, Leaf, PageFiles, Side
+from unbleed.outputs import one_line, write_text
+from unbleed.report.page import write_page
+
+_COLUMNS = (
+    *("leaf", "front", "back", "status", "confidence", "front_ghost_strength"),
+    *("back_ghost_strength", "front_blank", "back_blank", "front_output", "back_output", "notes"),
+)
+_WORST_FIRST = ("failed", "unpaired", "no-match", "restored")
+
+
+def tally(book: Book) -> str:
+    counts = Counter(leaf.status for leaf in book.leaves)
+    found = ", ".join(f"{counts[name]} {name}" for name in reversed(_WORST_FIRST) if counts[name])
+    return f"{len(book.leaves)} {'leaf' if len(book.leaves) == 1 else 'leaves'}: {found}."
+
+
+def write_table(path: Path, book: Book) -> None:
+    text = io.StringIO()
+    text.write("\ufeff" + ",".join(_COLUMNS) + "\r\n")  # the mark tells Excel that it is UTF-8
+    rows = (_row(number, leaf) for number, leaf in enumerate(book.leaves, 1))
+    csv.writer(text, quoting=csv.QUOTE_STRINGS).writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def _row(number: int, leaf: Leaf) -> list[object]:
+    sides = leaf.front, leaf.back or Side(name="", stem="")
+    figures = leaf.confidence, *(side.ghost_strength for side in sides)
+    return [
+        number,
+        *(_as_text(side.name) for side in sides),
+        leaf.status,
+        *(None if figure is None else round(figure, 3) for figure in figures),
+        *({True: "yes", False: "no", None: None}[side.blank] for side in sides),
+        *(_as_text(side.output or "") for side in sides),
+        _as_text(" ".join(leaf.warnings)),
+    ]
+
+
+def _as_text(cell: str) -> str | None:
+    """Put an apostrophe before what a spreadsheet would take for a formula, number or date."""
+    cell = one_line(cell)
+    formula = re.match(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]", cell)
+    has_suffix_or_words = re.search(r"\.[^\W\d_]\w*[^\W\d_]|\.j[p2]\w|[^\W\d_] [^\W\d_]", cell)
+    return f"'{cell}" if cell and (formula or not has_suffix_or_words) else cell or None
+
+
+def write_index(path: Path, book: Book, *, title: str) -> None:
+    numbered = list(enumerate(book.leaves, 1))
+    doubtful = [(number, leaf) for number, leaf in numbered if leaf.doubtful]
+    write_page(
+        path,
+        "index.html",
+        title=title,
+        book=book,
+        tally=tally(book),
+        table=TABLE,
+        doubtful=sorted(doubtful, key=lambda item: _WORST_FIRST.index(item[1].status)),
+        sound=[(number, leaf) for number, leaf in numbered if not leaf.doubtful],
+        files_of=PageFiles.of,
+        link=lambda name: quote(os.fsencode(name)),
+    )

@@ -1,0 +1,73 @@
+"""`unbleed book`"""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from unbleed.cli.console import SOME_FAILED, Output, Quiet, Seed, say
+
+
+def book(
+    source: Annotated[
+        Path,
+        typer.Argument(metavar="INPUT", help="A folder of scans, a multi-page TIFF or a PDF."),
+    ],
+    output: Output,
+    order: Annotated[
+        Literal["reading", "backs-reversed"],
+        typer.Option(
+            help="reading: front, back, front, back. "
+            "backs-reversed: all the fronts, then all the backs, last leaf first."
+        ),
+    ] = "reading",
+    strength: Annotated[float, typer.Option(help="How much of the ghost to remove.")] = 1.0,
+    engine: Annotated[
+        Literal["mean-field", "gibbs"], typer.Option(help="How each leaf is fitted.")
+    ] = "mean-field",
+    seed: Seed = 0,
+    reports: Annotated[bool, typer.Option(help="Write a report for each leaf.")] = True,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=0, help="Worker processes. By default, what cores and memory allow."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Start again, replacing results that are there.")
+    ] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Restore every leaf of a book. Run it again to carry on where it stopped."""
+    from unbleed.book import restore_book
+    from unbleed.book.progress import showing_progress
+    from unbleed.book.results import INDEX
+    from unbleed.book.summary import tally
+    from unbleed.outputs import one_line
+
+    with nullcontext() if quiet else showing_progress(say) as progress:
+        result = restore_book(
+            source,
+            output,
+            order=order,
+            engine=engine,
+            strength=strength,
+            seed=seed,
+            reports=reports,
+            workers=workers,
+            scheduler=scheduler,
+            force=force,
+            progress=progress,
+        )
+    for leaf in (leaf for leaf in result.leaves if leaf.doubtful):
+        names = " and ".join(side.name for side in leaf.sides)
+        kind = "Failed" if leaf.status == "failed" else "Warning"
+        say(one_line(f"{kind}: {names}: {' '.join(leaf.warnings) or leaf.status}"))
+    if not quiet:
+        kept = [f"{result.reused} kept from the last run."] if result.reused else []
+        for line in (*result.notes, " ".join([tally(result), *kept]), f"See {output / INDEX}"):
+            say(line)
+    if result.failed:
+        raise typer.Exit(SOME_FAILED)
