@@ -20,7 +20,6 @@ type Progress = Callable[[str, int, int], None]
 _LIBRARY_BYTES = 500_000_000
 _BYTES_PER_PIXEL = 110
 _BYTES_TO_READ = 1_000_000_000  # before any page's size is known
-_CLOSE_RIVAL = 0.9
 
 
 @dataclass
@@ -135,8 +134,8 @@ class Stages:
             for page in sheet
             if page in self._unmeasured
         }
-        if leaf.status == "restored" and pairing.rival >= _CLOSE_RIVAL * pairing.confidence:
-            doubts.add("A neighbouring scan matches about as well. Check that these are one leaf.")
+        if leaf.status == "restored" and pairing.rival >= pairing.confidence:
+            doubts.add("A neighbouring scan matches even better. Check that these are one leaf.")
         return replace(leaf, warnings=(*leaf.warnings, *sorted(doubts)))
 
 

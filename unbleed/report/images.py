@@ -2,12 +2,14 @@
 
 import math
 from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from unbleed.report.description import Panel
 from unbleed.scans.png import encode
 from unbleed.scans.raster import Raster, row_bands
 
@@ -22,6 +24,14 @@ def reduction(image: NDArray[Any], most_pixels: int = FULL_SIZE_PIXELS) -> int:
     return math.ceil(
         max(math.sqrt(height * width / most_pixels), max(height, width) / _LONGEST_EDGE)
     )
+
+
+def panel_uris(panel: Panel) -> list[str]:
+    """Before, after and each layer, encoded side by side on as many threads as OpenCV may use."""
+    images = [panel.before, panel.after, *(layer.image for layer in panel.layers)]
+    limits = [None, None, *(layer.limits for layer in panel.layers)]
+    with ThreadPoolExecutor(min(cv2.getNumThreads(), 4)) as pool:
+        return list(pool.map(data_uri, images, limits))
 
 
 def data_uri(image: NDArray[Any], limits: tuple[float, float] | None = None) -> str:
@@ -59,13 +69,11 @@ def _displayable(
     gain = 255 / ((white - black) or 1)
     shown = np.empty((*image.shape[:2], 3 if image.shape[2] == 3 else 1), np.uint8)
     for rows in row_bands(image):
-        band = image[rows]
-        if band.shape[2] not in (1, 3):
-            band = band.mean(axis=2, keepdims=True)
-        band = np.multiply(band, gain, dtype=np.float32)
-        band += 0.5 - black * gain
-        with np.errstate(invalid="ignore"):  # a NaN may be shown as anything
-            shown[rows] = band.clip(0, 255, out=band)
+        band = image[rows] if image.shape[2] in (1, 3) else image[rows].mean(axis=2)
+        flat = np.ascontiguousarray(band, np.float32).reshape(1, -1)
+        # Scales, rounds and clips in one pass.
+        greys = cv2.addWeighted(flat, gain, flat, 0, -black * gain, dtype=cv2.CV_8U)
+        shown[rows] = greys.reshape(shown[rows].shape)
     picture = shown if shown.shape[2] == 3 else shown[..., 0]
     if factor == 1:
         return picture

@@ -21,7 +21,7 @@ def write_report(path: str | os.PathLike[str], report: Report) -> Path:
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
-    # Streamed, so that only one encoded image is in memory at a time.
+    # Streamed, so that only one panel's encoded images are in memory at a time.
     pieces = _environment().get_template(template).generate(**content)
     with atomic_write(path) as temporary, temporary.open("wb") as file:
         file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)
@@ -49,7 +49,7 @@ def _environment() -> "jinja2.Environment":
         embed=images.embed,
         reduction=images.reduction,
         # Base 64 holds nothing to escape, and there are megabytes of it.
-        data_uri=lambda *arguments: Markup(images.data_uri(*arguments)),
+        uris=lambda panel: [Markup(uri) for uri in images.panel_uris(panel)],
     )
     return environment
 
