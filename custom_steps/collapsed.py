@@ -16,7 +16,7 @@ from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.parameter import Point
 from unbleed.models.problem import Problem
 
-_TRAJECTORIES, _MOST_LEAPS = 4, 24
+_TRAJECTORIES, _MOST_LEAPS = 4, 64
 _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.8, 0.4
 
 
@@ -86,8 +86,9 @@ class CollapsedStep(ModelStep):
             self.root = posterior.covariance_root(table, gram)
         self.acceptance = 0.0
         for momentum in rng.standard_normal((_TRAJECTORIES, posterior.free.size)):
-            # Mixed step sizes: the short ones reach into the priors' steep walls.
-            size = self.step_size * 2 ** rng.uniform(-1.5, 0.5)
+            # Mixed step sizes: the short ones reach into the priors' steep walls, and round the
+            # bends of a ridge that a small tuned size betrays as curved.
+            size = self.step_size * 2 ** rng.uniform(min(-1.5, math.log2(self.step_size)), 0.5)
             leaps = min(math.ceil(rng.uniform(1, 2.2) / size), _MOST_LEAPS)
             moved, log_ratio = posterior.propose(table, gram, self.root, momentum, size, leaps)
             chance = math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0

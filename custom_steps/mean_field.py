@@ -74,10 +74,10 @@ class MeanField:
         self.point |= problem["beta"].entry(beta)
         return float(beta @ agreement - log_z)
 
-    def labels(self) -> np.ndarray:
+    def probability(self) -> np.ndarray:
+        """(panel, source, label, y, x)"""
         pairs = zip(self.panels, self.packed, strict=True)
-        likeliest = [panel.lattice.unpack(packed).argmax(1) for panel, packed in pairs]
-        return np.array(likeliest, np.int8).reshape(self.problem.label_shape)
+        return np.array([panel.lattice.unpack(packed) for panel, packed in pairs]).clip(0, 1)
 
     def fields(self) -> Fields:
         """Each pixel's sources are a mixture of normals, one for each joint class."""
@@ -104,6 +104,4 @@ class MeanField:
                     mean[problem.groups.sources[g], pixels] = centre
                     sd[problem.groups.sources[g], pixels] = np.sqrt(spread)
         shape = (problem.spec.sources, -1, height, width)
-        pairs = zip(self.panels, self.packed, strict=True)
-        probability = np.array([panel.lattice.unpack(packed) for panel, packed in pairs])
-        return Fields(mean.reshape(shape), sd.reshape(shape), probability.clip(0, 1))
+        return Fields(mean.reshape(shape), sd.reshape(shape), self.probability())

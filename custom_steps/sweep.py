@@ -12,6 +12,7 @@ from unbleed.custom_steps.mixing import MixingStep, PositiveMixingStep
 from unbleed.custom_steps.shift import LevelShiftStep
 from unbleed.custom_steps.smooth import SmoothFieldStep, SmoothVarianceStep
 from unbleed.custom_steps.sources import SourceStep
+from unbleed.custom_steps.step_scale import StepScaleStep
 from unbleed.errors import InputError
 from unbleed.models.build import problem_of
 from unbleed.models.problem import Problem
@@ -28,6 +29,7 @@ _ORDER: tuple[type[ModelStep], ...] = (
     ClassMeanStep,
     ClassVarianceStep,
     SmoothVarianceStep,
+    StepScaleStep,
     LevelShiftStep,
     BetaStep,
 )
@@ -53,7 +55,7 @@ def gibbs_steps(model: pm.Model | None = None, *, collapsed: bool = True) -> lis
     model = pm.modelcontext(model)
     problem = problem_of(model)
     _release_extended(model, problem)
-    skipped = () if collapsed else (CollapsedStep, LevelShiftStep)
+    skipped = () if collapsed else (CollapsedStep, StepScaleStep, LevelShiftStep)
     return [step(model=model) for step in _ORDER if step not in skipped and step.applies(problem)]
 
 

@@ -49,3 +49,13 @@ def inside_region(labels: np.ndarray, neighbours: int) -> np.ndarray:
 def joint_classes(classes: tuple[int, ...]) -> np.ndarray:
     """Each source's label in each joint class, as (joint class, source)."""
     return np.array(list(np.ndindex(*classes)), np.intp)
+
+
+def likeliest(probability: np.ndarray) -> np.ndarray:
+    """The argmax over the labels of (..., label, y, x), without NumPy's int64 copy."""
+    highest, *others = np.moveaxis(probability, -3, 0)
+    labels = np.zeros(highest.shape, np.int8)
+    for label, other in enumerate(others, 1):
+        labels[other > highest] = label
+        highest = np.maximum(highest, other)
+    return labels

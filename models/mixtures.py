@@ -44,8 +44,11 @@ class Mixtures:
     planes: np.ndarray
 
     @classmethod
-    def of(cls, x: Any) -> Self:
-        """Check an array (mixture, y, x[, channel]), a DataArray or a list of arrays."""
+    def of(cls, x: Any, mirrored: frozenset[int] = frozenset()) -> Self:
+        """Check an array (mixture, y, x[, channel]), a DataArray or a list of arrays.
+
+        `mirrored` numbers the mixtures to flip left to right, from 1.
+        """
         if isinstance(x, cls):
             return x
         array = _stacked(x)
@@ -58,6 +61,10 @@ class Mixtures:
                 f" the limits are {MAX_MIXTURES} and {MAX_CHANNELS}. The mixture axis comes first"
             )
         mixtures = cls(np.array(np.moveaxis(array, 3, 1), np.float32, order="C"))
+        for number in mirrored:
+            if number not in range(1, len(array) + 1):
+                raise InputError(f"mirror must name a mixture from 1 to {len(array)}, not {number}")
+            mixtures.planes[number - 1] = mixtures.planes[number - 1, ..., ::-1]
         mixtures._refuse_unusable()
         mixtures._warn_of_twins()
         return mixtures

@@ -19,7 +19,8 @@ def neighbour_mean(sources: Any) -> Any:
 
 
 @kernel
-def _follow_neighbours(values: np.ndarray, inside: np.ndarray) -> None:
+def follow_neighbours(values: np.ndarray, inside: np.ndarray) -> None:
+    """Turn the steps of one field into its values, in place."""
     for y in range(1, values.shape[0]):
         for x in range(1, values.shape[1]):
             if inside[y, x]:
@@ -41,5 +42,5 @@ def draw_smooth(
         np.where(inside, smooth_sd[..., None, None] * noise, mean + sd * noise)
     )
     for field in np.ndindex(values.shape[:-2]):
-        _follow_neighbours(values[field], inside[field].copy())
+        follow_neighbours(values[field], inside[field].copy())
     return values

@@ -40,7 +40,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _whole(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
     if not (isinstance(value, Integral) and _is_number(value) and low <= int(value) <= high):
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
@@ -159,15 +159,15 @@ class ModelSpec:
             return value if value == "infer" else _positive("beta", value, or_zero=True)
 
         checked = {
-            "sources": _whole("sources", self.sources, 1, MAX_SOURCES),
+            "sources": whole_number("sources", self.sources, 1, MAX_SOURCES),
             "neighbours": int(self.neighbours),
-            "classes": _each(self.classes, lambda k: _whole("classes", k, 1, MAX_CLASSES)),
+            "classes": _each(self.classes, lambda k: whole_number("classes", k, 1, MAX_CLASSES)),
             "beta": _each(self.beta, coupling),
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
         if self.anchors is not None:
-            rows = _each(self.anchors, lambda row: _whole("an anchor", row, 0, MAX_MIXTURES - 1))
+            rows = _each(self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1))
             checked["anchors"] = rows if isinstance(rows, tuple) else (rows,)
         for name in ("classes", "beta", "anchors"):
             given = checked.get(name)

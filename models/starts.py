@@ -4,11 +4,13 @@ The mixtures are whitened and then rotated until each component falls into its c
 as it can. Unlike a contrast such as skewness, that works for sparse ink and for even classes alike.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from unbleed.errors import UnbleedWarning
 from unbleed.models.mixtures import Mixtures
 from unbleed.models.problem import Matrices, Problem, require_enough_mixtures
 from unbleed.models.spec import ModelSpec
@@ -57,6 +59,9 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     scale = data.sd.mean(1, keepdims=True)
     standard = (grey - grey.mean(1, keepdims=True)) / scale
     power, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
+    if power[-sources] < 1e-8 * power[-1]:
+        message = f"the mixtures vary in fewer than {sources} ways, so some sources are arbitrary"
+        warnings.warn(message, UnbleedWarning, stacklevel=4)
     power, axes = np.maximum(power[-sources:], 1e-9), axes[:, -sources:]
     white = (axes / np.sqrt(power)).T @ standard
 

@@ -1,0 +1,1 @@
+"""Fitting the linear model to registered mixtures: inputs, engines and the result."""

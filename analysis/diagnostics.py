@@ -1,0 +1,201 @@
+"""Has the sampler converged? The figures, and one verdict that says what to do next."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from unbleed.analysis.draws import Entries, entries, even_chains
+from unbleed.analysis.fit import Fit, require_draws
+
+# The largest R-hat and the least ESS. Field summaries are often nearly constant counts, on which
+# both are noisy, so they are held to less.
+LIMITS = {"parameter": (1.01, 400), "field": (1.05, 100)}
+_GROUPS = {"parameter": "posterior", "field": "field_draws"}
+_FEWEST_DRAWS, _APART, _RIDGE_CORRELATION = 8, 1.2, -0.9
+COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`table` has a row for each parameter entry and field summary."""
+
+    status: Literal["converged", "not converged", "not assessed"]
+    message: str
+    advice: str = ""
+    notes: tuple[str, ...] = ()
+    table: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __str__(self) -> str:
+        return f"{self.status.capitalize()}: {self.message} {self.advice}".strip()
+
+    def __repr__(self) -> str:
+        return "\n".join((str(self), *self.notes))
+
+
+def diagnose(fit: Fit | xr.DataTree) -> Verdict:
+    """Judge a result, or any ArviZ trace, by rank R-hat and bulk and tail ESS.
+
+    A mean-field fit has no chains and is "not assessed"; its message says if the bound settled.
+    """
+    trace = fit.trace if isinstance(fit, Fit) else fit
+    if "convergence" in trace.children:
+        return _mean_field_verdict(trace["convergence"].to_dataset())
+    groups = {
+        kind: even_chains(trace[group].to_dataset())
+        for kind, group in _GROUPS.items()
+        if group in trace.children
+    }
+    posterior = groups["parameter"]
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    if draws < _FEWEST_DRAWS:
+        return Verdict("not assessed", f"{draws} draws are too few to judge.", "Draw more.")
+    listed = {kind: entries(group) for kind, group in groups.items()}
+    table = pd.concat([_figures(kind, each) for kind, each in listed.items()])
+    notes = (*_ridge(listed["parameter"]), *_empty_classes(groups.get("field")))
+    if trouble := _stuck(table) or _swapped(posterior, groups.get("field")):
+        return Verdict("not converged", *trouble, notes, table)
+    if chains < 2:
+        message = "one chain can't show whether others would agree with it."
+        return Verdict("not assessed", message, "Run four chains.", notes, table)
+    if trouble := _short_of_limits(table, draws):
+        return Verdict("not converged", *trouble, notes, table)
+    free = table[(table.kind == "parameter") & (table.state == "free")]
+    message = (
+        f"{chains} chains agree on all {len(free)} free parameters (R-hat at most "
+        f"{free.r_hat.max():.3f}, bulk ESS at least {free.ess_bulk.min():.0f})."
+    )
+    return Verdict("converged", message, "", notes, table)
+
+
+def _figures(kind: str, listed: Entries) -> pd.DataFrame:
+    from arviz_stats.base import array_stats
+
+    values = listed.values
+    still = (values == values[..., :1]).all(-1)
+    constant = (values == values[:, :1, :1]).all((1, 2))
+    # A field summary may never change because the data leave no doubt. A parameter must.
+    state = np.select(
+        [listed.fixed, ~np.isfinite(values).all((1, 2)), constant & (kind == "field")],
+        ["fixed", "stuck", "certain"],
+        np.where(still.any(1) if kind == "parameter" else still.all(1), "stuck", "free"),
+    )
+    figures, free = np.full((len(values), len(COLUMNS)), np.nan), values[state == "free"]
+    if len(free):
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", RuntimeWarning)
+            r_hat = array_stats.rhat(free) if values.shape[1] > 1 else np.full(len(free), np.nan)
+            tail = array_stats.ess(free, method="tail", prob=(0.05, 0.95))
+            columns = (r_hat, array_stats.ess(free), tail, array_stats.mcse(free))
+        figures[state == "free"] = np.column_stack(columns)
+    return pd.DataFrame(figures, listed.names, COLUMNS).assign(kind=kind, state=state)
+
+
+def _stuck(table: pd.DataFrame) -> tuple[str, str] | None:
+    stuck = table.index[table.state == "stuck"]
+    if not len(stuck):
+        return None
+    others = f" and {len(stuck) - 1} more" if len(stuck) > 1 else ""
+    return (
+        f"a chain is stuck: {stuck[0]}{others} never moved, or is not finite.",
+        "More draws won't help. Check that each variable has a step and a valid start.",
+    )
+
+
+def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str] | None:
+    if "class_mean" not in posterior or "label" not in posterior.class_mean.dims:
+        return None
+    means = posterior.class_mean
+    light = means.mean([dim for dim in means.dims if dim not in ("chain", "draw", "source", "label")])
+    gap = light - light.rename(label="other")
+    clear = gap.mean("draw") > 3 * gap.std("draw")
+    if fields is not None and "class_share" in fields:
+        held = fields.class_share.mean("draw") > 0
+        clear = clear & held & held.rename(label="other")
+    both_ways = clear.any("chain") & clear.any("chain").rename(label="other", other="label")
+    if not both_ways.any():
+        return None
+    return (
+        "the chains have swapped the labels of their classes.",
+        "Means across chains are meaningless. Start every chain with its classes in one order.",
+    )
+
+
+def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str] | None:
+    free = table[table.state == "free"]
+    most, least = (free.kind.map({k: limit[i] for k, limit in LIMITS.items()}) for i in (0, 1))
+    # The tails of a count that is nearly always the same are not defined.
+    ess = free.ess_bulk.where(free.kind == "field", free[["ess_bulk", "ess_tail"]].min(axis=1))
+    need = pd.concat([(free.r_hat - 1) / (most - 1), least / ess], axis=1).max(axis=1, skipna=False)
+    need = need.fillna(np.inf)
+    if not (need > 1).any():
+        return None
+    worst = need.idxmax()
+    message = (
+        f"{(need > 1).sum()} of {len(free)} quantities fall short; the worst is {worst}, with "
+        f"R-hat {free.r_hat[worst]:.3f} (limit {most[worst]}) and ESS {ess[worst]:.0f} "
+        f"(needs {least[worst]})."
+    )
+    if not free.r_hat[worst] < _APART:
+        return message, (
+            "The chains are far apart: they mix slowly or sit in different modes. Look at the "
+            "trace plot and the disagreement map before drawing many more."
+        )
+    more = math.ceil(draws * max(need[worst] - 1, 0.5) / 100) * 100
+    return message, f"Add about {more} draws to each chain."
+
+
+def _ridge(listed: Entries) -> list[str]:
+    moving = listed.where(np.ptp(listed.values, axis=(1, 2)) > 0)
+    noise, classes = moving.variables == "noise_var", moving.variables == "class_var"
+    if not (noise.any() and classes.any()):
+        return []
+    values = moving.values.reshape(len(noise), -1)
+    lowest = np.corrcoef(values)[noise][:, classes].min()
+    if not lowest < _RIDGE_CORRELATION:
+        return []
+    return [
+        f"Noise and class variances lie on a ridge (correlation {lowest:.3f}): the data fix their "
+        "sum and the priors decide the split, and so how much the sources are denoised. "
+        "State noise_sd if you know it."
+    ]
+
+
+def _empty_classes(fields: xr.Dataset | None) -> list[str]:
+    if fields is None or "class_share" not in fields:
+        return []
+    share = fields.class_share.median(("chain", "draw")).transpose("source", "label")
+    return [
+        f"Class {label} of source {source} (both from 0) is empty, so it follows its prior."
+        for source, label in np.argwhere(share.values == 0)
+    ]
+
+
+def _mean_field_verdict(convergence: xr.Dataset) -> Verdict:
+    settled, iterations = convergence.attrs["settled"], convergence.sizes["iteration"]
+    return Verdict(
+        "not assessed" if settled else "not converged",
+        f"mean field has no chains and so no R-hat; its bound "
+        f"{'settled' if settled else 'was still rising'} after {iterations} iterations.",
+        "Use the Gibbs engine for intervals." if settled else "Allow more iterations.",
+    )
+
+
+def disagreement(fit: Fit) -> xr.DataArray:
+    """For each source and pixel, the widest gap between two chains' probabilities of a class."""
+    require_draws(fit, "a map of disagreement")
+    state = fit.tree["state"].dataset
+    drawn = state.isel(chain=state.drawn.values > 0)
+    gaps = []
+    for label in drawn.label:
+        probability = drawn.label_count.sel(label=label, drop=True) / drawn.drawn.astype("float32")
+        gaps.append(probability.max("chain") - probability.min("chain"))
+    return xr.concat(gaps, "label").max(("label", "panel")).rename("disagreement")

@@ -1,0 +1,57 @@
+"""A trace's variables as a flat list of named scalar chains."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+
+class Entries(NamedTuple):
+    names: list[str]  # as in ArviZ: "mixing[0, 1, 0]"
+    variables: np.ndarray
+    fixed: np.ndarray
+    values: np.ndarray  # (entry, chain, draw)
+
+    def where(self, keep: np.ndarray) -> "Entries":
+        names = [name for name, kept in zip(self.names, keep, strict=True) if kept]
+        return Entries(names, self.variables[keep], self.fixed[keep], self.values[keep])
+
+
+def even_chains(draws: xr.Dataset) -> xr.Dataset:
+    """Cut the chains of an interrupted run, which NaN pads, to the most draws of one length."""
+    if not draws.data_vars:
+        return draws
+    first = next(iter(draws.data_vars.values())).transpose("chain", "draw", ...)
+    drawn = first.notnull().values.reshape(*first.shape[:2], -1).any(-1).sum(1)
+    length = max(drawn, key=lambda count: count * (drawn >= count).sum())
+    if length == 0 or drawn.min() == first.shape[1]:
+        return draws
+    return draws.isel(chain=drawn >= length, draw=slice(length))
+
+
+def entries(draws: xr.Dataset) -> Entries:
+    """Without the classes that a source doesn't have, which are NaN throughout."""
+    names, variables, fixed, values = [], [], [], []
+    for variable, array in draws.data_vars.items():
+        array = array.transpose(..., "chain", "draw")
+        flat = array.values.reshape(-1, *array.shape[-2:]).astype(float)
+        labels = [array[dim].values for dim in array.dims[:-2]]
+        declared = _declared_fixed(str(variable), array, flat)
+        for number, index in enumerate(np.ndindex(array.shape[:-2])):
+            if not np.isnan(flat[number]).all():
+                at = ", ".join(str(label[i]) for label, i in zip(labels, index, strict=True))
+                names.append(f"{variable}[{at}]" if at else str(variable))
+                variables.append(variable)
+                fixed.append(declared[number])
+                values.append(flat[number])
+    shape = (len(names), draws.sizes["chain"], draws.sizes["draw"])
+    return Entries(names, np.array(variables), np.array(fixed, bool), np.reshape(values, shape))
+
+
+def _declared_fixed(variable: str, array: xr.DataArray, flat: np.ndarray) -> np.ndarray:
+    """Constancy alone proves nothing: a stuck chain is constant too."""
+    constant = (flat == flat[:, :1, :1]).all((1, 2))
+    if "fixed" in array.attrs:
+        return constant & np.isin(np.arange(len(flat)), array.attrs["fixed"])
+    # Straight from pm.sample, only the mixing's unit and zero entries are known to be set.
+    return constant & (variable == "mixing") & np.isin(flat[:, 0, 0], (0, 1))

@@ -1,0 +1,56 @@
+"""The mixtures as users give them: arrays, scans, files, or one file of many bands."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from unbleed.errors import InputError
+from unbleed.models.mixtures import Mixtures
+from unbleed.models.spec import MAX_MIXTURES
+from unbleed.scans import Scan, page_count, read_scan
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def read_images(paths: Sequence[Any]) -> list[Scan]:
+    """One mixture from each file; from a lone file, one from each of its pages."""
+    pages = page_count(paths[0]) if len(paths) == 1 else 1
+    if (count := len(paths) * pages) > MAX_MIXTURES:
+        raise InputError(f"{count} images are too many: the limit is {MAX_MIXTURES} mixtures")
+    return [read_scan(path, page) for path in paths for page in range(pages)]
+
+
+def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
+    """The bands of a lone scan are its mixtures. Grey stored as colour counts as one channel."""
+    first = scans[0]
+    if len(scans) == 1:
+        return list(np.moveaxis(first.pixels, 2, 0))
+    for scan in scans:
+        if scan.pixels.shape[:2] != first.pixels.shape[:2]:
+            sizes = ["{1} x {0}".format(*each.pixels.shape) for each in (first, scan)]
+            raise InputError(
+                f"{first.name} is {sizes[0]} and {scan.name} is {sizes[1]}: the images must be "
+                "registered. For the raw scans of a leaf, use restore"
+            )
+        if not np.ptp(scan.pixels, axis=(0, 1)).any():
+            raise InputError(f"{scan.name} is constant, so there is nothing to separate")
+    images = [scan.pixels for scan in scans]
+    grey = [(image == image[..., :1]).all() for image in images]
+    if all(grey):
+        return [image[..., :1] for image in images]
+    shape = max(image.shape for image in images)
+    return [np.broadcast_to(i, shape) if i.shape[2] == 1 else i for i in images]
+
+
+def gather(x: Any, mirror: int | Sequence[int] = ()) -> Mixtures:
+    """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line."""
+    x = [x] if _is_path(x) or isinstance(x, Scan) else x
+    if isinstance(x, list | tuple) and x:
+        x = read_images(x) if all(map(_is_path, x)) else x
+        x = scan_pixels(x) if all(isinstance(item, Scan) for item in x) else x
+    flipped = {mirror} if isinstance(mirror, int | np.integer) else set(mirror)
+    return Mixtures.of(x, frozenset(flipped))

@@ -1,0 +1,52 @@
+"""From the data to a mean-field fit, and from that to a different start for each chain."""
+
+import numpy as np
+
+from unbleed.custom_steps.mean_field import MeanField
+from unbleed.models.lattice import likeliest
+from unbleed.models.mixtures import Mixtures
+from unbleed.models.problem import Problem
+from unbleed.models.spec import ModelSpec
+from unbleed.models.starts import inside_support, rough_guess, rough_point
+
+_RANDOM_PROBES = _DOUBTFUL_PROBES = 6
+_VARIANCE_JITTER, _MIXING_JITTER, _MEAN_JITTER = 0.4, 0.02, 0.25
+
+
+def start_mean_field(data: Mixtures, spec: ModelSpec) -> MeanField:
+    guess = rough_guess(data, spec)
+    problem = Problem(data, spec.replace(anchors=guess.anchors))
+    return MeanField(problem, rough_point(problem, guess))
+
+
+def choose_probes(probability: np.ndarray) -> np.ndarray:
+    """Flat positions of the pixels whose sources are traced: some at random, some in most doubt."""
+    sureness = probability.max(2).min((0, 1)).ravel()
+    count = min(_DOUBTFUL_PROBES, sureness.size)
+    doubtful = np.argpartition(sureness, count - 1)[:count]
+    return np.union1d(doubtful, np.random.default_rng(0).integers(0, sureness.size, _RANDOM_PROBES))
+
+
+def chain_starts(
+    fit: MeanField, seed: int, chains: int
+) -> tuple[list[dict[str, np.ndarray]], np.ndarray]:
+    """Starts scattered far more widely than the posterior, and the probe pixels."""
+    problem, probability = fit.problem, fit.probability()
+    fields = {"labels": likeliest(probability).reshape(problem.label_shape)}
+    if problem.smooth:
+        fields["sources"] = fit.fields().sources
+    starts = []
+    for chain in range(chains):
+        rng, point = np.random.default_rng([seed, chain]), dict(fit.point)
+        for name, value in fit.point.items():
+            if name == "mixing_free":
+                step = _MIXING_JITTER * np.abs(value).mean() * rng.standard_normal(value.shape)
+                point[name] = value + step
+            elif name == "class_mean":
+                spread = np.sqrt(problem.data.grain[list(problem.spec.anchors or ()), None])
+                point[name] = value + _MEAN_JITTER * spread * rng.standard_normal(value.shape)
+            else:  # one factor for a whole covariance matrix keeps it positive definite
+                shape = (len(value), 1, 1) if name == "noise_cov" else value.shape
+                point[name] = value * rng.lognormal(0, _VARIANCE_JITTER, shape)
+        starts.append(inside_support(problem, point) | fields)
+    return starts, choose_probes(probability)
