@@ -1,0 +1,13 @@
+"""The model of one side of a real leaf, given the ink behind it, and a simulator of leaves."""
+
+from typing import TYPE_CHECKING
+
+from unbleed.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from unbleed.models.sheet.simulation import simulate_sheet
+    from unbleed.models.sheet.spec import SheetSpec
+
+__all__ = ["SheetSpec", "simulate_sheet"]
+
+__getattr__, __dir__ = lazy_exports(__name__, {"SheetSpec": "spec", "simulate_sheet": "simulation"})

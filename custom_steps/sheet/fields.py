@@ -1,0 +1,135 @@
+"""The Gaussian conditional of the tone and strength fields, given labels and shades.
+
+Each field is a mean plus levels of independent knots, interpolated bilinearly. The levels nest,
+so the pixels matter only through sums over the cells of the finest. Coefficients are kept flat
+and standardised, as (field, coefficient): the knots of each level, then the mean.
+"""
+
+import numpy as np
+
+from unbleed.custom_steps.sheet import kernels
+from unbleed.models.sheet.spec import FIELD_MEAN_SD, LEVEL_RATIO, LEVELS
+
+_PLANE_OF = ((0, 1), (1, 2))  # the stencil that couples two fields
+
+
+class KnotGrid:
+    """The knots over `patches` of `rows` by `columns` cells."""
+
+    def __init__(self, patches: int, rows: int, columns: int) -> None:
+        ratios = [LEVEL_RATIO**level for level in range(len(LEVELS))]
+        self.shapes = [(patches, rows // ratio + 1, columns // ratio + 1) for ratio in ratios]
+        self.counts = np.array([*(np.prod(shape) for shape in self.shapes), 1])
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.size = int(self.counts.sum())
+
+    def levels(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Views of one field's knots, a level each."""
+        parts = zip(self.starts, self.counts, self.shapes, strict=False)
+        return [flat[start : start + count].reshape(shape) for start, count, shape in parts]
+
+    def scales(self, field_sd: np.ndarray) -> np.ndarray:
+        """The prior standard deviation of each coefficient, from those of (field, level)."""
+        with_mean = np.column_stack([field_sd, np.full(2, FIELD_MEAN_SD)])
+        return np.repeat(with_mean, self.counts, axis=1)
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        """Both fields at the finest knots (field, patch, y, x), from unstandardised values."""
+        values = values.copy()
+        for flat in values:
+            levels = self.levels(flat)
+            levels[-1] += flat[-1]
+            for level in reversed(range(1, len(levels))):
+                kernels.refine_knots(levels[level], levels[level - 1])
+        return values[:, : self.counts[0]].reshape(-1, *self.shapes[0])
+
+    def gather(self, finest: np.ndarray) -> np.ndarray:
+        """The transpose of `expand`."""
+        values = np.zeros((len(finest), self.size))
+        for flat, first in zip(values, finest, strict=True):
+            levels = self.levels(flat)
+            levels[0][...] = first.reshape(self.shapes[0])
+            for level in range(1, len(levels)):
+                kernels.gather_knots(levels[level - 1], levels[level])
+            flat[-1] = levels[-1].sum()
+        return values
+
+
+class FieldEvidence:
+    """The log-likelihood as a quadratic in the fields, from `sum_cells` of each patch."""
+
+    def __init__(self, sums: np.ndarray) -> None:
+        patches, *_, rows, columns = sums.shape
+        self.grid = KnotGrid(patches, rows, columns)
+        cells = np.moveaxis(sums, 0, 3)
+        stencil = np.zeros((3, 4, *self.grid.shapes[0]))
+        linear = np.zeros((2, *self.grid.shapes[0]))
+        for down in range(2):
+            y = slice(down, rows + down)
+            stencil[:, 1, :, y, :-1] += cells[:3, 2 * down, 1]
+            stencil[:, 2, :, :-1, down : columns + down] += cells[:3, 1, 2 * down]
+            for across in range(2):
+                x = slice(across, columns + across)
+                stencil[:, 0, :, y, x] += cells[:3, 2 * down, 2 * across]
+                # 1 - u is (1 - u)^2 + u (1 - u), and u is u (1 - u) + u^2.
+                linear[:, :, y, x] += cells[3:, down : down + 2, across : across + 2].sum((1, 2))
+        stencil[:, 3, :, :-1, :-1] = cells[:3, 1, 1]
+        self.stencil = stencil.reshape(3, 4, -1)
+        self.linear = self.grid.gather(linear)
+
+    def _apply(self, plane: int, knots: np.ndarray, out: np.ndarray) -> None:
+        kernels.apply_stencil(self.stencil[plane], knots.ravel(), self.grid.shapes[0][2], out)
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The likelihood's precision times unstandardised `values`."""
+        finest = self.grid.expand(values)
+        product = np.zeros((2, self.grid.counts[0]))
+        for field, other in np.ndindex(2, 2):
+            self._apply(_PLANE_OF[field][other], finest[other], product[field])
+        return self.grid.gather(product)
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of that precision; for the wider levels, as if the weights were even."""
+        totals = np.zeros((2, self.grid.counts[0]))
+        for field in range(2):
+            self._apply(2 * field, np.ones(self.grid.counts[0]), totals[field])
+        diagonal = self.grid.gather(totals)
+        diagonal[:, :-1] *= 4 / 9
+        diagonal[:, : self.grid.counts[0]] = self.stencil[::2, 0]
+        return diagonal
+
+    def solve(
+        self,
+        scales: np.ndarray,
+        start: np.ndarray,
+        *,
+        steps: int,
+        tolerance: float = 1e-4,
+        jolt: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """The conditional mean of the standardised coefficients, by conjugate gradients.
+
+        A `jolt` drawn with the conditional's precision as its covariance makes it a draw instead.
+        `tolerance` bounds the mean square of the scaled gradient.
+        """
+        damping = 1 / (1 + scales**2 * self.diagonal())
+        solution = start.copy()
+        gradient = scales * (self.linear - self.times(scales * solution)) + jolt - solution
+        direction = damping * gradient
+        size = inner(gradient, direction)
+        for _ in range(steps):
+            if size <= tolerance * solution.size:
+                break
+            curved = scales * self.times(scales * direction) + direction
+            length = size / inner(direction, curved)
+            solution += length * direction
+            gradient -= length * curved
+            damped = damping * gradient
+            size, before = inner(gradient, damped), size
+            direction = damped + size / before * direction
+        return solution
+
+
+def inner(left: np.ndarray, right: np.ndarray) -> float:
+    # Not BLAS, whose sum depends on its number of threads.
+    return float(np.einsum("i,i", left.ravel(), right.ravel()))

@@ -1,0 +1,57 @@
+"""`unbleed restore`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from unbleed.cli.console import Force, Output, Quiet, Seed, compile_notice, say
+
+if TYPE_CHECKING:
+    from unbleed.restoration import Restoration
+
+
+def restore(
+    front: Annotated[Path, typer.Argument(help="The front, or a TIFF or PDF of both sides.")],
+    back: Annotated[Path | None, typer.Argument(help="The back, as it was scanned.")] = None,
+    output: Output = Path("restored"),
+    strength: Annotated[float, typer.Option(help="Share of the ghost to remove, 0 to 2.")] = 1.0,
+    protect: Annotated[
+        Path | None, typer.Option(help="A mask of the front: where it is black, nothing changes.")
+    ] = None,
+    protect_back: Annotated[Path | None, typer.Option(help="The same for the back.")] = None,
+    layers: Annotated[
+        bool, typer.Option("--layers", help="Also write the removed layer and the ink probability.")
+    ] = False,
+    engine: Annotated[
+        Literal["mean-field", "gibbs"], typer.Option(help="gibbs adds a trace with diagnostics.")
+    ] = "mean-field",
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Remove from each side of a leaf what shows through from the other."""
+    from unbleed import restoration
+    from unbleed.outputs import guard_outputs
+    from unbleed.restoration.inputs import read_leaf
+    from unbleed.restoration.result import output_paths
+
+    scans = read_leaf(front, back)
+    paths = output_paths(output, scans, layers=layers, report=True, trace=engine == "gibbs")
+    guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
+    with compile_notice(quiet):
+        result = restoration.restore(
+            *scans, engine=engine, strength=strength, protect=(protect, protect_back), seed=seed
+        )
+    result.write(output, force, layers=layers)
+    if not quiet:
+        announce(result, output)
+
+
+def announce(result: "Restoration", output: Path) -> None:
+    if result.status == "restored":
+        say(f"Restored; the sides match with a confidence of {result.confidence:.2f}.")
+    for name, side in (("front", result.front), ("back", result.back)):
+        if side.blank:
+            say(f"The {name} is blank.")
+    say(f"Open {output / 'report.html'} to compare before and after.")

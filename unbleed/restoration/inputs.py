@@ -1,0 +1,67 @@
+"""What `restore` accepts as a leaf and as a mask."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unbleed.errors import InputError
+from unbleed.outputs import one_line
+from unbleed.restoration.side import in_threads
+from unbleed.scans import Scan, page_count, read_scan
+
+type Image = str | os.PathLike[str] | Scan | ArrayLike
+type Protect = Image | tuple[Image | None, Image | None] | None
+
+SIDES = ("front", "back")
+
+
+def as_scan(image: Image, name: str) -> Scan:
+    if isinstance(image, Scan):
+        return image
+    if isinstance(image, str | os.PathLike):
+        return read_scan(image)
+    return Scan.from_array(image, name=name)
+
+
+def read_leaf(front: Image, back: Image | None) -> tuple[Scan, Scan]:
+    """Two images, or one file of two pages."""
+    if back is None:
+        if not isinstance(front, str | os.PathLike):
+            raise InputError("the back is missing: give both sides, or a TIFF or PDF of two pages")
+        if (pages := page_count(front)) != 2:
+            advice = "give the back too" if pages == 1 else "use `unbleed book`"
+            count = "one page" if pages == 1 else f"{pages} pages"
+            raise InputError(one_line(f"{front}: this has {count}, and a leaf has two; {advice}"))
+        return read_scan(front, 0), read_scan(front, 1)
+    for image in (front, back):
+        if isinstance(image, str | os.PathLike) and (pages := page_count(image)) > 1:
+            advice = "give it alone as the leaf" if pages == 2 else "use `unbleed book`"
+            raise InputError(one_line(f"{image}: this has {pages} pages, not one; {advice}"))
+    first, second = in_threads(lambda side: as_scan(*side), zip((front, back), SIDES, strict=True))
+    return first, second
+
+
+def read_masks(
+    protect: Protect, scans: tuple[Scan, Scan]
+) -> tuple[list[np.ndarray | None], list[Path]]:
+    """Each side's protected pixels (true in a bool array, else black), and the files read."""
+    given = protect if isinstance(protect, tuple) else (protect, None)
+    if len(given) != 2:
+        raise InputError("protect must be the front's mask, or a pair (front's, back's)")
+    masks: list[np.ndarray | None] = []
+    files = []
+    for image, scan, side in zip(given, scans, SIDES, strict=True):
+        if image is None:
+            masks.append(None)
+            continue
+        mask = as_scan(image, "protect")
+        if mask.pixels.shape[:2] != scan.pixels.shape[:2]:
+            sizes = (" x ".join(map(str, s.pixels.shape[1::-1])) for s in (mask, scan))
+            message = "{}: the mask is {} pixels, but the {} is {}"
+            raise InputError(one_line(message.format(mask.name, next(sizes), side, next(sizes))))
+        dark = mask.pixels.mean(2) < 0.5
+        masks.append(~dark if isinstance(image, np.ndarray) and image.dtype == bool else dark)
+        files += [mask.path] if mask.path else []
+    return masks, files

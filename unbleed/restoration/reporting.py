@@ -1,0 +1,77 @@
+"""A restoration in plain words and pictures."""
+
+import math
+
+import numpy as np
+
+from unbleed.report import Layer, Panel, Report, Table
+from unbleed.restoration.result import PLUGGED_IN, Restoration, RestoredSide
+from unbleed.scans.alignment import MATCH_THRESHOLD
+from unbleed.scans.paper import BLACK, shrink
+
+LAYER_PIXELS = 2_500_000  # the soft layers are shown no larger than this
+MEANINGS = {
+    "ghost_strength": "Share of the other side's ink density that shows here",
+    "ghost_width": "Blur of the ghost, in pixels",
+    "halo_width": "Blur of its halo, in pixels",
+    "halo_share": "Share of the ghost that is halo",
+    "scatter": "How much that share varies from pixel to pixel",
+    "ink_level": "Mean optical density of this side's ink",
+    "noise": "Grain of the paper, in optical density",
+    "stroke_width": "Width of a stroke, in pixels",
+}
+
+
+def describe(result: Restoration) -> Report:
+    sides = {"Front": result.front, "Back": result.back}
+    messages = [f"The {name.lower()} is blank." for name, side in sides.items() if side.blank]
+    tables = []
+    if result.alignment:
+        messages.insert(
+            0,
+            f"The two scans match with a confidence of {result.confidence:.2f} "
+            f"({MATCH_THRESHOLD} is needed). Each side's ghost was taken out of the other.",
+        )
+        rows = [(name.replace("_", " ").capitalize(), x) for name, x in result.alignment.items()]
+        tables.append(Table("How the back lay", ["", "Value"], rows))
+    front, back = result.front.parameters, result.back.parameters
+    tables.append(
+        Table(
+            "Fitted parameters",
+            ["Parameter", "Front", "Back", "Meaning"],
+            [(name, front[name], back[name], MEANINGS[name]) for name in front],
+            caption="The pages come from a mean-field approximation, which understates "
+            f"uncertainty. These are point estimates taken as known: {', '.join(PLUGGED_IN)}.",
+        )
+    )
+    if result._diagnostics:
+        messages.append(result._diagnostics["verdict"])
+        summary = result._diagnostics["parameters"]
+        columns = list(summary[0])
+        tables.append(Table("Posterior", columns, [list(row.values()) for row in summary]))
+    return Report(
+        f"{result.front.scan.name} and {result.back.scan.name}",
+        status=result.status,
+        messages=messages,
+        warnings=result.warnings,
+        panels=[_panel(name, side) for name, side in sides.items()],
+        tables=tables,
+    )
+
+
+def _panel(title: str, side: RestoredSide) -> Panel:
+    step = math.ceil(math.sqrt(side.ink_probability.size / LAYER_PIXELS))
+    before, after = (shrink(x, step) + np.float32(BLACK) for x in (side.scan.pixels, side.pixels))
+    doubt = 1 - side.ink_probability
+    doubt *= side.ink_probability
+    layers = [
+        Layer("Removed", before / after, caption="What was taken out, as if on white paper."),
+        Layer("Ink", side.ink, caption="Black is this side's own ink."),
+        Layer(
+            "Uncertainty",
+            shrink(doubt, step),
+            limits=(0.25, 0),
+            caption="Black is where ink is as likely as not.",
+        ),
+    ]
+    return Panel(title, side.scan.pixels, side.pixels, layers=layers, caption=side.scan.name)

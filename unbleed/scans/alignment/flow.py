@@ -1,0 +1,89 @@
+"""Shifts of a fraction of a pixel, from how each side's ink misses its ghost (Lucas-Kanade)."""
+
+import cv2
+import numpy as np
+
+from unbleed.scans.alignment.warp import Matches, Warp
+from unbleed.scans.paper import Box, blur, ink_threshold
+
+BLOCK = 24
+STEPS = ((2.5, 3.0), (1.8, 1.0), (1.3, 0.3), (1.3, 0.3))  # the ink's blur, and the stiffness
+
+
+def own_marks(density: np.ndarray, behind: np.ndarray, floor: float) -> np.ndarray:
+    """Where a mark is darker on this side than anything near it `behind`, so is no ghost."""
+    nearby = cv2.dilate(behind, np.ones((5, 5), np.uint8))
+    return density > np.maximum(0.8 * nearby, floor)
+
+
+def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
+    """Refine a `warp` that is right to a pixel or two, given each side's density."""
+    densities = front, back
+    thresholds = [ink_threshold(density[::2, ::2]) for density in densities]
+    # Whole blocks only.
+    boxes = [Box(0, 0, *(size // BLOCK * BLOCK for size in d.shape)) for d in densities]
+    for step, (width, stiffness) in enumerate(STEPS):
+        warps = warp, warp.inverse(back.shape)
+        if step % 2 == 0:
+            marks, free = [], []
+            for side, density in enumerate(densities):
+                behind = warps[side].pull(densities[1 - side], Box(0, 0, *density.shape))
+                own = own_marks(density, behind, 0.5 * thresholds[side])
+                marks.append(density * own)
+                free.append(1 - cv2.dilate(own.astype(np.float32), np.ones((3, 3), np.uint8)))
+        here, there = (
+            block_matches(
+                blur(warps[side].pull(marks[1 - side], box), width),
+                densities[side][box.slices],
+                free[side][box.slices],
+                warps[side],
+            )
+            for side, box in enumerate(boxes)
+        )
+        warp = _refitted(warp, here, there, stiffness)
+    return warp
+
+
+def block_matches(
+    pattern: np.ndarray, density: np.ndarray, free: np.ndarray, warp: Warp
+) -> Matches:
+    """Regress each block's `free` pixels on a constant, the `pattern` and its two slopes."""
+    rows, columns = (size // BLOCK for size in pattern.shape)
+    slopes = [cv2.Sobel(pattern, -1, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1))]
+    planes = np.empty((rows, columns, 5, BLOCK, BLOCK), np.float32)
+    for number, plane in enumerate((1, pattern, *slopes, density)):
+        planes[:, :, number] = (plane * free).reshape(rows, BLOCK, columns, BLOCK).swapaxes(1, 2)
+    planes = planes.reshape(rows * columns, 5, -1)
+    gram = (planes @ planes.swapaxes(1, 2).copy()).astype(float)
+    count = gram[:, 0, 0]
+    gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / (count[:, None, None] + 1e-9)
+
+    power = gram[:, 0, 0] + 0.02 * gram[:, 0, 0].mean() + 1e-9
+    strength = gram[:, 0, 3] / power
+    kept = (strength > 0) & (count > BLOCK**2 / 8) & (gram[:, 1, 1] + gram[:, 2, 2] > 1e-6)
+    if not kept.any():
+        return Matches(np.empty((0, 2)), np.empty((0, 2)), np.empty((0, 2, 2)))
+    gram, strength, count = gram[kept], strength[kept, None], count[kept]
+    gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power[kept, None, None]
+    noise = gram[:, 2, 2] / count
+    # A misfit may be the very shift we are after, so it only tells against a block when large.
+    noise += np.median(noise) + 1e-8
+    curvature = gram[:, :2, :2] + 0.01 * (gram[:, :1, :1] + gram[:, 1:2, 1:2]) * np.eye(2)
+    shifts = (np.linalg.solve(curvature, gram[:, :2, 2:])[..., 0] / strength).clip(-3, 3)
+    precision = curvature * (strength[:, 0] ** 2 / noise)[:, None, None]
+
+    centres = (np.indices((rows, columns)).reshape(2, -1)[::-1].T[kept] + 0.5) * BLOCK - 0.5
+    to_here = np.linalg.inv(warp.affine[:2, :2])
+    return Matches(centres, warp(centres + shifts), to_here.T @ precision @ to_here)
+
+
+def _refitted(warp: Warp, front: Matches, back: Matches, stiffness: float) -> Warp:
+    to_front = np.linalg.inv(warp.affine[:2, :2])
+    turned = Matches(back.there, back.here, to_front.T @ back.precision @ to_front)
+    here, there, precision = (np.concatenate(pair) for pair in zip(front, turned, strict=True))
+    if len(here) < 8:
+        return warp
+    # The darkest ghosts have often soaked sideways; they must not outvote the rest.
+    evidence = np.trace(precision, axis1=1, axis2=2)[:, None, None]
+    precision = precision / (1 + evidence / np.quantile(evidence, 0.8))
+    return warp.fitted(Matches(here, there, precision), stiffness)

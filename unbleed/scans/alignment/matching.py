@@ -1,0 +1,154 @@
+"""Whether two scans are one leaf, and how the back lies behind the front."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from unbleed.scans.alignment.features import Features, extract_features
+from unbleed.scans.alignment.flow import polish
+from unbleed.scans.alignment.search import candidate_poses
+from unbleed.scans.alignment.tiles import TileShifts, match_tiles
+from unbleed.scans.alignment.warp import Matches, Warp, transform
+from unbleed.scans.paper import Box
+from unbleed.scans.scan import Scan
+
+MATCH_THRESHOLD = 0.2
+WORK_EDGE = 1100  # longer edge at which the sides are matched
+SMALLEST_EDGE = 96  # under this there are too few tiles to tell a match from chance
+CHANCE_MARGIN = 0.5  # how far an unrelated tile's best peak usually leads the next
+HALF_CONFIDENCE = 24.0  # the evidence that gives a confidence of one half
+BLOCK = 24  # spacing of the bend, at the working size
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """`warp` takes the front's pixels to the back's; it is None if the scans don't match."""
+
+    confidence: float
+    warp: Warp | None = None
+
+
+class _Trial(NamedTuple):
+    confidence: float
+    warp: Warp
+    front: Features
+    back: Features
+
+
+def align(front: Scan, back: Scan) -> Alignment:
+    """Align two scans as they came: the back unmirrored, perhaps upside down, of any size."""
+    best = _best_trial(front, back)
+    if best is None or best.confidence < MATCH_THRESHOLD:
+        return Alignment(best.confidence if best else 0.0)
+    flat = Warp.flat(best.warp.affine, best.front.planes.shape, BLOCK)
+    warp, size = best.warp, _tile_size(best.front)
+    for tile, reach, stiffness, tolerances in (
+        (size, 12, 3.0, (6, 3, 1.5)),
+        (size * 3 // 4, 6, 0.5, (3, 1.5)),
+    ):
+        tiles = _shifts(best.front, best.back, warp, tile, tile * 2 // 3, reach)
+        warp = _follow(flat, warp, tiles, stiffness, tolerances)
+    warp = polish(warp, best.front.density, best.back.density)
+    to_pages = best.front.to_page, best.back.to_page
+    return Alignment(best.confidence, warp.rescaled(*to_pages, front.pixels.shape))
+
+
+def match_confidence(front: Scan, back: Scan) -> float:
+    """How surely two scans are one leaf, from 0 to 1; they match from `MATCH_THRESHOLD` up.
+
+    It grows with the area over which a ghost is found, and is not a probability. Facing pages
+    that carry each other's ink can match too, though as a rule less well than a leaf's two sides.
+    """
+    best = _best_trial(front, back)
+    return best.confidence if best else 0.0
+
+
+def _best_trial(front: Scan, back: Scan) -> _Trial | None:
+    trials = []
+    shapes = front.pixels.shape[:2], back.pixels.shape[:2]
+    stated = back.dpi[0] / front.dpi[0] if front.dpi and back.dpi else None
+    for ratio in _likely_scales(*shapes, stated):
+        sizes = np.array(shapes) / [[1], [ratio]]
+        # The longer edge sets the factor, unless the page is a narrow strip.
+        factor = max(min(sizes.max(), np.sqrt(1.5 * sizes.prod(1).max())) / WORK_EDGE, 1, 1 / ratio)
+        if sizes.min() / factor < SMALLEST_EDGE:
+            continue
+        sides = (
+            extract_features(front.pixels, factor),
+            extract_features(back.pixels, factor * ratio),
+        )
+        for pose in candidate_poses(*sides):
+            trials.append(_try_pose(*sides, pose))
+            if trials[-1].confidence > 0.6:
+                return trials[-1]
+    return max(trials, key=lambda trial: trial.confidence, default=None)
+
+
+def _likely_scales(
+    front: tuple[int, ...], back: tuple[int, ...], stated: float | None
+) -> Iterator[float]:
+    """The stated scale first; but a DPI may be missing or wrong, and then the sizes may tell."""
+    ratios = np.divide(back, front)
+    same_shape = abs(np.log(ratios[0] / ratios[1])) < 0.1
+    tried: list[float] = []
+    for ratio in (stated, 1.0, float(np.sqrt(ratios.prod())) if same_shape else None):
+        if ratio and all(abs(np.log(ratio / earlier)) > 0.04 for earlier in tried):
+            tried.append(ratio)
+            yield ratio
+
+
+def _try_pose(front: Features, back: Features, pose: np.ndarray) -> _Trial:
+    """Count the tiles that find a clear peak where a stiff bend through the others puts it."""
+    size = _tile_size(front)
+    rigid = Warp.flat(pose, front.planes.shape, size)
+    tiles = _shifts(front, back, rigid, size, size, 12)
+    clear = tiles.margins > CHANCE_MARGIN
+    if clear.sum() < 4:
+        return _Trial(0.0, rigid, front, back)
+    found = rigid(tiles.centres + tiles.shifts)
+    start = Warp.flat(
+        _consensus(tiles.centres[clear], found[clear], pose), front.planes.shape, size
+    )
+    warp = _follow(start, rigid, tiles, 3.0, (6, 3, 2))
+    agree = np.linalg.norm(warp(tiles.centres) - found, axis=1) < 2
+    # Any three tiles agree with some affine map, so the three best count for nothing.
+    evidence = np.sort((tiles.margins[agree] - CHANCE_MARGIN).clip(0, 4))[:-3].sum()
+    return _Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
+
+
+def _consensus(here: np.ndarray, there: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """Correct `pose` by the turn, scale and shift that most points agree on."""
+    correction, _ = cv2.estimateAffinePartial2D(
+        transform(pose, here), there, ransacReprojThreshold=4
+    )
+    return pose if correction is None else np.vstack([correction, [0, 0, 1]]) @ pose
+
+
+def _tile_size(front: Features) -> int:
+    return int(np.clip(np.sqrt(front.planes[..., 0].size) / 6, 32, 64))
+
+
+def _shifts(
+    front: Features, back: Features, warp: Warp, size: int, stride: int, reach: int
+) -> TileShifts:
+    behind = warp.pull(back.planes, Box(0, 0, *front.planes.shape[:2]))
+    return match_tiles(front.planes, behind, size=size, stride=stride, reach=reach)
+
+
+def _follow(
+    start: Warp, guide: Warp, tiles: TileShifts, stiffness: float, tolerances: tuple[float, ...]
+) -> Warp:
+    """Bend `start` through shifts measured from `guide`, dropping ever nearer outliers."""
+    found = guide(tiles.centres + tiles.shifts)
+    trust = np.minimum(tiles.margins, 3) ** 2
+    warp = guide if guide.bend.any() else start
+    for tolerance in tolerances:
+        miss = np.linalg.norm(warp(tiles.centres) - found, axis=1)
+        weights = trust / (1 + (miss / tolerance) ** 4)
+        if weights.sum() > 1e-6:
+            matches = Matches(tiles.centres, found, weights[:, None, None] * np.eye(2))
+            warp = start.fitted(matches, stiffness)
+    return warp

@@ -1,0 +1,163 @@
+"""The level of the bare paper under a scan, and optical density measured from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
+SURVEY_EDGE = 1400  # longer edge at which the strokes are measured
+WIDEST_MARK = 8  # in stroke widths; a wider stain counts as the paper's own tone
+DARKEST_PAPER = 0.6  # density over the middle of the page, past which nothing is paper
+
+
+class Box(NamedTuple):
+    """Rows `top:bottom` and columns `left:right`. It may reach past the page."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grown(self, margin: int) -> "Box":
+        return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
+
+    def clipped(self, shape: tuple[int, ...]) -> "Box":
+        top, left = max(self.top, 0), max(self.left, 0)
+        return Box(top, left, min(self.bottom, shape[0]), min(self.right, shape[1]))
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """Where this box lies in an array that holds `outer`."""
+        top, left = self.top - outer.top, self.left - outer.left
+        return slice(top, top + self.shape[0]), slice(left, left + self.shape[1])
+
+
+def blur(image: np.ndarray, sigma: float) -> np.ndarray:
+    size = 2 * blur_reach(sigma) + 1
+    return cv2.GaussianBlur(image, (size, size), sigma).reshape(image.shape)
+
+
+def blur_reach(sigma: float) -> int:
+    return int(np.ceil(3 * sigma))
+
+
+def shrink(image: np.ndarray, step: int) -> np.ndarray:
+    """Means over blocks of `step` pixels. Rows and columns short of a block are left out."""
+    if step == 1:
+        return image
+    rows, columns = (max(size // step, 1) for size in image.shape[:2])
+    whole = image[: rows * step, : columns * step]
+    small = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
+    return small.reshape(rows, columns, *image.shape[2:])
+
+
+def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
+    """Interpolate block values back to the pixels of `box`; the inverse of `shrink`."""
+    top, left = box.top // step - 1, box.left // step - 1
+    rows = np.arange(top, box.bottom // step + 2).clip(0, grid.shape[0] - 1)
+    columns = np.arange(left, box.right // step + 2).clip(0, grid.shape[1] - 1)
+    part = grid.take(rows, 0).take(columns, 1)
+    size = len(rows) * step, len(columns) * step
+    large = cv2.resize(part, size[::-1], interpolation=cv2.INTER_LINEAR)
+    return large.reshape(*size, *grid.shape[2:])[box.within(Box(top * step, left * step, 0, 0))]
+
+
+def absorbance(pixels: np.ndarray) -> np.ndarray:
+    """Minus the log of (y, x, channel) pixels, averaged over the channels."""
+    product = np.maximum(pixels[..., 0], 0) + np.float32(BLACK)
+    for channel in range(1, pixels.shape[2]):
+        product *= np.maximum(pixels[..., channel], 0) + np.float32(BLACK)
+    np.log(product, out=product)
+    product *= np.float32(-1 / pixels.shape[2])
+    return product
+
+
+def without_marks(absorbed: np.ndarray, window: int) -> np.ndarray:
+    """Remove what is darker than its surroundings and narrower than `window`."""
+    square = np.ones((window | 1, window | 1), np.uint8)
+    opened = cv2.morphologyEx(blur(absorbed, 1), cv2.MORPH_OPEN, square)
+    return blur(opened.reshape(absorbed.shape), 1.5)
+
+
+def ink_threshold(density: np.ndarray) -> float:
+    """The density that best splits dark from light, by Otsu's rule on reflectance."""
+    darkness = (255 * (1 - np.exp(-np.maximum(density, 0)))).astype(np.uint8)
+    level, _ = cv2.threshold(darkness.reshape(1, -1), 0, 255, cv2.THRESH_OTSU)
+    return float(-np.log1p(-(level + 1) / 257))
+
+
+@dataclass(frozen=True)
+class Paper:
+    """A point estimate of how a page would look with nothing written on it."""
+
+    level: np.ndarray  # absorbance of the paper in blocks of `step` pixels
+    page: np.ndarray  # in the same blocks: 1 on the page, 0 on a dark surround
+    step: int
+    stroke: float  # typical width of a stroke, in pixels
+    shape: tuple[int, ...]
+
+    def on_page(self, box: Box) -> np.ndarray:
+        """1 where `box` lies on the scan and off its dark surround, else 0."""
+        plane, inside = np.zeros(box.shape, np.float32), box.clipped(self.shape)
+        if min(inside.shape) > 0:
+            plane[inside.within(box)] = enlarge(self.page, self.step, inside) > 0.5
+        return plane
+
+    def density(self, pixels: np.ndarray, box: Box) -> np.ndarray:
+        """Grey optical density over the paper, in `box` of the page's `pixels`."""
+        return absorbance(pixels[box.slices]) - enlarge(self.level, self.step, box)
+
+
+def measure_paper(pixels: np.ndarray) -> Paper:
+    """Estimate the paper under (y, x, channel) pixels."""
+    step = -(-max(pixels.shape[:2]) // SURVEY_EDGE)
+    absorbed = absorbance(shrink(pixels, step))
+    stroke = _stroke_width(absorbed - without_marks(absorbed, 31))
+    level = without_marks(absorbed, max(round(WIDEST_MARK * stroke), 15))
+    # An opening follows the paper's brightest grains; move it to the middle of the grain.
+    excess = (absorbed - level)[::2, ::2]
+    level += np.median(excess[excess <= np.quantile(excess, 0.7)])
+    rows, columns = level.shape
+    usual = np.quantile(
+        level[rows // 4 : rows - rows // 4, columns // 4 : columns - columns // 4], 0.3
+    )
+    dark = level > usual + DARKEST_PAPER
+    surround = _reaching_border(dark)
+    rim = np.ones((2 * round(stroke) + 3,) * 2, np.uint8)
+    level = _bridged(level, cv2.dilate((dark & ~surround).astype(np.uint8), rim) > 0, ~dark)
+    page = 1 - cv2.dilate(surround.astype(np.uint8), rim)
+    return Paper(level, page.astype(np.float32), step, stroke * step, pixels.shape[:2])
+
+
+def _reaching_border(dark: np.ndarray) -> np.ndarray:
+    count, regions = cv2.connectedComponents(dark.astype(np.uint8))
+    touches = np.zeros(count, bool)
+    touches[np.concatenate([regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()])] = True
+    return touches[regions] & dark
+
+
+def _bridged(level: np.ndarray, gaps: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Carry the paper round a blot or a picture on under it."""
+    if not gaps.any():
+        return level
+    weight = (known & ~gaps).astype(np.float32)
+    sums = shrink(np.dstack([level * weight, weight]), 8)
+    sums = enlarge(blur(sums, 2) + 0.01 * blur(sums, 10), 8, Box(0, 0, *level.shape))
+    sums += 1e-5 * np.float32([np.median(level[known]), 1])
+    return np.where(gaps, np.minimum(level, sums[..., 0] / sums[..., 1]), level)
+
+
+def _stroke_width(density: np.ndarray) -> float:
+    ink = density > ink_threshold(density)
+    outline = np.count_nonzero(ink[1:] != ink[:-1]) + np.count_nonzero(ink[:, 1:] != ink[:, :-1])
+    # Twice the area over the perimeter, which a count along both axes overstates by 4 / pi.
+    return float(np.clip(8 / np.pi * np.count_nonzero(ink) / max(outline, 1), 1.5, 16))
