@@ -14,9 +14,13 @@ def _decompose(method: str, x: Any, components: int | None, joint: bool, **optio
     try:
         from sklearn import decomposition
     except ImportError as error:
-        raise ImportError("the baselines need scikit-learn: install the 'baselines' extra") from error
+        raise ImportError(
+            "the baselines need scikit-learn: install the 'baselines' extra"
+        ) from error
     data = Mixtures.of(x)
-    stacks = [data.flat] if joint else data.flat.reshape(data.count, data.channels, -1).swapaxes(0, 1)
+    stacks = (
+        [data.flat] if joint else data.flat.reshape(data.count, data.channels, -1).swapaxes(0, 1)
+    )
     if components is not None and not 1 <= components <= len(stacks[0]):
         raise InputError(f"components must be from 1 to {len(stacks[0])}, not {components}")
     found = [

@@ -114,7 +114,9 @@ def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str
     if "class_mean" not in posterior or "label" not in posterior.class_mean.dims:
         return None
     means = posterior.class_mean
-    light = means.mean([dim for dim in means.dims if dim not in ("chain", "draw", "source", "label")])
+    light = means.mean(
+        [dim for dim in means.dims if dim not in ("chain", "draw", "source", "label")]
+    )
     gap = light - light.rename(label="other")
     clear = gap.mean("draw") > 3 * gap.std("draw")
     if fields is not None and "class_share" in fields:

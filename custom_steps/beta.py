@@ -22,7 +22,9 @@ class BetaStep(ModelStep):
     def conditional(self, point: Point, source: int) -> Callable[[float], float]:
         spec, fields = self.problem.spec, len(self.problem.panels)
         agreed = int(agreement(point["labels"][..., source, :, :], spec.neighbours).sum())
-        log_z = potts_normaliser(self.problem.data.shape, spec.class_counts[source], spec.neighbours)
+        log_z = potts_normaliser(
+            self.problem.data.shape, spec.class_counts[source], spec.neighbours
+        )
 
         def logp(beta: float) -> float:
             inside = 0 < beta < spec.priors.beta_max
@@ -34,5 +36,7 @@ class BetaStep(ModelStep):
         parameter = self.problem["beta"]
         beta, width = parameter.value(point).copy(), 8 / np.sqrt(np.prod(self.problem.data.shape))
         for source in parameter.free:
-            beta[source] = slice_draw(self.rng, self.conditional(point, source), beta[source], width)
+            beta[source] = slice_draw(
+                self.rng, self.conditional(point, source), beta[source], width
+            )
         return parameter.entry(beta)

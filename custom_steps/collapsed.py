@@ -75,7 +75,13 @@ class CollapsedStep(ModelStep):
         for (number, own), fields in problem.by_panel(labels):
             flat = frozen(fields.reshape(len(fields), -1), np.int8)
             move_between_classes(
-                problem.data.flat, planes[own], centre[own], classes, flat, counted[number], gram[own]
+                problem.data.flat,
+                planes[own],
+                centre[own],
+                classes,
+                flat,
+                counted[number],
+                gram[own],
             )
         return self.posterior.with_prior(gram)
 

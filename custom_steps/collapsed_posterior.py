@@ -23,7 +23,9 @@ class CollapsedPosterior:
         self.ends = np.cumsum([0, *(np.prod(p.shape) for p in self.parameters)])
         spreads, free, terms = [], [], []
         for parameter, first in zip(self.parameters, self.ends, strict=False):
-            spreads.append(np.where(parameter.spread == ZERO, self.ends[-1], parameter.spread + first))
+            spreads.append(
+                np.where(parameter.spread == ZERO, self.ends[-1], parameter.spread + first)
+            )
         mixing, noise, *by_class = spreads
         by_class = list(Matrices(*spreads).by_joint_class(problem.plane_labels))
         used = np.concatenate([index.ravel() for index in (mixing, noise, *by_class)])

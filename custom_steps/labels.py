@@ -35,6 +35,8 @@ class PottsLabelStep(ModelStep):
         matrices, beta = problem.matrices(point), problem["beta"].value(point)
         drawn = [
             panel.lattice.draw(self.rng, labels, panel.scores(matrices), beta)
-            for panel, (_, labels) in zip(self.panels, problem.by_panel(point["labels"]), strict=True)
+            for panel, (_, labels) in zip(
+                self.panels, problem.by_panel(point["labels"]), strict=True
+            )
         ]
         return {"labels": drawn[0] if point["labels"].ndim == 3 else np.array(drawn)}

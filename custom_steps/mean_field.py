@@ -63,7 +63,7 @@ class MeanField:
         self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
 
     def _couple(self, agreement: np.ndarray) -> float:
-        """Set each inferred beta so that its prior expects this agreement. Return the Potts term."""
+        """Set each inferred beta so that it expects this agreement. Return the Potts term."""
         problem, spec, fields = self.problem, self.problem.spec, len(self.panels)
         beta, log_z = problem["beta"].value(self.point).copy(), 0.0
         for source in problem["beta"].free:

@@ -70,7 +70,9 @@ class MixingStep(ModelStep):
         """Of a change from the current value: the likelihood, and the prior's quadratic terms."""
         mixing, noise = (self.problem[role].grouped(point) for role in ("mixing", "noise"))
         gram, width, chosen = self.moments(point).gram_at(mixing), noise.shape[1], self.selection
-        each = regression(np.linalg.inv(noise), gram[:, :width, width:-1], gram[:, width:-1, width:-1])
+        each = regression(
+            np.linalg.inv(noise), gram[:, :width, width:-1], gram[:, width:-1, width:-1]
+        )
         slope = (each.slope[:, None] @ chosen).sum((0, 1))
         precision = (chosen.mT @ each.precision @ chosen).sum(0)
         value, terms = point["mixing_free"], self.terms

@@ -36,7 +36,11 @@ class SourceMoments(NamedTuple):
         """Each class's count, and its sum and sum of squares about another mean."""
         count, summed, squared = self.by_class
         gap = self.mean - mean
-        return count, summed + count * gap, np.maximum(squared + gap * (2 * summed + count * gap), 0)
+        return (
+            count,
+            summed + count * gap,
+            np.maximum(squared + gap * (2 * summed + count * gap), 0),
+        )
 
 
 def source_moments(problem: Problem, point: Point) -> SourceMoments:

@@ -37,7 +37,11 @@ class SourceStep(ModelStep):
             np.ascontiguousarray(table.transpose(0, 2, 3, 1), np.float32)
             for table in (law.offset[..., None], np.concatenate((law.gain[:, distinct], roots), -1))
         ]
-        data, groups, classes = problem.data.flat, problem.groups, np.array(problem.spec.class_counts)
+        data, groups, classes = (
+            problem.data.flat,
+            problem.groups,
+            np.array(problem.spec.class_counts),
+        )
         sources = np.empty(point["sources"].shape, np.float32)
         keys = stream_keys(self.rng, len(groups.sources), groups.sources.shape[1] + 1)
         for (_, own), labels in problem.by_panel(point["labels"]):

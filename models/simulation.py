@@ -91,8 +91,8 @@ def simulate(
 
 def _lettering(rng: np.random.Generator, shape: tuple[int, int], classes: int) -> np.ndarray:
     """Text whose ink changes class in vertical stripes."""
-    # About an eighth is ink. At a fifth the kurtosis vanishes, and ICA would be no fair rival.
-    inked = render_text(rng, shape) > 0.5
+    # About an eighth is ink. Near a fifth the kurtosis vanishes, and ICA would be no fair rival.
+    inked = render_text(rng, shape, spacing=1.6) > 0.5
     stripe = (np.arange(shape[1]) + rng.integers(40)) // 20 % max(classes - 1, 1)
     return (inked * (stripe + 1) * (classes > 1)).astype(np.int8)
 

@@ -131,7 +131,7 @@ class ModelSpec:
 
     sources: int = 2
     classes: int | tuple[int, ...] = 2
-    beta: float | Literal["infer"] | tuple[float | Literal["infer"], ...] = 1.0
+    beta: float | Literal["infer"] | tuple[float | Literal["infer"], ...] = 1.5
     neighbours: int = 4
     channel_mixing: ChannelMixing = "separate"
     channel_labels: ChannelLabels = "shared"
@@ -167,7 +167,9 @@ class ModelSpec:
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
         if self.anchors is not None:
-            rows = _each(self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1))
+            rows = _each(
+                self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)
+            )
             checked["anchors"] = rows if isinstance(rows, tuple) else (rows,)
         for name in ("classes", "beta", "anchors"):
             given = checked.get(name)
@@ -176,6 +178,8 @@ class ModelSpec:
             ):
                 raise InputError(f"{name} needs one value for each of {self.sources} sources")
         if isinstance(self.priors, Mapping):
+            if unknown := ", ".join(set(self.priors) - set(vars(Priors()))):
+                raise InputError(f"no prior {unknown}; there are {', '.join(vars(Priors()))}")
             checked["priors"] = Priors(**self.priors)
         elif not isinstance(self.priors, Priors):
             raise InputError(f"priors must be a Priors, not {self.priors!r}")

@@ -18,12 +18,16 @@ def _made_up_line(rng: np.random.Generator, length: int) -> str:
 
 
 def render_text(
-    rng: np.random.Generator, shape: tuple[int, int], size: float = 24, weight: float = 0.0
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    size: float = 24,
+    weight: float = 0.0,
+    spacing: float = 1.3,
 ) -> np.ndarray:
     """Ink coverage (y, x) from 0 to 1: lines of letters `size` pixels high, `weight` bolder."""
     page = Image.new("L", (shape[1], shape[0]))
     pen, font = ImageDraw.Draw(page), ImageFont.load_default(size)
-    leading = size * rng.uniform(1.15, 1.45)
+    leading = size * (spacing + rng.uniform(-0.15, 0.15))
     for top in np.arange(-rng.uniform(0, leading), shape[0], leading):
         line = _made_up_line(rng, int(2.5 * shape[1] / size) + 4)
         pen.text((-rng.uniform(0, size), top), line, fill=255, font=font, stroke_width=weight)

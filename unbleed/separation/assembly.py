@@ -140,7 +140,9 @@ def _log_likelihood(problem: Problem, chains: Sequence[Chain], longest: int) -> 
 def _state(problem: Problem, chains: Sequence[Chain]) -> xr.Dataset:
     dims = problem.dims | {"labels": problem.label_dims, "sources": _PLANES}
     points = [chain.point | problem.values(chain.point) for chain in chains]
-    last = {k: (("chain", *dims[k]), np.array([p[k] for p in points])) for k in dims if k in points[0]}
+    last = {
+        k: (("chain", *dims[k]), np.array([p[k] for p in points])) for k in dims if k in points[0]
+    }
     counts = {"label_count": (_COUNTS, np.array([chain.label_count for chain in chains]))}
     return _dataset(last | counts | {"drawn": ("chain", [chain.drawn for chain in chains])})
 

@@ -95,7 +95,7 @@ def separate(
 def _check_engine(engine: str, spec: Any) -> None:
     if not isinstance(spec, ModelSpec):
         raise InputError(
-            f"spec must be a ModelSpec, not {type(spec).__name__}; give all the mixtures as one list"
+            f"spec must be a ModelSpec, not {type(spec).__name__}; give the mixtures as one list"
         )
     if engine not in ("gibbs", "mean-field"):
         raise InputError(f"engine must be 'gibbs' or 'mean-field', not {engine!r}")

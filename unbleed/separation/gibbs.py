@@ -15,7 +15,7 @@ from unbleed.separation.chains import Sampler, run_chains
 from unbleed.separation.record import Chain, RunningMean
 from unbleed.separation.starting import chain_starts, start_mean_field
 
-_STARTING_ITERATIONS = 60
+_STARTING_ITERATIONS = 200
 
 
 def sample(
@@ -27,7 +27,10 @@ def sample(
 ) -> xr.DataTree:
     start = start_mean_field(data, spec)
     start.run(_STARTING_ITERATIONS)
-    problem, (points, probes) = start.problem, chain_starts(start, settings["seed"], settings["chains"])
+    problem, (points, probes) = (
+        start.problem,
+        chain_starts(start, settings["seed"], settings["chains"]),
+    )
     del start  # its copy of the image is not needed while sampling
     chains = [Chain.starting_at(problem, point) for point in points]
     state = (chains, RunningMean.empty((0, 0)), probes)
@@ -47,7 +50,9 @@ def _run(
     progress: bool,
 ) -> xr.DataTree:
     chains, sources, probes = state
-    sampler = Sampler(problem, probes, *(settings[k] for k in ("seed", "tune", "draws", "collapsed")))
+    sampler = Sampler(
+        problem, probes, *(settings[k] for k in ("seed", "tune", "draws", "collapsed"))
+    )
     finished = run_chains(sampler, chains, sources, processes, progress)
     del sampler
     if not sources.count:

@@ -68,7 +68,9 @@ class Separation(Fit):
             result = Separation(sample_more(self, total, processes, progress))
             return result._settled(max_draws, processes, progress)
 
-    def _settled(self, max_draws: int | None, processes: int | None, progress: bool) -> "Separation":
+    def _settled(
+        self, max_draws: int | None, processes: int | None, progress: bool
+    ) -> "Separation":
         """Double the draws until they converge or reach the cap; warn if they didn't."""
         result = self
         while max_draws and result.settings["draws"] < max_draws:

@@ -1,0 +1,189 @@
+"""Pictures of a fit. Each function returns its Matplotlib figure."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+
+from unbleed.analysis.checks import Check
+from unbleed.analysis.diagnostics import diagnose, disagreement
+from unbleed.analysis.draws import entries, even_chains
+from unbleed.analysis.fit import SAMPLE_DIMS, Fit, mean_values, require_draws
+from unbleed.analysis.misfit import residuals
+from unbleed.errors import InputError
+from unbleed.models.lattice import joint_classes
+
+_PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
+
+
+def _grid(rows: int, columns: int, shape: Sequence[int]) -> tuple[Figure, Any]:
+    height = _PANEL_INCHES * np.clip(shape[0] / shape[1], 0.4, 1.5) + 0.3
+    size = (columns * _PANEL_INCHES, rows * height)
+    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    for ax in axes.flat:
+        ax.set_axis_off()
+    return figure, axes
+
+
+def _show(ax: Any, image: Any, title: str, **options: Any) -> Any:
+    """A colour or grey image between its own extremes, unless `options` give a colour map."""
+    image = np.asarray(image)
+    step = -(-max(image.shape[:2]) // _LONGEST_SIDE)
+    image = image[::step, ::step]
+    if image.ndim == 3 and (image.shape[2] != 3 or options):
+        image = image.mean(2)
+    if not options:
+        low, high = np.quantile(image, (0.001, 0.999))
+        image, options = ((image - low) / ((high - low) or 1)).clip(0, 1), {"cmap": "gray"}
+    ax.set(xticks=[], yticks=[])
+    ax.set_axis_on()
+    ax.set_title(title, fontsize="medium")
+    return ax.imshow(image, **options)
+
+
+def plot_fields(fit: Fit) -> Figure:
+    """For each source: its anchor mixture, its mean, its labels, and how unsure those two are."""
+    figure, axes = _grid(fit.spec.sources, 5, fit.labels.shape[1:])
+    for source, (row, anchor) in enumerate(zip(axes, fit.spec.anchors or (), strict=True)):
+        darkest = max(fit.spec.class_counts[source] - 1, 1)
+        doubt = 1 - fit.label_probability.values[source].max(0)
+        _show(row[0], fit.mixtures[anchor], f"mixture {anchor}")
+        _show(row[1], fit.sources[source], f"source {source}")
+        _show(row[2], fit.labels[source], "labels", cmap="gray_r", vmin=0, vmax=darkest)
+        for drawn in (
+            _show(row[3], doubt, "chance of a wrong label", cmap="magma_r", vmin=0, vmax=0.5),
+            _show(row[4], fit.source_sd[source], "source sd", cmap="magma_r", vmin=0),
+        ):
+            figure.colorbar(drawn, shrink=0.7)
+    return figure
+
+
+def _map_row(maps: xr.DataArray, title: str, **options: Any) -> Figure:
+    columns = min(len(maps), 4)
+    figure, axes = _grid(-(-len(maps) // columns), columns, maps.shape[1:3])
+    for number, (ax, image) in enumerate(zip(axes.flat, maps, strict=False)):
+        drawn = _show(ax, image, f"{title} {number}", **options)
+    figure.colorbar(drawn, ax=axes, shrink=0.7)
+    return figure
+
+
+def plot_residuals(fit: Fit) -> Figure:
+    """Each mixture's standardised residuals, averaged over the channels."""
+    return _map_row(residuals(fit), "residuals of mixture", cmap="RdBu", vmin=-3, vmax=3)
+
+
+def plot_disagreement(fit: Fit) -> Figure:
+    """Where the chains give different label probabilities."""
+    return _map_row(disagreement(fit), "disagreement, source", cmap="magma_r", vmin=0, vmax=1)
+
+
+def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: int = 0) -> Figure:
+    """Two mixtures against each other, with each joint class's two-sd ellipse and its labels."""
+    problem, (count, channels) = fit._problem, fit._problem.data.planes.shape[:2]
+    if channel not in range(channels) or not set(mixtures) <= set(range(count)):
+        raise InputError(f"there are {count} mixtures and {channels} channels, counted from 0")
+    values, point = mean_values(fit), {}
+    for parameter in problem.gaussian_parameters:
+        point |= parameter.entry(values[parameter.name])
+    matrices = problem.matrices(point)
+    mean, covariance = matrices.observed(*matrices.by_joint_class(problem.plane_labels))
+    planes = [mixture * channels + channel for mixture in mixtures]
+    (group, first), (_, second) = (np.argwhere(problem.groups.data == plane)[0] for plane in planes)
+    figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
+    data = problem.data.flat[planes]
+    *_, drawn = ax.hist2d(*data, bins=64, norm="log", cmap="Blues")
+    for joint, labels in enumerate(joint_classes(fit.spec.class_counts)):
+        centre = mean[group, joint, [first, second]]
+        power, axes = np.linalg.eigh(covariance[group, joint][np.ix_(*[[first, second]] * 2)])
+        angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
+        ax.add_patch(Ellipse(centre, *4 * np.sqrt(power), angle=angle, fill=False, color="C3"))
+        ax.annotate(",".join(map(str, labels)), centre, color="C1", ha="center", weight="bold")
+    ax.set(xlabel=f"mixture {mixtures[0]}", ylabel=f"mixture {mixtures[1]}")
+    figure.colorbar(drawn, label="pixels")
+    return figure
+
+
+def _chosen_draws(fit: Fit, names: Sequence[str] | str | None) -> xr.DataTree:
+    require_draws(fit, "this plot")
+    groups = [entries(even_chains(fit.trace[g].to_dataset())) for g in ("posterior", "field_draws")]
+    chains = {name: draws for g in groups for name, draws in zip(g.names, g.values, strict=True)}
+    chains = {name: draws for name, draws in chains.items() if np.ptp(draws) > 0}
+    if names is None:  # the entry of each parameter that mixes worst
+        ess = diagnose(fit).table.reindex(groups[0].names, columns=["ess_bulk"]).ess_bulk.fillna(0)
+        ess = ess[ess.index.isin(chains)]
+        chosen = list(ess.groupby(lambda name: name.partition("[")[0], sort=False).idxmin())
+    else:
+        wanted = {names} if isinstance(names, str) else set(names)
+        chosen = [name for name in chains if {name, name.partition("[")[0]} & wanted]
+    if not 0 < len(chosen) <= _MOST_ENTRIES:
+        raise InputError(
+            f"{names} selects {len(chosen)} entries that vary; name 1 to {_MOST_ENTRIES}, "
+            f"such as {next(iter(chains), 'noise_var')!r}"
+        )
+    posterior = xr.Dataset({name: (SAMPLE_DIMS, chains[name]) for name in chosen})
+    coords = {dim: np.arange(size) for dim, size in posterior.sizes.items()}
+    return xr.DataTree.from_dict({"posterior": posterior.assign_coords(coords)})
+
+
+def _arviz_figure(
+    plot: str, draws: xr.DataTree, size: tuple[float, float], **options: Any
+) -> Figure:
+    import arviz as az
+
+    layout = {"figsize": size, "layout": "constrained"}
+    made = getattr(az, plot)(draws, backend="matplotlib", figure_kwargs=layout, **options)
+    return made.viz["figure"].item()
+
+
+def plot_trace(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
+    """ArviZ's densities and traces of whole variables, or entries such as "mixing[0, 0, 1]".
+
+    By default, the entry of each parameter that mixes worst.
+    """
+    draws = _chosen_draws(fit, names)
+    return _arviz_figure("plot_trace_dist", draws, (10, 1.7 * len(draws["posterior"].data_vars)))
+
+
+def plot_rank(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
+    """ArviZ's rank plots, chosen as in `plot_trace`. Chains that agree stay near zero."""
+    draws = _chosen_draws(fit, names)
+    rows = -(-len(draws["posterior"].data_vars) // 4)
+    return _arviz_figure("plot_rank", draws, (12, 2.8 * rows), col_wrap=4)
+
+
+def plot_check(fit: Fit, check: Check) -> Figure:
+    """The first mixtures above their replicates."""
+    count = min(len(fit.mixtures), 4)
+    figure, axes = _grid(2, count, check.replicate.shape[1:3])
+    data = fit.mixtures.sel(y=check.replicate.y, x=check.replicate.x)
+    for row, images, title in zip(
+        axes, (data, check.replicate), ("mixture", "replicate"), strict=True
+    ):
+        for number, ax in enumerate(row):
+            _show(ax, images[number], f"{title} {number}")
+    return figure
+
+
+def plot_comparison(table: pd.DataFrame) -> Figure:
+    """The table of `compare`: each fit's distance from the best, with two standard errors."""
+    figure, ax = plt.subplots(figsize=(8, 1.2 + 0.4 * len(table)), layout="constrained")
+    rows = np.arange(len(table))
+    ax.errorbar(table.elpd_diff, rows, xerr=2 * table.dse, fmt="o", capsize=3)
+    ax.axvline(0, color="grey", linestyle=":")
+    ax.set_yticks(rows, map(str, table.index), parse_math=False)
+    ax.set(xlabel="elpd less the best (± 2 standard errors)", ylim=(len(table) - 0.5, -0.5))
+    return figure
+
+
+def png_bytes(figure: Figure) -> bytes:
+    """Render a figure and close it."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    plt.close(figure)
+    return buffer.getvalue()

@@ -1,0 +1,80 @@
+"""`unbleed compare`"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from unbleed.cli.console import INTERRUPTED, Force, Output, Quiet, Seed, compile_notice
+from unbleed.cli.fitting import Chains, Draws, Mirror, Tune, assignments, draw_off_screen
+from unbleed.errors import InputError
+
+_FILES = ("comparison.csv", "comparison.png")
+
+
+def compare(
+    images: Annotated[
+        list[Path], typer.Argument(help="Registered images, or saved fits (.nc) of the same ones.")
+    ],
+    output: Output,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FIELD=A,B",
+            help="Values to try for a model option of separate; a single value sets it. May be "
+            "repeated.  [default: class-variance and, for colour, channel-mixing]",
+        ),
+    ] = None,
+    mirror: Mirror = None,
+    chains: Chains = 4,
+    draws: Draws = 500,
+    tune: Tune = 100,
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fit variants of the model and rank them by how well they predict each pixel."""
+    draw_off_screen()
+    from unbleed.outputs import atomic_write, guard_outputs, write_text
+
+    grid, complete = assignments("--vary", vary), True
+    guard_outputs([output / name for name in _FILES], inputs=images, force=force)
+    if any(path.suffix.lower() == ".nc" for path in images):
+        if grid or mirror:
+            raise InputError("saved fits are compared as they are, without --vary or --mirror")
+        table = _compare_saved(images)
+    else:
+        options = {"chains": chains, "draws": draws, "tune": tune, "seed": seed}
+        with compile_notice(quiet):
+            table, complete = _fit_grid(images, grid, mirror or [], progress=not quiet, **options)
+    from unbleed.analysis.plots import plot_comparison, png_bytes
+
+    write_text(output / _FILES[0], table.to_csv())
+    with atomic_write(output / _FILES[1]) as temporary:
+        temporary.write_bytes(png_bytes(plot_comparison(table)))
+    if not quiet:
+        typer.echo(table.to_string(float_format="{:.2f}".format, index_names=False))
+    if not complete:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _compare_saved(paths: list[Path]) -> Any:
+    from unbleed.analysis.comparison import compare as rank
+    from unbleed.separation.result import load
+
+    # Numbered, so that a spreadsheet never takes a file's name for a formula.
+    return rank({f"{number}: {path}": load(path) for number, path in enumerate(paths, 1)})
+
+
+def _fit_grid(images: list[Path], grid: dict[str, Any], mirror: list[int], **options: Any) -> Any:
+    from unbleed.models.spec import CHOICES, ModelSpec
+    from unbleed.separation.grid import compare_specs, expand
+    from unbleed.separation.inputs import gather
+
+    data = gather(images, mirror)
+    if not any(isinstance(values, tuple) for values in grid.values()):
+        varied = ["class_variance", "channel_mixing"][: 1 + (data.channels > 1)]
+        grid = {name: CHOICES[name] for name in varied} | grid
+    specs = expand(grid, ModelSpec())
+    table, fits = compare_specs(data, specs, **options)
+    return table, len(fits) == len(specs)

@@ -1,0 +1,49 @@
+"""Options that `separate` and `compare` share, and how their text becomes values."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from unbleed.errors import InputError
+
+Images = Annotated[
+    list[Path],
+    typer.Argument(help="Registered images, or one file whose pages or bands are the mixtures."),
+]
+Mirror = Annotated[
+    list[int] | None,
+    typer.Option(help="Flip this image, counted from 1, left to right first. May be repeated."),
+]
+Chains = Annotated[int, typer.Option(min=1, help="Chains to run.")]
+Draws = Annotated[int, typer.Option(min=1, help="Draws to keep in each chain.")]
+Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
+
+
+def value_of(text: str) -> Any:
+    """A whole number, a decimal or a word; a tuple of them if `text` has commas."""
+    if "," in text:
+        return tuple(map(value_of, text.split(",")))
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text.strip()
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:
+    """Repeated NAME=VALUE options, where a name may have hyphens for underscores."""
+    found = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        if not value:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}")
+        found[name.strip().replace("-", "_")] = value_of(value)
+    return found
+
+
+def draw_off_screen() -> None:
+    """Plots go into files, and must not need or open a display."""
+    os.environ["MPLBACKEND"] = "Agg"

@@ -1,0 +1,131 @@
+"""`unbleed separate`"""
+
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Option
+
+from unbleed.cli.console import INTERRUPTED, Force, Output, Quiet, Seed, compile_notice, say
+from unbleed.cli.fitting import (
+    Chains,
+    Draws,
+    Images,
+    Mirror,
+    Tune,
+    assignments,
+    draw_off_screen,
+    value_of,
+)
+from unbleed.errors import InputError
+from unbleed.models.spec import (
+    ChannelLabels,
+    ChannelMixing,
+    ClassVariance,
+    MixingPrior,
+    ModelSpec,
+    Noise,
+    SourcePrior,
+)
+
+_DEFAULT = ModelSpec()
+_EACH = "one value, or one for each source with commas between"
+
+
+def _field(name: str, meaning: str) -> Any:
+    """An option that is None unless given, so that it overrides the preset only then."""
+    return Option(help=f"{meaning}  [default: {getattr(_DEFAULT, name)}]", show_default=False)
+
+
+def separate(
+    images: Images,
+    output: Output,
+    mirror: Mirror = None,
+    engine: Annotated[
+        Literal["gibbs", "mean-field"], Option(help="Exact draws, or a fast approximation.")
+    ] = "gibbs",
+    preset: Annotated[
+        Literal["default", "paper"], Option(help="The settings that the options below change.")
+    ] = "default",
+    sources: Annotated[int | None, _field("sources", "Sources to find.")] = None,
+    classes: Annotated[str | None, _field("classes", f"Classes: {_EACH}.")] = None,
+    beta: Annotated[str | None, _field("beta", f"Potts coupling, or 'infer': {_EACH}.")] = None,
+    neighbours: Annotated[int | None, _field("neighbours", "4 or 8.")] = None,
+    channel_mixing: Annotated[
+        ChannelMixing | None, _field("channel_mixing", "A matrix for each channel, or for all.")
+    ] = None,
+    channel_labels: Annotated[
+        ChannelLabels | None, _field("channel_labels", "Labels for all channels, or for each.")
+    ] = None,
+    source_prior: Annotated[
+        SourcePrior | None, _field("source_prior", "Whether pixels follow their neighbours.")
+    ] = None,
+    class_variance: Annotated[
+        ClassVariance | None, _field("class_variance", "One for a source, or for each class.")
+    ] = None,
+    noise: Annotated[Noise | None, _field("noise", "The noise between mixtures.")] = None,
+    noise_sd: Annotated[
+        str | None, Option(help="Known noise, with white at 1: one value, or one for each image.")
+    ] = None,
+    mixing_prior: Annotated[MixingPrior | None, _field("mixing_prior", "On the weights.")] = None,
+    anchors: Annotated[
+        str | None, Option(help="For each source, the image (from 1) that sets its scale.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A hyperparameter. May be repeated.")
+    ] = None,
+    chains: Chains = 4,
+    draws: Draws = 500,
+    tune: Tune = 100,
+    max_draws: Annotated[
+        int | None, Option(min=1, help="Go on until converged, up to this many draws a chain.")
+    ] = None,
+    iterations: Annotated[int, Option(min=1, help="The most that mean field may take.")] = 200,
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Separate registered images or bands into sources, with labels and a posterior."""
+    given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}
+    spec = _spec(preset, given, assignments("--prior", prior))
+    draw_off_screen()
+    from unbleed.outputs import guard_outputs
+    from unbleed.separation.inputs import read_images
+
+    scans = read_images(images)
+    from unbleed.separation.driver import separate as fit
+    from unbleed.separation.writing import output_paths, write_separation
+
+    guard_outputs(output_paths(output, spec.sources, scans[0].suffix), inputs=images, force=force)
+    with compile_notice(quiet):
+        result = fit(
+            scans,
+            spec,
+            engine=engine,
+            chains=chains,
+            draws=draws,
+            tune=tune,
+            max_draws=max_draws,
+            iterations=iterations,
+            seed=seed,
+            mirror=mirror or (),
+            progress=not quiet,
+        )
+    write_separation(result, output, scans, set(mirror or ()))
+    if not quiet:
+        if not result.warnings:
+            say(str(result.verdict))
+        say(f"Wrote {output / 'report.html'}")
+    if result.interrupted:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _spec(preset: str, given: dict[str, Any], priors: Any) -> ModelSpec:
+    changes = {
+        k: value_of(v) if isinstance(v, str) else v for k, v in given.items() if v is not None
+    }
+    if "anchors" in changes:
+        rows = changes["anchors"] if isinstance(changes["anchors"], tuple) else [changes["anchors"]]
+        if not all(isinstance(row, int) and row > 0 for row in rows):
+            raise InputError(f"--anchors counts images from 1, not {given['anchors']!r}")
+        changes["anchors"] = tuple(row - 1 for row in rows)
+    return (ModelSpec.paper if preset == "paper" else ModelSpec)(**changes, priors=priors)

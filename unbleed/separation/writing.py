@@ -1,0 +1,107 @@
+"""A separation as the files of `unbleed separate`."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from unbleed.analysis.fit import mean_values
+from unbleed.models.forward import mix
+from unbleed.outputs import write_result
+from unbleed.report import Figure, Layer, Panel, Report, Table, write_report
+from unbleed.scans import Scan, write_grey, write_scan
+from unbleed.separation.result import Separation
+
+
+def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
+    images = [(f"source_{n}{suffix}", f"labels_{n}.png") for n in range(1, sources + 1)]
+    names = [*np.ravel(images), "posterior.nc", "report.html", "result.json"]
+    return [folder / name for name in names]
+
+
+def appearance(result: Separation, source: int) -> np.ndarray:
+    """A source (y, x, channel) as its anchor mixture would show it, were the others blank.
+
+    The paper's brightness is shared out among the sources, so one alone is too dark.
+    """
+    values, anchors = mean_values(result), result.spec.anchors or ()
+    commonest = result.label_probability.values.sum((2, 3)).argmax(1)
+    others = values["class_mean"][np.arange(len(commonest)), commonest]
+    others[source] = 0
+    level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
+    return result.sources.values[source] + level.astype(np.float32)
+
+
+def write_separation(
+    result: Separation, folder: Path, scans: Sequence[Scan], mirrored: Collection[int]
+) -> None:
+    """Images take the first scan's format, and are flipped back if their mixture was mirrored."""
+    result.save(folder / "posterior.nc")
+    panels = []
+    for source, anchor in enumerate(result.spec.anchors or ()):
+        own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
+        image, darkest = appearance(result, source)[own], result.spec.class_counts[source] - 1
+        labels = 1 - result.labels.values[source][own] / np.float32(max(darkest, 1))
+        scan = scans[anchor % len(scans)]
+        like = scan if scan.suffix == scans[0].suffix else scans[0]
+        write_scan(folder / f"source_{source + 1}", _with_channels_of(like, image), like)
+        write_grey(folder / f"labels_{source + 1}.png", labels, dpi=like.dpi)
+        mixture = result.mixtures.values[anchor][own]
+        doubt = 1 - result.label_probability.values[source].max(0)[own]
+        layers = [
+            Layer("Removed", image - mixture, limits=(0.5, 0)),
+            Layer("Labels", labels, caption="White is the lightest class."),
+            Layer(
+                "Uncertainty", doubt, limits=(0.5, 0), caption="Dark where the label is in doubt."
+            ),
+        ]
+        caption = f"Strongest in mixture {anchor + 1}: {scan.name}"
+        panels.append(Panel(f"Source {source + 1}", mixture, image, layers=layers, caption=caption))
+    status = "interrupted" if result.interrupted else "separated"
+    write_report(folder / "report.html", _report(result, status, panels))
+    verdict = result.verdict
+    content = {
+        "status": status,
+        "inputs": [scan.name for scan in scans],
+        "engine": result.engine,
+        "seed": result.settings.get("seed"),
+        "settings": {**result.settings, "mirror": sorted(mirrored)},
+        "spec": result.spec.to_dict(),
+        "verdict": {k: getattr(verdict, k) for k in ("status", "message", "advice", "notes")},
+        "approximations": result.approximations,
+        "parameters": mean_values(result),
+        "warnings": result.warnings,
+    }
+    write_result(folder / "result.json", content)
+
+
+def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
+    """Grey that came stored as colour goes back so, with its profile; lone bands stay grey."""
+    grey_as_colour = like.pixels.shape[2] == 3 and not np.ptp(like.pixels, axis=2).any()
+    return (
+        np.broadcast_to(image, like.pixels.shape)
+        if grey_as_colour and image.shape[2] == 1
+        else image
+    )
+
+
+def _report(result: Separation, status: str, panels: Sequence[Panel]) -> Report:
+    summary = result.summary()
+    summary = summary[~summary.fixed].drop(columns="fixed")
+    rows = list(summary.itertuples(name=None))
+    figures = []
+    if result.engine == "gibbs" and len(result.verdict.table):
+        from unbleed.analysis.plots import plot_trace, png_bytes
+
+        caption = "For each parameter, the entry that mixes worst. The chains should overlap."
+        figures.append(Figure("Traces", png_bytes(plot_trace(result)), caption=caption))
+    said = [str(result.verdict), *result.verdict.notes, *result.approximations]
+    return Report(
+        "Separation",
+        status=status,
+        messages=[line for line in said if line not in result.warnings],
+        warnings=result.warnings,
+        panels=panels,
+        tables=[Table("Parameters", ["", *summary.columns], rows, caption=repr(result.spec))],
+        figures=figures,
+    )
