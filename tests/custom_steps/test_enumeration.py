@@ -1,0 +1,116 @@
+"""Label frequencies against exact sums over every labelling of a tiny lattice."""
+
+import arviz as az
+import numpy as np
+import pytest
+from scipy import special, stats
+from tiny_models import prior_points, tiny_model
+
+from unbleed.custom_steps import gibbs_steps
+from unbleed.custom_steps.label_fields import draw_labels, mean_field_probability
+from unbleed.models.lattice import edge_ends, inside_region
+
+
+def labellings(classes, shape):
+    sizes = np.repeat(classes, np.prod(shape))
+    every = np.unravel_index(np.arange(sizes.prod()), sizes)
+    return np.array(every, np.int8).T.reshape(-1, len(classes), *shape)
+
+
+def equal_edges(labels, neighbours):
+    return sum((a == b).sum((-2, -1)) for a, b in edge_ends(labels, neighbours))
+
+
+def events(labels):
+    """Each label being 1, and equalling its neighbour in the row and the other source's."""
+    parts = (labels == 1, labels[..., 1:] == labels[..., :-1], labels[:, 0] == labels[:, -1])
+    return np.hstack([part.reshape(len(labels), -1) for part in parts]).astype(float)
+
+
+def assert_frequencies(draws, every, log_weights):
+    exact, seen = special.softmax(log_weights) @ events(every), events(np.array(draws))
+    uncertain = (exact > 0.01) & (exact < 0.99)
+    assert uncertain.sum() > 8
+    errors = [az.mcse(column[None]) for column in seen.T[uncertain]]
+    assert np.abs((seen.mean(0) - exact)[uncertain] / errors).max() < 4
+
+
+def run(step, point, sweeps):
+    step.setup_chain(np.random.default_rng(5), 0, sweeps)
+    draws = []
+    for _ in range(sweeps):
+        point, _ = step.step(point)
+        draws.append(point["labels"])
+    return draws
+
+
+@pytest.mark.parametrize(
+    ("changes", "shape"),
+    [({}, (3, 3)), ({"class_variance": "free", "classes": (3, 2), "neighbours": 8}, (2, 3))],
+)
+def test_label_step(changes, shape):
+    model = tiny_model("base", shape, **changes)
+    problem, ((point, _), _) = model.problem, prior_points(model, 2, seed=2)
+    classes, values = problem.spec.class_counts, problem.values(point)
+    likelihood = np.zeros((*classes, *shape))
+    for joint in np.ndindex(*classes):
+        variance = values["class_var"][[0, 1], joint] if changes else values["class_var"]
+        for c, mixing in enumerate(values["mixing"]):
+            mean = mixing @ values["class_mean"][[0, 1], joint, c]
+            covariance = mixing * variance[:, c] @ mixing.T + np.diag(values["noise_var"][:, c])
+            data = np.moveaxis(problem.data.planes[:, c], 0, -1)
+            likelihood[joint] += stats.multivariate_normal.logpdf(data, mean, covariance)
+    every = labellings(classes, shape)
+    log_weights = likelihood[(every[:, 0], every[:, 1], *np.indices(shape))].sum((1, 2))
+    log_weights += 0.5 * equal_edges(every, problem.spec.neighbours).sum(1)
+    assert_frequencies(run(gibbs_steps(model)[0], point, 8000), every, log_weights)
+
+
+@pytest.mark.parametrize("neighbours", [4, 8])
+def test_smooth_step(neighbours):
+    shape, beta = (4, 4), 2.4 / neighbours
+    model = tiny_model("smooth", shape, 1, sources=1, mixtures=1, neighbours=neighbours, beta=beta)
+    mean, variance, step_var, noise = np.array([0.3, 0.7]), 0.2, 0.02, 0.15
+    point = model.initial_point() | {
+        "class_mean": mean.reshape(1, 2, 1),
+        "class_var": np.array([[variance]]),
+        "smooth_var": np.array([[step_var]]),
+        "noise_var": np.array([[noise]]),
+    }
+    every = labellings([2], shape)
+    inside = inside_region(every, neighbours).reshape(-1, 16)
+    log_weights = beta * equal_edges(every, neighbours)[:, 0]
+    for pattern in np.unique(inside, axis=0):
+        alike = (inside == pattern).all(1)
+        carry = np.linalg.inv(np.eye(16) - pattern[:, None] * (np.eye(16, k=-1) + np.eye(16, k=-4)) / 2)
+        covariance = carry * np.where(pattern, step_var, variance) @ carry.T + noise * np.eye(16)
+        centres = (mean[every[alike].reshape(-1, 16)] * ~pattern) @ carry.T
+        miss = model.problem.data.flat[0] - centres
+        log_weights[alike] += stats.multivariate_normal.logpdf(miss, cov=covariance)
+    assert_frequencies(run(gibbs_steps(model)[0], point, 10000), every, log_weights)
+
+
+def test_draws_from_given_log_likelihoods():
+    rng = np.random.default_rng(0)
+    likelihood, every = rng.normal(size=(3, 1, 7)), labellings([3], (1, 7))
+    log_weights = likelihood[(every[:, 0], *np.indices((1, 7)))].sum((1, 2))
+    draws = [every[0]]
+    for _ in range(5000):
+        draws.append(draw_labels(rng, draws[-1], likelihood, 0.7, [3]))
+    assert_frequencies(draws[1:], every, log_weights + 0.7 * equal_edges(every, 4)[:, 0])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 70), (9, 1), (7, 65), (6, 130)])
+@pytest.mark.parametrize("neighbours", [4, 8])
+def test_mean_field_reaches_its_fixed_point(shape, neighbours):
+    likelihood = np.random.default_rng(0).normal(size=(6, *shape))
+    found = mean_field_probability(None, likelihood, 0.2, (3, 2), neighbours, passes=40)
+    pull = np.zeros_like(found)
+    ends = zip(edge_ends(pull, neighbours), edge_ends(found, neighbours), strict=True)
+    for (first, second), (a, b) in ends:
+        first += 0.2 * b
+        second += 0.2 * a
+    scores = likelihood.reshape(3, 2, *shape) + pull[0, :, None] + pull[1, None, :2]
+    joint = special.softmax(scores, axis=(0, 1))
+    np.testing.assert_allclose(found[0], joint.sum(1), atol=1e-5)
+    np.testing.assert_allclose(found[1, :2], joint.sum(0), atol=1e-5)
