@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pikepdf import Dictionary, Name
 from PIL import Image
 
-from unbleed.scans import pdf_writing, read_scan, write_scan
+from unbleed.scans import read_scan, write_scan
 from unbleed.scans.pdf_writing import replace_pages
 
 # 53 x 37 pixels at 144 dpi.
@@ -100,10 +100,7 @@ def test_fax_palette_and_cmyk_pages_have_the_right_polarity(tmp_path, mode, bits
     assert_allclose(as_a_viewer_shows(tmp_path / "b").mean(2), scan.pixels.mean(2), atol=0.01)
 
 
-def test_only_the_given_pages_change_and_always_in_the_same_way(
-    tmp_path, deep_picture, profile, monkeypatch
-):
-    monkeypatch.setattr(pdf_writing, "_BATCH_BYTES", 1)
+def test_only_the_given_pages_change_and_always_in_the_same_way(tmp_path, deep_picture, profile):
     source = make_pdf(tmp_path / "a", deep_picture, pages=3, profile=profile)
     scan = read_scan(source)
     pictures = {n: write_scan(tmp_path / str(n), scan.pixels / (n + 2), scan) for n in (0, 2)}
@@ -114,8 +111,30 @@ def test_only_the_given_pages_change_and_always_in_the_same_way(
         page = read_scan(tmp_path / "b", number)
         assert_allclose(page.pixels, scan.pixels / divisor, atol=1e-5)
         assert page.icc_profile == profile
-    with pikepdf.open(tmp_path / "b") as pdf:
+    with pikepdf.open(tmp_path / "b", attempt_recovery=False) as pdf:
         assert pdf.docinfo["/Title"] == "A journal" and pdf.check_pdf_syntax() == []
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"object_stream_mode": pikepdf.ObjectStreamMode.generate, "linearize": True},
+        {"encryption": pikepdf.Encryption(user="", owner="restricted, but open to all")},
+    ],
+)
+def test_other_ways_to_store_a_pdf(tmp_path, picture, options):
+    with pikepdf.open(make_pdf(tmp_path / "plain", picture, pages=2)) as pdf:
+        pdf.save(tmp_path / "a", **options)
+    scan = read_scan(tmp_path / "a", 1)
+    changed = write_scan(tmp_path / "p", 1 - scan.pixels, scan)
+    replace_pages(tmp_path / "a", tmp_path / "b", {1: changed})
+    assert_allclose(as_a_viewer_shows(tmp_path / "b", 0), picture / 255)
+    assert_allclose(as_a_viewer_shows(tmp_path / "b", 1), 1 - picture / 255)
+
+
+def test_a_book_with_nothing_restored_is_copied(tmp_path, picture):
+    replace_pages(make_pdf(tmp_path / "a", picture), tmp_path / "b", {})
+    assert_array_equal(read_scan(tmp_path / "b").pixels, read_scan(tmp_path / "a").pixels)
 
 
 def test_the_replaced_scan_is_not_carried_along(tmp_path, picture):

@@ -65,14 +65,16 @@ def open_pdf(path: Path) -> Iterator[tuple[pdfium.PdfDocument, pikepdf.Pdf]]:
             stored = pikepdf.open(file)
         except pikepdf.PasswordError:
             raise InputError("the PDF needs a password") from None
-        with (
-            stored,
-            _ONE_AT_A_TIME,
-            closing(pdfium.PdfDocument(path.open("rb"), autoclose=True)) as shown,
-        ):
+        with stored, open_viewer(path) as shown:
             if len(shown) != len(stored.pages):
                 raise InputError("the PDF's list of pages is damaged")
             yield shown, stored
+
+
+@contextmanager
+def open_viewer(path: Path) -> Iterator[pdfium.PdfDocument]:
+    with _ONE_AT_A_TIME, path.open("rb") as file, closing(pdfium.PdfDocument(file)) as shown:
+        yield shown
 
 
 def count(path: Path) -> int:

@@ -12,7 +12,7 @@ from types import ModuleType
 
 from unbleed.errors import InputError
 from unbleed.outputs import one_line
-from unbleed.scans.limits import check_page
+from unbleed.scans.limits import check_page, cut_short
 from unbleed.scans.scan import Scan, scan_of
 
 # Format: how its files begin, and the module that decodes them.
@@ -85,6 +85,8 @@ def _cause(error: Exception) -> str:
         return "no such file"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
+    if "truncated" in str(error):
+        return str(cut_short())
     return f"the file is damaged or truncated ({str(error)[:120] or type(error).__name__})"
 
 
