@@ -1,6 +1,5 @@
 """One run over a book, from the guard to the index."""
 
-import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,14 +13,13 @@ from unbleed.book.pairing import ORDERS
 from unbleed.book.results import FOLDERS, INDEX, PDF, TABLE, Book, Leaf, PageFiles
 from unbleed.book.stages import Progress, Stages, failed_leaf
 from unbleed.book.summary import write_index, write_table
-from unbleed.book.tasks import Settings
+from unbleed.book.tasks import Engine, Settings
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import InputError
 from unbleed.outputs import guard_outputs, one_line, remove_unfinished
 from unbleed.scans.reading import file_format
 
 _LOCK = ".unbleed-lock"
-_ENGINES = ("mean-field", "gibbs")
 
 
 def restore_book(
@@ -29,7 +27,7 @@ def restore_book(
     output: str | os.PathLike[str],
     *,
     order: str = "reading",
-    engine: str = "mean-field",
+    engine: Engine = "mean-field",
     strength: float = 1.0,
     seed: int = 0,
     reports: bool = True,
@@ -59,7 +57,8 @@ def restore_book(
     force
         Start again, and replace results that no earlier run of this book made.
     progress
-        Called with the stage's name, the jobs done and the jobs in all.
+        Called with the stage's name, the jobs done and the jobs in all. With it, a first run
+        also says on stderr that it is compiling.
     """
     _check_options(order, engine, strength, seed, workers, scheduler)
     settings = Settings(engine=engine, strength=float(strength), seed=int(seed), reports=reports)
@@ -75,7 +74,7 @@ def restore_book(
         journal.stems |= {page.stem for page in pages}
         journal.save()
         _tidy(folder)
-        stages = Stages(folder, journal, pool, progress or (lambda *_: None))
+        stages = Stages(folder, journal, pool, progress)
         leaves = _leaves(stages, pages, order, settings)
         pool.close()
         journal.save()
@@ -97,11 +96,15 @@ def restore_book(
 def _check_options(
     order: str, engine: str, strength: float, seed: int, workers: int | None, scheduler: str | None
 ) -> None:
-    for name, value, choices in (("order", order, ORDERS), ("engine", engine, _ENGINES)):
+    from unbleed.restoration.driver import ENGINES, STRONGEST
+
+    for name, value, choices in (("order", order, ORDERS), ("engine", engine, ENGINES)):
         if value not in choices:
             raise InputError(f"{name} must be {' or '.join(choices)}, not {value!r}")
-    for name, number in (("strength", strength), ("seed", seed), ("workers", workers or 0)):
-        if not 0 <= number < math.inf:
+    if not 0 <= strength <= STRONGEST:
+        raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
+    for name, number in (("seed", seed), ("workers", workers or 0)):
+        if number < 0:
             raise InputError(f"{name} must be 0 or more, not {number}")
     if scheduler and workers is not None:
         raise InputError("give --workers or --scheduler, not both")

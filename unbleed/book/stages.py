@@ -1,5 +1,6 @@
 """The three passes over a book: read each page, pair the pages, restore each leaf."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from unbleed.book.pairing import Pair, Pairing, pair_scans
 from unbleed.book.results import Leaf, PageFiles, Side, leaf_from_record
 from unbleed.book.workers import Failure, Task, Workers
 from unbleed.errors import InputError
+from unbleed.outputs import one_line
 from unbleed.scans import read_scan
 
 type Progress = Callable[[str, int, int], None]
@@ -27,7 +29,7 @@ class Stages:
     folder: Path
     journal: Journal
     workers: Workers
-    progress: Progress
+    progress: Progress | None
     reused: int = 0
     _unmeasured: dict[Page, str] = field(default_factory=dict)
     _digests: dict[Page, str] = field(default_factory=dict)
@@ -90,7 +92,8 @@ class Stages:
         self.journal.save()
 
         todo = [number for number in range(len(sheets)) if number not in leaves]
-        jobs = [(*[*sheets[number], None][:2], self.folder, settings) for number in todo]
+        watched = self.progress is not None
+        jobs = [(sheets[n], self.folder, settings, watched and n == todo[0]) for n in todo]
         for job, result in self._run("Restoring", tasks.restore_leaf, jobs):
             number = todo[job]
             if isinstance(result, Failure):
@@ -101,11 +104,12 @@ class Stages:
         return [self._with_doubts(leaves[n], sheets[n], pairings[n]) for n in range(len(sheets))]
 
     def _run(self, stage: str, task: Task, jobs: list[Any]) -> Iterator[tuple[int, Any]]:
+        report = self.progress or (lambda *_: None)
         if jobs:
-            self.progress(stage, 0, len(jobs))
+            report(stage, 0, len(jobs))
         for done, outcome in enumerate(self.workers.run(task, jobs, self._memory), 1):
             yield outcome
-            self.progress(stage, done, len(jobs))
+            report(stage, done, len(jobs))
 
     def _leaf_key(self, sheet: Sequence[Page], settings: tasks.Settings) -> str:
         scans = [(page.name, page.stem, self._digests[page]) for page in sheet]
@@ -140,5 +144,7 @@ class Stages:
 
 
 def failed_leaf(sheet: Sequence[Page], cause: str) -> Leaf:
+    if len(sheet) == 1:  # the row names the page already
+        cause = re.sub(rf"^{re.escape(one_line(str(sheet[0].path)))}(, page \d+)?: ", "", cause)
     front, *back = (Side(name=page.name, stem=page.stem) for page in sheet)
     return Leaf(status="failed", front=front, back=back[0] if back else None, warnings=(cause,))

@@ -2,10 +2,14 @@
 
 import hashlib
 import math
+import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from unbleed.book.pages import Page
 from unbleed.book.results import Leaf, PageFiles, Side
@@ -14,14 +18,20 @@ from unbleed.outputs import atomic_write
 from unbleed.scans import Scan, read_scan, write_mask, write_scan
 from unbleed.scans.scan import fingerprint
 
-_UNPAIRED = "No other scan is the back of this one, so it was copied unchanged."
+if TYPE_CHECKING:
+    from unbleed.restoration import RestoredSide
+
+type Engine = Literal["mean-field", "gibbs"]
+
+_UNPAIRED = "No scan was found for the other side of this page, so it was copied unchanged."
+_COMPILING = "Compiling for this machine; later runs skip this."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Everything besides the scans that decides a leaf's files."""
 
-    engine: str
+    engine: Engine
     strength: float
     seed: int
     reports: bool
@@ -42,36 +52,35 @@ def match_pages(front: Page, back: Page) -> float:
     return float(match_confidence(_read(front), _read(back)))
 
 
-def restore_leaf(front: Page, back: Page | None, folder: Path, settings: Settings) -> Leaf:
-    if back is None:
-        scan = _read(front)
-        side = _write_side(front, scan, scan.pixels, folder)
-        return Leaf(status="unpaired", front=side, warnings=(_UNPAIRED,))
-
+def restore_leaf(sheet: Sequence[Page], folder: Path, settings: Settings, announce: bool) -> Leaf:
+    """Restore a leaf of one or two pages and write its files. `announce` explains a compilation."""
+    from unbleed.compiled import announcing_compilation
     from unbleed.report import write_report
     from unbleed.restoration import restore
 
-    with warnings.catch_warnings(action="ignore", category=UnbleedWarning):  # they go in the table
+    scans = [_read(page) for page in sheet]
+    with (
+        announcing_compilation(lambda: print(_COMPILING, file=sys.stderr) if announce else None),
+        warnings.catch_warnings(action="ignore", category=UnbleedWarning),  # they go in the table
+    ):
+        if len(sheet) == 1:  # with nothing behind it, it stays as it is but still gets its mask
+            alone = restore(scans[0], np.ones((1, 1))).front
+            side = replace(_write_side(sheet[0], alone, folder), ghost_strength=None)
+            return Leaf(status="unpaired", front=side, warnings=(_UNPAIRED,))
         result = restore(
-            _read(front),
-            _read(back),
+            scans[0],
+            scans[1],
             engine=settings.engine,
             strength=settings.strength,
             seed=settings.seed,
         )
-    sides = []
-    for page, restored in ((front, result.front), (back, result.back)):
-        side = _write_side(page, restored.scan, restored.pixels, folder)
-        write_mask(folder / PageFiles.of(page.stem).ink, restored.ink, dpi=restored.scan.dpi)
-        strength = float(restored.ghost_strength)
-        sides.append(replace(side, ghost_strength=strength, blank=bool(restored.blank)))
-    report = PageFiles.of(front.stem).report if settings.reports else None
+    report = PageFiles.of(sheet[0].stem).report if settings.reports else None
     if report:
         write_report(folder / report, result.report())
     return Leaf(
         status=result.status,
-        front=sides[0],
-        back=sides[1],
+        front=_write_side(sheet[0], result.front, folder),
+        back=_write_side(sheet[1], result.back, folder),
         confidence=float(result.confidence),
         warnings=tuple(result.warnings),
         report=report,
@@ -83,7 +92,7 @@ def files_of(leaf: Leaf) -> list[str]:
     names = [leaf.report]
     for side in leaf.sides:
         files = PageFiles.of(side.stem)
-        names += [side.output, files.before, files.after, files.ink if leaf.back else None]
+        names += [side.output, files.ink, files.before, files.after]
     return [name for name in names if name]
 
 
@@ -91,12 +100,19 @@ def _read(page: Page) -> Scan:
     return read_scan(page.path, page.index)
 
 
-def _write_side(page: Page, scan: Scan, pixels: Any, folder: Path) -> Side:
+def _write_side(page: Page, side: "RestoredSide", folder: Path) -> Side:
     from unbleed.report.images import thumbnail
 
     files = PageFiles.of(page.stem)
-    written = write_scan(folder / "pages" / page.stem, pixels, scan)
-    for name, image in ((files.before, scan.pixels), (files.after, pixels)):
+    written = write_scan(folder / "pages" / page.stem, side.pixels, side.scan)
+    write_mask(folder / files.ink, side.ink, dpi=side.scan.dpi)
+    for name, image in ((files.before, side.scan.pixels), (files.after, side.pixels)):
         with atomic_write(folder / name) as temporary:
             temporary.write_bytes(thumbnail(image))
-    return Side(name=page.name, stem=page.stem, output=f"pages/{written.name}")
+    return Side(
+        name=page.name,
+        stem=page.stem,
+        output=f"pages/{written.name}",
+        ghost_strength=float(side.ghost_strength),
+        blank=bool(side.blank),
+    )

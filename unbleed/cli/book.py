@@ -22,9 +22,9 @@ def book(
             "backs-reversed: all the fronts, then all the backs, last leaf first."
         ),
     ] = "reading",
-    strength: Annotated[float, typer.Option(help="How much of the ghost to remove.")] = 1.0,
+    strength: Annotated[float, typer.Option(help="Share of the ghost to remove, 0 to 2.")] = 1.0,
     engine: Annotated[
-        Literal["mean-field", "gibbs"], typer.Option(help="How each leaf is fitted.")
+        Literal["mean-field", "gibbs"], typer.Option(help="gibbs adds diagnostics to the reports.")
     ] = "mean-field",
     seed: Seed = 0,
     reports: Annotated[bool, typer.Option(help="Write a report for each leaf.")] = True,

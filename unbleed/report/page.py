@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from unbleed import __version__
 from unbleed.outputs import atomic_write
-from unbleed.report.description import Report
+from unbleed.report.description import Report, Table
 
 if TYPE_CHECKING:
     import jinja2
@@ -43,9 +43,9 @@ def _environment() -> "jinja2.Environment":
         lstrip_blocks=True,
     )
     environment.globals["version"] = __version__
-    environment.tests["numeric"] = _is_number
     environment.filters.update(
         cell=_cell,
+        numeric_columns=_numeric_columns,
         embed=images.embed,
         reduction=images.reduction,
         # Base 64 holds nothing to escape, and there are megabytes of it.
@@ -54,8 +54,8 @@ def _environment() -> "jinja2.Environment":
     return environment
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+def _numeric_columns(table: Table) -> set[int]:
+    return {n for row in table.rows for n, value in enumerate(row) if isinstance(value, Real)}
 
 
 def _cell(value: Any) -> str:
