@@ -1,0 +1,12 @@
+"""How the sheet model is fitted: by mean field, or by Gibbs steps for `pm.sample`."""
+
+from typing import TYPE_CHECKING
+
+from unbleed.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from unbleed.custom_steps.sheet.steps import sheet_steps
+
+__all__ = ["sheet_steps"]
+
+__getattr__, __dir__ = lazy_exports(__name__, {"sheet_steps": "steps"})

@@ -1,13 +1,13 @@
 """The Gaussian conditional of the tone and strength fields, given labels and shades.
 
 Each field is a mean plus levels of independent knots, interpolated bilinearly. The levels nest,
-so the pixels matter only through sums over the cells of the finest. Coefficients are kept flat
-and standardised, as (field, coefficient): the knots of each level, then the mean.
+so the pixels matter only through sums over the cells of the finest. Coefficients are kept flat,
+as (field, coefficient): the knots of each level, then the mean.
 """
 
 import numpy as np
 
-from unbleed.custom_steps.sheet import kernels
+from unbleed.custom_steps.sheet import knot_kernels
 from unbleed.models.sheet.spec import FIELD_MEAN_SD, LEVEL_RATIO, LEVELS
 
 _PLANE_OF = ((0, 1), (1, 2))  # the stencil that couples two fields
@@ -40,7 +40,7 @@ class KnotGrid:
             levels = self.levels(flat)
             levels[-1] += flat[-1]
             for level in reversed(range(1, len(levels))):
-                kernels.refine_knots(levels[level], levels[level - 1])
+                knot_kernels.refine_knots(levels[level], levels[level - 1])
         return values[:, : self.counts[0]].reshape(-1, *self.shapes[0])
 
     def gather(self, finest: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ class KnotGrid:
             levels = self.levels(flat)
             levels[0][...] = first.reshape(self.shapes[0])
             for level in range(1, len(levels)):
-                kernels.gather_knots(levels[level - 1], levels[level])
+                knot_kernels.gather_knots(levels[level - 1], levels[level])
             flat[-1] = levels[-1].sum()
         return values
 
@@ -78,7 +78,7 @@ class FieldEvidence:
         self.linear = self.grid.gather(linear)
 
     def _apply(self, plane: int, knots: np.ndarray, out: np.ndarray) -> None:
-        kernels.apply_stencil(self.stencil[plane], knots.ravel(), self.grid.shapes[0][2], out)
+        knot_kernels.apply_stencil(self.stencil[plane], knots.ravel(), self.grid.shapes[0][2], out)
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """The likelihood's precision times unstandardised `values`."""
@@ -98,38 +98,27 @@ class FieldEvidence:
         diagonal[:, : self.grid.counts[0]] = self.stencil[::2, 0]
         return diagonal
 
-    def solve(
-        self,
-        scales: np.ndarray,
-        start: np.ndarray,
-        *,
-        steps: int,
-        tolerance: float = 1e-4,
-        jolt: np.ndarray | float = 0.0,
-    ) -> np.ndarray:
-        """The conditional mean of the standardised coefficients, by conjugate gradients.
-
-        A `jolt` drawn with the conditional's precision as its covariance makes it a draw instead.
-        `tolerance` bounds the mean square of the scaled gradient.
-        """
+    def conditional_mean(self, field_sd: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
+        """Move unstandardised values towards their conditional mean, by conjugate gradients."""
+        scales = self.grid.scales(field_sd)
         damping = 1 / (1 + scales**2 * self.diagonal())
-        solution = start.copy()
-        gradient = scales * (self.linear - self.times(scales * solution)) + jolt - solution
+        solution = np.divide(start, scales, out=np.zeros_like(start), where=scales > 0)
+        gradient = scales * (self.linear - self.times(scales * solution)) - solution
         direction = damping * gradient
-        size = inner(gradient, direction)
+        size = _inner(gradient, direction)
         for _ in range(steps):
-            if size <= tolerance * solution.size:
+            if size < 1e-12:
                 break
             curved = scales * self.times(scales * direction) + direction
-            length = size / inner(direction, curved)
+            length = size / _inner(direction, curved)
             solution += length * direction
             gradient -= length * curved
             damped = damping * gradient
-            size, before = inner(gradient, damped), size
+            size, before = _inner(gradient, damped), size
             direction = damped + size / before * direction
-        return solution
+        return scales * solution
 
 
-def inner(left: np.ndarray, right: np.ndarray) -> float:
+def _inner(left: np.ndarray, right: np.ndarray) -> float:
     # Not BLAS, whose sum depends on its number of threads.
     return float(np.einsum("i,i", left.ravel(), right.ravel()))

@@ -1,23 +1,24 @@
 """How ink shows through: a response curve and a blur, chosen to fit the ghost best."""
 
-from itertools import combinations_with_replacement, pairwise, product
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from unbleed.custom_steps.sheet import kernels
 from unbleed.models.sheet.spec import SheetSpec
 
-WIDTHS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0)  # in pixels, at a cell of 8
-_BREAKS = (0, 0.15, 0.4, 1, np.inf)  # of the response curve, in units of the ink level
+WIDTHS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)  # in pixels, at a cell of 8
+_BREAKS = (0, 0.15, 0.4, 1, np.inf)  # of the response curve, in its `unit`
 _SLOPES = (0, 0.25, 0.5, 1)
-_SHARES = np.linspace(0, 1, 11)
+_HALO_SHARES = np.arange(10) / 10
 
 
 class GhostShape(NamedTuple):
     """The ghost of the marks behind, at strength 1."""
 
-    ink_level: float  # of the other side; this density passes the response curve unchanged
+    unit: float  # the density of ink behind that passes the response curve unchanged
     slopes: tuple[float, ...] = (1.0,) * (len(_BREAKS) - 1)
     width: float = 0.0  # standard deviation of the blur, in pixels
     halo_width: float = 0.0
@@ -28,32 +29,38 @@ class GhostShape(NamedTuple):
         return _reach(max(self.width, self.halo_width))
 
     def respond(self, marks: np.ndarray) -> np.ndarray:
-        response = np.zeros_like(marks)
-        # A sum of ramps that level off, one for each break.
-        for end, drop in zip(_BREAKS[1:], -np.diff([*self.slopes, 0]), strict=True):
-            if drop:
-                response += np.float32(drop) * marks.clip(0, end * self.ink_level)
+        response = np.empty_like(marks)
+        ends = np.multiply(_BREAKS[1:], self.unit).astype(np.float32)
+        drops = -np.diff([*self.slopes, 0]).astype(np.float32)
+        kernels.sum_ramps(marks.ravel(), ends, drops, response.ravel())
         return response
 
-    def spread(self, planes: np.ndarray) -> np.ndarray:
-        core = _blur(planes, self.width)
-        if not self.halo_share:
+    def spread(self, plane: np.ndarray) -> np.ndarray:
+        core, share = _blur(plane, self.width), self.halo_share
+        if not share:
             return core
-        return core + np.float32(self.halo_share) * (_blur(planes, self.halo_width) - core)
+        return cv2.addWeighted(core, 1 - share, _blur(plane, self.halo_width), share, 0)
 
     def __call__(self, marks: np.ndarray) -> np.ndarray:
+        """`marks` is a plane whose corners lie on multiples of four, so that tiles agree."""
         return self.spread(self.respond(marks))
 
 
 def _reach(width: float) -> int:
-    return int(np.ceil(3 * width))
+    return 4 * int(np.ceil(3 * width / 4)) + 4 * (width > 2)
 
 
-def _blur(planes: np.ndarray, width: float) -> np.ndarray:
+def _blur(plane: np.ndarray, width: float) -> np.ndarray:
     if not width:
-        return planes
-    size = (2 * _reach(width) + 1,) * 2
-    return np.stack([cv2.GaussianBlur(plane, size, width) for plane in planes])
+        return plane
+    step = 4 if width >= 5 else 2 if width >= 2.5 else 1
+    size = plane.shape[::-1]
+    if step > 1:
+        # A wide blur loses nothing at a lower resolution; the resizing is part of it.
+        plane = cv2.resize(plane, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
+        width = np.sqrt(width**2 - step**2 / 4) / step
+    plane = cv2.GaussianBlur(plane, (2 * int(2.8 * width + 0.5) + 1,) * 2, width)
+    return cv2.resize(plane, size) if step > 1 else plane
 
 
 def widest_reach(cell: int) -> int:
@@ -69,33 +76,39 @@ def best_shape(
     `Pixels.weights`. Tone and strength are left free in each block, so that fields fitted to the
     old shape don't hold it in place.
     """
-    blocks = _Blocks(weights, 4 * cell)
+    blocks = _Blocks(weights, 4 * cell, len(marks[0]))
+    marks = marks.reshape(-1, marks.shape[2])  # one above another: their margins keep them apart
     if spec.blurred_ghost:
         widths = np.multiply(WIDTHS, cell / 8)
         response = shape.respond(marks)
-        pairs = combinations_with_replacement(range(len(widths)), 2)
-        options = [(*pair, share) for pair in pairs for share in _SHARES[:-1]]
+        pairs = combinations(range(len(widths)), 2)
+        options = [(*pair, share) for pair in pairs for share in _HALO_SHARES]
         single = np.eye(len(widths))
         mixes = [(1 - share) * single[core] + share * single[halo] for core, halo, share in options]
         core, halo, share = options[blocks.best([_blur(response, w) for w in widths], mixes)]
-        halo, share = (halo, share) if share and halo > core else (core, 0.0)
+        halo = halo if share else core
         shape = shape._replace(width=widths[core], halo_width=widths[halo], halo_share=share)
     if spec.ink_response:
-        spans = list(pairwise(np.multiply(_BREAKS, shape.ink_level)))
+        spans = list(pairwise(np.multiply(_BREAKS, shape.unit)))
         ramps = [
             shape.spread(marks.clip(low, high) - low).astype(np.float32) for low, high in spans
         ]
-        curves = np.array([s for s in product(_SLOPES, repeat=len(spans)) if any(s[:-2] + s[2:3])])
-        curves = curves / (curves[:, :-1] @ np.diff(_BREAKS[:-1]))[:, None]
-        # The straight line comes first, and so wins if there is nothing to choose by.
-        curves = curves[::-1]
+        curves = _response_curves()
         shape = shape._replace(slopes=tuple(curves[blocks.best(ramps, list(curves))].tolist()))
     return shape
 
 
+def _response_curves() -> np.ndarray:
+    """The slopes to choose from. The straight line is first, and so wins when nothing tells."""
+    curves = np.array([s for s in product(_SLOPES[::-1], repeat=len(_BREAKS) - 1) if any(s[:-1])])
+    curves = curves / (curves[:, :-1] @ np.diff(_BREAKS[:-1]))[:, None]
+    # A steep foot would let grain and the other side's leftover ghost cast ghosts of their own.
+    return curves[(curves[:, 0] <= 1.5) & (curves[:, -1] <= 2 * curves[:, -2])]
+
+
 class _Blocks:
-    def __init__(self, weights: np.ndarray, size: int) -> None:
-        self.shape, self.size = weights.shape[2:], size
+    def __init__(self, weights: np.ndarray, size: int, with_margins: int) -> None:
+        self.shape, self.size, self.outer = weights.shape[2:], size, with_margins
         self.weight, self.weighted = (self._split(plane) for plane in weights)
 
     def _split(self, planes: np.ndarray) -> np.ndarray:
@@ -107,7 +120,9 @@ class _Blocks:
 
     def best(self, basis: list[np.ndarray], mixes: list[np.ndarray]) -> int:
         """Which mix of the basis planes explains most, in a regression for each block."""
-        planes = np.stack([self._split(plane) for plane in basis], axis=1)
+        planes = np.stack(
+            [self._split(p.reshape(-1, self.outer, self.outer)) for p in basis], axis=1
+        )
         total = self.weight.sum(1)[:, None] + 1e-9
         planes -= (np.einsum("bpi,bi->bp", planes, self.weight) / total)[..., None]
         gram = ((planes * self.weight[:, None]) @ planes.swapaxes(1, 2)).astype(float)

@@ -1,85 +1,95 @@
 """The sheet model's loops over pixels. Planes are C-contiguous float32.
 
-`law` holds the classes' means, their own variances, the noise variance and the squared scatter.
+`given` is the flat planes (seen, doubt, depth, fringe), and `law` the numbers (noise, scatter,
+pale level, ink level, ink spread).
 """
 
 from typing import Any
 
 import numpy as np
 
-from unbleed.compiled import kernel
-from unbleed.custom_steps.kernels.lane_math import log
-from unbleed.custom_steps.kernels.lanes import WIDTH, load_first, store_first
+from unbleed.compiled import inline, kernel
+from unbleed.custom_steps.kernels.lane_math import Vector, log, maximum
+from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_first, store_first, where
 
 Array = np.ndarray
 FAINTEST = np.float32(1e-3)  # fainter marks are zero: their products would turn denormal, and slow
 
 
 @kernel
-def score_classes(residual: Array, behind: Array, seen: Array, law: Any, scores: Array) -> None:
-    """Log-likelihood of each class, less a constant, for flat planes."""
-    mean, variance, noise, scatter = law
-    for at in range(0, residual.size, WIDTH):
-        count = min(WIDTH, residual.size - at)
-        value, ghost = load_first(residual, at, count), load_first(behind, at, count)
-        shared, half = ghost * ghost * scatter + noise, load_first(seen, at, count) * -0.5
-        for k in range(3):
-            miss, total = value - mean[k], shared + variance[k]
-            score = (log(total) + miss * miss / total) * half
-            store_first(scores, k * residual.size + at, score, count)
+def sum_ramps(values: Array, ends: Array, slopes: Array, out: Array) -> None:
+    """A piecewise linear curve, as a sum of ramps from zero that level off at their `ends`."""
+    for at in range(0, values.size, WIDTH):
+        count = min(WIDTH, values.size - at)
+        value, total = maximum(load_first(values, at, count), floats(0)), floats(0)
+        for ramp in range(ends.size):
+            total += where(value < ends[ramp], value, ends[ramp]) * slopes[ramp]
+        store_first(out, at, total, count)
+
+
+@inline
+def _class_laws(given: Any, law: Any, at: int, count: int) -> tuple[Vector, ...]:
+    """The ghost's variance, each class's whole variance, and the mean of ink."""
+    noise, scatter, pale_level, ink_level, spread = law
+    ghost = load_first(given[1], at, count) * scatter
+    ink_mean = load_first(given[2], at, count) * ink_level
+    paper, ink_sd = ghost * ghost + noise * noise, ink_mean * spread
+    return ghost * ghost, paper, paper + pale_level * pale_level, paper + ink_sd * ink_sd, ink_mean
+
+
+@inline
+def _deviance(miss: Vector, variance: Vector) -> Vector:
+    return log(variance) + miss * miss / variance
 
 
 @kernel
-def weigh_pixels(
-    probability: Array, density: Array, behind: Array, seen: Array, law: Any, out: Array
-) -> None:
+def score_classes(residual: Array, given: Any, law: Any, odds: Array, scores: Array) -> None:
+    """Each class's log-likelihood, less a constant, plus its prior log `odds`."""
+    size = residual.size
+    for at in range(0, size, WIDTH):
+        count = min(WIDTH, size - at)
+        _, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
+        value, half = load_first(residual, at, count), load_first(given[0], at, count) * -0.5
+        fringe = load_first(given[3], at, count)
+        store_first(scores, at, _deviance(value, paper) * half + fringe * odds[0], count)
+        store_first(scores, size + at, _deviance(value - law[2], pale) * half + odds[1], count)
+        store_first(scores, 2 * size + at, _deviance(value - ink_mean, ink) * half + odds[2], count)
+
+
+@kernel
+def weigh_pixels(probability: Array, density: Array, given: Any, law: Any, out: Array) -> None:
     """Each pixel's expected precision, and that times its density less its class's mean."""
-    mean, variance, noise, scatter = law
-    paper, pale, ink = probability[0], probability[1], probability[2]
-    weight, weighted = out[0], out[1]
-    pale_mean, ink_mean, pale_variance, ink_variance = mean[1], mean[2], variance[1], variance[2]
-    for i in range(density.size):
-        shared = noise + scatter * behind[i] * behind[i]
-        as_pale, as_ink = pale[i] / (shared + pale_variance), ink[i] / (shared + ink_variance)
-        precision = paper[i] / shared + as_pale + as_ink
-        weight[i] = precision * seen[i]
-        weighted[i] = (precision * density[i] - as_pale * pale_mean - as_ink * ink_mean) * seen[i]
+    size = density.size
+    for at in range(0, size, WIDTH):
+        count = min(WIDTH, size - at)
+        _, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
+        as_pale = load_first(probability, size + at, count) / pale
+        as_ink = load_first(probability, 2 * size + at, count) / ink
+        weight = load_first(probability, at, count) / paper + as_pale + as_ink
+        weighted = weight * load_first(density, at, count) - as_pale * law[2] - as_ink * ink_mean
+        seen = load_first(given[0], at, count)
+        store_first(out, at, weight * seen, count)
+        store_first(out, size + at, weighted * seen, count)
 
 
 @kernel
-def share_residual(
-    probability: Array, residual: Array, behind: Array, law: Any, out: Array
-) -> None:
+def share_residual(probability: Array, residual: Array, given: Any, law: Any, out: Array) -> None:
     """Posterior means of the side's own marks, and of the ghost's departure from its field."""
-    mean, variance, noise, scatter = law
-    paper, pale, ink = probability[0], probability[1], probability[2]
-    marks, departure = out[0], out[1]
-    pale_mean, ink_mean, pale_variance, ink_variance = mean[1], mean[2], variance[1], variance[2]
-    for i in range(residual.size):
-        ghost = scatter * behind[i] * behind[i]
-        shared = noise + ghost
-        as_pale = pale[i] * (residual[i] - pale_mean) / (shared + pale_variance)
-        as_ink = ink[i] * (residual[i] - ink_mean) / (shared + ink_variance)
-        expected = pale[i] * pale_mean + ink[i] * ink_mean
-        own = expected + as_pale * pale_variance + as_ink * ink_variance
-        marks[i] = own if own > FAINTEST else np.float32(0)
-        departure[i] = ghost * (paper[i] * residual[i] / shared + as_pale + as_ink)
-
-
-@kernel
-def tally_classes(
-    probability: Array, residual: Array, behind: Array, seen: Array, unit: float, sums: Array
-) -> None:
-    """Add 1, the residual, its square and `behind` squared to (bin of `behind`, class, 4)."""
-    for i in range(residual.size):
-        at = min(int(abs(behind[i]) * unit), sums.shape[0] - 1)
-        for k in range(3):
-            share = probability[k, i] * seen[i]
-            if share > 1e-4:
-                sums[at, k, 0] += share
-                sums[at, k, 1] += share * residual[i]
-                sums[at, k, 2] += share * residual[i] * residual[i]
-                sums[at, k, 3] += share * behind[i] * behind[i]
+    size = residual.size
+    for at in range(0, size, WIDTH):
+        count = min(WIDTH, size - at)
+        ghost, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
+        value = load_first(residual, at, count)
+        is_pale = load_first(probability, size + at, count)
+        is_ink = load_first(probability, 2 * size + at, count)
+        # In each class, every cause takes a share of the miss in proportion to its variance.
+        as_paper = load_first(probability, at, count) * value / paper
+        as_pale, as_ink = is_pale * (value - law[2]) / pale, is_ink * (value - ink_mean) / ink
+        marks = is_pale * law[2] + is_ink * ink_mean
+        marks += as_pale * (pale - paper) + as_ink * (ink - paper)
+        marks *= load_first(given[0], at, count)
+        store_first(out, at, where(marks > FAINTEST, marks, 0.0), count)
+        store_first(out, size + at, ghost * (as_paper + as_pale + as_ink), count)
 
 
 @kernel
@@ -142,58 +152,3 @@ def sum_cells(weight: Array, weighted: Array, behind: Array, cell: int, sums: Ar
                     sums[plane, down, 0, row, column] = left
                     sums[plane, down, 1, row, column] = middle
                     sums[plane, down, 2, row, column] = right
-
-
-@kernel
-def apply_stencil(stencil: Array, knots: Array, width: int, out: Array) -> None:
-    """Add a symmetric nine-point operator times flat `knots`, in rows of `width`, to `out`.
-
-    `stencil` couples each knot to itself, to the next, to the one below, and across its cell.
-    """
-    size = knots.size
-    centre = stencil[0]
-    for i in range(size):
-        out[i] += centre[i] * knots[i]
-    for plane, first, second in ((1, 0, 1), (2, 0, width), (3, 0, width + 1), (3, 1, width)):
-        coupling, count = stencil[plane], size - max(second, width + 1 if plane == 3 else 0)
-        for source, target in ((first, second), (second, first)):
-            values, sums = knots[source:], out[target:]
-            for i in range(count):
-                sums[i] += coupling[i] * values[i]
-
-
-@kernel
-def refine_knots(coarse: Array, fine: Array) -> None:
-    """Add the bilinear interpolation of knots (patch, y, x) to those of a finer level."""
-    ratio = (fine.shape[2] - 1) // (coarse.shape[2] - 1)
-    line = np.zeros(coarse.shape[2] + 1, fine.dtype)
-    for patch in range(fine.shape[0]):
-        for y in range(fine.shape[1]):
-            row, down = y // ratio, y % ratio / ratio
-            upper, lower = coarse[patch, row], coarse[patch, min(row + 1, coarse.shape[1] - 1)]
-            for x in range(upper.size):
-                line[x] = upper[x] + down * (lower[x] - upper[x])
-            for i in range(ratio):
-                target, across = fine[patch, y, i::ratio], i / ratio
-                for x in range(target.size):
-                    target[x] += line[x] + across * (line[x + 1] - line[x])
-
-
-@kernel
-def gather_knots(fine: Array, coarse: Array) -> None:
-    """Add the transpose of `refine_knots`, applied to `fine`, to `coarse`."""
-    ratio = (fine.shape[2] - 1) // (coarse.shape[2] - 1)
-    line = np.empty(coarse.shape[2] + 1, fine.dtype)
-    for patch in range(fine.shape[0]):
-        for y in range(fine.shape[1]):
-            line.fill(0)
-            for i in range(ratio):
-                source, across = fine[patch, y, i::ratio], i / ratio
-                for x in range(source.size):
-                    line[x] += (1 - across) * source[x]
-                    line[x + 1] += across * source[x]
-            row, down = y // ratio, y % ratio / ratio
-            upper, lower = coarse[patch, row], coarse[patch, min(row + 1, coarse.shape[1] - 1)]
-            for x in range(upper.size):
-                upper[x] += (1 - down) * line[x]
-                lower[x] += down * line[x]

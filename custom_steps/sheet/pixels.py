@@ -1,61 +1,94 @@
 """What the sheet model says of each pixel, once the fields and shades are given."""
 
+import cv2
 import numpy as np
 
 from unbleed.custom_steps.label_fields import mean_field_probability
 from unbleed.custom_steps.sheet import kernels
-from unbleed.models.sheet.spec import CLASSES, Shades, SheetSpec, SideData, Y, class_moments
+from unbleed.models.sheet.spec import (
+    CLASS_ODDS,
+    CLASSES,
+    INK_SPREAD,
+    Shades,
+    SheetSpec,
+    SideData,
+    Strokes,
+)
 
-LABEL_PASSES = 3
-LABEL_REACH = 2 * LABEL_PASSES  # how far a pixel's influence travels in those passes
+LABEL_PASSES = 2  # each carries a pixel's influence two pixels farther
+FULL_INK = 1.5  # a stroke this dense is never thought faded, however black the rest
+PALEST_STROKE = 0.5  # as a share of the ink level
 
 
 class Pixels:
-    """`data` under the fields' finest `knots` (field, patch, y, x)."""
+    """`data` under the fields' finest `knots` (field, patch, y, x).
 
-    def __init__(self, data: SideData, knots: np.ndarray, shades: Shades, spec: SheetSpec) -> None:
-        self.data, self.spec = data, spec
+    Unless they are given, `strokes` are read off what the fields leave unexplained.
+    """
+
+    def __init__(
+        self,
+        data: SideData,
+        knots: np.ndarray,
+        shades: Shades,
+        spec: SheetSpec,
+        strokes: Strokes | None = None,
+    ) -> None:
+        self.data, self.spec, self.shades = data, spec, shades
         self.shape = data.density.shape
-        self.density, self.seen, self.behind = (
-            data.density.ravel(),
-            data.seen.ravel(),
-            data.doubt.ravel(),
-        )
         fields = np.empty((2, *self.shape), np.float32)
         knots = np.ascontiguousarray(knots, np.float32)
         for at in np.ndindex(fields.shape[:2]):
             kernels.interpolate_knots(knots[at], data.cell, fields[at])
-        self.tone, self.strength = fields
-        self.ghost = self.strength * data.behind
-        self.residual = (data.density - self.tone - self.ghost).ravel()
-        self.use(shades)
+        self.tone, self.ghost = fields
+        self.ghost *= data.behind
+        self.residual = data.density - self.tone
+        self.residual -= self.ghost
+        self.strokes = strokes or self._nearby_strokes()
 
-    def use(self, shades: Shades) -> None:
-        mean, variance = (part.astype(np.float32) for part in class_moments(shades, self.spec.edge))
-        self.law = mean, variance, np.float32(shades.noise**2), np.float32(shades.scatter**2)
+    def _nearby_strokes(self) -> Strokes:
+        depth, fringe = np.empty((2, *self.shape), np.float32)
+        _, scatter, ink_level = self.shades
+        if self.spec.soft_strokes:
+            window = np.ones((self.data.cell // 2 + 1,) * 2, np.uint8)
+            for patch, doubt in enumerate(self.data.doubt):
+                surely_own = cv2.scaleAdd(doubt, -2 * scatter, self.residual[patch])
+                cv2.dilate(surely_own, window, depth[patch])
+            depth *= np.float32(1 / min(ink_level, FULL_INK))
+            np.greater(depth, 0.6, out=fringe)
+            depth.clip(PALEST_STROKE, 1, out=depth)
+        else:
+            depth[...], fringe[...] = 1, 0
+        return Strokes(depth, fringe, self.spec.pale_level(ink_level))
+
+    def _terms(self) -> tuple[tuple[np.ndarray, ...], tuple[np.float32, ...]]:
+        noise, scatter, ink_level = self.shades
+        depth, fringe, pale_level = self.strokes
+        given = self.data.seen, self.data.doubt, depth, fringe
+        law = noise, scatter, pale_level, ink_level, INK_SPREAD
+        return tuple(plane.ravel() for plane in given), tuple(map(np.float32, law))
 
     def class_scores(self) -> np.ndarray:
-        """Log-likelihoods (class, patch, y, x), less a constant."""
+        """Log-likelihood, less a constant, plus prior log odds: (class, patch, y, x)."""
         scores = np.empty((len(CLASSES), *self.shape), np.float32)
-        kernels.score_classes(self.residual, self.behind, self.seen, self.law, scores.ravel())
-        scores += np.float32(Y["prior"])[:, None, None, None]
+        odds = np.array(CLASS_ODDS, np.float32)
+        kernels.score_classes(self.residual.ravel(), *self._terms(), odds, scores.ravel())
         return scores
 
     def class_probability(self) -> np.ndarray:
-        """The mean-field posterior of the labels, as (class, pixel)."""
-        scores, beta = self.class_scores(), self.spec.beta
+        """The mean-field posterior of the labels, as (class, patch, y, x)."""
         patches = [
-            mean_field_probability(None, scores[:, patch], beta, [len(CLASSES)], 4, LABEL_PASSES)[0]
-            for patch in range(self.shape[0])
+            mean_field_probability(None, scores, self.spec.beta, [len(CLASSES)], 4, LABEL_PASSES)[0]
+            for scores in self.class_scores().swapaxes(0, 1)
         ]
-        joined = patches[0] if len(patches) == 1 else np.stack(patches, axis=1)
-        return joined.reshape(len(CLASSES), -1)
+        return patches[0][:, None] if len(patches) == 1 else np.stack(patches, axis=1)
 
     def weights(self, probability: np.ndarray) -> np.ndarray:
         """Each pixel's precision, and that times what the fields have to explain there."""
-        out = np.empty((2, self.density.size), np.float32)
-        kernels.weigh_pixels(probability, self.density, self.behind, self.seen, self.law, out)
-        return out.reshape(2, *self.shape)
+        out = np.empty((2, *self.shape), np.float32)
+        density = self.data.density.ravel()
+        kernels.weigh_pixels(probability.ravel(), density, *self._terms(), out.ravel())
+        return out
 
     def cell_sums(self, weights: np.ndarray) -> np.ndarray:
         """What `FieldEvidence` is made from."""
@@ -67,8 +100,8 @@ class Pixels:
 
     def layers(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Posterior mean densities of the side's own marks and of the ghost."""
-        out = np.empty((2, self.density.size), np.float32)
-        kernels.share_residual(probability, self.residual, self.behind, self.law, out)
-        marks, ghost = out.reshape(2, *self.shape)
-        ghost += self.ghost
-        return marks, ghost
+        out = np.empty((2, *self.shape), np.float32)
+        residual = self.residual.ravel()
+        kernels.share_residual(probability.ravel(), residual, *self._terms(), out.ravel())
+        out[1] += self.ghost
+        return out[0], out[1]

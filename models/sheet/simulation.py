@@ -30,7 +30,7 @@ class SimulatedSheet:
     back_clean: np.ndarray = field(repr=False)
     front_ink: np.ndarray = field(repr=False)  # bool
     back_ink: np.ndarray = field(repr=False)
-    front_faint: np.ndarray = field(repr=False)  # bool: pencil and stamp, where there is no ink
+    front_faint: np.ndarray = field(repr=False)  # bool: pencil and stamp, away from ink
     back_to_front: np.ndarray = field(repr=False)  # the front's (x, y) behind each back pixel
 
 
@@ -108,7 +108,7 @@ def simulate_sheet(
         back_clean=back_clean,
         front_ink=covers[0] > 0.4,
         back_ink=on_back(covers[1]) > 0.4,
-        front_faint=(np.maximum(pencil, stamp) > 0.5) & (covers[0] < 0.05),
+        front_faint=(np.maximum(pencil, stamp) > 0.5) & (_blur(covers[0], 3) < 0.03),
         back_to_front=to_front,
     )
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from unbleed.cli.console import Force, Output, Quiet, Seed, compile_notice, say
+from unbleed.errors import InputError
 
 if TYPE_CHECKING:
     from unbleed.restoration import Restoration
@@ -26,6 +27,11 @@ def restore(
     engine: Annotated[
         Literal["mean-field", "gibbs"], typer.Option(help="gibbs adds a trace with diagnostics.")
     ] = "mean-field",
+    region: Annotated[
+        tuple[int, int, int, int] | None,
+        typer.Option(metavar="LEFT TOP WIDTH HEIGHT", help="Where on the front gibbs samples."),
+    ] = None,
+    draws: Annotated[int, typer.Option(min=1, help="Draws in each of gibbs's four chains.")] = 500,
     seed: Seed = 0,
     force: Force = False,
     quiet: Quiet = False,
@@ -36,12 +42,20 @@ def restore(
     from unbleed.restoration.inputs import read_leaf
     from unbleed.restoration.result import output_paths
 
+    if region and engine != "gibbs":
+        raise InputError("--region only chooses where to sample, so it needs --engine gibbs")
     scans = read_leaf(front, back)
     paths = output_paths(output, scans, layers=layers, report=True, trace=engine == "gibbs")
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
     with compile_notice(quiet):
         result = restoration.restore(
-            *scans, engine=engine, strength=strength, protect=(protect, protect_back), seed=seed
+            *scans,
+            engine=engine,
+            strength=strength,
+            protect=(protect, protect_back),
+            seed=seed,
+            region=region,
+            draws=draws,
         )
     result.write(output, force, layers=layers)
     if not quiet:
@@ -54,4 +68,6 @@ def announce(result: "Restoration", output: Path) -> None:
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
+    if result._diagnostics and result._diagnostics["status"] == "converged":
+        say(result._diagnostics["verdict"])
     say(f"Open {output / 'report.html'} to compare before and after.")

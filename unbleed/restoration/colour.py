@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
-from unbleed.custom_steps.sheet.pixels import Pixels
 from unbleed.models.sheet.spec import PAPER, SPAN
-from unbleed.restoration.passes import SideModel
 from unbleed.restoration.side import Side, cut, in_threads
-from unbleed.scans.paper import BLACK, Box, blur, enlarge, shrink
+from unbleed.restoration.side_model import SideModel
+from unbleed.scans.alignment import Warp
+from unbleed.scans.paper import BLACK, Box, block_centres, blur, enlarge, shrink
 
 
 def ghost_colour(model: SideModel) -> np.ndarray:
@@ -15,12 +15,12 @@ def ghost_colour(model: SideModel) -> np.ndarray:
     side, cell = model.side, model.side.cell
     channels = side.pixels.shape[2]
     colour = np.ones((*side.cells(), channels), np.float32)
-    if channels == 1 or not model.spec.ghost_colour:
+    if channels == 1 or model.warp is None or not model.spec.ghost_colour:
         return colour
-    hue = _hue_behind(model) if model.other.pixels.shape[2] == channels else 0 * colour
-    pixels: Pixels = model.sample_pixels()
+    hue = _hue_behind(model, model.warp) if model.other.pixels.shape[2] == channels else 0 * colour
+    pixels = model.sample_pixels()
     probability = pixels.class_probability()
-    weight = probability[PAPER].reshape(pixels.shape) * pixels.data.seen
+    weight = probability[PAPER] * pixels.data.seen
     ghost = pixels.layers(probability)[1][..., None]
 
     def blocks(planes: np.ndarray) -> np.ndarray:
@@ -52,10 +52,10 @@ def _chroma(pixels: np.ndarray) -> np.ndarray:
     return absorbed - grey[..., None]
 
 
-def _hue_behind(model: SideModel) -> np.ndarray:
+def _hue_behind(model: SideModel, warp: Warp) -> np.ndarray:
     cell = model.side.cell
-    centres = (np.indices(model.side.cells()).reshape(2, -1)[::-1].T + 0.5) * cell - 0.5
-    places = (model.warp(centres) + 0.5) / model.other.cell - 0.5
+    centres = block_centres(model.side.cells(), cell)
+    places = (warp(centres) + 0.5) / model.other.cell - 0.5
     places = places.reshape(*model.side.cells(), 2).astype(np.float32)
     planes = np.moveaxis(_ink_hue(model.other), 2, 0)
     options = {"interpolation": cv2.INTER_LINEAR, "borderMode": cv2.BORDER_REPLICATE}
@@ -77,7 +77,7 @@ def _ink_hue(side: Side) -> np.ndarray:
             for image in (side.pixels, side.marks)
         )
         chroma = np.moveaxis(_chroma(pixels), 2, 0)
-        cells = Box(*(edge // cell for edge in box)).slices
+        cells = box.blocks(cell).slices
         for total, plane in zip(sums, (marks, marks**2, *chroma, *(chroma * marks)), strict=True):
             total[cells] = shrink(np.ascontiguousarray(plane), cell // 2)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import asdict
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +12,11 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.restoration.blank import is_blank
 from unbleed.restoration.inputs import Image, Protect, read_leaf, read_masks
 from unbleed.restoration.leaf import fit_leaf
-from unbleed.restoration.passes import SideModel
+from unbleed.restoration.problem import Excerpt, Region, excerpts, region_box
 from unbleed.restoration.removal import remove_ghost
 from unbleed.restoration.result import Restoration, RestoredSide
 from unbleed.restoration.side import Side, in_threads
+from unbleed.restoration.side_model import SideModel
 from unbleed.scans import Scan
 from unbleed.scans.alignment import MATCH_THRESHOLD, Alignment, align
 
@@ -32,41 +34,99 @@ def restore(
     protect: Protect = None,
     seed: int = 0,
     spec: SheetSpec | None = None,
+    region: Region | None = None,
+    draws: int = 500,
+    chains: int = 4,
 ) -> Restoration:
-    """Remove from each side of a leaf what shows through from the other."""
-    if engine not in ENGINES:
-        raise InputError(f"engine must be {' or '.join(ENGINES)}, not {engine!r}")
-    if not 0 <= strength <= STRONGEST:
-        raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
+    """Remove from each side of a leaf what shows through from the other.
+
+    Parameters
+    ----------
+    front, back
+        Paths, `Scan`s or arrays, as they were scanned: the back is not mirrored or aligned.
+        `front` alone may be a TIFF or PDF of two pages.
+    engine
+        The pages always come from the mean-field fit. "gibbs" also samples the same model on a
+        few patches, and returns a trace with its diagnostics.
+    strength
+        The share of the estimated ghost to remove, from 0 to 2.
+    protect
+        A mask of the front, or a pair of masks (front's, back's). Nothing changes where a bool
+        array is true, or any other image is black.
+    seed
+        Of the Gibbs engine; the mean field draws no random numbers.
+    spec
+        The parts and settings of the sheet model.
+    region
+        (left, top, width, height) of the front: sample there and behind it, not on chosen patches.
+    draws, chains
+        Of the Gibbs engine.
+
+    Warns
+    -----
+    UnbleedWarning
+        For each of the result's `warnings`, such as that the scans don't match.
+
+    Examples
+    --------
+    >>> from unbleed.models.sheet import simulate_sheet
+    >>> sheet = simulate_sheet(0, (300, 400))
+    >>> restore(sheet.front, sheet.back).status
+    'restored'
+    """
+    _check_options(engine, strength, seed, draws, chains)
     spec = spec or SheetSpec()
     scans = read_leaf(front, back)
     masks, mask_files = read_masks(protect, scans)
+    box = region_box(region, scans[0].pixels.shape) if region else None
+
     alignment = align(*scans)
-    sides = in_threads(lambda scan: Side(scan.pixels), scans)
-    models = fit_leaf(sides[0], sides[1], alignment.warp, spec)
-    restored = [
-        _restored_side(scan, model, strength, mask)
-        for scan, model, mask in zip(scans, models, masks, strict=True)
+    first, second = in_threads(lambda scan: Side(scan.pixels), scans)
+    models = fit_leaf(first, second, alignment.warp, spec)
+    parts = excerpts(models, box)
+    sides = [
+        _restored_side(*job, strength) for job in zip(scans, models, parts, masks, strict=True)
     ]
-    doubts = _warnings(alignment)
-    for doubt in doubts:
-        warnings.warn(doubt, UnbleedWarning, stacklevel=2)
+
+    doubts, trace, diagnostics = _warnings(alignment), None, None
     settings: dict[str, Any] = {"engine": engine, "strength": strength, "seed": seed}
     settings |= {"protected": [mask is not None for mask in masks], "model": asdict(spec)}
+    if engine == "gibbs":
+        settings |= {"region": region, "draws": draws, "chains": chains}
+    if engine == "gibbs" and alignment.warp:
+        from unbleed.restoration.sampling import sample_leaf
+
+        trace, diagnostics = sample_leaf(parts, draws=draws, chains=chains, seed=seed)
+        if diagnostics["status"] != "converged":
+            doubts.append(diagnostics["verdict"])
+    for doubt in doubts:
+        warnings.warn(doubt, UnbleedWarning, stacklevel=2)
     return Restoration(
         status="restored" if alignment.warp else "no-match",
         confidence=alignment.confidence,
-        front=restored[0],
-        back=restored[1],
+        front=sides[0],
+        back=sides[1],
         warnings=doubts,
         alignment=alignment.warp.pose() if alignment.warp else None,
         settings=settings,
+        trace=trace,
+        _diagnostics=diagnostics,
         _mask_files=tuple(mask_files),
     )
 
 
+def _check_options(engine: str, strength: float, seed: int, draws: int, chains: int) -> None:
+    if engine not in ENGINES:
+        raise InputError(f"engine must be {' or '.join(ENGINES)}, not {engine!r}")
+    if not 0 <= strength <= STRONGEST:
+        raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
+    for name, value, least in (("seed", seed, 0), ("draws", draws, 1), ("chains", chains, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+
+
 def _restored_side(
-    scan: Scan, model: SideModel, strength: float, protect: np.ndarray | None
+    scan: Scan, model: SideModel, excerpt: Excerpt, protect: np.ndarray | None, strength: float
 ) -> RestoredSide:
     pixels, ink_probability = remove_ghost(model, strength, protect)
     blank = is_blank(ink_probability > 0.5)
@@ -80,6 +140,7 @@ def _restored_side(
         blank=blank,
         ghost_strength=parameters["ghost_strength"],
         parameters=parameters,
+        _problem=excerpt.problem,
     )
 
 

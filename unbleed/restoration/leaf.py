@@ -1,29 +1,47 @@
-"""Fit both sides in turn, each given the other's marks."""
+"""Fit the two sides in turn, each given the other's marks."""
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.mean_field import X
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.restoration.passes import SideModel
-from unbleed.restoration.side import Side
+from unbleed.restoration.side import Side, cut, in_threads, values_at
+from unbleed.restoration.side_model import SideModel
 from unbleed.scans.alignment import Warp
+from unbleed.scans.alignment.flow import darkest_ghost, own_marks
+from unbleed.scans.paper import Box, ink_threshold
+
+LENIENCIES = (0.4, 0.2, 0.0)  # one for each round; see `improve`
+SWEEPS = 3  # over the sample, in a round
 
 
-def fit_leaf(
-    front: Side, back: Side, warp: Warp | None, spec: SheetSpec
-) -> tuple[SideModel, SideModel]:
-    if warp is None:
-        warp = Warp.flat(np.array([[1, 0, 1e6], [0, 1, 1e6], [0, 0, 1.0]]), front.shape, 512)
-    models = (
-        SideModel(front, back, warp, spec),
-        SideModel(back, front, warp.inverse(back.shape), spec),
-    )
-    for model in models:
-        model.guess_marks()
-    for model in models:
-        model.start()
-    for number, least in enumerate(X["anneal"]):
+def fit_leaf(front: Side, back: Side, warp: Warp | None, spec: SheetSpec) -> list[SideModel]:
+    views = (front, back, warp), (back, front, warp and warp.inverse(back.shape))
+    for view in views:
+        _guess_marks(*view)
+    models = in_threads(lambda view: SideModel(*view, spec=spec), views)
+    in_threads(lambda model: model.fit_sample(2, LENIENCIES[0]), models)
+    for leniency in LENIENCIES if warp else LENIENCIES[-1:]:
         for model in models:
-            model.fit_sample(3, reshape=number != 1, least_scatter=least)
-            model.sweep_page()
+            if leniency in (LENIENCIES[0], LENIENCIES[-1]):
+                model.fit_shape()
+            model.fit_sample(SWEEPS, leniency)
+            model.sweep_page(last=leniency == LENIENCIES[-1])
     return models
+
+
+def _guess_marks(side: Side, other: Side, warp: Warp | None) -> None:
+    """To start with, a side's marks are whatever is too dark to be a ghost."""
+    step = max(round(np.sqrt(side.density.size / 100_000)), 1)
+    sample = side.density[::step, ::step]
+    floor, share = 0.3 * ink_threshold(sample), 0.0
+    if warp:
+        points = np.indices(sample.shape).reshape(2, -1)[::-1].T * step
+        share = darkest_ghost(sample.ravel(), values_at(other.density, warp(points)))
+
+    def guess(tile: Box) -> None:
+        box, outer = tile.clipped(side.shape), tile.grown(2)
+        density = cut(side.density, outer) * side.paper.on_page(outer)
+        behind = warp.pull(other.density, outer) if warp else density
+        density *= own_marks(density, behind, share, floor)
+        side.marks[box.slices] = density[box.within(outer)]
+
+    in_threads(guess, side.tiles())

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from unbleed.models.sheet.spec import INK
 from unbleed.restoration.colour import ghost_colour
-from unbleed.restoration.passes import SideModel
+from unbleed.restoration.haze import haze
+from unbleed.restoration.pictures import picture_share
 from unbleed.restoration.side import in_threads
+from unbleed.restoration.side_model import SideModel
 from unbleed.scans.paper import BLACK, Box, enlarge
 
 
@@ -17,22 +20,35 @@ class Cleaned(NamedTuple):
 
 
 def remove_ghost(model: SideModel, strength: float, protect: np.ndarray | None) -> Cleaned:
-    side, knots, colour = model.side, model.knots(), ghost_colour(model)
+    side, spec, knots = model.side, model.spec, model.knots()
     cleaned = Cleaned(np.empty_like(side.pixels), np.empty(side.shape, np.float32))
+    warp = model.warp
+    if warp:
+        veil = haze(model.cells) * spec.haze
+        spared = picture_share(model.cells) * spec.spare_pictures
+        factors = ghost_colour(model) * (strength * (1 - spared))[..., None]
 
     def clean(tile: Box) -> None:
-        _, outer, pixels, probability = model.infer(tile, knots)
-        box = tile.clipped(side.shape)
+        outer, pixels = model.tile_pixels(tile, knots)
+        probability, box = pixels.class_probability(), tile.clipped(side.shape)
         part = (0, *box.within(outer))
-        ink = probability[INK].reshape(pixels.shape)[part] * pixels.data.seen[part]
-        cleaned.ink_probability[box.slices] = ink
-        ghost = np.maximum(pixels.layers(probability)[1][part], 0) * np.float32(strength)
+        seen, scanned = pixels.data.seen[part], side.pixels[box.slices]
+        cleaned.ink_probability[box.slices] = probability[INK][part] * seen
+        if warp is None:
+            cleaned.pixels[box.slices] = scanned
+            return
+        ghost = np.maximum(pixels.layers(probability)[1][part], 0) + enlarge(veil, side.cell, box)
+        ghost *= seen * warp.overlap(model.other.shape, box)
         if protect is not None:
             ghost[protect[box.slices]] = 0
-        gain = np.expm1(enlarge(colour, side.cell, box) * ghost[..., None])
-        scanned = side.pixels[box.slices]
+        gain = cv2.merge([ghost] * scanned.shape[2]).reshape(scanned.shape)
+        gain *= enlarge(factors, side.cell, box)
+        # As a change, so that a pixel with no ghost keeps its exact value.
+        np.exp(gain, out=gain)
+        gain -= 1
         gain *= scanned + np.float32(BLACK)
-        np.minimum(scanned + gain, 1, out=cleaned.pixels[box.slices])
+        gain += scanned
+        np.minimum(gain, 1, out=cleaned.pixels[box.slices])
 
     in_threads(clean, side.tiles())
     return cleaned

@@ -46,6 +46,12 @@ def describe(result: Restoration) -> Report:
     )
     if result._diagnostics:
         messages.append(result._diagnostics["verdict"])
+        for name, gaps in result._diagnostics["against_mean_field"].items():
+            messages.append(
+                f"On the sampled patches of the {name}, Gibbs and mean field label "
+                f"{gaps['labels_that_differ']:.2%} of the pixels differently, and their ghosts "
+                f"differ by {gaps['ghost_rms_difference']:.4f} in density (RMS)."
+            )
         summary = result._diagnostics["parameters"]
         columns = list(summary[0])
         tables.append(Table("Posterior", columns, [list(row.values()) for row in summary]))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from unbleed.models.sheet.spec import SideProblem
 from unbleed.outputs import guard_outputs, write_result
 from unbleed.report import Report, write_report
 from unbleed.restoration.inputs import SIDES
@@ -17,9 +18,20 @@ from unbleed.scans import Scan, write_grey, write_mask, write_scan
 from unbleed.scans.paper import BLACK
 
 if TYPE_CHECKING:
+    import pymc
     import xarray
 
-PLUGGED_IN = ("warp", "paper level", "ink behind", "ghost shape", "ghost colour", "field scales")
+PLUGGED_IN = (
+    "warp",
+    "paper level",
+    "ink behind",
+    "ghost shape",
+    "nearby strokes",
+    "field scales",
+    "ghost colour",
+    "haze",
+    "pictures",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +60,16 @@ class RestoredSide:
     blank: bool
     ghost_strength: float
     parameters: Mapping[str, float] = field(repr=False)
+    _problem: SideProblem = field(repr=False)
+
+    def model(self) -> "pymc.Model":
+        """The PyMC model of a few patches of this side, or of the region that was chosen.
+
+        Sample it with `unbleed.custom_steps.sheet.sheet_steps`.
+        """
+        from unbleed.models.sheet.build import build_sheet_model
+
+        return build_sheet_model(self._problem)
 
     @property
     def ink(self) -> np.ndarray:
@@ -111,7 +133,8 @@ class Restoration:
         """
         folder, sides = Path(directory), (self.front, self.back)
         scans = self.front.scan, self.back.scan
-        paths = output_paths(folder, scans, layers=layers, report=report, trace=bool(self.trace))
+        sampled = self.trace is not None
+        paths = output_paths(folder, scans, layers=layers, report=report, trace=sampled)
         guard_outputs(paths, inputs=[*(s.path for s in scans), *self._mask_files], force=force)
         jobs: list[Callable[[], Any]] = []
         if report:
@@ -123,7 +146,7 @@ class Restoration:
         # Without it, the folder of a run that was cut short can't pass for a whole one.
         (folder / "result.json").unlink(missing_ok=True)
         in_threads(lambda job: job(), jobs)
-        if self.trace:
+        if self.trace is not None:
             from unbleed.restoration.sampling import write_trace
 
             write_trace(folder / "posterior.nc", self.trace)

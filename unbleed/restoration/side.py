@@ -10,7 +10,7 @@ from unbleed.models.sheet.spec import SPAN
 from unbleed.scans.paper import Box, measure_paper
 
 TILE = 576  # a multiple of four times every cell
-CELLS = np.array([6, 8, 12, 16, 24])
+CELLS = np.array([8, 12, 16, 24])
 CELL_IN_STROKES = 1.6
 
 
@@ -50,6 +50,14 @@ def cut(plane: np.ndarray, box: Box) -> np.ndarray:
     if min(inside.shape) > 0:
         part[inside.within(box)] = plane[inside.slices]
     return part
+
+
+def values_at(plane: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The pixels nearest to (x, y) `points`; zero off the plane."""
+    nearest = np.rint(points).astype(int)
+    inside = ((nearest >= 0) & (nearest < plane.shape[::-1])).all(1)
+    x, y = (nearest * inside[:, None]).T
+    return plane[y, x] * inside
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -35,6 +35,10 @@ class Box(NamedTuple):
         top, left = max(self.top, 0), max(self.left, 0)
         return Box(top, left, min(self.bottom, shape[0]), min(self.right, shape[1]))
 
+    def blocks(self, size: int) -> "Box":
+        """The same box, counted in blocks of `size` pixels."""
+        return Box(*(edge // size for edge in self))
+
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """Where this box lies in an array that holds `outer`."""
         top, left = self.top - outer.top, self.left - outer.left
@@ -42,12 +46,8 @@ class Box(NamedTuple):
 
 
 def blur(image: np.ndarray, sigma: float) -> np.ndarray:
-    size = 2 * blur_reach(sigma) + 1
+    size = 2 * int(np.ceil(3 * sigma)) + 1
     return cv2.GaussianBlur(image, (size, size), sigma).reshape(image.shape)
-
-
-def blur_reach(sigma: float) -> int:
-    return int(np.ceil(3 * sigma))
 
 
 def shrink(image: np.ndarray, step: int) -> np.ndarray:
@@ -60,24 +60,38 @@ def shrink(image: np.ndarray, step: int) -> np.ndarray:
     return small.reshape(rows, columns, *image.shape[2:])
 
 
+def blocks_around(box: Box, step: int) -> tuple[np.ndarray, np.ndarray, Box]:
+    """The rows and columns of blocks whose centres enclose `box`, and the pixels they cover."""
+    half = step // 2 + 1
+    top, left = (box.top - half) // step, (box.left - half) // step
+    bottom, right = (box.bottom + half) // step + 1, (box.right + half) // step + 1
+    covered = Box(top * step, left * step, bottom * step, right * step)
+    return np.arange(top, bottom), np.arange(left, right), covered
+
+
 def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
     """Interpolate block values back to the pixels of `box`; the inverse of `shrink`."""
-    top, left = box.top // step - 1, box.left // step - 1
-    rows = np.arange(top, box.bottom // step + 2).clip(0, grid.shape[0] - 1)
-    columns = np.arange(left, box.right // step + 2).clip(0, grid.shape[1] - 1)
-    part = grid.take(rows, 0).take(columns, 1)
-    size = len(rows) * step, len(columns) * step
-    large = cv2.resize(part, size[::-1], interpolation=cv2.INTER_LINEAR)
-    return large.reshape(*size, *grid.shape[2:])[box.within(Box(top * step, left * step, 0, 0))]
+    rows, columns, around = blocks_around(box, step)
+    rows, columns = rows.clip(0, grid.shape[0] - 1), columns.clip(0, grid.shape[1] - 1)
+    large = cv2.resize(grid.take(rows, 0).take(columns, 1), around.shape[::-1])
+    return large.reshape(*around.shape, *grid.shape[2:])[box.within(around)]
+
+
+def block_centres(shape: tuple[int, ...], step: int) -> np.ndarray:
+    """The (x, y) of the middle of each block of a grid, row by row."""
+    return (np.indices(shape[:2]).reshape(2, -1)[::-1].T + 0.5) * step - 0.5
 
 
 def absorbance(pixels: np.ndarray) -> np.ndarray:
     """Minus the log of (y, x, channel) pixels, averaged over the channels."""
-    product = np.maximum(pixels[..., 0], 0) + np.float32(BLACK)
-    for channel in range(1, pixels.shape[2]):
-        product *= np.maximum(pixels[..., channel], 0) + np.float32(BLACK)
+    channels = pixels.shape[2]
+    if channels > 8:  # their product would underflow
+        return -np.log(pixels + np.float32(BLACK)).mean(2)
+    product = pixels[..., 0] + np.float32(BLACK)
+    for channel in range(1, channels):
+        product *= pixels[..., channel] + np.float32(BLACK)
     np.log(product, out=product)
-    product *= np.float32(-1 / pixels.shape[2])
+    product *= np.float32(-1 / channels)
     return product
 
 
@@ -109,7 +123,10 @@ class Paper:
         """1 where `box` lies on the scan and off its dark surround, else 0."""
         plane, inside = np.zeros(box.shape, np.float32), box.clipped(self.shape)
         if min(inside.shape) > 0:
-            plane[inside.within(box)] = enlarge(self.page, self.step, inside) > 0.5
+            near = self.page[
+                inside.grown(2 * self.step).blocks(self.step).clipped(self.shape).slices
+            ]
+            plane[inside.within(box)] = near.all() or enlarge(self.page, self.step, inside) > 0.5
         return plane
 
     def density(self, pixels: np.ndarray, box: Box) -> np.ndarray:

@@ -4,16 +4,24 @@ import cv2
 import numpy as np
 
 from unbleed.scans.alignment.warp import Matches, Warp
-from unbleed.scans.paper import Box, blur, ink_threshold
+from unbleed.scans.paper import Box, block_centres, blur, ink_threshold
 
 BLOCK = 24
 STEPS = ((2.5, 3.0), (1.8, 1.0), (1.3, 0.3), (1.3, 0.3))  # the ink's blur, and the stiffness
 
 
-def own_marks(density: np.ndarray, behind: np.ndarray, floor: float) -> np.ndarray:
-    """Where a mark is darker on this side than anything near it `behind`, so is no ghost."""
+def darkest_ghost(density: np.ndarray, behind: np.ndarray) -> float:
+    """A share of the density `behind` that few ghosts exceed, from pixels back to back."""
+    backed = behind > ink_threshold(behind)
+    # A low quantile: where lines lie on lines, most backed pixels have ink of their own.
+    usual = np.quantile(density[backed] / behind[backed], 0.25) if backed.any() else 0
+    return float(np.clip(2.2 * usual + 0.15, 0.2, 0.8))
+
+
+def own_marks(density: np.ndarray, behind: np.ndarray, share: float, floor: float) -> np.ndarray:
+    """Where a mark is too dark to be the ghost of anything near it `behind`."""
     nearby = cv2.dilate(behind, np.ones((5, 5), np.uint8))
-    return density > np.maximum(0.8 * nearby, floor)
+    return density > np.maximum(share * nearby, floor)
 
 
 def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
@@ -28,11 +36,12 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
             marks, free = [], []
             for side, density in enumerate(densities):
                 behind = warps[side].pull(densities[1 - side], Box(0, 0, *density.shape))
-                own = own_marks(density, behind, 0.5 * thresholds[side])
+                share = darkest_ghost(density[::3, ::3], behind[::3, ::3])
+                own = own_marks(density, behind, share, 0.5 * thresholds[side])
                 marks.append(density * own)
                 free.append(1 - cv2.dilate(own.astype(np.float32), np.ones((3, 3), np.uint8)))
         here, there = (
-            block_matches(
+            _block_matches(
                 blur(warps[side].pull(marks[1 - side], box), width),
                 densities[side][box.slices],
                 free[side][box.slices],
@@ -44,7 +53,7 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
     return warp
 
 
-def block_matches(
+def _block_matches(
     pattern: np.ndarray, density: np.ndarray, free: np.ndarray, warp: Warp
 ) -> Matches:
     """Regress each block's `free` pixels on a constant, the `pattern` and its two slopes."""
@@ -72,7 +81,7 @@ def block_matches(
     shifts = (np.linalg.solve(curvature, gram[:, :2, 2:])[..., 0] / strength).clip(-3, 3)
     precision = curvature * (strength[:, 0] ** 2 / noise)[:, None, None]
 
-    centres = (np.indices((rows, columns)).reshape(2, -1)[::-1].T[kept] + 0.5) * BLOCK - 0.5
+    centres = block_centres((rows, columns), BLOCK)[kept]
     to_here = np.linalg.inv(warp.affine[:2, :2])
     return Matches(centres, warp(centres + shifts), to_here.T @ precision @ to_here)
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy import linalg, sparse
 
-from unbleed.scans.paper import Box, enlarge
+from unbleed.scans.paper import Box, block_centres, blocks_around
 
 
 class Matches(NamedTuple):
@@ -35,27 +35,35 @@ class Warp:
         bend = self._interpolation(points) @ self.bend.reshape(-1, 2)
         return transform(self.affine, points) + bend
 
-    def coordinates(self, box: Box) -> np.ndarray:
-        """Where each pixel of `box` lies on the other side, as (y, x, 2)."""
-        x, y = np.arange(box.left, box.right), np.arange(box.top, box.bottom)
-        places = enlarge(self.bend, self.step, box)
-        places += (x[:, None] * self.affine[:2, 0]).astype(np.float32)
-        for axis in range(2):
-            offsets = y * self.affine[axis, 1] + self.affine[axis, 2]
-            places[..., axis] += offsets.astype(np.float32)[:, None]
-        return places
+    def _places(self, box: Box) -> tuple[np.ndarray, Box]:
+        """Where the centres of the blocks round `box` lie, and the pixels of those blocks."""
+        rows, columns, around = blocks_around(box, self.step)
+        last = np.subtract(self.bend.shape, 1)
+        x, y = ((blocks + 0.5) * self.step - 0.5 for blocks in np.meshgrid(columns, rows))
+        places = transform(self.affine, np.dstack([x, y]))
+        return places + self.bend[rows.clip(0, last[0])][:, columns.clip(0, last[1])], around
+
+    def overlap(self, shape: tuple[int, ...], box: Box) -> np.ndarray:
+        """Where the other side, which has this `shape`, lies behind `box`."""
+        places, around = self._places(box)
+        inside = np.minimum(places + 0.5, np.subtract(shape[1::-1], 0.5) - places).min(2)
+        if inside.min() >= 0:
+            return np.ones(box.shape, bool)
+        return cv2.resize(inside, around.shape[::-1])[box.within(around)] >= 0
 
     def pull(self, other: np.ndarray, box: Box) -> np.ndarray:
         """Lay the other side's image over `box`; zero where it has none."""
-        places = self.coordinates(box)
+        places, around = self._places(box)
         # OpenCV takes images under 32,768 pixels a side, so hand it only the part in reach.
-        rim = np.concatenate([places[[0, -1]].reshape(-1, 2), places[:, [0, -1]].reshape(-1, 2)])
-        (left, top), (right, bottom) = rim.min(0).astype(int), rim.max(0).astype(int)
-        part = Box(top, left, bottom, right).grown(8).clipped(other.shape)
+        (left, top), (right, bottom) = (
+            places.min((0, 1)).astype(int),
+            places.max((0, 1)).astype(int),
+        )
+        part = Box(top, left, bottom, right).grown(2).clipped(other.shape)
         if min(part.shape) <= 0:
             return np.zeros((*box.shape, *other.shape[2:]), other.dtype)
-        places = cv2.subtract(places, (float(part.left), float(part.top), 0, 0))
-        pulled = cv2.remap(other[part.slices], places, None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        places = cv2.resize((places - (part.left, part.top)).astype(np.float32), around.shape[::-1])
+        pulled = cv2.remap(other[part.slices], places[box.within(around)], None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
         return pulled.reshape(*box.shape, *other.shape[2:])
 
     def rescaled(self, here: np.ndarray, there: np.ndarray, shape: tuple[int, ...]) -> "Warp":
@@ -106,8 +114,7 @@ class Warp:
         }
 
     def _centres(self) -> np.ndarray:
-        blocks = np.indices(self.bend.shape[:2]).reshape(2, -1)[::-1].T
-        return (blocks + 0.5) * self.step - 0.5
+        return block_centres(self.bend.shape, self.step)
 
     def _through(self, places: np.ndarray) -> "Warp":
         bend = places - transform(self.affine, self._centres())
