@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import psutil
 import pytest
@@ -130,13 +130,22 @@ def test_dask_survives_the_loss_of_a_worker(finished, tmp_path, contents, schedu
             {worker.pid: worker for worker in (first, second)}[busiest.pid].kill()
             code, message = outcome(process)
         assert (code, len(state)) == (0, 1), message
-        with pytest.raises(InputError, match=r"can't see .*elsewhere"):
-            remote = cluster.Cluster(address, [tmp_path / "elsewhere"])
-            try:
-                list(remote.run(abs, [(1,)], 0))
-            finally:
-                remote.close()
+        remote = cluster.Cluster(address, [tmp_path / "elsewhere"])
+        with closing(remote), pytest.raises(InputError, match=r"can't see .*elsewhere"):
+            list(remote.run(abs, [(1,)], 0))
     assert contents(out) == contents(finished.folder)
+
+
+def test_losing_the_scheduler_is_one_line_not_a_book_of_failures(tmp_path, scheduler):
+    with (
+        worker_of(scheduler, tmp_path),
+        closing(cluster.Cluster(scheduler.scheduler_address, [])) as remote,
+    ):
+        results = remote.run(time.sleep, [(0.2,)] * 50, 0)
+        next(results)
+        scheduler.close()
+        with pytest.raises(InputError, match="scheduler was lost"):
+            list(results)
 
 
 def test_a_scheduler_without_workers_and_one_that_is_gone(scans, tmp_path, scheduler, monkeypatch):

@@ -64,6 +64,16 @@ def test_every_scan_is_in_exactly_one_leaf(count, order, seed, density):
     assert sorted(scans) == list(range(count))
 
 
+@pytest.mark.parametrize("first", range(0, 19, 3))
+def test_four_scans_in_a_row_may_be_missing_from_a_pile(first):
+    missing = range(first, first + 8, 2)
+    found = paired(
+        scanned(14, "backs-reversed", missing), "backs-reversed", with_offset_ink(0.9, 0.5)
+    )
+    whole = [(n, n + 1) for n in range(0, 28, 2) if n not in missing and n + 1 not in missing]
+    assert [leaf for leaf in found if len(leaf) == 2] == whole
+
+
 @pytest.mark.parametrize("order", ORDERS)
 def test_a_cover_stands_alone(order):
     found = paired([-9, *scanned(2, order)], order, with_offset_ink(0.9, 0))

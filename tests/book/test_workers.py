@@ -1,5 +1,6 @@
 import errno
 import os
+import time
 from contextlib import closing
 
 import pytest
@@ -37,6 +38,16 @@ def test_a_worker_that_dies_costs_only_its_own_job(tmp_path):
         Failure("ZeroDivisionError: division by zero"),
         True,
     ]
+
+
+def test_a_worker_that_has_grown_is_kept():
+    def task(megabytes):
+        os.held = b"x" * megabytes * 10**6
+        time.sleep(1.1 * bool(megabytes))  # loky looks at its workers' size once a second
+        return os.getpid()
+
+    with closing(LocalProcesses(1)) as workers:
+        assert len({pid for _, pid in workers.run(task, [(0,), (350,), (0,)], GB)}) == 1
 
 
 def test_a_full_disk_stops_the_run():

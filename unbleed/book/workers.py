@@ -127,6 +127,8 @@ class LocalProcesses:
         # BLAS stays on one thread, because its sums round differently on several.
         limits = dict.fromkeys(_THREAD_SETTINGS, str(self._threads))
         limits |= dict.fromkeys(_THREAD_SETTINGS_OF_BLAS, "1")
+        # loky would take the step from reading pages to restoring them for a leak, and restart.
+        limits["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(psutil.virtual_memory().total)
         self._pools[slot] = ProcessPoolExecutor(
             1, initializer=_start_worker, initargs=(os.getpid(),), env=limits
         )
