@@ -89,6 +89,13 @@ def test_a_missing_first_scan_shifts_no_leaf(scans, out):
     assert (out / "pages/1.png").exists() and "pages/1.png" in book.notes[0]
 
 
+def test_a_redone_leaf_removes_its_old_files_and_no_others(scans, out):
+    (out / "pages/1.tif").write_text("the user's own conversion")
+    keep_only(scans, 1)
+    run(scans, out)
+    assert (out / "pages/1.tif").exists() and not (out / "reports/1.html").exists()
+
+
 def test_fronts_then_backs_reversed(scans, tmp_path):
     (tmp_path / "piles").mkdir()
     for place, number in enumerate((1, 3, 5, 6, 2), 8):  # the back of 3 was not scanned

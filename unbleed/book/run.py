@@ -78,8 +78,6 @@ def restore_book(
         leaves = _leaves(stages, pages, order, settings)
         pool.close()
         journal.save()
-        if is_pdf:
-            _write_pdf(source, folder, pages, leaves)
         book = Book(
             folder=folder,
             leaves=tuple(leaves),
@@ -89,6 +87,8 @@ def restore_book(
         )
         write_table(folder / TABLE, book)
         write_index(folder / INDEX, book, title=source.resolve().name)
+        if is_pdf:
+            _write_pdf(source, folder, pages, leaves)
         _tidy(folder)  # after workers that died on the way
     return book
 
@@ -174,12 +174,18 @@ def _leaves(stages: Stages, pages: list[Page], order: str, settings: Settings) -
 
 
 def _write_pdf(source: Path, folder: Path, pages: list[Page], leaves: list[Leaf]) -> None:
+    from pikepdf import PdfError
+
     from unbleed.scans.pdf_writing import replace_pages
 
     numbers = {page.stem: page.index for page in pages}
     sides = [side for leaf in leaves if leaf.status == "restored" for side in leaf.sides]
     pictures = {numbers[side.stem]: folder / side.output for side in sides if side.output}
-    replace_pages(source, folder / PDF, pictures)
+    try:
+        replace_pages(source, folder / PDF, pictures)
+    except PdfError as error:
+        cause = f"its pages are restored, but it is too damaged to hold them ({error})"
+        raise InputError(one_line(f"{source}: {cause}")) from error
 
 
 def _notes(

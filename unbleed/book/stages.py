@@ -87,6 +87,7 @@ class Stages:
             if key in records and self._intact(records[key]["sizes"])
         }
         self.reused = len(leaves)
+        earlier = {name for record in records.values() for name in record["sizes"]}
         # Forget the rest first: once their files are touched, no old record may vouch for them.
         self.journal.keep_only("leaf", (keys[number] for number in leaves))
         self.journal.save()
@@ -99,7 +100,7 @@ class Stages:
             if isinstance(result, Failure):
                 leaves[number] = failed_leaf(sheets[number], result.cause)
             else:
-                self._record(keys[number], result)
+                self._record(keys[number], result, earlier)
                 leaves[number] = result
         return [self._with_doubts(leaves[n], sheets[n], pairings[n]) for n in range(len(sheets))]
 
@@ -115,10 +116,10 @@ class Stages:
         scans = [(page.name, page.stem, self._digests[page]) for page in sheet]
         return key_of(scans, asdict(settings) if len(sheet) == 2 else None)
 
-    def _record(self, key: str, leaf: Leaf) -> None:
+    def _record(self, key: str, leaf: Leaf, earlier: set[str]) -> None:
         sizes = {name: (self.folder / name).stat().st_size for name in tasks.files_of(leaf)}
         for side in leaf.sides:  # what an earlier pairing or format left behind
-            for name in set(PageFiles.of(side.stem)) - sizes.keys():
+            for name in earlier.intersection(PageFiles.of(side.stem)) - sizes.keys():
                 (self.folder / name).unlink(missing_ok=True)
         self.journal.add("leaf", key, {"leaf": asdict(leaf), "sizes": sizes})
 
