@@ -75,7 +75,7 @@ def prior_check(
 ) -> Check:
     """Simulate with parameters from their priors, on the fitted labels or on Potts draws.
 
-    A statistic is flagged if the data lie outside the range of all the replicates.
+    A statistic is flagged if the data lie outside the range of all the replicates' planes.
     """
     if labels not in ("fitted", "prior"):
         raise InputError(f"labels must be 'fitted' or 'prior', not {labels!r}")
@@ -94,10 +94,8 @@ def prior_check(
             fields = np.array([draw_potts(rng, shape, *law, neighbours, 30) for law in each])
         replicate = draw_mixtures(rng, fit.spec, values, fields)
         simulated.append(_image_statistics(replicate))
-    frame, observed = (
-        pd.DataFrame(simulated),
-        pd.Series(_image_statistics(problem.data.planes[window])),
-    )
+    frame = pd.concat(simulated)
+    observed = _image_statistics(problem.data.planes[window]).mean()
     flagged = ~observed.between(frame.min(), frame.max())
     return Check(_beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate))
 
@@ -122,10 +120,6 @@ def _last_draws(fit: Fit) -> list[Draw]:
     return [({name: chain[name].values for name in names}, chain.labels.values) for chain in chains]
 
 
-def _averaged_correlations(planes: np.ndarray) -> dict[str, float]:
-    return {name: float(each.mean()) for name, each in correlations(planes).items()}
-
-
 def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
     square = residual * residual
     variance = square.mean(dtype=float)
@@ -133,13 +127,14 @@ def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
         "variance": variance,
         "skewness": (square * residual).mean(dtype=float) / variance**1.5,
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
-        **_averaged_correlations(residual),
+        **{name: float(each.mean()) for name, each in correlations(residual).items()},
     }
 
 
-def _image_statistics(planes: np.ndarray) -> dict[str, float]:
-    level = {"mean": float(planes.mean()), "sd": float(planes.std((2, 3)).mean())}
-    return level | _averaged_correlations(planes)
+def _image_statistics(planes: np.ndarray) -> pd.DataFrame:
+    """A row for each plane: the priors are independent between them, so a mean would be narrow."""
+    found = {"mean": planes.mean((2, 3)), "sd": planes.std((2, 3)), **correlations(planes)}
+    return pd.DataFrame({name: each.ravel() for name, each in found.items()})
 
 
 def _beside(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
@@ -173,12 +168,10 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         flat = draws.values.reshape(*draws.shape[:2], -1)
         if (varies := np.ptp(flat, axis=(0, 1)) > 0).any():
             moving[name] = ((*SAMPLE_DIMS, f"{name}_entry"), flat[..., varies])
-    tree = xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(moving), "log_prior": xr.Dataset(log_prior)}
-    )
     table = pd.DataFrame(0.0, list(moving), list(log_prior))
     for prior, (_, logp) in log_prior.items():
         if np.ptp(logp) > 0:  # a flat prior is the same to any power
-            found = az.psense(tree, group="prior", group_var_names=[prior])
+            alone = {"posterior": xr.Dataset(moving), "log_prior": xr.Dataset({prior: log_prior[prior]})}
+            found = az.psense(xr.DataTree.from_dict(alone), group="prior")
             table[prior] = [float(found[name].max()) for name in moving]
     return table

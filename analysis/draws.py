@@ -1,5 +1,6 @@
 """A trace's variables as a flat list of named scalar chains."""
 
+import json
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,6 @@ def _declared_fixed(variable: str, array: xr.DataArray, flat: np.ndarray) -> np.
     """Constancy alone proves nothing: a stuck chain is constant too."""
     constant = (flat == flat[:, :1, :1]).all((1, 2))
     if "fixed" in array.attrs:
-        return constant & np.isin(np.arange(len(flat)), array.attrs["fixed"])
+        return constant & np.isin(np.arange(len(flat)), json.loads(array.attrs["fixed"]))
     # Straight from pm.sample, only the mixing's unit and zero entries are known to be set.
     return constant & (variable == "mixing") & np.isin(flat[:, 0, 0], (0, 1))

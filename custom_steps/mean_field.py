@@ -15,7 +15,7 @@ from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.parameter import Point
 from unbleed.models.problem import Problem
 
-_TOLERANCE = 2e-6  # gain of the bound for each pixel, in nats
+_TOLERANCE = 2e-5  # gain of the bound for each pixel, in nats
 _VALUES_AT_ONCE = 1 << 22
 
 

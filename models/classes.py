@@ -29,7 +29,7 @@ def class_mean_parameter(
     low, high = data.extremes
     reach = np.maximum(high - low, np.abs(data.median)).max(1)[anchors, None, None]
     centre = given_or(spec.priors.class_mean_centre, (low + high)[anchors, None] / 2)
-    prior = Normal(centre, given_or(spec.priors.class_mean_sd, reach))
+    prior = Normal(centre, given_or(spec.priors.class_mean_sd, reach / 2))
     spread = _by_group(index, groups, index.shape[1])
     return Parameter("class_mean", CLASS_DIMS, index.shape, prior, spread)
 

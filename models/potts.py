@@ -77,8 +77,8 @@ class Potts(Discrete):
 
     @classmethod
     def rv_op(cls, beta: Any, *, size: Any = None, rng: Any = None, **settings: Any) -> Any:
-        return_next_rng = settings.pop("return_next_rng", False)
-        return PottsRV(**settings)(beta, size=size, rng=rng, return_next_rng=return_next_rng)
+        rng = pt.random.shared_rng(seed=None) if rng is None else rng
+        return PottsRV(**settings)(beta, size=size, rng=rng, return_next_rng=True)[1]
 
     @classmethod
     def dist(

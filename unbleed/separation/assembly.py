@@ -101,7 +101,7 @@ def _padded(chains: Sequence[Chain], group: str, length: int) -> dict[str, np.nd
         for name, draws in chain.series.get(group, {}).items():
             if draws:
                 shape = (len(chains), length, *np.shape(draws[0]))
-                # A fixed parameter is not in the trace, so a resumed chain lacks its early draws.
+                # A fixed beta is not in the trace, so a resumed chain lacks its early draws.
                 array = padded.setdefault(name, np.full(shape, np.nan))
                 array[number, chain.drawn - len(draws) : chain.drawn] = draws
     return padded
@@ -114,7 +114,8 @@ def _posterior(problem: Problem, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
     dataset = _without_spares(problem, dataset)
     for parameter in problem.parameters.values():
         if parameter.fixed is not None and parameter.name in dataset:
-            dataset[parameter.name].attrs["fixed"] = np.flatnonzero(~np.isnan(parameter.fixed))
+            fixed = np.flatnonzero(~np.isnan(parameter.fixed)).tolist()
+            dataset[parameter.name].attrs["fixed"] = json.dumps(fixed)
     return dataset
 
 

@@ -25,6 +25,7 @@ from unbleed.models.problem import Problem
 from unbleed.separation.progress import progress_bar
 from unbleed.separation.record import Chain, Recorder, RunningMean
 
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _LARGEST_FOR_PROCESSES = 6_000_000  # values; above it threads do as well in less memory
 _LEAST_FOR_PROCESSES = 400  # sweeps of all chains together
 
@@ -97,7 +98,7 @@ def run_chains(
     due = [number for number, chain in enumerate(chains) if chain.drawn < sampler.draws]
     sweeps = sum(sampler.tune + sampler.draws - chains[number].drawn for number in due)
     workers = min(processes or _default_processes(sampler.problem, sweeps), len(due))
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    context = multiprocessing.get_context(_START_METHOD)
     # Sweeps done by each chain, then a flag that asks all of them to stop.
     shared = context.RawArray("q", len(chains) + 1) if workers > 1 else [0] * (len(chains) + 1)
     with _stopping_on_interrupt(shared), progress_bar("Sampling", sweeps, progress) as show:
@@ -118,8 +119,8 @@ def run_chains(
 
 
 def _default_processes(problem: Problem, sweeps: int) -> int:
-    # Elsewhere workers must be spawned, which takes seconds and needs a guarded main module.
-    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    # Spawning a worker takes seconds and needs a guarded main module.
+    can_fork = _START_METHOD == "fork" and not multiprocessing.current_process().daemon
     pays = problem.data.planes.size <= _LARGEST_FOR_PROCESSES and sweeps >= _LEAST_FOR_PROCESSES
     return thread_count() if can_fork and pays else 1
 

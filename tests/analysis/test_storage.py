@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+import xarray as xr
+from fits import TRUTH, quiet_fit
+
+import unbleed
+from unbleed import InputError, ModelSpec, UnbleedWarning
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize(
+    ("spec", "engine"),
+    [
+        (ModelSpec(classes=(2, 3), beta=("infer", 1), noise="full"), "gibbs"),
+        (ModelSpec(source_prior="smooth", channel_labels="independent", noise_sd=0.1), "gibbs"),
+        (ModelSpec(channel_mixing="cross"), "mean-field"),
+    ],
+)
+def test_a_saved_fit_comes_back_whole(spec, engine, tmp_path):
+    fit = quiet_fit(TRUTH.x, spec, engine=engine)
+    path = fit.save(tmp_path / "é fit.nc")
+    loaded = unbleed.load(path)
+    loaded.save(path)  # the file was closed
+    xr.testing.assert_identical(loaded.tree, fit.tree)
+    assert loaded.spec == fit.spec and repr(loaded) == repr(fit)
+    xr.testing.assert_equal(az.from_netcdf(path).posterior.mixing, fit.trace.posterior.mixing)
+    if engine == "gibbs":
+        with pytest.warns(UnbleedWarning):
+            xr.testing.assert_identical(loaded.extend(5).tree, fit.extend(5).tree)
+
+
+def test_format_1_still_opens_and_goes_on():
+    fit = unbleed.load(FIXTURES / "fit_format_1.nc")
+    assert fit.spec == ModelSpec(classes=(2, 3), beta=1.5, anchors=(0, 1))
+    assert fit.sources.shape == (2, 8, 10, 1) and len(fit.summary()) == 13
+    with pytest.warns(UnbleedWarning):
+        longer = fit.extend(4).trace.posterior.mixing
+    np.testing.assert_array_equal(longer[:, :10], fit.trace.posterior.mixing)
+
+
+def test_other_files_are_refused(tmp_path):
+    whole = (FIXTURES / "fit_format_1.nc").read_bytes()
+    (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    causes = {"cut": "damaged", "other": "not a fit", "new": "newer unbleed", "none": "no such file"}
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=f"{name}.nc: .*{cause}"):
+            unbleed.load(tmp_path / f"{name}.nc")

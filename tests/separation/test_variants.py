@@ -1,0 +1,112 @@
+"""Each variant finds the parameters it was simulated with, and gains where it should."""
+
+import numpy as np
+import pytest
+from fits import quiet_fit
+
+import unbleed
+from unbleed import ModelSpec
+from unbleed.analysis import baselines, metrics
+from unbleed.models import simulate
+
+SPECS = {
+    "base": {},
+    "paper": ModelSpec.paper(beta=1.5).changes(),
+    "shared": {"channel_mixing": "shared", "mixing_prior": "gaussian"},
+    "cross": {"channel_mixing": "cross", "class_variance": "free"},
+    "own labels": {"channel_labels": "independent"},
+    "known positive": {"noise_sd": (0.02, 0.03), "mixing_prior": "positive"},
+    "uneven": {"classes": (3, 2), "neighbours": 8, "beta": 0.7},
+    "smooth": {"source_prior": "smooth"},
+    "16 bands": {"sources": 4, "anchors": (0, 1, 2, 3)},
+}
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_parameters_are_recovered(name):
+    spec = ModelSpec(**SPECS[name])
+    bands = {"mixtures": 16, "channels": 1, "crosstalk": (0.05, 0.8)} if "bands" in name else {}
+    truth = simulate(spec, shape=(90, 100), **bands)
+    result = quiet_fit(truth.x, spec, draws=400 if name == "smooth" else 150, tune=100)
+    assert (result.labels != truth.labels).mean() < 0.002
+    for parameter, value in truth.parameters.items():
+        draws = result.trace.posterior[parameter]
+        mean, sd = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
+        np.testing.assert_array_equal(np.isnan(mean), np.isnan(value))
+        assert not (np.abs(mean - value) > 4.5 * sd + 1e-12).any(), parameter
+    mixing = result.trace.posterior.mixing.mean(("chain", "draw"))
+    assert np.abs(mixing - truth.parameters["mixing"]).max() < (0.15 if name == "cross" else 0.02)
+
+
+@pytest.mark.parametrize("beta", [0.4, 0.8])
+@pytest.mark.parametrize("engine", ["gibbs", "mean-field"])
+def test_beta_is_inferred_and_marked_approximate(beta, engine):
+    truth = simulate(ModelSpec(beta=beta), shape=(200, 200), labels="potts")
+    result = quiet_fit(truth.x, ModelSpec(beta="infer"), engine=engine)
+    np.testing.assert_allclose(result.trace.posterior.beta.mean(("chain", "draw")), beta, atol=0.02)
+    assert any("normaliser" in note for note in result.approximations)
+
+
+@pytest.mark.parametrize(
+    ("fields", "setting"),
+    [
+        ({"channel_mixing": "cross"}, {"snr": 25, "spread": 0.08}),
+        ({"source_prior": "smooth"}, {"snr": 10, "spread": 0.08}),
+    ],
+)
+def test_a_variant_gains_on_data_made_for_it(fields, setting):
+    truth = simulate(ModelSpec(**fields), shape=(120, 150), **setting)
+    own, base = (quiet_fit(truth.x, ModelSpec(**each), draws=100) for each in (fields, {}))
+    assert metrics.psnr(own.sources, truth.sources) - metrics.psnr(base.sources, truth.sources) > 1.5
+
+
+def test_shared_labels_beat_merged_ones():
+    truth = simulate(snr=5, spread=0.12)
+    fits = [quiet_fit(truth.x, ModelSpec(channel_labels=how)) for how in ("shared", "independent")]
+    shared, merged = (int((fit.labels != truth.labels).sum()) for fit in fits)
+    assert merged - shared > 4 * np.sqrt(merged + shared)
+
+
+@pytest.mark.parametrize(("snr", "spread", "wrong"), [(10, 0.08, 0.0005), (5, 0.12, 0.0025)])
+def test_the_papers_experiment_by_both_engines(snr, spread, wrong):
+    truth = simulate(snr=snr, spread=spread)
+    fits = quiet_fit(truth.x), unbleed.separate(truth.x, engine="mean-field")
+    ica = baselines.match_to_truth(baselines.fast_ica(truth.x), truth.sources)
+    gibbs, mean_field = (metrics.psnr(fit.sources, truth.sources) for fit in fits)
+    assert gibbs - metrics.psnr(ica, truth.sources) >= 1.5
+    assert abs(gibbs - mean_field) <= 0.3
+    assert all((fit.labels != truth.labels).mean() <= wrong for fit in fits)
+
+
+@pytest.mark.parametrize("name", [name for name in SPECS if name not in ("smooth", "16 bands")])
+def test_mean_field_climbs_and_claims_no_r_hat(name):
+    spec = ModelSpec(**SPECS[name])
+    truth = simulate(spec, shape=(90, 100), snr=12, spread=0.06)
+    result, again = (unbleed.separate(truth.x, spec, engine="mean-field", seed=s) for s in (0, 1))
+    assert result.tree.identical(again.tree)
+    assert np.diff(result.trace.convergence.bound).min() > -0.05  # float32 sums
+    assert (result.labels != truth.labels).mean() < 0.01
+    assert result.verdict.status == "not assessed" and "r_hat" not in result.summary()
+    assert "Mean field" in result.approximations[0]
+
+
+def test_anchors_are_found_among_many_bands():
+    truth = simulate(ModelSpec(sources=3), shape=(90, 100), channels=1, mixtures=8)
+    result = unbleed.separate(truth.x[::-1], ModelSpec(sources=3), engine="mean-field")
+    assert result.spec.anchors == (5, 6, 7)
+    assert (result.labels != truth.labels[::-1]).mean() < 0.002
+
+
+def test_real_leaf(shared_data):
+    folder = shared_data / "registered" / "fraktur"
+    result = unbleed.separate(sorted(folder.glob("mixture_*")), engine="mean-field")
+    inks = [unbleed.read_scan(path).pixels[..., 0] < 0.5 for path in sorted(folder.glob("ink_*"))]
+    assert np.mean([metrics.f_measure(*pair) for pair in zip(result.labels, inks, strict=True)]) >= 88
+    assert not unbleed.analysis.posterior_check(result).passed
+
+
+def test_real_bands(shared_data):
+    folder = shared_data / "multispectral"
+    result = unbleed.separate(sorted(folder.glob("F*")), ModelSpec(sources=3), engine="mean-field")
+    ink = unbleed.read_scan(folder / "z35GT.png").pixels[..., 0] < 0.5
+    assert max(metrics.f_measure(labels, ink) for labels in result.labels) >= 90
