@@ -28,6 +28,7 @@ def choose_patches(side: Side, other: Side, warp: Warp | None, count: int) -> li
     corners = np.array([(box.left, box.top) for box in boxes])
     points = (corners[:, None] + block_centres((SPAN, SPAN), side.cell)).reshape(-1, 2)
     on_page = (points < side.shape[::-1]).all(1)
+    on_page &= values_at(side.paper.edges, points / side.paper.step) == 0
     sources = [values_at(side.marks, points)]
     if warp:
         sources.append(values_at(other.marks, warp(points)))

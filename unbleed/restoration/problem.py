@@ -11,7 +11,7 @@ from unbleed.restoration.patches import choose_patches, covering
 from unbleed.restoration.side_model import SideModel
 from unbleed.scans.paper import Box
 
-PATCHES = 3  # when no region is chosen
+PATCHES = 2  # when no region is chosen
 LARGEST_REGION = 1_000_000  # pixels
 
 type Region = tuple[int, int, int, int]

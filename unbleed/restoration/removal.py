@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 
 from unbleed.models.sheet.spec import INK
-from unbleed.restoration.colour import ghost_colour
 from unbleed.restoration.haze import haze
 from unbleed.restoration.pictures import picture_share
 from unbleed.restoration.side import in_threads
@@ -26,7 +25,7 @@ def remove_ghost(model: SideModel, strength: float, protect: np.ndarray | None) 
     if warp:
         veil = haze(model.cells) * spec.haze
         spared = picture_share(model.cells) * spec.spare_pictures
-        factors = ghost_colour(model) * (strength * (1 - spared))[..., None]
+        factors = model.colour * (strength * (1 - spared))[..., None]
 
     def clean(tile: Box) -> None:
         outer, pixels = model.tile_pixels(tile, knots)
@@ -39,6 +38,7 @@ def remove_ghost(model: SideModel, strength: float, protect: np.ndarray | None) 
             return
         ghost = np.maximum(pixels.layers(probability)[1][part], 0) + enlarge(veil, side.cell, box)
         ghost *= seen * warp.overlap(model.other.shape, box)
+        ghost *= 1 - enlarge(side.paper.edges, side.paper.step, box)
         if protect is not None:
             ghost[protect[box.slices]] = 0
         gain = cv2.merge([ghost] * scanned.shape[2]).reshape(scanned.shape)

@@ -16,7 +16,7 @@ from unbleed.outputs import atomic_write
 from unbleed.restoration.inputs import SIDES
 from unbleed.restoration.problem import Excerpt
 
-TUNE = 150
+TUNE = 100
 JITTER = 0.4  # of each chain's start, on the log scale
 
 

@@ -10,13 +10,14 @@ from unbleed.custom_steps.sheet.ghost_shape import GhostShape, best_shape, wides
 from unbleed.custom_steps.sheet.mean_field import FIELD_STEPS, first_guess, improve
 from unbleed.custom_steps.sheet.pixels import FULL_INK, Pixels
 from unbleed.models.sheet.spec import PAPER, SPAN, STRENGTH, TONE, SheetSpec, SideData
+from unbleed.restoration.colour import colour_sums, ghost_colour
 from unbleed.restoration.patches import choose_patches
 from unbleed.restoration.side import Side, cut, in_threads
 from unbleed.scans.alignment import Warp
 from unbleed.scans.paper import Box, enlarge, ink_threshold, shrink
 
 SAMPLE_PIXELS = 200_000
-FEWEST_PATCHES = 6
+FEWEST_PATCHES = 12
 TILE_MARGIN = 2  # cells; more than the strokes' window and the label passes reach together
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
@@ -39,6 +40,7 @@ class SideModel:
     """
 
     cells: CellMeans
+    colour: np.ndarray  # see `ghost_colour`
 
     def __init__(self, side: Side, other: Side, warp: Warp | None, spec: SheetSpec) -> None:
         self.side, self.other, self.warp, self.spec = side, other, warp, spec
@@ -117,11 +119,12 @@ class SideModel:
     def sweep_page(self, *, last: bool) -> None:
         """Update the labels and marks tile by tile, then the fields over the whole page at once.
 
-        The `last` sweep also leaves its `cells`.
+        The `last` sweep also leaves its `cells` and `colour`.
         """
         side, cell, knots = self.side, self.side.cell, self.knots()
         sums = np.zeros((1, 5, 3, 3, *side.cells()), np.float32)
         means = np.zeros((len(CellMeans._fields), *side.cells()), np.float32)
+        tints = np.zeros((3 + 2 * side.pixels.shape[2], *side.cells()), np.float32)
 
         def sweep(tile: Box) -> None:
             outer, pixels = self.tile_pixels(tile, knots)
@@ -137,12 +140,19 @@ class SideModel:
                 planes = weights[0], tone, level + pixels.tone, probability[PAPER], ghost, marks
                 for mean, plane in zip(means, planes, strict=True):
                     mean[cells.slices] = shrink(plane[0], cell)[inner]
+                bare, part = probability[PAPER] * pixels.data.seen, (0, *tile.within(outer))
+                scanned = cut(side.pixels, tile)
+                tints[:, *cells.slices] = colour_sums(scanned, ghost[part], bare[part], cell)
 
         in_threads(sweep, side.tiles())
         evidence = FieldEvidence(sums)
         self.values = evidence.conditional_mean(self.fit.field_sd, self._page_values(), FIELD_STEPS)
-        self.cells = CellMeans(*means)
-        self.cells.tone[...] /= self.cells.weight + 1e-9
+        if last:
+            self.cells, self.colour = (
+                CellMeans(*means),
+                ghost_colour(tints * self.spec.ghost_colour),
+            )
+            self.cells.tone[...] /= self.cells.weight + 1e-9
 
     def parameters(self) -> dict[str, float]:
         # The fitted strength is relative to the response curve; this is in plain density.

@@ -115,6 +115,7 @@ class Paper:
 
     level: np.ndarray  # absorbance of the paper in blocks of `step` pixels
     page: np.ndarray  # in the same blocks: 1 on the page, 0 on a dark surround
+    edges: np.ndarray  # in the same blocks: 1 along the edges of the leaf and of the book
     step: int
     stroke: float  # typical width of a stroke, in pixels
     shape: tuple[int, ...]
@@ -138,7 +139,8 @@ def measure_paper(pixels: np.ndarray) -> Paper:
     """Estimate the paper under (y, x, channel) pixels."""
     step = -(-max(pixels.shape[:2]) // SURVEY_EDGE)
     absorbed = absorbance(shrink(pixels, step))
-    stroke = _stroke_width(absorbed - without_marks(absorbed, 31))
+    edges = _leaf_edges(absorbed)
+    stroke = _stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
     level = without_marks(absorbed, max(round(WIDEST_MARK * stroke), 15))
     # An opening follows the paper's brightest grains; move it to the middle of the grain.
     excess = (absorbed - level)[::2, ::2]
@@ -152,7 +154,32 @@ def measure_paper(pixels: np.ndarray) -> Paper:
     rim = np.ones((2 * round(stroke) + 3,) * 2, np.uint8)
     level = _bridged(level, cv2.dilate((dark & ~surround).astype(np.uint8), rim) > 0, ~dark)
     page = 1 - cv2.dilate(surround.astype(np.uint8), rim)
-    return Paper(level, page.astype(np.float32), step, stroke * step, pixels.shape[:2])
+    return Paper(level, page.astype(np.float32), edges, step, stroke * step, pixels.shape[:2])
+
+
+def _leaf_edges(absorbed: np.ndarray) -> np.ndarray:
+    """Long lines outside the writing. Both sides have them in one place, yet they are no ghost."""
+    smooth = blur(np.exp(-absorbed), 1)
+    x, y = (cv2.Sobel(smooth, -1, *axis, ksize=1) for axis in ((1, 0), (0, 1)))
+    xx, xy, yy = (blur(shrink(product, 4), 1.5) for product in (x * x, x * y, y * y))
+    # The structure tensor: a line varies in one direction, writing in all.
+    one_way = np.hypot(xx - yy, 2 * xy)
+    every_way = np.maximum(xx + yy - one_way, 0)
+    lines = (one_way > 2.5 * every_way) & (one_way > 1e-5)
+    writing = every_way * (one_way < every_way)
+    outside = np.zeros_like(lines)
+    for axis in range(2):
+        share = writing.sum(1 - axis).cumsum() / (writing.sum() + 1e-12)
+        first, last = np.searchsorted(share, [0.01, 0.99])
+        at, slack = np.arange(len(share)), 0.02 * len(share)
+        outside |= np.expand_dims((at < first - slack) | (at > last + slack), 1 - axis)
+    grown = cv2.dilate((lines & outside).astype(np.uint8), np.ones((3, 3), np.uint8))
+    _, regions, stats, _ = cv2.connectedComponentsWithStats(grown)
+    long = (stats[:, 2:4] > np.divide(grown.shape[::-1], 4)).any(1)
+    # A printed rule stands free in the margin.
+    edges = long[regions] & (grown > 0)
+    edges &= _reaching_border(edges | (shrink(absorbed, 4) > np.median(absorbed) + DARKEST_PAPER))
+    return enlarge(edges.astype(np.float32), 4, Box(0, 0, *absorbed.shape))
 
 
 def _reaching_border(dark: np.ndarray) -> np.ndarray:
