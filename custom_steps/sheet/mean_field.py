@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.custom_steps.sheet.pixels import FULL_INK, Pixels
 from unbleed.custom_steps.sheet.shades import ShadeConditional
 from unbleed.models.sheet.spec import SHADE_FLOORS, STRENGTH, Shades, SheetSpec, SideData
 
@@ -58,9 +58,12 @@ def improve(
     """
     stride = max(data.density.size // _SHADE_PIXELS, 1) | 1
 
+    # On a blank side the class of ink would otherwise settle on the ghost.
+    least_ink = min(2 * leniency * float(data.behind.max()), FULL_INK / 2)
+
     def lenient(shades: Shades) -> Shades:
         least = leniency * fit.strength * spec.ghost_scatter
-        return shades._replace(scatter=max(shades.scatter, least))
+        return Shades(shades.noise, max(shades.scatter, least), max(shades.ink_level, least_ink))
 
     for _ in range(sweeps):
         pixels = fit._replace(shades=lenient(fit.shades)).pixels(data, spec)

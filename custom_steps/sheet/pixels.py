@@ -9,6 +9,7 @@ from unbleed.models.sheet.spec import (
     CLASS_ODDS,
     CLASSES,
     INK_SPREAD,
+    SHADE_FLOORS,
     Shades,
     SheetSpec,
     SideData,
@@ -56,7 +57,7 @@ class Pixels:
                 cv2.dilate(surely_own, window, depth[patch])
             depth *= np.float32(1 / min(ink_level, FULL_INK))
             np.greater(depth, 0.6, out=fringe)
-            depth.clip(PALEST_STROKE, 1, out=depth)
+            depth.clip(max(PALEST_STROKE, min(SHADE_FLOORS.ink_level / ink_level, 1)), 1, out=depth)
         else:
             depth[...], fringe[...] = 1, 0
         return Strokes(depth, fringe, self.spec.pale_level(ink_level))

@@ -25,6 +25,7 @@ KNOTS = tuple(f"{level}_knots" for level in LEVELS)
 
 def sheet_steps(model: pm.Model | None = None) -> list[BlockedStep]:
     """The steps for `pm.sample` on a model from `RestoredSide.model`."""
+    problem_of(pm.modelcontext(model))
     return [step(model=model) for step in (SheetLabelStep, FieldStep, ShadeStep)]
 
 
@@ -112,7 +113,7 @@ class ShadeStep(_SheetStep):
         def logp(axis: int, value: float) -> float:
             return conditional.logp(np.where(np.arange(len(logs)) == axis, value, logs))
 
-        for axis in np.flatnonzero(conditional.free):
+        for axis in np.flatnonzero(conditional.free).tolist():
             width = 4 / np.sqrt(information[axis, axis])
             logs[axis] = slice_draw(self.rng, partial(logp, axis), logs[axis], width)
         return conditional.shades(logs)._asdict()

@@ -84,7 +84,7 @@ def simulate_sheet(
         to_front[..., axis] += bend * _smooth_noise(rng, shape, max(shape) / 4)
 
     def on_back(plane: np.ndarray) -> np.ndarray:
-        return cv2.remap(plane, to_front, None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        return cv2.remap(plane, to_front, None, cv2.INTER_LINEAR)
 
     # Both texts are laid out as seen from the front, so the back's is mirrored.
     covers = [

@@ -28,7 +28,7 @@ class Shades(NamedTuple):
 # and a blank page would take its grain for ink.
 SHADE_MEDIANS = Shades(0.02, 0.03, 1.0)
 SHADE_LOG_SDS = Shades(1.5, 1.5, 0.7)
-SHADE_FLOORS = Shades(0.002, 1e-4, 0.2)
+SHADE_FLOORS = Shades(0.002, 1e-4, 0.3)
 INK_SPREAD = 0.3  # standard deviation of ink, as a share of its mean
 # Prior log odds: of paper on the fringe of a stroke (elsewhere 0), of a pale mark, and of ink.
 CLASS_ODDS = (-4.0, -1.5, -1.5)

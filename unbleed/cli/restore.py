@@ -47,6 +47,8 @@ def restore(
     scans = read_leaf(front, back)
     paths = output_paths(output, scans, layers=layers, report=True, trace=engine == "gibbs")
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
+    if engine == "gibbs" and not quiet:
+        say(f"Sampling four chains of {draws} draws on each side; this may take minutes.")
     with compile_notice(quiet):
         result = restoration.restore(
             *scans,

@@ -5,7 +5,8 @@ It varies over the page, since red ink shows through red and iron gall ink soaks
 
 import numpy as np
 
-from unbleed.scans.paper import BLACK, blur, shrink
+from unbleed.scans.grids import blur, shrink
+from unbleed.scans.paper import BLACK
 
 REACH = 1.0  # cells over which the regression is pooled
 RIDGE = 0.1  # weight of the page's usual colour, as a share of a typical ghost's evidence

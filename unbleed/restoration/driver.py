@@ -129,7 +129,7 @@ def _restored_side(
     scan: Scan, model: SideModel, excerpt: Excerpt, protect: np.ndarray | None, strength: float
 ) -> RestoredSide:
     pixels, ink_probability = remove_ghost(model, strength, protect)
-    blank = is_blank(ink_probability > 0.5)
+    blank = is_blank(ink_probability > 0.5, model.side.marks, model.side.cell // 2 + 1)
     if blank:
         ink_probability.fill(0)
     parameters = model.parameters()

@@ -7,16 +7,16 @@ regressing that tone on the blurred ghost over the whole page.
 import numpy as np
 
 from unbleed.restoration.side_model import CellMeans
-from unbleed.scans.paper import blur
+from unbleed.scans.grids import blur
 
-WIDTH = 1.0  # of the haze, in cells
-TREND = 5.0  # what varies more slowly than this many cells is lighting or a stain
+WIDTH = 0.7  # of the haze, in cells
+TREND = 10.0  # what varies more slowly than this many cells is lighting or a stain
 LARGEST = 1.0  # haze, as a share of the ghost
 
 
-def haze(cells: CellMeans) -> np.ndarray:
-    """The density of the haze in each cell."""
-    weight, pattern = cells.weight, blur(np.maximum(cells.ghost, 0), WIDTH)
+def haze(cells: CellMeans, spared: np.ndarray) -> np.ndarray:
+    """The density of the haze in each cell, judged outside what is `spared`."""
+    weight, pattern = cells.weight * (1 - spared), blur(np.maximum(cells.ghost, 0), WIDTH)
     # The side's own ink has a haze too, which must not be blamed on the ghost.
     planes = cells.tone, pattern, cells.marks, blur(cells.marks, WIDTH)
     total = blur(weight, TREND) + np.float32(1e-6)

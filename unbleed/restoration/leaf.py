@@ -7,7 +7,8 @@ from unbleed.restoration.side import Side, cut, in_threads, values_at
 from unbleed.restoration.side_model import SideModel
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.flow import darkest_ghost, own_marks
-from unbleed.scans.paper import Box, ink_threshold
+from unbleed.scans.grids import Box
+from unbleed.scans.paper import ink_threshold
 
 LENIENCIES = (0.4, 0.2, 0.0)  # one for each round; see `improve`
 SWEEPS = 3  # over the sample, in a round
@@ -17,7 +18,7 @@ def fit_leaf(front: Side, back: Side, warp: Warp | None, spec: SheetSpec) -> lis
     views = (front, back, warp), (back, front, warp and warp.inverse(back.shape))
     for view in views:
         _guess_marks(*view)
-    models = in_threads(lambda view: SideModel(*view, spec=spec), views)
+    models = in_threads(lambda view: SideModel(view[0], view[1], view[2], spec), views)
     in_threads(lambda model: model.fit_sample(2, LENIENCIES[0]), models)
     for leniency in LENIENCIES if warp else LENIENCIES[-1:]:
         for model in models:

@@ -5,7 +5,7 @@ import numpy as np
 from unbleed.models.sheet.spec import SPAN
 from unbleed.restoration.side import Side, values_at
 from unbleed.scans.alignment import Warp
-from unbleed.scans.paper import Box, block_centres
+from unbleed.scans.grids import Box, block_centres
 
 DENSE_TEXT = 0.15  # share of ink past which a patch counts no more, so that pictures don't lead
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from unbleed.restoration.side_model import CellMeans
-from unbleed.scans.paper import blur
+from unbleed.scans.grids import blur
 
 REACH = 3  # cells over which a place is judged
 # The unevenness of the background times the odds against bare paper. Text, even on a stain, stays

@@ -9,7 +9,7 @@ from unbleed.errors import InputError
 from unbleed.models.sheet.spec import FIELDS, INK, LEVELS, SideProblem
 from unbleed.restoration.patches import choose_patches, covering
 from unbleed.restoration.side_model import SideModel
-from unbleed.scans.paper import Box
+from unbleed.scans.grids import Box
 
 PATCHES = 2  # when no region is chosen
 LARGEST_REGION = 1_000_000  # pixels

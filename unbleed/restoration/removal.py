@@ -10,7 +10,10 @@ from unbleed.restoration.haze import haze
 from unbleed.restoration.pictures import picture_share
 from unbleed.restoration.side import in_threads
 from unbleed.restoration.side_model import SideModel
-from unbleed.scans.paper import BLACK, Box, enlarge
+from unbleed.scans.grids import Box, enlarge
+from unbleed.scans.paper import BLACK
+
+BRIGHTEST = 2.5  # how far above the paper's tone a pixel may be lifted, in units of the noise
 
 
 class Cleaned(NamedTuple):
@@ -23,8 +26,8 @@ def remove_ghost(model: SideModel, strength: float, protect: np.ndarray | None) 
     cleaned = Cleaned(np.empty_like(side.pixels), np.empty(side.shape, np.float32))
     warp = model.warp
     if warp:
-        veil = haze(model.cells) * spec.haze
         spared = picture_share(model.cells) * spec.spare_pictures
+        veil = haze(model.cells, spared) * spec.haze
         factors = model.colour * (strength * (1 - spared))[..., None]
 
     def clean(tile: Box) -> None:
@@ -36,7 +39,10 @@ def remove_ghost(model: SideModel, strength: float, protect: np.ndarray | None) 
         if warp is None:
             cleaned.pixels[box.slices] = scanned
             return
-        ghost = np.maximum(pixels.layers(probability)[1][part], 0) + enlarge(veil, side.cell, box)
+        # A stamp or a pencil line may cast no ghost at all; its place must not turn bright.
+        room = pixels.data.density[part] - pixels.tone[part] + BRIGHTEST * pixels.shades.noise
+        ghost = np.maximum(np.minimum(pixels.layers(probability)[1][part], room), 0)
+        ghost += enlarge(veil, side.cell, box)
         ghost *= seen * warp.overlap(model.other.shape, box)
         ghost *= 1 - enlarge(side.paper.edges, side.paper.step, box)
         if protect is not None:

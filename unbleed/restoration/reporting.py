@@ -7,7 +7,8 @@ import numpy as np
 from unbleed.report import Layer, Panel, Report, Table
 from unbleed.restoration.result import PLUGGED_IN, Restoration, RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD
-from unbleed.scans.paper import BLACK, shrink
+from unbleed.scans.grids import shrink
+from unbleed.scans.paper import BLACK
 
 LAYER_PIXELS = 2_500_000  # the soft layers are shown no larger than this
 MEANINGS = {

@@ -7,7 +7,8 @@ import numpy as np
 
 from unbleed.compiled import run_bands, use_threads
 from unbleed.models.sheet.spec import SPAN
-from unbleed.scans.paper import Box, measure_paper
+from unbleed.scans.grids import Box
+from unbleed.scans.paper import measure_paper
 
 TILE = 576  # a multiple of four times every cell
 CELLS = np.array([8, 12, 16, 24])

@@ -14,7 +14,8 @@ from unbleed.restoration.colour import colour_sums, ghost_colour
 from unbleed.restoration.patches import choose_patches
 from unbleed.restoration.side import Side, cut, in_threads
 from unbleed.scans.alignment import Warp
-from unbleed.scans.paper import Box, enlarge, ink_threshold, shrink
+from unbleed.scans.grids import Box, enlarge, shrink
+from unbleed.scans.paper import ink_threshold
 
 SAMPLE_PIXELS = 200_000
 FEWEST_PATCHES = 12

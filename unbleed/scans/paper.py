@@ -1,85 +1,16 @@
 """The level of the bare paper under a scan, and optical density measured from it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import cv2
 import numpy as np
+
+from unbleed.scans.grids import Box, blur, enlarge, shrink
 
 BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
 SURVEY_EDGE = 1400  # longer edge at which the strokes are measured
 WIDEST_MARK = 8  # in stroke widths; a wider stain counts as the paper's own tone
 DARKEST_PAPER = 0.6  # density over the middle of the page, past which nothing is paper
-
-
-class Box(NamedTuple):
-    """Rows `top:bottom` and columns `left:right`. It may reach past the page."""
-
-    top: int
-    left: int
-    bottom: int
-    right: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.bottom - self.top, self.right - self.left
-
-    @property
-    def slices(self) -> tuple[slice, slice]:
-        return slice(self.top, self.bottom), slice(self.left, self.right)
-
-    def grown(self, margin: int) -> "Box":
-        return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
-
-    def clipped(self, shape: tuple[int, ...]) -> "Box":
-        top, left = max(self.top, 0), max(self.left, 0)
-        return Box(top, left, min(self.bottom, shape[0]), min(self.right, shape[1]))
-
-    def blocks(self, size: int) -> "Box":
-        """The same box, counted in blocks of `size` pixels."""
-        return Box(*(edge // size for edge in self))
-
-    def within(self, outer: "Box") -> tuple[slice, slice]:
-        """Where this box lies in an array that holds `outer`."""
-        top, left = self.top - outer.top, self.left - outer.left
-        return slice(top, top + self.shape[0]), slice(left, left + self.shape[1])
-
-
-def blur(image: np.ndarray, sigma: float) -> np.ndarray:
-    size = 2 * int(np.ceil(3 * sigma)) + 1
-    return cv2.GaussianBlur(image, (size, size), sigma).reshape(image.shape)
-
-
-def shrink(image: np.ndarray, step: int) -> np.ndarray:
-    """Means over blocks of `step` pixels. Rows and columns short of a block are left out."""
-    if step == 1:
-        return image
-    rows, columns = (max(size // step, 1) for size in image.shape[:2])
-    whole = image[: rows * step, : columns * step]
-    small = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
-    return small.reshape(rows, columns, *image.shape[2:])
-
-
-def blocks_around(box: Box, step: int) -> tuple[np.ndarray, np.ndarray, Box]:
-    """The rows and columns of blocks whose centres enclose `box`, and the pixels they cover."""
-    half = step // 2 + 1
-    top, left = (box.top - half) // step, (box.left - half) // step
-    bottom, right = (box.bottom + half) // step + 1, (box.right + half) // step + 1
-    covered = Box(top * step, left * step, bottom * step, right * step)
-    return np.arange(top, bottom), np.arange(left, right), covered
-
-
-def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
-    """Interpolate block values back to the pixels of `box`; the inverse of `shrink`."""
-    rows, columns, around = blocks_around(box, step)
-    rows, columns = rows.clip(0, grid.shape[0] - 1), columns.clip(0, grid.shape[1] - 1)
-    large = cv2.resize(grid.take(rows, 0).take(columns, 1), around.shape[::-1])
-    return large.reshape(*around.shape, *grid.shape[2:])[box.within(around)]
-
-
-def block_centres(shape: tuple[int, ...], step: int) -> np.ndarray:
-    """The (x, y) of the middle of each block of a grid, row by row."""
-    return (np.indices(shape[:2]).reshape(2, -1)[::-1].T + 0.5) * step - 0.5
 
 
 def absorbance(pixels: np.ndarray) -> np.ndarray:
@@ -186,7 +117,7 @@ def _reaching_border(dark: np.ndarray) -> np.ndarray:
     count, regions = cv2.connectedComponents(dark.astype(np.uint8))
     touches = np.zeros(count, bool)
     touches[np.concatenate([regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()])] = True
-    return touches[regions] & dark
+    return touches.take(regions.astype(int)) & dark
 
 
 def _bridged(level: np.ndarray, gaps: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -196,7 +127,7 @@ def _bridged(level: np.ndarray, gaps: np.ndarray, known: np.ndarray) -> np.ndarr
     weight = (known & ~gaps).astype(np.float32)
     sums = shrink(np.dstack([level * weight, weight]), 8)
     sums = enlarge(blur(sums, 2) + 0.01 * blur(sums, 10), 8, Box(0, 0, *level.shape))
-    sums += 1e-5 * np.float32([np.median(level[known]), 1])
+    sums += np.array([1e-5 * np.median(level[known]), 1e-5], np.float32)
     return np.where(gaps, np.minimum(level, sums[..., 0] / sums[..., 1]), level)
 
 
@@ -204,4 +135,4 @@ def _stroke_width(density: np.ndarray) -> float:
     ink = density > ink_threshold(density)
     outline = np.count_nonzero(ink[1:] != ink[:-1]) + np.count_nonzero(ink[:, 1:] != ink[:, :-1])
     # Twice the area over the perimeter, which a count along both axes overstates by 4 / pi.
-    return float(np.clip(8 / np.pi * np.count_nonzero(ink) / max(outline, 1), 1.5, 16))
+    return float(np.clip(8 / np.pi * np.count_nonzero(ink) / max(int(outline), 1), 1.5, 16))

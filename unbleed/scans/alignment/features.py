@@ -5,7 +5,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.scans.paper import absorbance, blur, ink_threshold, shrink, without_marks
+from unbleed.scans.grids import blur, shrink
+from unbleed.scans.paper import absorbance, ink_threshold, without_marks
 
 # Which planes are correlated, as (front, back). A faint ghost shows only with the ink masked
 # out; one as dark as ink is masked with it, and then the two inks match each other.

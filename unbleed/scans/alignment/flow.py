@@ -4,10 +4,12 @@ import cv2
 import numpy as np
 
 from unbleed.scans.alignment.warp import Matches, Warp
-from unbleed.scans.paper import Box, block_centres, blur, ink_threshold
+from unbleed.scans.grids import Box, block_centres, blur
+from unbleed.scans.paper import ink_threshold
 
 BLOCK = 24
 STEPS = ((2.5, 3.0), (1.8, 1.0), (1.3, 0.3), (1.3, 0.3))  # the ink's blur, and the stiffness
+LOOSENING = 5  # what the stiffness is divided by whenever the leaf proves more bent
 
 
 def darkest_ghost(density: np.ndarray, behind: np.ndarray) -> float:
@@ -30,6 +32,7 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
     thresholds = [ink_threshold(density[::2, ::2]) for density in densities]
     # Whole blocks only.
     boxes = [Box(0, 0, *(size // BLOCK * BLOCK for size in d.shape)) for d in densities]
+    slack = 1
     for step, (width, stiffness) in enumerate(STEPS):
         warps = warp, warp.inverse(back.shape)
         if step % 2 == 0:
@@ -49,7 +52,12 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
             )
             for side, box in enumerate(boxes)
         )
-        warp = _refitted(warp, here, there, stiffness)
+        matches = _pooled(warp, here, there)
+        if len(matches.here) < 8:
+            break
+        if 0 < step < len(STEPS) - 1 and _is_too_stiff(warp, matches, stiffness / slack):
+            slack *= LOOSENING
+        warp = warp.fitted(matches, stiffness / slack)
     return warp
 
 
@@ -86,13 +94,27 @@ def _block_matches(
     return Matches(centres, warp(centres + shifts), to_here.T @ precision @ to_here)
 
 
-def _refitted(warp: Warp, front: Matches, back: Matches, stiffness: float) -> Warp:
+def _is_too_stiff(warp: Warp, matches: Matches, stiffness: float) -> bool:
+    """Whether a looser fit clearly predicts every fourth match better from the others."""
+    held_out = np.arange(len(matches.here)) % 4 == 0
+    used, (here, there, precision) = (
+        Matches(*(part[chosen] for part in matches)) for chosen in (~held_out, held_out)
+    )
+
+    def loss(stiffness: float) -> float:
+        miss = warp.fitted(used, stiffness)(here) - there
+        return float(np.sqrt(np.einsum("mi,mij,mj->m", miss, precision, miss)).sum())
+
+    return loss(stiffness / LOOSENING) < 0.93 * loss(stiffness)
+
+
+def _pooled(warp: Warp, front: Matches, back: Matches) -> Matches:
+    """The matches found on both sides, as seen from the front."""
     to_front = np.linalg.inv(warp.affine[:2, :2])
     turned = Matches(back.there, back.here, to_front.T @ back.precision @ to_front)
     here, there, precision = (np.concatenate(pair) for pair in zip(front, turned, strict=True))
-    if len(here) < 8:
-        return warp
+    if not len(here):
+        return front
     # The darkest ghosts have often soaked sideways; they must not outvote the rest.
     evidence = np.trace(precision, axis1=1, axis2=2)[:, None, None]
-    precision = precision / (1 + evidence / np.quantile(evidence, 0.8))
-    return warp.fitted(Matches(here, there, precision), stiffness)
+    return Matches(here, there, precision / (1 + evidence / np.quantile(evidence, 0.8)))

@@ -1,5 +1,6 @@
 """Whether two scans are one leaf, and how the back lies behind the front."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from unbleed.scans.alignment.flow import polish
 from unbleed.scans.alignment.search import candidate_poses
 from unbleed.scans.alignment.tiles import TileShifts, match_tiles
 from unbleed.scans.alignment.warp import Matches, Warp, transform
-from unbleed.scans.paper import Box
+from unbleed.scans.grids import Box, blur
+from unbleed.scans.paper import ink_threshold
 from unbleed.scans.scan import Scan
 
 MATCH_THRESHOLD = 0.2
@@ -46,8 +48,8 @@ def align(front: Scan, back: Scan) -> Alignment:
     flat = Warp.flat(best.warp.affine, best.front.planes.shape, BLOCK)
     warp, size = best.warp, _tile_size(best.front)
     for tile, reach, stiffness, tolerances in (
-        (size, 12, 3.0, (6, 3, 1.5)),
-        (size * 3 // 4, 6, 0.5, (3, 1.5)),
+        (size, 14, 1.0, (12, 6, 3)),
+        (size * 3 // 4, 8, 0.3, (6, 3, 1.5)),
     ):
         tiles = _shifts(best.front, best.back, warp, tile, tile * 2 // 3, reach)
         warp = _follow(flat, warp, tiles, stiffness, tolerances)
@@ -73,7 +75,8 @@ def _best_trial(front: Scan, back: Scan) -> _Trial | None:
     for ratio in _likely_scales(*shapes, stated):
         sizes = np.array(shapes) / [[1], [ratio]]
         # The longer edge sets the factor, unless the page is a narrow strip.
-        factor = max(min(sizes.max(), np.sqrt(1.5 * sizes.prod(1).max())) / WORK_EDGE, 1, 1 / ratio)
+        edge = min(float(sizes.max()), math.sqrt(1.5 * sizes.prod(1).max()))
+        factor = max(edge / WORK_EDGE, 1, 1 / ratio)
         if sizes.min() / factor < SMALLEST_EDGE:
             continue
         sides = (
@@ -116,6 +119,8 @@ def _try_pose(front: Features, back: Features, pose: np.ndarray) -> _Trial:
     agree = np.linalg.norm(warp(tiles.centres) - found, axis=1) < 2
     # Any three tiles agree with some affine map, so the three best count for nothing.
     evidence = np.sort((tiles.margins[agree] - CHANCE_MARGIN).clip(0, 4))[:-3].sum()
+    if evidence > 0 and _is_a_copy(front.density, back.density, warp):
+        evidence = 0
     return _Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
 
 
@@ -125,6 +130,15 @@ def _consensus(here: np.ndarray, there: np.ndarray, pose: np.ndarray) -> np.ndar
         transform(pose, here), there, ransacReprojThreshold=4
     )
     return pose if correction is None else np.vstack([correction, [0, 0, 1]]) @ pose
+
+
+def _is_a_copy(front: np.ndarray, back: np.ndarray, warp: Warp) -> bool:
+    """Whether nearly all the ink is as dark on both sides: one scan, mirrored, and no ghost."""
+    whole = Box(0, 0, *front.shape)
+    here, there = blur(front, 1), blur(warp.pull(back, whole), 1)
+    inked = (np.maximum(here, there) > ink_threshold(front)) & warp.overlap(back.shape, whole)
+    alike = np.abs(here - there)[inked] < 0.15 * here[inked]
+    return bool(alike.sum() > 0.8 * alike.size)
 
 
 def _tile_size(front: Features) -> int:

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from unbleed.scans.alignment.features import PAIRINGS, Features, even_contrast, resized
-from unbleed.scans.paper import blur
+from unbleed.scans.grids import blur
 
 THUMBNAIL_EDGE = 280
 FARTHEST_SHIFT = 0.3  # of the page

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from unbleed.scans.alignment.features import PAIRINGS
-
-PEAK_RADIUS = 3  # a rival peak is at least this far from the best
 
 
 class TileShifts(NamedTuple):
@@ -54,13 +53,16 @@ def _combine(surfaces: np.ndarray) -> np.ndarray:
 
 def _peaks(surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, length, _ = surfaces.shape
-    tile, steps = np.arange(count), np.arange(length)
+    tile = np.arange(count)
     y, x = np.divmod(surfaces.reshape(count, -1).argmax(1), length)
     inside = (np.minimum(x, y) > 0) & (np.maximum(x, y) < length - 1)
     y, x = y.clip(1, length - 2), x.clip(1, length - 2)
     best = surfaces[tile, y, x]
-    near_y, near_x = (np.abs(steps - at[:, None]) <= PEAK_RADIUS for at in (y, x))
-    rival = np.where(near_y[:, :, None] & near_x[:, None], 0, surfaces).max((1, 2))
+    # The rival is another summit, not the shoulder of this one, which is broad for broad strokes.
+    window = np.ones((3, 3), np.uint8)
+    summits = surfaces * (surfaces >= np.stack([cv2.dilate(one, window) for one in surfaces]))
+    summits[tile, y, x] = 0
+    rival = summits.max((1, 2))
 
     def vertex(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return ((after - before) / np.maximum(4 * best - 2 * (before + after), 1e-9)).clip(-1, 1)

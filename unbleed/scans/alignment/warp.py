@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy import linalg, sparse
 
-from unbleed.scans.paper import Box, block_centres, blocks_around
+from unbleed.scans.grids import Box, block_centres, blocks_around
 
 
 class Matches(NamedTuple):
@@ -63,7 +63,7 @@ class Warp:
         if min(part.shape) <= 0:
             return np.zeros((*box.shape, *other.shape[2:]), other.dtype)
         places = cv2.resize((places - (part.left, part.top)).astype(np.float32), around.shape[::-1])
-        pulled = cv2.remap(other[part.slices], places[box.within(around)], None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        pulled = cv2.remap(other[part.slices], places[box.within(around)], None, cv2.INTER_LINEAR)
         return pulled.reshape(*box.shape, *other.shape[2:])
 
     def rescaled(self, here: np.ndarray, there: np.ndarray, shape: tuple[int, ...]) -> "Warp":

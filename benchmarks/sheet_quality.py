@@ -1,0 +1,117 @@
+"""Score `unbleed.restore` beside simpler methods, or with each part of its model left out.
+
+python benchmarks/sheet_quality.py [--ablate] FOLDER...
+
+Each FOLDER holds front.* and back.* and, where they are known, front_clean.*, front_ink.* and
+front_faint.* (black is ink), and the same for the back. Figures are means of the two sides.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+
+import cv2
+import doxapy
+import numpy as np
+import pandas as pd
+from sheet_scores import Judge, darkness_and_ink
+from sklearn.decomposition import FastICA
+
+from unbleed import read_scan, restore
+from unbleed.models.sheet import SheetSpec
+from unbleed.scans import Scan
+from unbleed.scans.alignment import align
+from unbleed.scans.grids import Box, blur
+from unbleed.scans.paper import BLACK, ink_threshold, measure_paper
+
+BINARISERS = ("OTSU", "SAUVOLA", "GATOS", "SU", "ISAUVOLA")
+type Sides = list[tuple[np.ndarray | None, np.ndarray]]
+
+
+def sheet_model(scans: list[Scan], **settings: object) -> Sides:
+    result = restore(*scans, spec=SheetSpec(**settings))
+    return [(side.pixels, side.ink) for side in (result.front, result.back)]
+
+
+def ablations(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]:
+    yield "sheet model", sheet_model(scans)
+    yield "no Potts prior", sheet_model(scans, beta=0)
+    for name in (field.name for field in fields(SheetSpec) if field.default is True):
+        yield f"no {name}", sheet_model(scans, **{name: False})
+
+
+def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]:
+    yield "sheet model", sheet_model(scans)
+    # The two-sided peers are given our alignment; without one they gain nothing.
+    warp = align(*scans).warp
+    if warp:
+        front, back = (scan.pixels for scan in scans)
+        views = (front, back, warp), (back, front, warp.inverse(back.shape))
+        for method in (subtraction, fast_ica):
+            pages = [method(*view) for view in views]
+            yield (
+                method.__name__,
+                [(page, darkness_and_ink(255 * page.mean(2))[1]) for page in pages],
+            )
+    if all(judge.ink is not None for judge in judges):
+        for name in BINARISERS:
+            yield f"doxapy {name}", [(None, binarise(scan.pixels, name)) for scan in scans]
+
+
+def subtraction(side: np.ndarray, other: np.ndarray, warp) -> np.ndarray:
+    """Take out the other side's blurred ink density, at one least-squares strength."""
+    own, behind = (measure_paper(x).density(x, Box(0, 0, *x.shape[:2])) for x in (side, other))
+    behind = warp.pull(behind, Box(0, 0, *own.shape))
+    ghost = blur(behind * (behind > 0.5 * ink_threshold(behind)), 1.5)
+    bare = own < np.maximum(ghost, 0.5 * ink_threshold(own))
+    strength = np.polyfit(ghost[bare][::5], own[bare][::5], 1)[0]
+    return (side + BLACK) * np.exp(np.float32(strength) * ghost)[..., None] - BLACK
+
+
+def fast_ica(side: np.ndarray, other: np.ndarray, warp) -> np.ndarray:
+    """In each channel, keep the component that is most like this side."""
+    usual = np.median(other[::8, ::8], (0, 1))
+    behind = warp.pull(other - usual, Box(0, 0, *side.shape[:2]))
+    page = np.empty_like(side)
+    for channel in range(side.shape[2]):
+        mixed = np.column_stack([x[..., channel].ravel() for x in (side, behind)])
+        ica = FastICA(2, random_state=0).fit(mixed[:: max(len(mixed) // 300_000, 1)])
+        keep = np.abs(ica.mixing_[0]).argmax()
+        own = mixed @ (ica.components_[keep] * ica.mixing_[0, keep])
+        own += np.quantile(mixed[::7, 0], 0.8) - np.quantile(own[::7], 0.8)
+        page[..., channel] = own.reshape(side.shape[:2])
+    return page
+
+
+def binarise(pixels: np.ndarray, name: str) -> np.ndarray:
+    grey = cv2.convertScaleAbs(pixels.mean(2), alpha=255)
+    method = doxapy.Binarization(getattr(doxapy.Binarization.Algorithms, name))
+    method.initialize(grey)
+    mask = np.empty_like(grey)
+    method.to_binary(mask, {})
+    return mask == 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("--ablate", action="store_true", help="leave out each part in turn")
+    options, rows = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    for folder in options.folders:
+        scans = [read_scan(next(folder.glob(f"{side}.*"))) for side in ("front", "back")]
+        judges = [Judge(folder, "front", "back"), Judge(folder, "back", "front")]
+        for method, sides in (ablations if options.ablate else peers)(scans, judges):
+            for judge, side in zip(judges, sides, strict=True):
+                rows += [(folder.name, method, *figure) for figure in judge(*side).items()]
+    scores = pd.DataFrame(rows, columns=["sheet", "method", "figure", "value"])
+    for figure, part in scores.groupby("figure", sort=False):
+        table = part.pivot_table("value", "method", "sheet", sort=False)
+        table = table.assign(mean=table.mean(axis=1), median=table.median(axis=1))
+        print(f"\n{figure}\n{table.to_string(float_format='{:.3f}'.format)}")
+
+
+if __name__ == "__main__":
+    main()
