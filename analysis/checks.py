@@ -164,14 +164,17 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
             logp = logp if parameter.fixed is None else logp[..., parameter.free]
             log_prior[parameter.name] = (SAMPLE_DIMS, np.where(np.isfinite(logp), logp, 0).sum(-1))
     moving = {}
-    for name, draws in posterior.items():
-        flat = draws.values.reshape(*draws.shape[:2], -1)
+    for name, variable in posterior.items():
+        flat = variable.values.reshape(*variable.shape[:2], -1)
         if (varies := np.ptp(flat, axis=(0, 1)) > 0).any():
             moving[name] = ((*SAMPLE_DIMS, f"{name}_entry"), flat[..., varies])
     table = pd.DataFrame(0.0, list(moving), list(log_prior))
     for prior, (_, logp) in log_prior.items():
         if np.ptp(logp) > 0:  # a flat prior is the same to any power
-            alone = {"posterior": xr.Dataset(moving), "log_prior": xr.Dataset({prior: log_prior[prior]})}
+            alone = {
+                "posterior": xr.Dataset(moving),
+                "log_prior": xr.Dataset({prior: log_prior[prior]}),
+            }
             found = az.psense(xr.DataTree.from_dict(alone), group="prior")
             table[prior] = [float(found[name].max()) for name in moving]
     return table

@@ -1,7 +1,7 @@
 """Scores of estimated sources, mixing matrices and ink masks against the truth."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import ndimage
 
 from unbleed.errors import InputError
@@ -9,7 +9,7 @@ from unbleed.errors import InputError
 _DRD_BLOCK = 8
 
 
-def _pair(estimate: ArrayLike, truth: ArrayLike, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+def _pair(estimate: ArrayLike, truth: ArrayLike, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     first, second = np.asarray(estimate, dtype), np.asarray(truth, dtype)
     if first.shape != second.shape:
         raise InputError(f"the estimate is {first.shape} but the truth is {second.shape}")

@@ -88,7 +88,8 @@ def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: 
     problem, (count, channels) = fit._problem, fit._problem.data.planes.shape[:2]
     if channel not in range(channels) or not set(mixtures) <= set(range(count)):
         raise InputError(f"there are {count} mixtures and {channels} channels, counted from 0")
-    values, point = mean_values(fit), {}
+    values = mean_values(fit)
+    point: dict[str, np.ndarray] = {}
     for parameter in problem.gaussian_parameters:
         point |= parameter.entry(values[parameter.name])
     matrices = problem.matrices(point)
@@ -97,9 +98,9 @@ def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: 
     (group, first), (_, second) = (np.argwhere(problem.groups.data == plane)[0] for plane in planes)
     figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
     data = problem.data.flat[planes]
-    *_, drawn = ax.hist2d(*data, bins=64, norm="log", cmap="Blues")
+    *_, drawn = ax.hist2d(data[0], data[1], bins=64, norm="log", cmap="Blues")
     for joint, labels in enumerate(joint_classes(fit.spec.class_counts)):
-        centre = mean[group, joint, [first, second]]
+        centre = mean[group, joint, first], mean[group, joint, second]
         power, axes = np.linalg.eigh(covariance[group, joint][np.ix_(*[[first, second]] * 2)])
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
         ax.add_patch(Ellipse(centre, *4 * np.sqrt(power), angle=angle, fill=False, color="C3"))

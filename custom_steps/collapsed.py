@@ -40,7 +40,7 @@ class CollapsedStep(ModelStep):
 
     name = "collapsed"
     roles = ("mixing", "noise", "class_mean", "class_var")
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[Any] = {
         "collapsed_acceptance": (np.float64, []),
         "collapsed_step_size": (np.float64, []),
     }

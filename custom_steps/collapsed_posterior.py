@@ -62,7 +62,7 @@ class CollapsedPosterior:
         return np.concatenate([*(p.value(point).ravel() for p in self.parameters), (0.0,)])
 
     def point(self, table: np.ndarray) -> dict[str, np.ndarray]:
-        point = {}
+        point: dict[str, np.ndarray] = {}
         for parameter, first, end in zip(self.parameters, self.ends, self.ends[1:], strict=False):
             if parameter.prior is not None:
                 value = table[first:end].reshape(parameter.shape)

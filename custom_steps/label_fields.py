@@ -4,9 +4,11 @@ Joint classes are numbered as `numpy.ndindex(*classes)` lists them: the last sou
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels import potts
@@ -58,6 +60,10 @@ class LabelLattice:
         self.field_shape = (2, self.height + 2, blocks * WIDTH + 2)
         self.colours = [self._colour(number, neighbours) for number in range(neighbours // 2)]
 
+    @cached_property
+    def _split_labels(self) -> np.ndarray:
+        return np.full((self.sources, *self.field_shape), -1, np.int8)
+
     def _colour(self, number: int, neighbours: int) -> tuple[np.ndarray, np.ndarray, int]:
         """A colour's parities, its neighbours' offsets, and how many of them come later."""
         colouring = _COLOURINGS[neighbours]
@@ -88,14 +94,13 @@ class LabelLattice:
         beta: np.ndarray | float,
     ) -> np.ndarray:
         """New labels (source, y, x) after one exact Gibbs sweep."""
-        split = np.full((self.sources, *self.field_shape), -1, np.int8)
-        potts.split_columns(frozen(labels, np.int8), split)
+        split, grain = self._split_labels, _PIXELS_A_THREAD // self.width
+        run_bands(potts.split_columns, self.height, frozen(labels, np.int8), split, grain=8 * grain)
         shared = (self.data, self._score(scores, beta), split, stream_keys(rng))
-        grain = _PIXELS_A_THREAD // self.width
         for colour in self.colours:
             run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
         drawn = np.empty((self.sources, self.height, self.width), np.int8)
-        potts.join_columns(split, drawn)
+        run_bands(potts.join_columns, self.height, split, drawn, grain=8 * grain)
         return drawn
 
     def pack(self, probability: np.ndarray | None = None) -> np.ndarray:
@@ -160,7 +165,7 @@ class LabelLattice:
         return SoftSums(moments.sum(0), agreed, normaliser.sum() - np.sum(beta * agreed))
 
 
-def frozen(array: np.ndarray, dtype: type) -> np.ndarray:
+def frozen(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A contiguous, read-only view: numba compiles anew for each other kind of array."""
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.base import ModelStep, Update
@@ -32,7 +33,7 @@ class SmoothFieldStep(ModelStep):
     def applies(cls, problem: Problem) -> bool:
         return problem.smooth
 
-    def _padded(self, images: np.ndarray, fill: int, dtype: type) -> np.ndarray:
+    def _padded(self, images: np.ndarray, fill: int, dtype: DTypeLike) -> np.ndarray:
         height, width = self.problem.data.shape
         shape = (height + 2 * MARGIN, -(-width // WIDTH) * WIDTH + 2 * MARGIN)
         padded = np.full((images.size // (height * width), *shape), fill, dtype)

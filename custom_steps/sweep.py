@@ -67,7 +67,7 @@ def _release_extended(model: pm.Model, problem: Problem) -> None:
         role = next((r for r, p in problem.parameters.items() if p.variable == variable.name), None)
         if variable.name not in ours and (role is None or problem[role].prior is None):
             added.extend(variable.owner.inputs)
-    touched = {variable.name for variable in ancestors(added, blockers=model.basic_RVs)}
+    touched = {str(variable.name) for variable in ancestors(added, blockers=model.basic_RVs)}
     if fields := sorted(touched & ours):
         raise InputError(
             f"a term added to the model depends on {' and '.join(fields)}, "

@@ -31,7 +31,7 @@ def agreement(labels: np.ndarray, neighbours: int) -> np.ndarray:
         sum(np.count_nonzero(a == b) for a, b in edge_ends(field, neighbours))
         for field in labels.reshape(-1, *labels.shape[-2:])
     ]
-    return np.reshape(counts, labels.shape[:-2])
+    return np.array(counts).reshape(labels.shape[:-2])
 
 
 def inside_region(labels: np.ndarray, neighbours: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Every variant is a stack of independent linear-Gaussian *groups*: one for each c
 one when channels mix. Sharing, tying and fixing entries are then only index maps.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from unbleed.models.priors import Prior
 
 Point = Mapping[str, np.ndarray]
 ZERO = -1  # the index of an entry that is always zero
+_ONE_ZERO = np.zeros(1)
 
 
 class Groups(NamedTuple):
@@ -62,7 +64,7 @@ class Parameter:
     def free(self) -> np.ndarray:
         """Flat indices of the entries that are sampled."""
         if self.fixed is None:
-            return np.arange(np.prod(self.shape, dtype=int))
+            return np.arange(math.prod(self.shape))
         return np.flatnonzero(np.isnan(self.fixed))
 
     @property
@@ -89,18 +91,16 @@ class Parameter:
         return {self.variable: np.ravel(value)[self.free].reshape(self.variable_shape)}
 
     def grouped(self, point: Point) -> np.ndarray:
-        return np.concatenate((self.value(point).ravel(), (0.0,)))[self.spread]
+        return np.concatenate((self.value(point).ravel(), _ONE_ZERO))[self.spread]
 
     def collect(self, grouped: np.ndarray) -> np.ndarray:
         """Add up an array in grouped form over the entries that stand for each of its own."""
-        size = np.prod(self.shape, dtype=int)
-        return np.bincount(self.spread.ravel() + 1, grouped.ravel(), size + 1)[1:].reshape(
-            self.shape
-        )
+        sums = np.bincount(self.spread.ravel() + 1, grouped.ravel(), math.prod(self.shape) + 1)
+        return sums[1:].reshape(self.shape)
 
     def average(self, grouped: np.ndarray) -> np.ndarray:
         return self.collect(grouped) / np.maximum(self.collect(np.ones(self.spread.shape)), 1)
 
 
 def numbered(*shape: int) -> np.ndarray:
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return np.arange(math.prod(shape)).reshape(shape)

@@ -19,7 +19,7 @@ class LocalLaw(NamedTuple):
 
 def _log_sum_exp(values: np.ndarray) -> np.ndarray:
     highest = values.max(0)
-    return highest + np.log(np.exp(values - highest).sum(0))
+    return highest + np.log(np.exp(np.maximum(values - highest, -50)).sum(0))  # exp is slow far out
 
 
 def _log_normal(miss: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from unbleed.models.swendsen_wang import draw_potts
 
 
 class PottsRV(RandomVariable):
-    __props__ = (*RandomVariable.__props__, "lattice", "classes", "neighbours", "normalised")
+    __props__: Any = (*RandomVariable.__props__, "lattice", "classes", "neighbours", "normalised")
     name = "potts"
     signature = "(s)->(s,y,x)"
     dtype = "int8"
@@ -40,7 +40,7 @@ class PottsRV(RandomVariable):
     def rng_fn(self, rng: np.random.Generator, beta: np.ndarray, size: Any) -> np.ndarray:
         beta = beta if size is None else np.broadcast_to(beta, (*size, len(self.classes)))
         fields = [
-            draw_potts(rng, self.lattice, beta[at], self.classes[at[-1]], self.neighbours)
+            draw_potts(rng, self.lattice, float(beta[at]), self.classes[at[-1]], self.neighbours)
             for at in np.ndindex(beta.shape)
         ]
         return np.reshape(fields, (*beta.shape, *self.lattice))
@@ -119,7 +119,7 @@ def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, beta: Any, **kwar
     if op.normalised:
         for source, classes in enumerate(op.classes):
             table = potts_normaliser(op.lattice, classes, op.neighbours)
-            log_z = pt.vectorize(Normaliser(*map(pt.constant, table)), "()->()")
+            log_z = pt.vectorize(Normaliser(*map(pt.constant, table)).__call__, "()->()")
             logp -= log_z(beta[..., source])
     known = (labels >= 0) & (labels < np.array(op.classes)[:, None, None])
     logp = pt.switch(known.all((-3, -2, -1)), logp, -np.inf)

@@ -94,7 +94,7 @@ class Problem:
 
     def point(self, matrices: Matrices) -> dict[str, np.ndarray]:
         """The nearest values that this variant allows."""
-        point = {}
+        point: dict[str, np.ndarray] = {}
         for parameter, grouped in zip(self.gaussian_parameters, matrices, strict=True):
             point |= parameter.entry(symmetric(parameter, parameter.average(grouped)))
         return point
@@ -105,6 +105,11 @@ class Problem:
         if "noise_cov" in values:
             values["noise_var"] = np.diagonal(values["noise_cov"], axis1=1, axis2=2).T
         return values
+
+    def traced(self, point: Point) -> dict[str, np.ndarray]:
+        """`values` without a beta that is only a setting."""
+        values = self.values(point)
+        return values if self["beta"].free.size else {k: values[k] for k in values if k != "beta"}
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:

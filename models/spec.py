@@ -73,11 +73,11 @@ class Priors:
 
     class_mean_centre: float | None = None
     class_mean_sd: float | None = None
-    class_var_shape: float = 4.0
+    class_var_shape: float = 2.0
     class_var_scale: float | None = None
     smooth_var_shape: float = 2.0
     smooth_var_scale: float | None = None
-    noise_shape: float = 4.0
+    noise_shape: float = 2.0
     noise_scale: float | None = None
     mixing_bound: float | None = None
     mixing_mean: float | None = None

@@ -28,7 +28,8 @@ def _quantise(values: np.ndarray, classes: int, passes: int) -> tuple[np.ndarray
     """One-dimensional k-means: each value's class, from the lowest, and that class's centre."""
     ordered = np.sort(values)
     running = np.concatenate([[0], np.cumsum(ordered)])
-    centres = np.linspace(*ordered[[ordered.size // 100, -1 - ordered.size // 100]], classes)
+    outliers = ordered.size // 100
+    centres = np.linspace(ordered[outliers], ordered[-1 - outliers], classes)
     for _ in range(passes):
         cuts = (centres[1:] + centres[:-1]) / 2
         ends = np.concatenate([[0], np.searchsorted(ordered, cuts), [ordered.size]])

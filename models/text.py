@@ -11,7 +11,7 @@ def _made_up_line(rng: np.random.Generator, length: int) -> str:
     line = ""
     while len(line) < length:
         syllables = range(rng.integers(1, 4))
-        word = "".join(rng.choice(_ONSETS) + rng.choice(_RIMES) for _ in syllables)
+        word = "".join(f"{rng.choice(_ONSETS)}{rng.choice(_RIMES)}" for _ in syllables)
         line += word.capitalize() if rng.random() < 0.1 else word
         line += rng.choice([" ", ", ", ". "], p=[0.85, 0.1, 0.05])
     return line

@@ -61,7 +61,9 @@ def prior_points(model, count, seed):
     if model.problem.spec.noise == "full":
         data = np.moveaxis(data, -1, 1)
     names = [variable.name for variable in model.free_RVs]
-    return [({k: d[n].copy() for k, d in zip(names, draws, strict=True)}, data[n]) for n in range(count)]
+    return [
+        ({k: d[n].copy() for k, d in zip(names, draws, strict=True)}, data[n]) for n in range(count)
+    ]
 
 
 @cache

@@ -20,7 +20,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     numba caches beside the source, or in the user's cache folder when the install is read-only.
     `parallel=True` is avoided throughout: a process that has used it can't fork.
     """
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.jit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache
@@ -29,7 +29,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that is only called from kernels, into its caller."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    options: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "forceinline": True,
+    }
     return numba.jit(error_model="numpy", **options)(function)
 
 

@@ -12,12 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 32  # four AVX2 registers: enough independent work to hide the latency of each operation
 _INDEX = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its stub keeps the first argument, which callers don't pass
 
 
 class Lanes(types.Type):
@@ -256,3 +257,12 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(vector, _INDEX(0))
 
     return value.dtype(value), emit
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), emit

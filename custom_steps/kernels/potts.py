@@ -13,6 +13,7 @@ from unbleed.compiled import inline, kernel
 from unbleed.custom_steps.kernels.lane_math import Vector, exp, log, maximum, random_bits, uniform
 from unbleed.custom_steps.kernels.lanes import (
     WIDTH,
+    any_lane,
     floats,
     lane_numbers,
     load,
@@ -23,12 +24,13 @@ from unbleed.custom_steps.kernels.lanes import (
 )
 
 Array = np.ndarray
+_CERTAIN = 20.0  # log odds past which a float32 uniform could not pick the lesser class anyway
 
 
 @kernel
-def split_columns(labels: Array, split: Array) -> None:
+def split_columns(start: int, stop: int, labels: Array, split: Array) -> None:
     for source in range(labels.shape[0]):
-        for y in range(labels.shape[1]):
+        for y in range(start, stop):
             row = labels[source, y]
             even, odd = split[source, 0, y + 1, 1:], split[source, 1, y + 1, 1:]
             for i in range(row.size // 2):
@@ -38,9 +40,9 @@ def split_columns(labels: Array, split: Array) -> None:
 
 
 @kernel
-def join_columns(split: Array, labels: Array) -> None:
+def join_columns(start: int, stop: int, split: Array, labels: Array) -> None:
     for source in range(labels.shape[0]):
-        for y in range(labels.shape[1]):
+        for y in range(start, stop):
             row = labels[source, y]
             even, odd = split[source, 0, y + 1, 1:], split[source, 1, y + 1, 1:]
             for i in range(row.size // 2):
@@ -50,13 +52,15 @@ def join_columns(split: Array, labels: Array) -> None:
 
 
 @inline
-def _class_odds(
+def _score_classes(
     data: Array, at: int, pairs: Array, weights: Array, slots: Array, pull: Array, odds: Array
 ) -> tuple[Vector, Vector]:
-    """Fill `odds` with each joint class's unnormalised probability; return their sum and the log
-    of their unit. `pull` holds beta times the number of neighbours in each source's classes."""
+    """Fill `odds` with the log odds of the joint classes; return the highest and the next.
+
+    `pull` holds beta times the number of neighbours in each of each source's classes.
+    """
     planes, products, classes = data.shape[3], pairs.shape[0], weights.shape[0]
-    highest = floats(-np.inf)
+    highest = second = floats(-np.inf)
     for q in range(classes):
         score = floats(weights[q, planes + products])
         if q:
@@ -68,13 +72,20 @@ def _class_odds(
         for source in range(slots.shape[1]):
             score += load(pull, slots[q, source] * WIDTH)
         store(odds, q * WIDTH, score)
+        second = maximum(second, where(score < highest, score, highest))
         highest = maximum(highest, score)
+    return highest, second
+
+
+@inline
+def _exponentiate(odds: Array, highest: Vector) -> Vector:
+    """Turn log odds into odds against the `highest`, and return their sum."""
     summed = floats(0)
-    for q in range(classes):
-        value = exp(load(odds, q * WIDTH) - highest)
-        store(odds, q * WIDTH, value)
+    for at in range(0, odds.size, WIDTH):
+        value = exp(load(odds, at) - highest)
+        store(odds, at, value)
         summed += value
-    return summed, highest
+    return summed
 
 
 @kernel
@@ -101,16 +112,19 @@ def draw_colour(
                             count += octets(load(labels, at) == k)
                     store(pull, (source * most + k) * WIDTH, floats(count) * beta[source])
             counter = ((y * 2 + parity) * blocks + block) * WIDTH
-            summed, _ = _class_odds(
-                data, counter * data.shape[3], pairs, weights, slots, pull, odds
-            )
-            left = uniform(random_bits(key[0], key[1], counter)) * summed
-            passed = floats(0)
-            for q in range(classes - 1):
-                left -= load(odds, q * WIDTH)
-                passed += floats(left > 0.0)
+            at = counter * data.shape[3]
+            highest, second = _score_classes(data, at, pairs, weights, slots, pull, odds)
+            outside, passed = load(labels, here) < 0, floats(0)
+            if any_lane((highest - second < _CERTAIN) & (load(labels, here) >= 0)):
+                summed = _exponentiate(odds, highest)
+                left = uniform(random_bits(key[0], key[1], counter)) * summed
+                for q in range(classes - 1):
+                    left -= load(odds, q * WIDTH)
+                    passed += where(left > 0.0, floats(1), 0.0)
+            else:
+                for q in range(1, classes):
+                    passed = where(load(odds, q * WIDTH) == highest, q, passed)
             chosen = octets(passed - 128.0)  # up to 256 classes in a signed byte
-            outside = load(labels, here) < 0
             for source in range(sources):
                 label = octets(0)
                 for q in range(1, classes):
@@ -153,7 +167,8 @@ def relax_colour(
                     store(pull, slot * WIDTH, count * beta[slot // most])
                     store(probability, slot * field + here, floats(0))
                 at = ((y * 2 + parity) * blocks + block) * planes * WIDTH
-                summed, unit = _class_odds(data, at, pairs, weights, slots, pull, odds)
+                unit, _ = _score_classes(data, at, pairs, weights, slots, pull, odds)
+                summed = _exponentiate(odds, unit)
                 inside = (lane_numbers() + block * WIDTH) * 2 + parity < width
                 normaliser[strip] += total(where(inside, log(summed) + unit, 0.0))
                 scale = where(inside, 1.0 / summed, 0.0)

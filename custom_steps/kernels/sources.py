@@ -8,6 +8,7 @@ from unbleed.compiled import inline, kernel
 from unbleed.custom_steps.kernels.lane_math import Vector, normal_pair, random_bits
 from unbleed.custom_steps.kernels.lanes import (
     WIDTH,
+    any_lane,
     floats,
     ints,
     lane_numbers,
@@ -21,6 +22,7 @@ from unbleed.custom_steps.kernels.lanes import (
 
 Array = np.ndarray
 CHUNK = 1024  # pixels: short enough for float32 sums, and to stay in the first-level cache
+_ROW = CHUNK + WIDTH  # rows a whole page of memory apart would compete for one cache set
 
 
 @inline
@@ -75,8 +77,8 @@ def add_up_sources(
     data_planes, source_planes, owners, mixing, mean = law
     gram, by_class = sums
     pixels, (groups, width, depth) = data.shape[1], mixing.shape
-    rows = np.empty((width + depth + 1) * CHUNK, np.float32)
-    member = np.empty(depth * CHUNK, np.int32)
+    rows = np.empty((width + depth + 1) * _ROW, np.float32)
+    member = np.empty(depth * _ROW, np.int32)
     for chunk in range(start, stop):
         first = chunk * CHUNK
         size = min(CHUNK, pixels - first)
@@ -84,30 +86,30 @@ def add_up_sources(
             for at in range(0, size, WIDTH):
                 left = size - at
                 inside = lane_numbers() < left
-                store(rows, (width + depth) * CHUNK + at, floats(inside))
+                store(rows, (width + depth) * _ROW + at, floats(inside))
                 for j in range(depth):
                     value = load_first(sources, source_planes[g, j] * pixels + first + at, left)
                     label = load_first(members, owners[j] * pixels + first + at, left)
-                    store(rows, (width + j) * CHUNK + at, value)
-                    store(member, j * CHUNK + at, where(inside, ints(label), -1))
+                    store(rows, (width + j) * _ROW + at, value)
+                    store(member, j * _ROW + at, where(inside, ints(label), -1))
                 for i in range(width):
                     value = load_first(data, data_planes[g, i] * pixels + first + at, left)
                     for j in range(depth):
-                        value -= load(rows, (width + j) * CHUNK + at) * mixing[g, i, j]
-                    store(rows, i * CHUNK + at, value)
+                        value -= load(rows, (width + j) * _ROW + at) * mixing[g, i, j]
+                    store(rows, i * _ROW + at, value)
             for a in range(width + depth + 1):
                 for b in range(a + 1):
                     value = floats(0)
                     for at in range(0, size, WIDTH):
-                        value += load(rows, a * CHUNK + at) * load(rows, b * CHUNK + at)
+                        value += load(rows, a * _ROW + at) * load(rows, b * _ROW + at)
                     gram[chunk, g, a, b] = total(value)
             for j in range(depth):
                 for k in range(mean.shape[2]):
                     count, summed, squared = floats(0), floats(0), floats(0)
                     centre = mean[g, j, k]
                     for at in range(0, size, WIDTH):
-                        belongs = load(member, j * CHUNK + at) == k
-                        value = where(belongs, load(rows, (width + j) * CHUNK + at) - centre, 0.0)
+                        belongs = load(member, j * _ROW + at) == k
+                        value = where(belongs, load(rows, (width + j) * _ROW + at) - centre, 0.0)
                         count += where(belongs, floats(1), 0.0)
                         summed += value
                         squared += value * value
@@ -141,11 +143,11 @@ def move_between_classes(
     pixels = data.shape[1]
     values = np.ones((planes.shape[0], planes.shape[1] + 1))
     for at in range(0, pixels, WIDTH):
-        left, changes = pixels - at, ints(0)
+        left, changed = pixels - at, False
         for source in range(classes.size):
             here = source * pixels + at
-            changes += ints(load_first(labels, here, left) != load_first(counted, here, left))
-        for pixel in range(at, at + min(left, WIDTH) if total(changes) else at):
+            changed |= any_lane(load_first(labels, here, left) != load_first(counted, here, left))
+        for pixel in range(at, at + min(left, WIDTH) if changed else at):
             old = new = 0
             for source in range(classes.size):
                 old = old * classes[source] + counted[source, pixel]

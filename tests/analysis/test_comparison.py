@@ -43,7 +43,11 @@ def test_other_data_and_mean_field_are_refused():
 
 
 def test_a_grid_leaves_out_what_is_not_supported():
-    grid = {"channel_mixing": ["shared", "cross"], "source_prior": ["independent", "smooth"], "beta": 1}
+    grid = {
+        "channel_mixing": ["shared", "cross"],
+        "source_prior": ["independent", "smooth"],
+        "beta": 1,
+    }
     with pytest.warns(UnbleedWarning, match="left out channel_mixing=cross, source_prior=smooth"):
         specs = expand(grid, ModelSpec(classes=3))
     assert len(specs) == 3 and {(s.beta, s.classes) for s in specs.values()} == {(1, 3)}

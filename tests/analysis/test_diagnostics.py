@@ -24,7 +24,10 @@ def test_a_good_fit_passes_with_its_fixed_entries_marked(trace):
 def test_the_figures_are_arvizs(trace):
     import arviz as az
 
-    found, draws = diagnose(trace).table.loc["noise_var[1, 2]"], trace.posterior.noise_var[..., 1, 2]
+    found, draws = (
+        diagnose(trace).table.loc["noise_var[1, 2]"],
+        trace.posterior.noise_var[..., 1, 2],
+    )
     expected = az.summary(draws.to_dataset(), kind="diagnostics", round_to="none").iloc[0]
     for figure in ("r_hat", "ess_bulk", "mcse_mean"):
         assert found[figure] == pytest.approx(expected[figure])

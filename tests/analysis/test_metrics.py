@@ -46,5 +46,8 @@ def test_ica_separates_where_pca_does_not():
         "pca": baselines.pca(truth.x),
     }
     assert found["six"].shape == (6, 240, 300, 1)
-    sir = {k: metrics.sir(baselines.match_to_truth(v, truth.sources), truth.sources) for k, v in found.items()}
+    sir = {
+        k: metrics.sir(baselines.match_to_truth(v, truth.sources), truth.sources)
+        for k, v in found.items()
+    }
     assert min(*sir["ica"], *sir["six"]) > 15 > max(sir["pca"])

@@ -33,7 +33,9 @@ def test_trace_and_rank_plots_choose_entries():
     fit = converged_fit()
     assert len(plots.plot_trace(fit).axes) == 8
     assert len(plots.plot_trace(fit, "mixing").axes) == 12
-    titles = [ax.get_title() for ax in plots.plot_rank(fit, ["potts_energy[0]", "mixing[0, 0, 1]"]).axes]
+    titles = [
+        ax.get_title() for ax in plots.plot_rank(fit, ["potts_energy[0]", "mixing[0, 0, 1]"]).axes
+    ]
     assert {"potts_energy[0]", "mixing[0, 0, 1]"} <= set(titles)
     with pytest.raises(InputError, match="selects 0 entries"):
         plots.plot_trace(fit, "nothing")

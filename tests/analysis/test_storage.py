@@ -47,7 +47,12 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
-    causes = {"cut": "damaged", "other": "not a fit", "new": "newer unbleed", "none": "no such file"}
+    causes = {
+        "cut": "damaged",
+        "other": "not a fit",
+        "new": "newer unbleed",
+        "none": "no such file",
+    }
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.nc: .*{cause}"):
             unbleed.load(tmp_path / f"{name}.nc")

@@ -90,7 +90,9 @@ def test_labels(variant):
 
     moved = point | {"labels": other["labels"]}
     expected = without_sources(variant, moved) - without_sources(variant, point)
-    assert conditional(moved["labels"]) - conditional(point["labels"]) == pytest.approx(expected, **CLOSE)
+    assert conditional(moved["labels"]) - conditional(point["labels"]) == pytest.approx(
+        expected, **CLOSE
+    )
 
 
 @pytest.mark.parametrize("variant", INDEPENDENT)
@@ -108,7 +110,9 @@ def test_collapsed_density_and_gradient(variant):
     assert change == pytest.approx(expected, **CLOSE)
 
     nudges = 1e-6 * np.eye(table.size)[posterior.free]
-    slopes = [posterior.logp(table + h, gram)[0] - posterior.logp(table - h, gram)[0] for h in nudges]
+    slopes = [
+        posterior.logp(table + h, gram)[0] - posterior.logp(table - h, gram)[0] for h in nudges
+    ]
     np.testing.assert_allclose(posterior.logp(table, gram)[1], np.array(slopes) / 2e-6, 1e-5, 1e-4)
 
 
@@ -176,6 +180,8 @@ def test_pointwise_likelihood(variant):
         mean = mixing @ values["class_mean"][[0, 1], joint].ravel()
         covariance = mixing * variance.ravel() @ mixing.T + noise
         weights.append(np.exp(potts(point | {"labels": labels}) - potts(point)))
-        densities.append(stats.multivariate_normal.pdf(problem.data.flat[:, pixel], mean, covariance))
+        densities.append(
+            stats.multivariate_normal.pdf(problem.data.flat[:, pixel], mean, covariance)
+        )
     found = PixelSample(problem, np.array([pixel])).log_likelihood(point)
     assert found == pytest.approx(np.log(np.average(densities, weights=weights)))

@@ -82,7 +82,9 @@ def test_smooth_step(neighbours):
     log_weights = beta * equal_edges(every, neighbours)[:, 0]
     for pattern in np.unique(inside, axis=0):
         alike = (inside == pattern).all(1)
-        carry = np.linalg.inv(np.eye(16) - pattern[:, None] * (np.eye(16, k=-1) + np.eye(16, k=-4)) / 2)
+        carry = np.linalg.inv(
+            np.eye(16) - pattern[:, None] * (np.eye(16, k=-1) + np.eye(16, k=-4)) / 2
+        )
         covariance = carry * np.where(pattern, step_var, variance) @ carry.T + noise * np.eye(16)
         centres = (mean[every[alike].reshape(-1, 16)] * ~pattern) @ carry.T
         miss = model.problem.data.flat[0] - centres

@@ -37,11 +37,17 @@ def statistics(problem, point):
         steps = (sources[..., 1:, 1:] - neighbour_mean(sources)) ** 2
         found["steps"] = (inside * (steps / values["smooth_var"][..., None, None] - 1)).mean()
     if "noise_cov" in values:
-        found["noise product"] = np.tanh(values["noise_cov"][:, 0, 1] * residual.prod(0).mean()).sum()
+        found["noise product"] = np.tanh(
+            values["noise_cov"][:, 0, 1] * residual.prod(0).mean()
+        ).sum()
     for name, value in values.items():
         if np.ptp(value) and name != "noise_cov":
             value = np.log(value) if name.endswith("_var") else value
-            found |= {name: value.mean(), f"{name} spread": value.std(), f"{name} last": value.flat[-1]}
+            found |= {
+                name: value.mean(),
+                f"{name} spread": value.std(),
+                f"{name} last": value.flat[-1],
+            }
     return found
 
 
@@ -74,7 +80,9 @@ def z_scores(model, steps):
             for step in steps:
                 point, _ = step.step(point)
             after, values = statistics(problem, point), problem.values(point)
-            show_data(problem, steps, add_noise(rng, values, mix(values["mixing"], point["sources"])))
+            show_data(
+                problem, steps, add_noise(rng, values, mix(values["mixing"], point["sources"]))
+            )
         changes.append([after[name] - before[name] for name in before])
     changes = np.array(changes, float)
     errors = stats.sem(changes)

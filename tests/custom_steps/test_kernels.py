@@ -49,7 +49,10 @@ def test_normals_are_normal_and_independent():
         normals(lane_math.stream_keys(rng, 2), out)
     rows = draws.reshape(4, -1).astype(float)
     assert stats.kstest(rows.ravel(), "norm").pvalue > 1e-3
-    assert stats.binomtest(int((np.abs(rows) > 4).sum()), rows.size, 2 * stats.norm.sf(4)).pvalue > 1e-3
+    assert (
+        stats.binomtest(int((np.abs(rows) > 4).sum()), rows.size, 2 * stats.norm.sf(4)).pvalue
+        > 1e-3
+    )
     rows = np.vstack([rows, *(np.roll(rows[0], lag) for lag in (1, 2, WIDTH, 256, 1 << 16))])
     for values in (rows, rows**2):
         assert np.abs(np.triu(np.corrcoef(values), 1)).max() < 4 / np.sqrt(rows.shape[1])
@@ -89,6 +92,8 @@ def test_threads_change_nothing_and_points_are_left_alone(spec):
                 given, copied = point, {name: value.copy() for name, value in point.items()}
                 point, _ = step.step(given)
                 np.testing.assert_equal(given, copied)
-                assert [(k, v.dtype) for k, v in point.items()] == [(k, v.dtype) for k, v in start.items()]
+                assert [(k, v.dtype) for k, v in point.items()] == [
+                    (k, v.dtype) for k, v in start.items()
+                ]
         ends.append(point)
     np.testing.assert_equal(*ends)

@@ -27,7 +27,14 @@ def test_pm_sample_works_as_it_is():
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_processes_change_nothing(method):
     model = build_model(TRUTH.x)
-    options = {"model": model, "draws": 20, "tune": 10, "chains": 3, "random_seed": 1, "quiet": True}
+    options = {
+        "model": model,
+        "draws": 20,
+        "tune": 10,
+        "chains": 3,
+        "random_seed": 1,
+        "quiet": True,
+    }
     options |= {"compute_convergence_checks": False}
     alone = pm.sample(step=gibbs_steps(model), cores=1, **options)
     apart = pm.sample(step=gibbs_steps(model), cores=2, mp_ctx=method, **options)

@@ -33,8 +33,12 @@ def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
     done = run("separate", *scans, "--mirror", 2, "-o", out)
     assert done.returncode == 0 and "Converged: 4 chains" in done.stderr
     for number, labels in ((1, TRUTH.labels[0]), (2, TRUTH.labels[1, :, ::-1])):
-        assert (np.array(Image.open(out / f"labels_{number}.png")) == np.where(labels, 0, 255)).all()
-        source, scan = (unbleed.read_scan(p) for p in (out / f"source_{number}.png", scans[number - 1]))
+        assert (
+            np.array(Image.open(out / f"labels_{number}.png")) == np.where(labels, 0, 255)
+        ).all()
+        source, scan = (
+            unbleed.read_scan(p) for p in (out / f"source_{number}.png", scans[number - 1])
+        )
         paper = np.median(scan.pixels, (0, 1))
         np.testing.assert_allclose(source.pixels[labels == 0].mean(0), paper, atol=0.015)
         assert source.dpi == scan.dpi
@@ -50,7 +54,9 @@ def test_model_options_reach_the_spec(tmp_path):
     bands = simulate(shape=(60, 80), channels=1, mixtures=5).x[..., 0] / SCALE
     tifffile.imwrite(tmp_path / "bands.tif", (65535 * bands).astype("u2"), photometric="minisblack")
     options = "--preset paper --classes 2,3 --beta infer,1 --noise-sd 0.02 --anchors 2,1 "
-    options += "--neighbours 8 --mixing-prior positive --prior class-var-shape=3 --engine mean-field"
+    options += (
+        "--neighbours 8 --mixing-prior positive --prior class-var-shape=3 --engine mean-field"
+    )
     done = run("separate", tmp_path / "bands.tif", *options.split(), "-o", tmp_path)
     assert done.returncode == 0, done.stderr
     assert unbleed.load(tmp_path / "posterior.nc").spec == unbleed.ModelSpec(

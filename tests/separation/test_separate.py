@@ -46,7 +46,9 @@ def test_chains_start_apart():
 def test_running_summaries_equal_those_of_the_draws(monkeypatch):
     seen, right = [], record.Recorder.record
     monkeypatch.setattr(
-        record.Recorder, "record", lambda s, point, stats: (seen.append(point), right(s, point, stats))
+        record.Recorder,
+        "record",
+        lambda s, point, stats: (seen.append(point), right(s, point, stats)),
     )
     result = quiet_fit(TRUTH.x[:, :21, :17], draws=150, processes=1)
     with pytest.warns(UnbleedWarning):

@@ -57,7 +57,9 @@ def test_beta_is_inferred_and_marked_approximate(beta, engine):
 def test_a_variant_gains_on_data_made_for_it(fields, setting):
     truth = simulate(ModelSpec(**fields), shape=(120, 150), **setting)
     own, base = (quiet_fit(truth.x, ModelSpec(**each), draws=100) for each in (fields, {}))
-    assert metrics.psnr(own.sources, truth.sources) - metrics.psnr(base.sources, truth.sources) > 1.5
+    assert (
+        metrics.psnr(own.sources, truth.sources) - metrics.psnr(base.sources, truth.sources) > 1.5
+    )
 
 
 def test_shared_labels_beat_merged_ones():
@@ -101,7 +103,9 @@ def test_real_leaf(shared_data):
     folder = shared_data / "registered" / "fraktur"
     result = unbleed.separate(sorted(folder.glob("mixture_*")), engine="mean-field")
     inks = [unbleed.read_scan(path).pixels[..., 0] < 0.5 for path in sorted(folder.glob("ink_*"))]
-    assert np.mean([metrics.f_measure(*pair) for pair in zip(result.labels, inks, strict=True)]) >= 88
+    assert (
+        np.mean([metrics.f_measure(*pair) for pair in zip(result.labels, inks, strict=True)]) >= 88
+    )
     assert not unbleed.analysis.posterior_check(result).passed
 
 

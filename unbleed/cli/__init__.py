@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from unbleed import __version__
+from unbleed.cli import book, compare, demo, restore, separate
 from unbleed.cli.console import guarded
 
 app = typer.Typer(
@@ -31,13 +32,9 @@ def _options(
     pass
 
 
-def main() -> None:
-    from importlib import import_module
+for _command in (demo.demo, restore.restore, book.book, separate.separate, compare.compare):
+    app.command()(guarded(_command))
 
-    for name in ("demo", "restore", "book", "separate", "compare"):
-        try:
-            module = import_module(f"unbleed.cli.{name}")
-        except ModuleNotFoundError:
-            continue
-        app.command(name)(guarded(getattr(module, name)))
+
+def main() -> None:
     app(prog_name="unbleed")

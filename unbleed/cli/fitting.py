@@ -17,7 +17,10 @@ Mirror = Annotated[
     typer.Option(help="Flip this image, counted from 1, left to right first. May be repeated."),
 ]
 Chains = Annotated[int, typer.Option(min=1, help="Chains to run.")]
-Draws = Annotated[int, typer.Option(min=1, help="Draws to keep in each chain.")]
+Draws = Annotated[
+    int | None,
+    typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or 800 if needed]"),
+]
 Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
 
 

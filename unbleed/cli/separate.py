@@ -74,8 +74,8 @@ def separate(
         list[str] | None, Option(metavar="NAME=VALUE", help="A hyperparameter. May be repeated.")
     ] = None,
     chains: Chains = 4,
-    draws: Draws = 500,
-    tune: Tune = 100,
+    draws: Draws = None,
+    tune: Tune = 60,
     max_draws: Annotated[
         int | None, Option(min=1, help="Go on until converged, up to this many draws a chain.")
     ] = None,

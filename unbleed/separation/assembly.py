@@ -33,12 +33,27 @@ _MEAN_FIELD = (
 
 def mean_field_tree(fit: MeanField, settings: Mapping[str, Any]) -> xr.DataTree:
     problem, fields = fit.problem, fit.fields()
-    values = problem.values(fit.point)
+    values = problem.traced(fit.point)
     groups = {
         "posterior": _posterior(problem, {k: value[None, None] for k, value in values.items()}),
         "convergence": _dataset({"bound": ("iteration", fit.bounds)}, settled=int(fit.converged)),
     }
     return _tree(problem, groups, fields, "mean-field", settings, interrupted=False)
+
+
+def trace_groups(
+    problem: Problem, chains: Sequence[Chain], probes: np.ndarray
+) -> dict[str, xr.Dataset]:
+    """Chains of uneven length are padded with NaN."""
+    longest = max(chain.drawn for chain in chains)
+    posterior, stats, summaries = (_padded(chains, group, longest) for group in _SERIES)
+    fields = {k: ((*SAMPLE_DIMS, *_SUMMARY_DIMS[k]), value) for k, value in summaries.items()}
+    return {
+        "posterior": _posterior(problem, posterior),
+        "sample_stats": _dataset({k: (SAMPLE_DIMS, value) for k, value in stats.items()}),
+        "field_draws": _without_spares(problem, _dataset(fields).assign_coords(probe=probes)),
+        "log_likelihood": _log_likelihood(problem, chains, longest),
+    }
 
 
 def gibbs_tree(
@@ -49,17 +64,8 @@ def gibbs_tree(
     settings: Mapping[str, Any],
     interrupted: bool,
 ) -> xr.DataTree:
-    """Takes over the arrays of `sources`. Chains of uneven length are padded with NaN."""
-    longest = max(chain.drawn for chain in chains)
-    posterior, stats, summaries = (_padded(chains, group, longest) for group in _SERIES)
-    summaries = {k: ((*SAMPLE_DIMS, *_SUMMARY_DIMS[k]), value) for k, value in summaries.items()}
-    groups = {
-        "posterior": _posterior(problem, posterior),
-        "sample_stats": _dataset({k: (SAMPLE_DIMS, value) for k, value in stats.items()}),
-        "field_draws": _without_spares(problem, _dataset(summaries).assign_coords(probe=probes)),
-        "log_likelihood": _log_likelihood(problem, chains, longest),
-        "state": _state(problem, chains),
-    }
+    """Takes over the arrays of `sources`."""
+    groups = trace_groups(problem, chains, probes) | {"state": _state(problem, chains)}
     probability = groups["state"].label_count.values.sum(0, dtype=np.float32)
     probability /= sources.count
     sources.squares /= sources.count
@@ -101,16 +107,12 @@ def _padded(chains: Sequence[Chain], group: str, length: int) -> dict[str, np.nd
         for name, draws in chain.series.get(group, {}).items():
             if draws:
                 shape = (len(chains), length, *np.shape(draws[0]))
-                # A fixed beta is not in the trace, so a resumed chain lacks its early draws.
-                array = padded.setdefault(name, np.full(shape, np.nan))
-                array[number, chain.drawn - len(draws) : chain.drawn] = draws
+                padded.setdefault(name, np.full(shape, np.nan))[number, : len(draws)] = draws
     return padded
 
 
 def _posterior(problem: Problem, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
-    order = dict.fromkeys(["mixing", "noise_var", "class_mean", "class_var", *draws])
-    names = [name for name in order if name != "beta" or problem["beta"].free.size]
-    dataset = _dataset({k: ((*SAMPLE_DIMS, *problem.dims[k]), draws[k]) for k in names})
+    dataset = _dataset({k: ((*SAMPLE_DIMS, *problem.dims[k]), each) for k, each in draws.items()})
     dataset = _without_spares(problem, dataset)
     for parameter in problem.parameters.values():
         if parameter.fixed is not None and parameter.name in dataset:

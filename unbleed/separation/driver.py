@@ -14,6 +14,8 @@ from unbleed.separation.progress import progress_bar
 from unbleed.separation.result import Separation
 from unbleed.separation.starting import start_mean_field
 
+_DRAWS = 400  # with fewer, R-hat passes 1.01 by chance even on independent draws
+
 
 def separate(
     x: Any,
@@ -21,8 +23,8 @@ def separate(
     *,
     engine: Literal["gibbs", "mean-field"] = "gibbs",
     chains: int = 4,
-    draws: int = 500,
-    tune: int = 100,
+    draws: int | None = None,
+    tune: int = 60,
     max_draws: int | None = None,
     seed: int | None = 0,
     mirror: int | Sequence[int] = (),
@@ -45,7 +47,8 @@ def separate(
     engine : "gibbs" or "mean-field"
         Exact draws, or a fast, deterministic approximation.
     chains, draws, tune : int
-        Each chain keeps `draws` sweeps after discarding `tune`.
+        Each chain keeps `draws` sweeps after discarding `tune`. By default it keeps 400, and as
+        many again if those have not converged.
     max_draws : int, optional
         Go on until the verdict is "converged", up to this many draws in each chain.
     seed : int or None
@@ -70,6 +73,8 @@ def separate(
     spec = ModelSpec() if spec is None else spec
     _check_engine(engine, spec)
     check_optional(max_draws=max_draws, processes=processes, threads=threads)
+    if draws is None:
+        draws, max_draws = _DRAWS, max_draws or 2 * _DRAWS
     settings = {
         "seed": secrets.randbits(32) if seed is None else at_least("seed", seed, 0),
         "chains": at_least("chains", chains, 1),
@@ -81,15 +86,15 @@ def separate(
     data = gather(x, mirror)
     with use_threads(threads):
         if engine == "gibbs":
-            from unbleed.separation.gibbs import sample
+            from unbleed.separation.gibbs import Running, sample
 
-            result = Separation(sample(data, spec, settings, processes, progress))
-            return result._settled(max_draws, processes, progress)
-        fit = start_mean_field(data, spec)
-        with progress_bar("Fitting", None, progress) as show:
-            fit.run(iterations, lambda: show(len(fit.bounds)))
-        tree = mean_field_tree(fit, {"iterations": iterations})
-    return Separation(tree)._settled(None, None, progress)
+            tree = sample(data, spec, settings, Running(max_draws, processes, progress))
+        else:
+            fit = start_mean_field(data, spec)
+            with progress_bar("Fitting", None, progress) as show:
+                fit.run(iterations, lambda: show(len(fit.bounds)))
+            tree = mean_field_tree(fit, {"iterations": iterations})
+    return Separation(tree)._announced()
 
 
 def _check_engine(engine: str, spec: Any) -> None:

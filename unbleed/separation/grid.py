@@ -21,7 +21,8 @@ def expand(grid: Mapping[str, Sequence[Any]], base: ModelSpec) -> dict[str, Mode
     if unknown := set(grid) - set(vars(base)):
         raise InputError(f"no field {', '.join(unknown)}; a spec has {', '.join(vars(base))}")
     choices = {k: v if isinstance(v, list | tuple) else [v] for k, v in grid.items()}
-    specs, refused, workable = {}, {}, set()
+    specs, refused = {}, {}
+    workable: set[str] = set()
     for values in product(*choices.values()):
         changes = dict(zip(choices, values, strict=True))
         parts = {f"{field}={value}": len(choices[field]) > 1 for field, value in changes.items()}

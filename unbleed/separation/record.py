@@ -15,7 +15,7 @@ from unbleed.models.pointwise import PixelSample
 from unbleed.models.problem import Problem
 
 LOO_PIXELS = 4000
-_LOO_DRAWS = 125  # for each chain; at most twice as many are held
+_LOO_DRAWS = 100  # for each chain; at most twice as many are held
 _CHUNKS_A_THREAD = 500
 
 type Series = dict[str, list[Any]]
@@ -103,7 +103,7 @@ class Recorder:
             "potts_energy": -agreement(labels, problem.spec.neighbours).mean(0),
             "probe_source": sources[..., self.probes].mean(1),
         }
-        chain.append("posterior", problem.values(point))
+        chain.append("posterior", problem.traced(point))
         chain.append("sample_stats", stats)
         chain.append("field_draws", summaries)
         if chain.drawn % self.stride == 0:

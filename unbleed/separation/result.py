@@ -59,30 +59,19 @@ class Separation(Fit):
         So with no arguments it finishes an interrupted fit. With `max_draws` it then goes on until
         the verdict is "converged", up to that many in each chain. Each chain is tuned again first.
         """
-        from unbleed.separation.gibbs import sample_more
+        from unbleed.separation.gibbs import Running, sample_more
 
         require_draws(self, "extending a fit")
         check_optional(max_draws=max_draws, processes=processes, threads=threads)
         total = self.settings["draws"] + at_least("draws", draws, 0)
         with use_threads(threads):
-            result = Separation(sample_more(self, total, processes, progress))
-            return result._settled(max_draws, processes, progress)
+            tree = sample_more(self, total, Running(max_draws, processes, progress))
+        return Separation(tree)._announced()
 
-    def _settled(
-        self, max_draws: int | None, processes: int | None, progress: bool
-    ) -> "Separation":
-        """Double the draws until they converge or reach the cap; warn if they didn't."""
-        result = self
-        while max_draws and result.settings["draws"] < max_draws:
-            if result.interrupted or result.verdict.converged:
-                break
-            from unbleed.separation.gibbs import sample_more
-
-            total = min(2 * result.settings["draws"], max_draws)
-            result = Separation(sample_more(result, total, processes, progress))
-        for message in result.warnings:
+    def _announced(self) -> "Separation":
+        for message in self.warnings:
             warnings.warn(message, UnbleedWarning, stacklevel=3)
-        return result
+        return self
 
     @property
     def warnings(self) -> list[str]:

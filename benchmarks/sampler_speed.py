@@ -1,0 +1,130 @@
+"""The sampler's speed, each figure beside its peer in the same run.
+
+Usage: sampler_speed.py [sweep] [stock] [page] [start]; all of them by default.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import unbleed
+from unbleed.compiled import use_threads
+from unbleed.custom_steps import gibbs_steps
+from unbleed.models import build_model, simulate
+
+PARAMETERS = ["mixing_free", "noise_var", "class_mean", "class_var"]
+
+
+def fastest(work: Callable[[], object], repeats: int = 15) -> float:
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def page_of(snr: float, spread: float) -> np.ndarray:
+    tile = simulate(shape=(877, 620), snr=snr, spread=spread).x.astype(np.float32)
+    return np.tile(tile, (1, 4, 4, 1))
+
+
+def sweep() -> None:
+    """One label step against one vectorised pass over the same data."""
+    for name, x in {
+        "300 x 240, 20 dB": simulate().x,
+        "A4, 20 dB": page_of(20, 0.04),
+        "A4, 5 dB": page_of(5, 0.12),
+    }.items():
+        model = build_model(x)
+        step, planes = gibbs_steps(model)[0], model.problem.data.planes
+        point, _ = step.step(model.initial_point())
+        seconds = {"read": fastest(planes.max)}
+        for threads in (1, 2):
+            with use_threads(threads):
+                seconds[f"{threads} thread"] = fastest(lambda s=step, p=point: s.step(p))
+        read, one, two = (1e9 * each / planes[0, 0].size for each in seconds.values())
+        print(
+            f"{name}: read {read:.2f} ns a pixel, sweep {one:.2f} ({one / read:.1f} x), "
+            f"on two threads {two:.2f} ({one / two:.2f} x faster)"
+        )
+
+
+def stock() -> None:
+    """The same model under PyMC's own choice of steps, from the same good start."""
+    truth = simulate(shape=(48, 60))
+    model, seconds = build_model(truth.x), {}
+    start = {"labels": truth.labels, "sources": np.moveaxis(truth.sources, 3, 1)}
+    for name, draws, tune in (("ours", 2000, 100), ("stock", 60, 40)):
+        stamps: list[float] = []
+        trace = pm.sample(
+            draws,
+            tune=tune,
+            chains=1,
+            step=gibbs_steps(model) if name == "ours" else None,
+            model=model,
+            initvals=start,
+            var_names=PARAMETERS,
+            callback=lambda stamps=stamps, **_: stamps.append(time.perf_counter()),
+            random_seed=0,
+            quiet=True,
+            compute_convergence_checks=False,
+        )
+        elapsed = stamps[-1] - stamps[-1 - draws]
+        ess = min(float(each.min()) for each in az.ess(trace).dataset.values())
+        seconds[name] = elapsed / draws
+        print(
+            f"{name}: {1e3 * seconds[name]:.2f} ms a draw, least ESS a second {ess / elapsed:.3g}"
+        )
+    print(f"a draw is {seconds['stock'] / seconds['ours']:.0f} times faster")
+
+
+def page() -> None:
+    """Peak memory of Gibbs on an A4 pair, in a process of its own for each length of run."""
+    for draws in (10, 100):
+        subprocess.run([sys.executable, __file__, "page-run", str(draws)], check=True)
+
+
+def page_run(draws: int) -> None:
+    x, started = page_of(20, 0.04), time.perf_counter()
+    unbleed.separate(x, draws=draws, tune=10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"A4, four chains of 10 + {draws}: {time.perf_counter() - started:.0f} s, {peak:.2f} GiB")
+
+
+def start() -> None:
+    """Whole processes: help, then first and second runs with empty caches."""
+
+    def timed(*words: str, **environment: str) -> float:
+        command, started = [sys.executable, *words], time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+        return time.perf_counter() - started
+
+    bare, helped = (
+        min(timed(*w) for _ in range(9)) for w in (["-c", ""], ["-m", "unbleed", "--help"])
+    )
+    print(f"--help {helped:.2f} s; Python alone {bare:.2f} s")
+    fit = "import unbleed as u; u.separate(u.models.simulate().x)"
+    for name, words in {
+        "demo": ["-m", "unbleed", "demo", "--force", "-o"],
+        "Gibbs": ["-c", fit],
+    }.items():
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            first, second = (timed(*words, f"{folder}/out", **caches) for _ in range(2))
+        print(f"{name}: first run {first:.1f} s, second {second:.1f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["page-run"]:
+        page_run(int(sys.argv[2]))
+    else:
+        for part in (sweep, stock, page, start):
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part()

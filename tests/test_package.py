@@ -1,0 +1,71 @@
+"""The package as it is installed, away from the checkout."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import unbleed
+
+ROOT = Path(__file__).parents[1]
+FOLDERS = ("unbleed", "models", "custom_steps", "analysis")
+WITH_EXAMPLES = [
+    "models.spec",
+    "models.simulation",
+    "models.build",
+    "models.potts",
+    "custom_steps.sweep",
+    "analysis.metrics",
+    "separation.driver",
+]
+
+
+def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    for folder in FOLDERS:
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    files = {
+        path.relative_to(source) for folder in FOLDERS for path in (source / folder).rglob("*.*")
+    }
+    install = ["pip", "install", "-q", "--no-deps", "--no-index", "--no-build-isolation"]
+    subprocess.run([sys.executable, "-m", *install, "--target", target, source], check=True)
+    for file in files:
+        assert (target / file if file.parts[0] == "unbleed" else target / "unbleed" / file).exists()
+
+    (tmp_path / "models.py").write_text("raise SystemExit('a user's own module was imported')")
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
+    where = [sys.executable, "-c", "import unbleed.models as m; print(m.__file__)"]
+    assert subprocess.check_output(where, **options).startswith(str(target))
+    demo = [sys.executable, "-m", "unbleed", "demo", "-o", "out"]
+    first, second = (
+        subprocess.run(demo + more, capture_output=True, **options) for more in ([], ["--force"])
+    )
+    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+@pytest.mark.parametrize("package", ["", ".models", ".custom_steps", ".analysis"])
+def test_every_export_loads_and_no_module_hides_one(package):
+    module = importlib.import_module(f"unbleed{package}")
+    submodules = {each.name for each in pkgutil.iter_modules(module.__path__)}
+    for name in module.__all__:
+        assert callable(getattr(module, name)) != (name in submodules)
+    assert not hasattr(unbleed, "nothing")
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples(name):
+    failed, tried = doctest.testmod(importlib.import_module(f"unbleed.{name}"))
+    assert tried and not failed
