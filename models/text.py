@@ -13,7 +13,7 @@ def _made_up_line(rng: np.random.Generator, length: int) -> str:
         syllables = range(rng.integers(1, 4))
         word = "".join(f"{rng.choice(_ONSETS)}{rng.choice(_RIMES)}" for _ in syllables)
         line += word.capitalize() if rng.random() < 0.1 else word
-        line += rng.choice([" ", ", ", ". "], p=[0.85, 0.1, 0.05])
+        line += str(rng.choice([" ", ", ", ". "], p=[0.85, 0.1, 0.05]))
     return line
 
 
