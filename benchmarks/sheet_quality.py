@@ -61,12 +61,13 @@ def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]
 
 
 def subtraction(side: np.ndarray, other: np.ndarray, warp) -> np.ndarray:
-    """Take out the other side's blurred ink density, at one least-squares strength."""
+    """Take out the other side's blurred ink density, at one strength for the page."""
     own, behind = (measure_paper(x).density(x, Box(0, 0, *x.shape[:2])) for x in (side, other))
     behind = warp.pull(behind, Box(0, 0, *own.shape))
-    ghost = blur(behind * (behind > 0.5 * ink_threshold(behind)), 1.5)
-    bare = own < np.maximum(ghost, 0.5 * ink_threshold(own))
-    strength = np.polyfit(ghost[bare][::5], own[bare][::5], 1)[0]
+    behind *= (behind > 0.5 * ink_threshold(behind)) & (behind > 0.8 * own)
+    ghost = blur(behind, 1.5)
+    backed = (ghost > 0.5 * ink_threshold(ghost)) & (own < np.maximum(ghost, ink_threshold(own)))
+    strength = np.median(own[backed] / ghost[backed])
     return (side + BLACK) * np.exp(np.float32(strength) * ghost)[..., None] - BLACK
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan, read_scan
-from unbleed.scans.alignment import MATCH_THRESHOLD, align, match_confidence
+from unbleed.scans.alignment import MATCH_THRESHOLD, align, match_confidence, matching
 
 SHAPE = (450, 600)
 
@@ -64,6 +64,13 @@ def test_another_resolution(scale, dpi, rows):
         sheet.back_ink[round(rows / scale) :] = False
     warp = align(Scan.from_array(sheet.front, dpi=dpi[0]), Scan.from_array(back, dpi=dpi[1])).warp
     assert np.median(misses(warp, sheet, scale)) < 0.4
+
+
+def test_small_print_on_a_very_large_sheet(monkeypatch):
+    """Its letters are under five pixels high at the working size."""
+    monkeypatch.setattr(matching, "WORK_EDGE", 200)
+    sheet = simulate_sheet(0, (1000, 1400), bend=1)
+    assert np.median(misses(align(*scans(sheet)).warp, sheet)) < 0.4
 
 
 def test_other_leaves_and_leaves_without_a_ghost_are_refused():

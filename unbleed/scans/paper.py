@@ -9,6 +9,7 @@ from unbleed.scans.grids import Box, blur, enlarge, shrink
 
 BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
 SURVEY_EDGE = 1400  # longer edge at which the strokes are measured
+COARSEST_SURVEY = 4  # but no scan is reduced further, or small print would melt into the paper
 WIDEST_MARK = 8  # in stroke widths; a wider stain counts as the paper's own tone
 DARKEST_PAPER = 0.6  # density over the middle of the page, past which nothing is paper
 
@@ -68,7 +69,7 @@ class Paper:
 
 def measure_paper(pixels: np.ndarray) -> Paper:
     """Estimate the paper under (y, x, channel) pixels."""
-    step = -(-max(pixels.shape[:2]) // SURVEY_EDGE)
+    step = min(-(-max(pixels.shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
     absorbed = absorbance(shrink(pixels, step))
     edges = _leaf_edges(absorbed)
     stroke = _stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))

@@ -19,10 +19,12 @@ from unbleed.scans.scan import Scan
 
 MATCH_THRESHOLD = 0.2
 WORK_EDGE = 1100  # longer edge at which the sides are matched
+COARSEST, FINER = 5.5, 3.0  # a scan reduced by more than the first is refined at the second
 SMALLEST_EDGE = 96  # under this there are too few tiles to tell a match from chance
 CHANCE_MARGIN = 0.5  # how far an unrelated tile's best peak usually leads the next
 HALF_CONFIDENCE = 24.0  # the evidence that gives a confidence of one half
 BLOCK = 24  # spacing of the bend, at the working size
+MOST_BLOCKS = 4000
 
 
 @dataclass(frozen=True)
@@ -45,17 +47,33 @@ def align(front: Scan, back: Scan) -> Alignment:
     best = _best_trial(front, back)
     if best is None or best.confidence < MATCH_THRESHOLD:
         return Alignment(best.confidence if best else 0.0)
-    flat = Warp.flat(best.warp.affine, best.front.planes.shape, BLOCK)
-    warp, size = best.warp, _tile_size(best.front)
+    here, there, warp = best.front, best.back, best.warp
+    if (factor := here.to_page[0, 0]) > COARSEST:
+        # The letters of a very large sheet were only a few pixels high at the working size.
+        warp = _bent(here, there, warp).rescaled(here.to_page, there.to_page, front.pixels.shape)
+        here, there = (
+            extract_features(scan.pixels, max(coarse.to_page[0, 0] * FINER / factor, 1))
+            for scan, coarse in ((front, here), (back, there))
+        )
+        to_here, to_there = np.linalg.inv([here.to_page, there.to_page])
+        warp = warp.rescaled(to_here, to_there, here.planes.shape)
+    warp = polish(_bent(here, there, warp), here.density, there.density)
+    return Alignment(
+        best.confidence, warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
+    )
+
+
+def _bent(front: Features, back: Features, warp: Warp) -> Warp:
+    """Follow ever smaller tiles with an ever looser bend."""
+    block = max(BLOCK, round(math.sqrt(front.density.size / MOST_BLOCKS)))
+    flat, size = Warp.flat(warp.affine, front.planes.shape, block), _tile_size(front)
     for tile, reach, stiffness, tolerances in (
         (size, 14, 1.0, (12, 6, 3)),
         (size * 3 // 4, 8, 0.3, (6, 3, 1.5)),
     ):
-        tiles = _shifts(best.front, best.back, warp, tile, tile * 2 // 3, reach)
+        tiles = _shifts(front, back, warp, tile, max(tile * 2 // 3, block), reach)
         warp = _follow(flat, warp, tiles, stiffness, tolerances)
-    warp = polish(warp, best.front.density, best.back.density)
-    to_pages = best.front.to_page, best.back.to_page
-    return Alignment(best.confidence, warp.rescaled(*to_pages, front.pixels.shape))
+    return warp
 
 
 def match_confidence(front: Scan, back: Scan) -> float:
