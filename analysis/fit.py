@@ -82,7 +82,7 @@ class Fit:
     @cached_property
     def _problem(self) -> Problem:
         planes = np.ascontiguousarray(np.moveaxis(self.mixtures.values, 3, 1))
-        return Problem(Mixtures(planes), self.spec)
+        return Problem(Mixtures(planes), self.spec, np.array(json.loads(self.tree.attrs["spread"])))
 
 
 def mean_values(fit: Fit) -> dict[str, np.ndarray]:

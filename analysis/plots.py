@@ -139,7 +139,10 @@ def _arviz_figure(
 
     layout = {"figsize": size, "layout": "constrained"}
     made = getattr(az, plot)(draws, backend="matplotlib", figure_kwargs=layout, **options)
-    return made.viz["figure"].item()
+    figure = made.viz["figure"].item()
+    for ax in figure.axes:  # variances have long tick labels, which would run together
+        ax.locator_params(axis="x", nbins=4)
+    return figure
 
 
 def plot_trace(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:

@@ -45,7 +45,7 @@ def gains() -> None:
 def ranking() -> None:
     rows = {}
     for name, spec in SPECS.items():
-        table, _ = unbleed.compare_specs(simulate(spec).x, SPECS, chains=2, draws=250)
+        table, _ = unbleed.compare_specs(simulate(spec).x, SPECS, chains=2, draws=200)
         rows[name] = {k: f"{r.elpd_diff:.1f} ({r.dse:.1f})" for k, r in table.iterrows()}
         rows[name]["high k"] = table.high_pareto_k[name]
     print("elpd_diff (dse); rows are the truth, columns the fit")

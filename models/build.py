@@ -14,7 +14,7 @@ from unbleed.models.parameter import Parameter, Point
 from unbleed.models.potts import Potts
 from unbleed.models.problem import Problem
 from unbleed.models.spec import ModelSpec
-from unbleed.models.starts import rough_guess, rough_point
+from unbleed.models.starts import pose
 
 Declare = Callable[..., Any]
 SOURCE_DIMS = ("source", "channel", "y", "x")
@@ -46,10 +46,7 @@ def build_model(
     >>> build_model(simulate(shape=(20, 30)).x).free_RVs
     [mixing_free, noise_var, class_mean, class_var, labels, sources]
     """
-    data, spec = Mixtures.of(x), spec or ModelSpec()
-    guess = rough_guess(data, spec)
-    problem = Problem(data, spec.replace(anchors=guess.anchors))
-    return declare_model(problem, rough_point(problem, guess), priors or {})
+    return declare_model(*pose(Mixtures.of(x), spec or ModelSpec()), priors or {})
 
 
 def declare_model(

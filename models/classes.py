@@ -34,22 +34,18 @@ def class_mean_parameter(
     return Parameter("class_mean", CLASS_DIMS, index.shape, prior, spread)
 
 
-def class_var_parameter(
-    data: Mixtures, spec: ModelSpec, groups: Groups, anchors: list[int]
-) -> Parameter:
+def class_var_parameter(spec: ModelSpec, groups: Groups, typical: np.ndarray) -> Parameter:
     classes, shape = max(spec.class_counts), spec.priors.class_var_shape
     tied = spec.class_variance == "tied"
-    index = numbered(spec.sources, 1 if tied else classes, data.channels)
-    typical = data.grain[anchors] if tied else data.grain[anchors, None]
+    index = numbered(spec.sources, 1 if tied else classes, groups.channels)
+    typical = typical if tied else typical[:, None]
     prior = InverseGamma(shape, given_or(spec.priors.class_var_scale, shape * typical / 3))
     dims, extent = (PLANE_DIMS, typical.shape) if tied else (CLASS_DIMS, index.shape)
     return Parameter("class_var", dims, extent, prior, _by_group(index, groups, classes))
 
 
-def smooth_var_parameter(
-    data: Mixtures, spec: ModelSpec, groups: Groups, anchors: list[int]
-) -> Parameter:
-    shape, typical = spec.priors.smooth_var_shape, data.grain[anchors]
+def smooth_var_parameter(spec: ModelSpec, groups: Groups, typical: np.ndarray) -> Parameter:
+    shape = spec.priors.smooth_var_shape
     prior = InverseGamma(shape, given_or(spec.priors.smooth_var_scale, shape * typical / 20))
     return Parameter("smooth_var", PLANE_DIMS, typical.shape, prior, groups.sources)
 

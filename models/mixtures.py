@@ -13,7 +13,6 @@ from unbleed.models.spec import MAX_MIXTURES
 
 DIMS = ("mixture", "y", "x", "channel")
 MAX_CHANNELS = 16
-_MAD_TO_SD = 1.4826
 _SAMPLE = 6000
 _WIDEST_SCALE = 1e9  # beyond it, squares and precisions leave float32
 
@@ -134,12 +133,14 @@ class Mixtures:
         low, high = self.extremes
         return np.maximum(self.sample.std(-1), 0.01 * (high - low).max(1, keepdims=True))
 
-    @cached_property
-    def grain(self) -> np.ndarray:
-        """The variance within a region (mixture, channel), from the steps between neighbours."""
-        at = self.pick_pixels(_SAMPLE)
-        steps = np.abs(self.flat[:, at] - self.flat[:, at - 1]).reshape(self.sample.shape)
-        return np.maximum((_MAD_TO_SD * np.median(steps, axis=-1)) ** 2 / 2, 1e-4 * self.sd**2)
+    def spread(self, labels: np.ndarray) -> np.ndarray:
+        """The variance (mixture, channel) left once `labels` (source, sampled pixel) are known."""
+        member = (labels[:, None] == np.arange(labels.max() + 1)[:, None]).reshape(
+            -1, labels.shape[1]
+        )
+        values, design = self.sample.reshape(-1, labels.shape[1]), member.astype(float)
+        left = values - values @ design.T @ np.linalg.pinv(design @ design.T, 1e-9) @ design
+        return np.maximum(left.var(1).reshape(self.sd.shape), 1e-4 * self.sd**2)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from unbleed.errors import InputError
-from unbleed.models.mixtures import Mixtures
 from unbleed.models.parameter import ZERO, Groups, Parameter, numbered
 from unbleed.models.priors import InverseGamma, InverseWishart, given_or
 from unbleed.models.spec import ModelSpec
@@ -20,10 +19,9 @@ def known_variance(spec: ModelSpec, mixtures: int, channels: int) -> np.ndarray:
         ) from None
 
 
-def noise_parameter(data: Mixtures, spec: ModelSpec, groups: Groups) -> Parameter:
-    mixtures, channels = data.count, data.channels
-    shape = spec.priors.noise_shape
-    scale = given_or(spec.priors.noise_scale, shape * data.grain / 3) * np.ones(data.grain.shape)
+def noise_parameter(spec: ModelSpec, groups: Groups, typical: np.ndarray) -> Parameter:
+    (mixtures, channels), shape = typical.shape, spec.priors.noise_shape
+    scale = given_or(spec.priors.noise_scale, shape * typical / 3) * np.ones(typical.shape)
     if spec.noise == "full":
         index = numbered(channels, mixtures, mixtures)
         lower = np.maximum(index, index.mT)  # both halves are one parameter

@@ -52,24 +52,31 @@ def require_enough_mixtures(data: Mixtures, spec: ModelSpec) -> None:
 
 
 class Problem:
-    """Everything about a fit but its random state. `spec.anchors` must be set."""
+    """Everything about a fit but its random state.
 
-    def __init__(self, data: Mixtures, spec: ModelSpec) -> None:
+    `spec.anchors` must be set. `spread` (mixture, channel) is a rough variance within the classes,
+    which scales the variances' priors.
+    """
+
+    def __init__(self, data: Mixtures, spec: ModelSpec, spread: np.ndarray) -> None:
         require_enough_mixtures(data, spec)
         assert spec.anchors is not None
-        self.data, self.spec = data, spec
+        self.data, self.spec, self.spread = data, spec, spread
         crossed = spec.channel_mixing == "cross"
         self.groups = Groups.of(data.count, spec.sources, data.channels, crossed)
         given = (data, spec, self.groups, list(spec.anchors))
+        of_sources = spread[list(spec.anchors)]
         self.parameters = {
             "mixing": mixing_parameter(*given),
-            "noise": noise_parameter(*given[:3]),
+            "noise": noise_parameter(spec, self.groups, spread),
             "class_mean": classes.class_mean_parameter(*given),
-            "class_var": classes.class_var_parameter(*given),
+            "class_var": classes.class_var_parameter(spec, self.groups, of_sources),
             "beta": classes.beta_parameter(spec),
         }
         if self.smooth:
-            self.parameters["smooth_var"] = classes.smooth_var_parameter(*given)
+            self.parameters["smooth_var"] = classes.smooth_var_parameter(
+                spec, self.groups, of_sources
+            )
 
     def __getitem__(self, role: str) -> Parameter:
         return self.parameters[role]

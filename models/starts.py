@@ -87,6 +87,13 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     return Guess(tuple(anchors.tolist()), mixing / weights, np.array(labels))
 
 
+def pose(data: Mixtures, spec: ModelSpec) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
+    guess = rough_guess(data, spec)
+    problem = Problem(data, spec.replace(anchors=guess.anchors), data.spread(guess.labels))
+    return problem, rough_point(problem, guess)
+
+
 def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     """Parameters that fit the guessed labels, with the spread split between class and noise."""
     data, groups, spec = problem.data, problem.groups, problem.spec
@@ -100,8 +107,8 @@ def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     painted = mean @ member.mT
     left_over = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, painted)
     unexplained = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, sources)
-    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + data.grain / 100
-    variance = (sources - painted).var(-1) / 2 + data.grain[list(guess.anchors)] / 100
+    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + problem.spread / 100
+    variance = (sources - painted).var(-1) / 2 + problem.spread[list(guess.anchors)] / 100
 
     mixing = np.kron(guess.mixing, np.eye(data.channels))
     point = problem.point(

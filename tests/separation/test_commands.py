@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,12 @@ SCALE = 1.5  # the simulated mixtures are brighter than white
 def run(*words):
     command = [sys.executable, "-m", "unbleed", *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+def key_paths(tree):
+    if not isinstance(tree, dict):
+        return {()}
+    return {(key, *rest) for key, value in tree.items() for rest in key_paths(value)}
 
 
 @pytest.fixture
@@ -44,6 +51,8 @@ def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
         assert source.dpi == scan.dpi
     written = json.loads((out / "result.json").read_text())
     assert (written["format_version"], written["status"], written["seed"]) == (1, "separated", 0)
+    released = json.loads((Path(__file__).parent / "result_format_1.json").read_text())
+    assert key_paths(released) <= key_paths(written)
     assert unbleed.load(out / "posterior.nc").verdict.converged
     assert "&lt;front&gt;" in (out / "report.html").read_text()
     refused = run("separate", *scans, "-o", out)

@@ -12,7 +12,7 @@ from fits import TRUTH, converged_fit, quiet_fit
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
-from unbleed.models import simulate
+from unbleed.models import simulate, starts
 from unbleed.models.mixtures import Mixtures
 from unbleed.separation import chains, record, starting
 
@@ -108,6 +108,16 @@ def test_ctrl_c_stops_worker_processes(monkeypatch):
     assert result.interrupted and 19 <= drawn.sum() < 100_000 and drawn[2] == 0
 
 
+def test_a_second_ctrl_c_gives_up_at_once(monkeypatch):
+    def twice(*_):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(record.Recorder, "record", twice)
+    with pytest.raises(KeyboardInterrupt):
+        unbleed.separate(TRUTH.x, tune=2, processes=1)
+
+
 def test_sampling_until_converged_respects_the_cap():
     with pytest.warns(UnbleedWarning, match="Not converged"):
         capped = unbleed.separate(TRUTH.x, draws=20, max_draws=50)
@@ -116,13 +126,13 @@ def test_sampling_until_converged_respects_the_cap():
 
 
 def test_classes_are_put_in_order_whatever_the_start(monkeypatch):
-    right = starting.rough_guess
+    right = starts.rough_guess
 
     def darkest_first(data, spec):
         guess = right(data, spec)
         return guess._replace(labels=1 - guess.labels)
 
-    monkeypatch.setattr(starting, "rough_guess", darkest_first)
+    monkeypatch.setattr(starts, "rough_guess", darkest_first)
     for result in (quiet_fit(TRUTH.x), unbleed.separate(TRUTH.x, engine="mean-field")):
         assert (result.labels != TRUTH.labels).mean() < 0.005
         assert (result.trace.posterior.class_mean.diff("label") < 0).all()
@@ -139,15 +149,15 @@ def test_a_blank_source_does_no_harm(engine):
 
 
 def test_a_class_that_holds_no_pixel_follows_its_prior_and_comes_last(monkeypatch):
-    truth, right = simulate(shape=(60, 60)), starting.rough_guess
+    truth, right = simulate(shape=(60, 60)), starts.rough_guess
 
     def middle_class_empty(data, spec):
         guess = right(data, ModelSpec())
         return guess._replace(labels=2 * guess.labels)
 
-    monkeypatch.setattr(starting, "rough_guess", middle_class_empty)
+    monkeypatch.setattr(starts, "rough_guess", middle_class_empty)
     priors = unbleed.Priors(class_mean_sd=1000)
-    monkeypatch.setattr(starting, "rough_point", far_middle(starting.rough_point))
+    monkeypatch.setattr(starts, "rough_point", far_middle(starts.rough_point))
     result = quiet_fit(truth.x, ModelSpec(classes=3, priors=priors), draws=200)
     assert (result.labels == truth.labels).all()
     assert float(result.trace.posterior.class_mean[..., 2, :].std()) == pytest.approx(1000, rel=0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from fits import quiet_fit
+from scipy import ndimage
 
 import unbleed
 from unbleed import ModelSpec
@@ -107,6 +108,16 @@ def test_real_leaf(shared_data):
         np.mean([metrics.f_measure(*pair) for pair in zip(result.labels, inks, strict=True)]) >= 88
     )
     assert not unbleed.analysis.posterior_check(result).passed
+
+
+def test_textured_pages_are_not_painted_from_class_means():
+    """Texture that doesn't show through must not push one source to the end of the ridge."""
+    truth, rng = simulate(spread=0.01, snr=40), np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.normal(size=truth.x.shape), (0, 3, 3, 0))
+    x = truth.x + np.array([0.05, 0.04])[:, None, None, None] * texture / texture.std()
+    x[0] += 0.3 * np.roll(x[1] - truth.x[1], 1, axis=0)
+    posterior = unbleed.separate(x, engine="mean-field").trace.posterior
+    assert (posterior.class_var.values > 0.1 * posterior.noise_var.values).all()
 
 
 def test_real_bands(shared_data):

@@ -79,7 +79,7 @@ def separate(
     max_draws: Annotated[
         int | None, Option(min=1, help="Go on until converged, up to this many draws a chain.")
     ] = None,
-    iterations: Annotated[int, Option(min=1, help="The most that mean field may take.")] = 200,
+    iterations: Annotated[int, Option(min=1, help="The most that mean field may take.")] = 500,
     seed: Seed = 0,
     force: Force = False,
     quiet: Quiet = False,

@@ -181,6 +181,7 @@ def _tree(
         "unbleed_version": __version__,
         "engine": engine,
         "spec": json.dumps(problem.spec.to_dict()),
+        "spread": json.dumps(problem.spread.tolist()),
         "settings": json.dumps(settings),
         "approximations": json.dumps([note for note, holds in approximate.items() if holds]),
         "interrupted": int(interrupted),

@@ -34,6 +34,10 @@ class _Done(Exception):
     """Leaves `pm.sample` before it builds a trace, into which it would copy the whole image."""
 
 
+class _Abandoned(BaseException):
+    """A second Ctrl-C. `pm.sample` would swallow a KeyboardInterrupt."""
+
+
 @dataclass
 class Sampler:
     """Brings chains to `draws` each, after `tune` discarded sweeps."""
@@ -147,12 +151,15 @@ def _stopping_on_interrupt(shared: Any) -> Iterator[None]:
         return
 
     def stop(*_: Any) -> None:
+        if shared[-1]:
+            raise _Abandoned
         shared[-1] = 1
-        signal.signal(signal.SIGINT, before)
 
     signal.signal(signal.SIGINT, stop)
     try:
         yield
+    except _Abandoned:
+        raise KeyboardInterrupt from None
     finally:
         signal.signal(signal.SIGINT, before)
 

@@ -29,7 +29,7 @@ def separate(
     seed: int | None = 0,
     mirror: int | Sequence[int] = (),
     collapsed: bool = True,
-    iterations: int = 200,
+    iterations: int = 500,
     processes: int | None = None,
     threads: int | None = None,
     progress: bool = True,

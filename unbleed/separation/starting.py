@@ -5,18 +5,15 @@ import numpy as np
 from unbleed.custom_steps.mean_field import MeanField
 from unbleed.models.lattice import likeliest
 from unbleed.models.mixtures import Mixtures
-from unbleed.models.problem import Problem
 from unbleed.models.spec import ModelSpec
-from unbleed.models.starts import inside_support, rough_guess, rough_point
+from unbleed.models.starts import inside_support, pose
 
 _RANDOM_PROBES = _DOUBTFUL_PROBES = 6
 _VARIANCE_JITTER, _MIXING_JITTER, _MEAN_JITTER = 0.4, 0.02, 0.25
 
 
 def start_mean_field(data: Mixtures, spec: ModelSpec) -> MeanField:
-    guess = rough_guess(data, spec)
-    problem = Problem(data, spec.replace(anchors=guess.anchors))
-    return MeanField(problem, rough_point(problem, guess))
+    return MeanField(*pose(data, spec))
 
 
 def choose_probes(probability: np.ndarray) -> np.ndarray:
@@ -43,7 +40,7 @@ def chain_starts(
                 step = _MIXING_JITTER * np.abs(value).mean() * rng.standard_normal(value.shape)
                 point[name] = value + step
             elif name == "class_mean":
-                spread = np.sqrt(problem.data.grain[list(problem.spec.anchors or ()), None])
+                spread = np.sqrt(problem.spread[list(problem.spec.anchors or ()), None])
                 point[name] = value + _MEAN_JITTER * spread * rng.standard_normal(value.shape)
             else:  # one factor for a whole covariance matrix keeps it positive definite
                 shape = (len(value), 1, 1) if name == "noise_cov" else value.shape
