@@ -66,9 +66,10 @@ def test_another_resolution(scale, dpi, rows):
     assert np.median(misses(warp, sheet, scale)) < 0.4
 
 
-def test_small_print_on_a_very_large_sheet(monkeypatch):
-    """Its letters are under five pixels high at the working size."""
-    monkeypatch.setattr(matching, "WORK_EDGE", 200)
+@pytest.mark.parametrize("work_edge", [200, 467], ids=["broadsheet", "A4"])
+def test_small_print_on_a_large_sheet(monkeypatch, work_edge):
+    """Its strokes run together at the working size."""
+    monkeypatch.setattr(matching, "WORK_EDGE", work_edge)
     sheet = simulate_sheet(0, (1000, 1400), bend=1)
     assert np.median(misses(align(*scans(sheet)).warp, sheet)) < 0.4
 

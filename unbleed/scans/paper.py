@@ -72,7 +72,7 @@ def measure_paper(pixels: np.ndarray) -> Paper:
     step = min(-(-max(pixels.shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
     absorbed = absorbance(shrink(pixels, step))
     edges = _leaf_edges(absorbed)
-    stroke = _stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
+    stroke = stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
     level = without_marks(absorbed, max(round(WIDEST_MARK * stroke), 15))
     # An opening follows the paper's brightest grains; move it to the middle of the grain.
     excess = (absorbed - level)[::2, ::2]
@@ -132,7 +132,8 @@ def _bridged(level: np.ndarray, gaps: np.ndarray, known: np.ndarray) -> np.ndarr
     return np.where(gaps, np.minimum(level, sums[..., 0] / sums[..., 1]), level)
 
 
-def _stroke_width(density: np.ndarray) -> float:
+def stroke_width(density: np.ndarray) -> float:
+    """The typical width of the strokes in a plane of density, in its pixels."""
     ink = density > ink_threshold(density)
     outline = np.count_nonzero(ink[1:] != ink[:-1]) + np.count_nonzero(ink[:, 1:] != ink[:, :-1])
     # Twice the area over the perimeter, which a count along both axes overstates by 4 / pi.

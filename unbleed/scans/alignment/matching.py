@@ -14,12 +14,13 @@ from unbleed.scans.alignment.search import candidate_poses
 from unbleed.scans.alignment.tiles import TileShifts, match_tiles
 from unbleed.scans.alignment.warp import Matches, Warp, transform
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.paper import ink_threshold
+from unbleed.scans.paper import ink_threshold, stroke_width
 from unbleed.scans.scan import Scan
 
 MATCH_THRESHOLD = 0.2
 WORK_EDGE = 1100  # longer edge at which the sides are matched
-COARSEST, FINER = 5.5, 3.0  # a scan reduced by more than the first is refined at the second
+THINNEST_STROKE, ZOOM = 3.1, 1.8  # with thinner strokes, the warp is refined this much larger
+COARSEST, FINER = 5.5, 2.0  # a scan reduced by more than the first is refined at the second
 SMALLEST_EDGE = 96  # under this there are too few tiles to tell a match from chance
 CHANCE_MARGIN = 0.5  # how far an unrelated tile's best peak usually leads the next
 HALF_CONFIDENCE = 24.0  # the evidence that gives a confidence of one half
@@ -47,17 +48,21 @@ def align(front: Scan, back: Scan) -> Alignment:
     best = _best_trial(front, back)
     if best is None or best.confidence < MATCH_THRESHOLD:
         return Alignment(best.confidence if best else 0.0)
-    here, there, warp = best.front, best.back, best.warp
-    if (factor := here.to_page[0, 0]) > COARSEST:
-        # The letters of a very large sheet were only a few pixels high at the working size.
-        warp = _bent(here, there, warp).rescaled(here.to_page, there.to_page, front.pixels.shape)
+    here, there = best.front, best.back
+    warp, factor = _bent(here, there, best.warp), here.to_page[0, 0]
+    if factor > 1.2 and (factor > COARSEST or stroke_width(here.density) < THINNEST_STROKE):
+        # At the working size the strokes run together, and the last step would go astray.
+        zoom = max(ZOOM, factor / FINER)
+        warp = warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
         here, there = (
-            extract_features(scan.pixels, max(coarse.to_page[0, 0] * FINER / factor, 1))
+            extract_features(scan.pixels, max(coarse.to_page[0, 0] / zoom, 1))
             for scan, coarse in ((front, here), (back, there))
         )
         to_here, to_there = np.linalg.inv([here.to_page, there.to_page])
         warp = warp.rescaled(to_here, to_there, here.planes.shape)
-    warp = polish(_bent(here, there, warp), here.density, there.density)
+        if factor > COARSEST:
+            warp = _bent(here, there, warp)
+    warp = polish(warp, here.density, there.density)
     return Alignment(
         best.confidence, warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
     )
