@@ -57,7 +57,7 @@ class MeanField:
             entropy += sums.bound - expected - beta @ sums.agreement
             agreement += sums.agreement
             grams.append(panel.gram(sums.moments))
-        gram = self.posterior.with_prior(np.concatenate(grams))
+        self.gram = gram = self.posterior.with_prior(np.concatenate(grams))
         table = self.posterior.climb(self.posterior.table(self.point), gram)
         self.point |= self.posterior.point(table)
         self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
@@ -73,6 +73,14 @@ class MeanField:
             log_z += fields * table(beta[source])
         self.point |= problem["beta"].entry(beta)
         return float(beta @ agreement - log_z)
+
+    def scattered(self, rng: np.random.Generator, widening: float) -> dict[str, np.ndarray]:
+        """A draw from a normal about the fit, `widening` times as wide as the posterior given
+        the labels. It may be outside the support."""
+        table = self.posterior.table(self.point)
+        root = self.posterior.covariance_root(table, self.gram)
+        table[self.posterior.free] += widening * root @ rng.standard_normal(len(root))
+        return self.posterior.point(table)
 
     def probability(self) -> np.ndarray:
         """(panel, source, label, y, x)"""

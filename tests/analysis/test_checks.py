@@ -12,7 +12,7 @@ from unbleed.models import simulate
     "spec",
     [
         ModelSpec.paper(),
-        ModelSpec(channel_mixing="cross", classes=(2, 3)),
+        ModelSpec(channel_mixing="cross", classes=(2, 3), mixing_prior="gaussian"),
         ModelSpec(source_prior="smooth"),
         ModelSpec(channel_labels="independent", beta="infer"),
     ],

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from fits import TRUTH, converged_fit, quiet_fit
 
-from unbleed import ModelSpec
+from unbleed import ModelSpec, Priors
 from unbleed.analysis import diagnose, disagreement, prior_sensitivity
 from unbleed.models import simulate
 
@@ -75,7 +75,8 @@ def test_the_ridge_is_named_only_where_there_is_one():
 
 
 def test_the_priors_move_the_variances_and_not_the_means():
-    table = prior_sensitivity(converged_fit())
+    firm = ModelSpec(priors=Priors(class_var_shape=8))
+    table = prior_sensitivity(quiet_fit(TRUTH.x, firm, draws=500))
     assert table.loc["noise_var", "class_var"] > 0.05 > table.loc["class_mean", "class_mean"]
     assert (table["mixing"] == 0).all()
 

@@ -39,6 +39,7 @@ def test_one_seed_gives_one_result_on_any_number_of_workers(monkeypatch):
 
 def test_chains_start_apart():
     fit = starting.start_mean_field(Mixtures.of(TRUTH.x), ModelSpec())
+    fit.run(3)
     (first, second), _ = starting.chain_starts(fit, 0, 2)
     assert all((first[name] != second[name]).all() for name in fit.point)
 
@@ -156,11 +157,11 @@ def test_a_class_that_holds_no_pixel_follows_its_prior_and_comes_last(monkeypatc
         return guess._replace(labels=2 * guess.labels)
 
     monkeypatch.setattr(starts, "rough_guess", middle_class_empty)
-    priors = unbleed.Priors(class_mean_sd=1000)
+    priors = unbleed.Priors(class_mean_centre=50, class_mean_sd=10)
     monkeypatch.setattr(starts, "rough_point", far_middle(starts.rough_point))
     result = quiet_fit(truth.x, ModelSpec(classes=3, priors=priors), draws=200)
     assert (result.labels == truth.labels).all()
-    assert float(result.trace.posterior.class_mean[..., 2, :].std()) == pytest.approx(1000, rel=0.1)
+    assert float(result.trace.posterior.class_mean[..., 2, :].std()) == pytest.approx(10, rel=0.1)
     assert "Class 2 of source 0" in repr(result.verdict)
 
 

@@ -9,7 +9,7 @@ from unbleed.models.spec import ModelSpec
 from unbleed.models.starts import inside_support, pose
 
 _RANDOM_PROBES = _DOUBTFUL_PROBES = 6
-_VARIANCE_JITTER, _MIXING_JITTER, _MEAN_JITTER = 0.4, 0.02, 0.25
+_VARIANCE_JITTER, _WIDENING = 0.4, 3.0
 
 
 def start_mean_field(data: Mixtures, spec: ModelSpec) -> MeanField:
@@ -27,7 +27,7 @@ def choose_probes(probability: np.ndarray) -> np.ndarray:
 def chain_starts(
     fit: MeanField, seed: int, chains: int
 ) -> tuple[list[dict[str, np.ndarray]], np.ndarray]:
-    """Starts scattered far more widely than the posterior, and the probe pixels."""
+    """Starts scattered more widely than the posterior, and the probe pixels."""
     problem, probability = fit.problem, fit.probability()
     fields = {"labels": likeliest(probability).reshape(problem.label_shape)}
     if problem.smooth:
@@ -35,13 +35,11 @@ def chain_starts(
     starts = []
     for chain in range(chains):
         rng, point = np.random.default_rng([seed, chain]), dict(fit.point)
+        # Together, or a chain's first sweep meets a misfit that scrambles its labels.
+        scattered = fit.scattered(rng, _WIDENING)
         for name, value in fit.point.items():
-            if name == "mixing_free":
-                step = _MIXING_JITTER * np.abs(value).mean() * rng.standard_normal(value.shape)
-                point[name] = value + step
-            elif name == "class_mean":
-                spread = np.sqrt(problem.spread[list(problem.spec.anchors or ()), None])
-                point[name] = value + _MEAN_JITTER * spread * rng.standard_normal(value.shape)
+            if name in ("mixing_free", "class_mean"):
+                point[name] = scattered[name]
             else:  # one factor for a whole covariance matrix keeps it positive definite
                 shape = (len(value), 1, 1) if name == "noise_cov" else value.shape
                 point[name] = value * rng.lognormal(0, _VARIANCE_JITTER, shape)
