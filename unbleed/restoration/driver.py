@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from unbleed.errors import InputError, UnbleedWarning
 from unbleed.models.sheet.spec import SheetSpec
@@ -25,6 +26,8 @@ STRONGEST = 2.0
 SURE_MATCH = 0.4
 
 
+# Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def restore(
     front: Image,
     back: Image | None = None,
