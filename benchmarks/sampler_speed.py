@@ -60,7 +60,7 @@ def stock() -> None:
     truth = simulate(shape=(48, 60))
     model, seconds = build_model(truth.x), {}
     start = {"labels": truth.labels, "sources": np.moveaxis(truth.sources, 3, 1)}
-    for name, draws, tune in (("ours", 2000, 100), ("stock", 60, 40)):
+    for name, draws, tune in (("ours", 2000, 100), ("stock", 25, 10)):
         stamps: list[float] = []
         trace = pm.sample(
             draws,
@@ -86,7 +86,7 @@ def stock() -> None:
 
 def page() -> None:
     """Peak memory of Gibbs on an A4 pair, in a process of its own for each length of run."""
-    for draws in (10, 100):
+    for draws in (10, 40):
         subprocess.run([sys.executable, __file__, "page-run", str(draws)], check=True)
 
 

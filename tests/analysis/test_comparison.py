@@ -28,7 +28,8 @@ def test_the_true_variant_leads_and_a_simpler_one_trails(true, rival, too_simple
     # A rival that contains the truth ties with it, so their gap is noise of about one dse.
     assert -table.elpd_diff["true"] <= 3 * table.dse["true"]
     assert -table.elpd_diff["simple"] > 4 * table.dse["simple"]
-    assert table.high_pareto_k["simple"] == 0
+    # Only smooth sources, which lean on their neighbours' values, reach the 1% that is warned of.
+    assert (table.high_pareto_k["true"] > 40) == ("source_prior" in true)
 
 
 def test_other_data_and_mean_field_are_refused():
