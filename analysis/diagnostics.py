@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -76,9 +77,20 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     return Verdict("converged", message, "", notes, table)
 
 
-def _figures(kind: str, listed: Entries) -> pd.DataFrame:
+@lru_cache(maxsize=8)
+def _arviz_figures(packed: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    """Cached by content: the sampler, the verdict, the summary and the plots all ask for these."""
     from arviz_stats.base import array_stats
 
+    values = np.frombuffer(packed).reshape(shape).copy()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        r_hat = array_stats.rhat(values) if shape[1] > 1 else np.full(shape[0], np.nan)
+        tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        return np.column_stack((r_hat, array_stats.ess(values), tail, array_stats.mcse(values)))
+
+
+def _figures(kind: str, listed: Entries) -> pd.DataFrame:
     values = listed.values
     still = (values == values[..., :1]).all(-1)
     constant = (values == values[:, :1, :1]).all((1, 2))
@@ -90,12 +102,7 @@ def _figures(kind: str, listed: Entries) -> pd.DataFrame:
     )
     figures, free = np.full((len(values), len(COLUMNS)), np.nan), values[state == "free"]
     if len(free):
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)
-            r_hat = array_stats.rhat(free) if values.shape[1] > 1 else np.full(len(free), np.nan)
-            tail = array_stats.ess(free, method="tail", prob=(0.05, 0.95))
-            columns = (r_hat, array_stats.ess(free), tail, array_stats.mcse(free))
-        figures[state == "free"] = np.column_stack(columns)
+        figures[state == "free"] = _arviz_figures(free.tobytes(), free.shape)
     return pd.DataFrame(figures, listed.names, COLUMNS).assign(kind=kind, state=state)
 
 

@@ -11,7 +11,9 @@ import tempfile
 import time
 import timeit
 import warnings
+import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -25,7 +27,7 @@ from unbleed.models import build_model, simulate
 PARAMETERS = ["mixing_free", "noise_var", "class_mean", "class_var"]
 
 
-def fastest(work: Callable[[], object], repeats: int = 15) -> float:
+def fastest(work: Callable[[], object], repeats: int = 40) -> float:
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
@@ -36,6 +38,11 @@ def page_of(snr: float, spread: float) -> np.ndarray:
 
 def sweep() -> None:
     """One label step against one vectorised pass over the same data."""
+    block = np.random.default_rng(0).bytes(1 << 25)
+    with ThreadPoolExecutor(2) as pool:
+        alone = fastest(lambda: [zlib.adler32(block) for _ in range(2)])
+        together = fastest(lambda: list(pool.map(zlib.adler32, [block] * 2)))
+    print(f"the machine itself: a checksum is {alone / together:.2f} x faster on two threads")
     for name, x in {
         "300 x 240, 20 dB": simulate().x,
         "A4, 20 dB": page_of(20, 0.04),

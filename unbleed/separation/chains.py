@@ -17,6 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.backends.ndarray import NDArray
+from threadpoolctl import threadpool_limits
 
 from unbleed.compiled import thread_count, use_threads
 from unbleed.custom_steps.sweep import gibbs_steps
@@ -69,7 +70,8 @@ class Sampler:
             if not carry_on() or chain.drawn == self.draws:
                 raise _Done
 
-        with suppress(_Done):
+        # The matrices are tiny, and idle BLAS threads would spin on the kernels' cores.
+        with suppress(_Done), threadpool_limits(1, "blas"):
             pm.sample(
                 self.draws - chain.drawn,
                 tune=self.tune,
