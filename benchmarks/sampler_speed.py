@@ -63,17 +63,19 @@ def sweep() -> None:
 
 
 def stock() -> None:
-    """The same model under PyMC's own choice of steps, from the same good start."""
+    """The same model under PyMC's binary Gibbs and NUTS, from the same good start."""
     truth = simulate(shape=(48, 60))
     model, seconds = build_model(truth.x), {}
     start = {"labels": truth.labels, "sources": np.moveaxis(truth.sources, 3, 1)}
-    for name, draws, tune in (("ours", 2000, 100), ("stock", 25, 10)):
+    # PyMC's default for an unknown discrete variable proposes a whole field at once.
+    stock_labels = pm.BinaryGibbsMetropolis([model["labels"]], model=model)
+    for name, draws, tune in (("ours", 2000, 100), ("stock", 12, 20)):
         stamps: list[float] = []
         trace = pm.sample(
             draws,
             tune=tune,
             chains=1,
-            step=gibbs_steps(model) if name == "ours" else None,
+            step=gibbs_steps(model) if name == "ours" else stock_labels,
             model=model,
             initvals=start,
             var_names=PARAMETERS,
