@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from unbleed.errors import InputError
-from unbleed.models.mixtures import Mixtures
+from unbleed.models.linear.mixtures import Mixtures
 
 
 def _decompose(method: str, x: Any, components: int | None, joint: bool, **options: Any) -> Any:

@@ -11,17 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from unbleed.analysis.draws import even_chains
-from unbleed.analysis.fit import SAMPLE_DIMS, Fit, mean_values, require_draws
-from unbleed.analysis.misfit import correlations, standardise
-from unbleed.errors import InputError
-from unbleed.models.forward import Values, draw_mixtures
-from unbleed.models.swendsen_wang import draw_potts
+from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
+from unbleed.analysis.idata import log_prior
+from unbleed.analysis.misfit import correlations, plane_means
+from unbleed.models.family import SAMPLE_DIMS, Window
+from unbleed.options import one_of, whole_number
 
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
 _FAR = 4.0  # standard deviations of the replicates
 _FEWEST_REPLICATES = 20
-
-type Draw = tuple[Values, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +44,22 @@ class Check:
 
 
 def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
-    """Simulate new sources and noise from each chain's last labels and parameters.
+    """Simulate new data from each chain's last labels and parameters.
 
     The statistics describe the standardised residuals in the middle 400 x 400 pixels. One is
     flagged if the data are over four of the replicates' standard deviations from them.
     """
-    rng, window, draws = np.random.default_rng(seed), _window(fit), _last_draws(fit)
-    data = fit._problem.data.planes[window]
-    draws = [(values, labels[window]) for values, labels in draws]
-    seen = [_residual_statistics(standardise(data, *draw)) for draw in draws]
+    rng, window, states = np.random.default_rng(seed), _window(fit), last_states(fit)
+    data, family = data_planes(fit, "a check")[window], fit._family("a check")
+    count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
+    moments = [family.moments(state, window) for state in states]
+    seen = [_residual_statistics((data - mean) / sd) for mean, sd in moments]
     observed, simulated = [], []
-    for number in range(_enough(replicates)):
-        draw = draws[number % len(draws)]
-        replicate = draw_mixtures(rng, fit.spec, *draw).astype(np.float32)
-        observed.append(seen[number % len(draws)])
-        simulated.append(_residual_statistics(standardise(replicate, *draw)))
+    for number in range(count):
+        chain = number % len(states)
+        replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
+        observed.append(seen[chain])
+        simulated.append(_residual_statistics((replicate - moments[chain][0]) / moments[chain][1]))
     table = _beside(pd.DataFrame(observed).mean(), pd.DataFrame(simulated))
     table["z"] = (table.observed - table.replicated) / pd.DataFrame(simulated).std()
     return Check(table.assign(flagged=~(table.z.abs() <= _FAR)), _as_mixtures(fit, replicate))
@@ -77,55 +76,35 @@ def prior_check(
 
     A statistic is flagged if the data lie outside the range of all the replicates' planes.
     """
-    if labels not in ("fitted", "prior"):
-        raise InputError(f"labels must be 'fitted' or 'prior', not {labels!r}")
-    rng, problem, window = np.random.default_rng(seed), fit._problem, _window(fit)
-    fields, simulated = fit.labels.values[window], []
+    one_of("labels", labels, ("fitted", "prior"))
+    rng, window, simulated = np.random.default_rng(seed), _window(fit), []
+    data, family = data_planes(fit, "a check")[window], fit._family("a prior check", whole=True)
+    fields = fit.labels.values if labels == "fitted" else None
     for _ in range(_enough(replicates)):
-        point = {
-            parameter.variable: parameter.prior.draw(rng, parameter.variable_shape)
-            for parameter in problem.parameters.values()
-            if parameter.prior and parameter.free.size
-        }
-        values = problem.values(point)
-        if labels == "prior":
-            each = zip(values["beta"], fit.spec.class_counts, strict=True)
-            shape, neighbours = fields.shape[1:], fit.spec.neighbours
-            fields = np.array([draw_potts(rng, shape, *law, neighbours, 30) for law in each])
-        replicate = draw_mixtures(rng, fit.spec, values, fields)
+        replicate = family.prior_replicate(rng, fields, window) + 0 * data
         simulated.append(_image_statistics(replicate))
     frame = pd.concat(simulated)
-    observed = _image_statistics(problem.data.planes[window]).mean()
+    observed = _image_statistics(data).mean()
     flagged = ~observed.between(frame.min(), frame.max())
     return Check(_beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate))
 
 
 def _enough(replicates: int) -> int:
-    if replicates < _FEWEST_REPLICATES:
-        raise InputError(f"a check needs at least {_FEWEST_REPLICATES} replicates")
-    return replicates
+    return whole_number("replicates", replicates, _FEWEST_REPLICATES)
 
 
-def _window(fit: Fit) -> tuple:
-    corners = (max(size - _WINDOW, 0) // 2 for size in fit.labels.shape[1:])
-    return (..., *(slice(corner, corner + _WINDOW) for corner in corners))
-
-
-def _last_draws(fit: Fit) -> list[Draw]:
-    if fit.engine != "gibbs":
-        return [(mean_values(fit), fit.labels.values)]
-    state = fit.tree["state"].dataset
-    chains = [state.isel(chain=number) for number in np.flatnonzero(state.drawn.values)]
-    names = fit._problem.dims
-    return [({name: chain[name].values for name in names}, chain.labels.values) for chain in chains]
+def _window(fit: Fit) -> Window:
+    top, left = (max(size - _WINDOW, 0) // 2 for size in fit.labels.shape[1:])
+    return ..., slice(top, top + _WINDOW), slice(left, left + _WINDOW)
 
 
 def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
-    square = residual * residual
+    seen = residual[~np.isnan(residual)]
+    square = seen * seen
     variance = square.mean(dtype=float)
     return {
         "variance": variance,
-        "skewness": (square * residual).mean(dtype=float) / variance**1.5,
+        "skewness": (square * seen).mean(dtype=float) / variance**1.5,
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
         **{name: float(each.mean()) for name, each in correlations(residual).items()},
     }
@@ -133,7 +112,8 @@ def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
 
 def _image_statistics(planes: np.ndarray) -> pd.DataFrame:
     """A row for each plane: the priors are independent between them, so a mean would be narrow."""
-    found = {"mean": planes.mean((2, 3)), "sd": planes.std((2, 3)), **correlations(planes)}
+    mean = plane_means(planes)
+    found = {"mean": mean, "sd": np.sqrt(plane_means((planes - mean) ** 2)), **correlations(planes)}
     return pd.DataFrame({name: each.ravel() for name, each in found.items()})
 
 
@@ -156,24 +136,19 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     import arviz as az
 
     require_draws(fit, "a sensitivity analysis")
-    posterior, log_prior = even_chains(fit.trace["posterior"].to_dataset()), {}
-    for parameter in fit._problem.parameters.values():
-        if parameter.prior and parameter.free.size:
-            draws = posterior[parameter.name].values
-            logp = parameter.prior.logp(draws).reshape(*draws.shape[:2], -1)
-            logp = logp if parameter.fixed is None else logp[..., parameter.free]
-            log_prior[parameter.name] = (SAMPLE_DIMS, np.where(np.isfinite(logp), logp, 0).sum(-1))
+    posterior = even_chains(fit.trace["posterior"].to_dataset())
+    priors = log_prior(fit, posterior).reset_index(SAMPLE_DIMS, drop=True)
     moving = {}
     for name, variable in posterior.items():
         flat = variable.values.reshape(*variable.shape[:2], -1)
         if (varies := np.ptp(flat, axis=(0, 1)) > 0).any():
             moving[name] = ((*SAMPLE_DIMS, f"{name}_entry"), flat[..., varies])
-    table = pd.DataFrame(0.0, list(moving), list(log_prior))
-    for prior, (_, logp) in log_prior.items():
-        if np.ptp(logp) > 0:  # a flat prior is the same to any power
+    table = pd.DataFrame(0.0, list(moving), list(priors))
+    for prior, logp in priors.items():
+        if np.ptp(logp.values) > 0:  # a flat prior is the same to any power
             alone = {
                 "posterior": xr.Dataset(moving),
-                "log_prior": xr.Dataset({prior: log_prior[prior]}),
+                "log_prior": priors[[prior]],
             }
             found = az.psense(xr.DataTree.from_dict(alone), group="prior")
             table[prior] = [float(found[name].max()) for name in moving]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import even_chains
-from unbleed.analysis.fit import Fit, require_draws
+from unbleed.analysis.fit import Fit, data_planes, require_draws
 from unbleed.errors import InputError, UnbleedWarning
 
 _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
@@ -22,6 +22,7 @@ def loo(fit: Fit) -> Any:
     from arviz_stats.base import array_stats
 
     require_draws(fit, "leave-one-out prediction")
+    data_planes(fit, "leave-one-out prediction")
     likelihood = even_chains(fit.trace["log_likelihood"].to_dataset()).astype(float)
     values = likelihood.observed.values
     if values[..., 0].size < _FEWEST_DRAWS or values.shape[1] < 4:
@@ -36,7 +37,7 @@ def loo(fit: Fit) -> Any:
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Rank Gibbs fits of the same mixtures, best first.
+    """Rank Gibbs fits of the same data, best first.
 
     Returns
     -------
@@ -52,9 +53,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     first = next(iter(fits))
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
-            raise InputError(f"{name!r} is a {type(fit).__name__}, not a result of separate")
+            raise InputError(
+                f"{name!r} is a {type(fit).__name__}, not a result of separate or sample"
+            )
         require_draws(fit, f"comparing {name!r}")
-        if fit.tree.attrs["data_sha256"] != fits[first].tree.attrs["data_sha256"]:
+        if not _same_data(fit, fits[first]):
             raise InputError(f"{first!r} and {name!r} are fits of different data")
     scores = {name: loo(fit) for name, fit in fits.items()}
     ranking = az.compare(scores, method="pseudo-bma", round_to="none")
@@ -68,3 +71,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         message = f"over 1% of pixels have a high Pareto k in: {', '.join(map(str, doubtful))}"
         warnings.warn(message, UnbleedWarning, stacklevel=2)
     return table.rename_axis("name")
+
+
+def _same_data(fit: Fit, other: Fit) -> bool:
+    """Whether each pixel has the same values, in whatever order two models lay them out."""
+    planes = [data_planes(each, "a comparison") for each in (fit, other)]
+    if fit.tree.attrs["data_sha256"] == other.tree.attrs["data_sha256"]:
+        return True
+    first, second = (np.sort(each.reshape(-1, *each.shape[2:]), axis=0) for each in planes)
+    return np.array_equal(first, second, equal_nan=True)

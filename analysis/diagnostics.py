@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from unbleed.analysis.draws import Entries, entries, even_chains
+from unbleed.analysis.draws import CLASS_DIM, Entries, entries, even_chains
 from unbleed.analysis.fit import Fit, require_draws
+from unbleed.models.family import SAMPLE_DIMS
 
 # The largest R-hat and the least ESS. Field summaries are often nearly constant counts, on which
 # both are noisy, so they are held to less.
 LIMITS = {"parameter": (1.01, 400), "field": (1.05, 100)}
 _GROUPS = {"parameter": "posterior", "field": "field_draws"}
 _FEWEST_DRAWS, _APART, _RIDGE_CORRELATION = 8, 1.2, -0.9
+_MOST_DIVERGENT = 0.01
 COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
 
 
@@ -51,17 +53,18 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     if "convergence" in trace.children:
         return _mean_field_verdict(trace["convergence"].to_dataset())
     groups = {
-        kind: even_chains(trace[group].to_dataset())
+        kind: _with_labels(even_chains(trace[group].to_dataset()))
         for kind, group in _GROUPS.items()
         if group in trace.children
     }
     posterior = groups["parameter"]
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    chains, draws = (min(each.sizes[dim] for each in groups.values()) for dim in SAMPLE_DIMS)
     if draws < _FEWEST_DRAWS:
         return Verdict("not assessed", f"{draws} draws are too few to judge.", "Draw more.")
     listed = {kind: entries(group) for kind, group in groups.items()}
     table = pd.concat([_figures(kind, each) for kind, each in listed.items()])
-    notes = (*_ridge(listed["parameter"]), *_empty_classes(groups.get("field")))
+    diverged, share = _divergences(trace)
+    notes = (*_ridge(listed["parameter"]), *_empty_classes(groups.get("field")), *diverged)
     if trouble := _stuck(table) or _swapped(posterior, groups.get("field")):
         return Verdict("not converged", *trouble, notes, table)
     if chains < 2:
@@ -69,12 +72,30 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
         return Verdict("not assessed", message, "Run four chains.", notes, table)
     if trouble := _short_of_limits(table, draws):
         return Verdict("not converged", *trouble, notes, table)
+    if share > _MOST_DIVERGENT:
+        message = f"{share:.0%} of NUTS's draws diverged, so it may miss part of the posterior."
+        return Verdict("not converged", message, "Reparametrise the model.", notes, table)
     free = table[(table.kind == "parameter") & (table.state == "free")]
     message = (
         f"{chains} chains agree on all {len(free)} free parameters (R-hat at most "
         f"{free.r_hat.max():.3f}, bulk ESS at least {free.ess_bulk.min():.0f})."
+        if len(free)
+        else f"{chains} chains agree on the fields; there are no free parameters."
     )
     return Verdict("converged", message, "", notes, table)
+
+
+def _with_labels(draws: xr.Dataset) -> xr.Dataset:
+    return draws.rename({CLASS_DIM: "label"}) if CLASS_DIM in draws.dims else draws
+
+
+def _divergences(trace: xr.DataTree) -> tuple[list[str], float]:
+    """A note if NUTS diverged, and the share of draws in which it did."""
+    if "sample_stats" not in trace.children or "diverging" not in trace["sample_stats"]:
+        return [], 0.0
+    diverged = trace["sample_stats"]["diverging"].values > 0
+    notes = [f"NUTS diverged in {diverged.sum()} of {diverged.size} draws."]
+    return notes if diverged.any() else [], float(diverged.mean())
 
 
 @lru_cache(maxsize=8)
@@ -118,7 +139,7 @@ def _stuck(table: pd.DataFrame) -> tuple[str, str] | None:
 
 
 def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str] | None:
-    if "class_mean" not in posterior or "label" not in posterior.class_mean.dims:
+    if "class_mean" not in posterior or not {"source", "label"} <= set(posterior.class_mean.dims):
         return None
     means = posterior.class_mean
     light = means.mean(

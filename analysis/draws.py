@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+CLASS_DIM = "class_id"  # for `label`, on which `az.summary` fails
+
 
 class Entries(NamedTuple):
     names: list[str]  # as in ArviZ: "mixing[0, 1, 0]"

@@ -9,12 +9,9 @@ import numpy as np
 import xarray as xr
 
 from unbleed.errors import InputError
-from unbleed.models.mixtures import Mixtures
-from unbleed.models.problem import Problem
-from unbleed.models.spec import ModelSpec
+from unbleed.models.family import SAMPLE_DIMS, Family, Values
 
-SAMPLE_DIMS = ("chain", "draw")
-_NOT_TRACE = ("fields", "state")
+_NOT_TRACE = ("fields", "state", "pixel_draws")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,10 +19,16 @@ class Fit:
     """`tree` has ArviZ's groups, the summarised `fields`, and each chain's last `state`."""
 
     tree: xr.DataTree
+    _with_model: Family | None = None  # for a fit whose tree can't say what the model was
+
+    @property
+    def fields(self) -> xr.Dataset:
+        """All that is image-sized: the data, the labels, and each field's mean and sd."""
+        return self.tree["fields"].to_dataset()
 
     @property
     def mixtures(self) -> xr.DataArray:
-        """The data, as (mixture, y, x, channel)."""
+        """The data, as (mixture, y, x, channel). Missing pixels are NaN."""
         return self._field("mixtures")
 
     @property
@@ -39,7 +42,7 @@ class Fit:
 
     @property
     def labels(self) -> xr.DataArray:
-        """The most probable class (source, y, x); 0 is the lightest."""
+        """The most probable class (source, y, x). From `separate`, 0 is the lightest."""
         return self._field("labels")
 
     @property
@@ -48,11 +51,15 @@ class Fit:
         return self._field("label_probability")
 
     def _field(self, name: str) -> xr.DataArray:
-        return self.tree["fields"].dataset[name]
+        fields = self.tree["fields"].dataset
+        if name not in fields:
+            listed = ", ".join(map(str, fields))
+            raise AttributeError(f"this fit has no {name}; its `fields` are {listed}")
+        return fields[name]
 
     @cached_property
     def trace(self) -> xr.DataTree:
-        """The draws, for ArviZ. A mean-field fit has a single one: its point estimate."""
+        """The draws as they are stored. A mean-field fit has a single one: its point estimate."""
         kept = {name: node for name, node in self.tree.children.items() if name not in _NOT_TRACE}
         return xr.DataTree.from_dict({name: node.to_dataset() for name, node in kept.items()})
 
@@ -60,10 +67,10 @@ class Fit:
     def engine(self) -> str:
         return self.tree.attrs["engine"]
 
-    @cached_property
-    def spec(self) -> ModelSpec:
-        """As it was given, with the anchors that were used."""
-        return ModelSpec(**json.loads(self.tree.attrs["spec"]))
+    @property
+    def spec(self) -> Any:
+        """As it was given, with the anchors that were used. None for a model of your own."""
+        return self._stored_family.spec if self._stored_family else None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -79,16 +86,44 @@ class Fit:
     def interrupted(self) -> bool:
         return bool(self.tree.attrs["interrupted"])
 
-    @cached_property
-    def _problem(self) -> Problem:
-        planes = np.ascontiguousarray(np.moveaxis(self.mixtures.values, 3, 1))
-        return Problem(Mixtures(planes), self.spec, np.array(json.loads(self.tree.attrs["spread"])))
+    @property
+    def _stored_family(self) -> Family | None:
+        raise NotImplementedError
+
+    def _family(self, purpose: str, whole: bool = False) -> Family:
+        """Unless `whole`, one that knows the likelihood will do, whatever the priors were."""
+        if self._stored_family and not (whole and self.tree.attrs["needs_model"]):
+            return self._stored_family
+        if self._with_model is None:
+            raise InputError(f"{purpose} needs this fit's model: use unbleed.load(path, model=...)")
+        self._with_model.verify(last_states(self))
+        return self._with_model
+
+
+def sd_name(field: str) -> str:
+    return "source_sd" if field == "sources" else f"{field}_sd"
 
 
 def mean_values(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior mean of each parameter."""
     posterior = fit.tree["posterior"].dataset
     return {str(name): draws.mean(SAMPLE_DIMS).values for name, draws in posterior.items()}
+
+
+def last_states(fit: Fit) -> list[Values]:
+    """Of each chain that has drawn. A mean-field fit has one: its estimate."""
+    if "state" not in fit.tree.children:
+        return [{**mean_values(fit), "labels": fit.labels.values}]
+    state = fit.tree["state"].dataset
+    chains = np.flatnonzero(state.drawn.values)
+    return [{str(name): each.values[chain] for name, each in state.items()} for chain in chains]
+
+
+def data_planes(fit: Fit, purpose: str) -> np.ndarray:
+    """(mixture, channel, y, x)"""
+    if "mixtures" not in fit.fields:
+        raise InputError(f"{purpose} needs an observed variable that lies on the pixels")
+    return np.moveaxis(fit.mixtures.values, 3, 1)
 
 
 def require_draws(fit: Fit, purpose: str) -> None:

@@ -1,42 +1,45 @@
-"""What is left of the mixtures when the fitted classes are taken out."""
+"""What is left of the data when the fitted classes are taken out."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from unbleed.analysis.fit import Fit, mean_values
-from unbleed.models.forward import Values, mix, paint
+from unbleed.analysis.fit import Fit, data_planes, last_states, mean_values
 from unbleed.models.lattice import edge_ends
 
-
-def standardise(planes: np.ndarray, values: Values, labels: np.ndarray) -> np.ndarray:
-    """Planes (mixture, channel, y, x) less their class's mean, over its standard deviation."""
-    single = {name: value.astype(np.float32) for name, value in values.items()}
-    variance = mix(single["mixing"] ** 2, paint(single["class_var"], labels))
-    variance += single["noise_var"][..., None, None]
-    return (planes - mix(single["mixing"], paint(single["class_mean"], labels))) / np.sqrt(variance)
+_WHOLE = (..., slice(None), slice(None))
 
 
 def residuals(fit: Fit) -> xr.DataArray:
     """Standardised residuals (mixture, y, x, channel) at the likeliest labels and mean parameters.
 
-    With independent sources they should be standard normal and show no trace of the page.
+    With independent sources they should be standard normal and show no trace of the page. For a
+    model of your own they are taken at one draw. They are NaN at missing pixels.
     """
-    planes = standardise(fit._problem.data.planes, mean_values(fit), fit.labels.values)
-    return fit.mixtures.copy(data=np.moveaxis(planes, 1, 3)).rename("residuals")
+    planes, family = data_planes(fit, "a residual"), fit._family("a residual")
+    state = family.typical_state(mean_values(fit), fit.labels.values, last_states(fit)[0])
+    mean, sd = family.moments(state, _WHOLE)
+    return fit.mixtures.copy(data=np.moveaxis((planes - mean) / sd, 1, 3)).rename("residuals")
+
+
+def plane_means(planes: np.ndarray) -> np.ndarray:
+    """Over the pixels that are not NaN, as (mixture, channel, 1, 1)."""
+    seen = ~np.isnan(planes)
+    count = np.maximum(seen.sum((2, 3), keepdims=True), 1)
+    return planes.sum((2, 3), keepdims=True, where=seen, dtype=float) / count
 
 
 def correlations(planes: np.ndarray) -> dict[str, np.ndarray]:
     """Of each plane (mixture, channel) with its neighbouring pixels, channels and mixtures."""
-    unit = planes - planes.mean((2, 3), keepdims=True)
-    unit /= np.maximum(unit.std((2, 3), keepdims=True), 1e-30)
+    unit = planes - plane_means(planes).astype(planes.dtype)
+    unit /= np.maximum(np.sqrt(plane_means(unit * unit)), 1e-30)
     found = {}
-    if edges := [(a * b).mean((2, 3)) for a, b in edge_ends(unit, 4) if a.size]:
+    if edges := [plane_means(a * b) for a, b in edge_ends(unit, 4) if a.size]:
         found["neighbour correlation"] = np.mean(edges, 0)
     for axis, name in ((1, "channel correlation"), (0, "mixture correlation")):
         if (others := unit.shape[axis] - 1) > 0:
-            found[name] = (unit * (unit.sum(axis, keepdims=True) - unit)).mean((2, 3)) / others
-    return found
+            found[name] = plane_means(unit * (np.nansum(unit, axis, keepdims=True) - unit)) / others
+    return {name: each[..., 0, 0] for name, each in found.items()}
 
 
 def residual_correlation(fit: Fit) -> pd.DataFrame:

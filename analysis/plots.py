@@ -14,10 +14,10 @@ from matplotlib.patches import Ellipse
 from unbleed.analysis.checks import Check
 from unbleed.analysis.diagnostics import diagnose, disagreement
 from unbleed.analysis.draws import entries, even_chains
-from unbleed.analysis.fit import SAMPLE_DIMS, Fit, mean_values, require_draws
+from unbleed.analysis.fit import Fit, data_planes, mean_values, require_draws, sd_name
 from unbleed.analysis.misfit import residuals
 from unbleed.errors import InputError
-from unbleed.models.lattice import joint_classes
+from unbleed.models.family import SAMPLE_DIMS
 
 _PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
 
@@ -39,7 +39,7 @@ def _show(ax: Any, image: Any, title: str, **options: Any) -> Any:
     if image.ndim == 3 and (image.shape[2] != 3 or options):
         image = image.mean(2)
     if not options:
-        low, high = np.quantile(image, (0.001, 0.999))
+        low, high = np.nanquantile(image, (0.001, 0.999))
         image, options = ((image - low) / ((high - low) or 1)).clip(0, 1), {"cmap": "gray"}
     ax.set(xticks=[], yticks=[])
     ax.set_axis_on()
@@ -48,20 +48,39 @@ def _show(ax: Any, image: Any, title: str, **options: Any) -> Any:
 
 
 def plot_fields(fit: Fit) -> Figure:
-    """For each source: its anchor mixture, its mean, its labels, and how unsure those two are."""
-    figure, axes = _grid(fit.spec.sources, 5, fit.labels.shape[1:])
-    for source, (row, anchor) in enumerate(zip(axes, fit.spec.anchors or (), strict=True)):
-        darkest = max(fit.spec.class_counts[source] - 1, 1)
+    """For each source: its data, its mean, its labels, and how unsure those two are.
+
+    Any other images that the model has follow in rows of their own.
+    """
+    fields, family = fit.fields, fit._stored_family
+    count = fields.sizes["source"]
+    has_sources = "sources" in fields and fields.sources.dims[:3] == ("source", "y", "x")
+    others = [
+        str(name)
+        for name, field in fields.items()
+        if sd_name(str(name)) in fields and set(field.dims) - {"channel"} == {"y", "x"}
+    ]
+    figure, axes = _grid(count + len(others), 5 if has_sources else 3, fit.labels.shape[1:])
+    anchors = (family and family.anchors()) or range(count)
+    for source, (row, anchor) in enumerate(zip(map(iter, axes), anchors, strict=False)):
+        labels, first = fit.labels.values[source], next(row)
         doubt = 1 - fit.label_probability.values[source].max(0)
-        _show(row[0], fit.mixtures[anchor], f"mixture {anchor}")
-        _show(row[1], fit.sources[source], f"source {source}")
-        _show(row[2], fit.labels[source], "labels", cmap="gray_r", vmin=0, vmax=darkest)
-        for drawn in (
-            _show(row[3], doubt, "chance of a wrong label", cmap="magma_r", vmin=0, vmax=0.5),
-            _show(row[4], fit.source_sd[source], "source sd", cmap="magma_r", vmin=0),
-        ):
-            figure.colorbar(drawn, shrink=0.7)
+        if anchor < fields.sizes.get("mixture", 0):
+            _show(first, fit.mixtures[anchor], f"mixture {anchor}")
+        if has_sources:
+            _show(next(row), fit.sources[source], f"source {source}")
+        _show(next(row), labels, "labels", cmap="gray_r", vmin=0, vmax=max(labels.max(), 1))
+        _show_doubt(next(row), doubt, "chance of a wrong label", vmax=0.5)
+        if has_sources:
+            _show_doubt(next(row), fit.source_sd[source], "source sd")
+    for row, name in zip(axes[count:], others, strict=True):
+        figure.colorbar(_show(row[0], fields[name], name, cmap="viridis"), shrink=0.7)
+        _show_doubt(row[1], fields[sd_name(name)], f"{name} sd")
     return figure
+
+
+def _show_doubt(ax: Any, image: Any, title: str, **options: Any) -> None:
+    ax.figure.colorbar(_show(ax, image, title, cmap="magma_r", vmin=0, **options), shrink=0.7)
 
 
 def _map_row(maps: xr.DataArray, title: str, **options: Any) -> Figure:
@@ -85,26 +104,21 @@ def plot_disagreement(fit: Fit) -> Figure:
 
 def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: int = 0) -> Figure:
     """Two mixtures against each other, with each joint class's two-sd ellipse and its labels."""
-    problem, (count, channels) = fit._problem, fit._problem.data.planes.shape[:2]
+    data = data_planes(fit, "a joint histogram")
+    count, channels = data.shape[:2]
     if channel not in range(channels) or not set(mixtures) <= set(range(count)):
         raise InputError(f"there are {count} mixtures and {channels} channels, counted from 0")
-    values = mean_values(fit)
-    point: dict[str, np.ndarray] = {}
-    for parameter in problem.gaussian_parameters:
-        point |= parameter.entry(values[parameter.name])
-    matrices = problem.matrices(point)
-    mean, covariance = matrices.observed(*matrices.by_joint_class(problem.plane_labels))
-    planes = [mixture * channels + channel for mixture in mixtures]
-    (group, first), (_, second) = (np.argwhere(problem.groups.data == plane)[0] for plane in planes)
+    planes, family = [mixture * channels + channel for mixture in mixtures], fit._stored_family
+    clouds = family.class_clouds(mean_values(fit), planes) if family else {}
     figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
-    data = problem.data.flat[planes]
-    *_, drawn = ax.hist2d(data[0], data[1], bins=64, norm="log", cmap="Blues")
-    for joint, labels in enumerate(joint_classes(fit.spec.class_counts)):
-        centre = mean[group, joint, first], mean[group, joint, second]
-        power, axes = np.linalg.eigh(covariance[group, joint][np.ix_(*[[first, second]] * 2)])
+    values = data[list(mixtures), channel].reshape(2, -1)
+    values = values[:, ~np.isnan(values).any(0)]
+    *_, drawn = ax.hist2d(values[0], values[1], bins=64, norm="log", cmap="Blues")
+    for name, (mean, covariance) in clouds.items():
+        centre, (power, axes) = (mean[0], mean[1]), np.linalg.eigh(covariance)
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
         ax.add_patch(Ellipse(centre, *4 * np.sqrt(power), angle=angle, fill=False, color="C3"))
-        ax.annotate(",".join(map(str, labels)), centre, color="C1", ha="center", weight="bold")
+        ax.annotate(name, centre, color="C1", ha="center", weight="bold")
     ax.set(xlabel=f"mixture {mixtures[0]}", ylabel=f"mixture {mixtures[1]}")
     figure.colorbar(drawn, label="pixels")
     return figure

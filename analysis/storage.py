@@ -1,18 +1,30 @@
-"""A fit as one netCDF file, which ArviZ and xarray open too."""
+"""Trees as netCDF files, which ArviZ and xarray open too."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
 from unbleed.errors import InputError
+from unbleed.outputs import atomic_write
 
-FORMAT_VERSION = 1
+
+class Format(NamedTuple):
+    name: str
+    version: int
+
+
+FIT = Format("fit", 2)
+LEAF_POSTERIOR = Format("leaf posterior", 1)  # what `restore` writes with the Gibbs engine
+
 _GROUPS = ("posterior", "fields")
+# Format 1 knew only the linear model, as its spec describes it.
+_IMPLIED_BY_FORMAT_1 = {"family": "linear", "needs_model": 0, "cautions": "[]"}
 
 
-def write_tree(tree: xr.DataTree, path: Path) -> None:
+def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
     tree = tree.copy()
-    tree.attrs["format_version"] = FORMAT_VERSION
+    tree.attrs |= {"format": kind.name, "format_version": kind.version}
     # Labels and counts shrink many times over; floats hardly do, and take long to try.
     encoding = {
         node.path: {
@@ -22,11 +34,13 @@ def write_tree(tree: xr.DataTree, path: Path) -> None:
         }
         for node in tree.children.values()
     }
-    tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    with atomic_write(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    return path
 
 
-def read_tree(path: Path) -> xr.DataTree:
-    """Read all of it, and close the file."""
+def read_fit(path: Path) -> xr.DataTree:
+    """Read all of it, close the file, and bring it to the present format."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
@@ -34,9 +48,13 @@ def read_tree(path: Path) -> xr.DataTree:
             tree = opened.load()
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: not a netCDF file, or a damaged one") from error
-    version = tree.attrs.pop("format_version", None)
-    if version is not None and version > FORMAT_VERSION:
+    name, version = tree.attrs.pop("format", None), tree.attrs.pop("format_version", None)
+    if name == LEAF_POSTERIOR.name or "front_patches" in tree.children:
+        raise InputError(f"{path}: this is the trace of restore; open it with arviz.from_netcdf")
+    if version is not None and version > FIT.version:
         raise InputError(f"{path}: format {version} is from a newer unbleed; upgrade to open it")
     if version is None or not all(group in tree.children for group in _GROUPS):
         raise InputError(f"{path}: not a fit saved by unbleed")
+    if version == 1:
+        tree.attrs |= _IMPLIED_BY_FORMAT_1
     return tree

@@ -17,7 +17,9 @@ def summary(fit: Fit, prob: float = 0.9) -> pd.DataFrame:
     if not 0 < prob < 1:
         raise InputError(f"prob must lie between 0 and 1, not {prob}")
     listed = entries(fit.trace["posterior"].to_dataset())
-    values = listed.values.reshape(len(listed.names), -1)
+    values = listed.values.reshape(
+        len(listed.names), listed.values.shape[1] * listed.values.shape[2]
+    )
     if fit.engine != "gibbs":
         return pd.DataFrame({"estimate": values[:, 0], "fixed": listed.fixed}, listed.names)
     columns = {"mean": np.nanmean(values, 1), "sd": np.nanstd(values, 1)}

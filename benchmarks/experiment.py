@@ -10,7 +10,7 @@ import unbleed
 from unbleed.analysis.baselines import fast_ica, match_to_truth
 from unbleed.analysis.metrics import psnr
 from unbleed.models import simulate
-from unbleed.models.forward import paint
+from unbleed.models.linear.forward import paint
 
 SETTINGS = ((20, 0.04), (10, 0.08), (5, 0.12))
 SEEDS = range(10)

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 from unbleed.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from unbleed.custom_steps.sweep import gibbs_steps
+    from unbleed.custom_steps.linear.sweep import gibbs_steps
+    from unbleed.custom_steps.potts_gibbs import PottsGibbs
 
-__all__ = ["gibbs_steps"]
+__all__ = ["PottsGibbs", "gibbs_steps"]
 
-__getattr__, __dir__ = lazy_exports(__name__, {"gibbs_steps": "sweep"})
+__getattr__, __dir__ = lazy_exports(
+    __name__, {"PottsGibbs": "potts_gibbs", "gibbs_steps": "linear.sweep"}
+)

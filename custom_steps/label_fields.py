@@ -8,17 +8,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels import potts
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
+from unbleed.custom_steps.kernels.scored import draw_scored
+from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes, neighbour_offsets
 
 NO_PAIRS = np.empty((0, 2), np.intp)
 _PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken
 _STRIPS = 32
+_OFFSETS = np.array(neighbour_offsets(8))  # the four nearest come first
 # For each colour, the column parity that it takes in even and in odd rows; -1 skips the row.
 _COLOURINGS = {4: [(0, 1), (1, 0)], 8: [(0, -1), (1, -1), (-1, 0), (-1, 1)]}
 
@@ -92,12 +95,13 @@ class LabelLattice:
         labels: np.ndarray,
         scores: ClassScores,
         beta: np.ndarray | float,
+        colours: slice = slice(None),
     ) -> np.ndarray:
-        """New labels (source, y, x) after one exact Gibbs sweep."""
+        """New labels (source, y, x) after one exact Gibbs sweep, or the part for some `colours`."""
         split, grain = self._split_labels, _PIXELS_A_THREAD // self.width
         run_bands(potts.split_columns, self.height, frozen(labels, np.int8), split, grain=8 * grain)
         shared = (self.data, self._score(scores, beta), split, stream_keys(rng))
-        for colour in self.colours:
+        for colour in self.colours[colours]:
             run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
         drawn = np.empty((self.sources, self.height, self.width), np.int8)
         run_bands(potts.join_columns, self.height, split, drawn, grain=8 * grain)
@@ -207,3 +211,27 @@ def mean_field_probability(
     for _ in range(passes):
         lattice.relax(packed, scores, beta)
     return lattice.unpack(packed)
+
+
+def draw_from_scores(
+    rng: np.random.Generator,
+    labels: np.ndarray,
+    scores: np.ndarray,
+    beta: ArrayLike,
+    classes: Sequence[int],
+    neighbours: ArrayLike,
+) -> np.ndarray:
+    """As `draw_labels`, for any `scores`: minus infinity or NaN forbids a class at a pixel."""
+    drawn, count = np.array(labels, np.int8, order="C"), len(classes)
+    if drawn.min() < 0 or (drawn.max((1, 2)) >= classes).any():
+        raise InputError(f"the labels must count from 0 and stay below {tuple(classes)}")
+    lattice = np.full(count, beta, float), np.full(count, neighbours), _OFFSETS
+    joint = joint_classes(tuple(classes))
+    pixel = draw_scored(rng, drawn, np.ascontiguousarray(scores, float), joint, *lattice)
+    if pixel >= 0:
+        y, x = divmod(pixel, drawn.shape[2])
+        raise InputError(
+            f"no class has a finite logp at row {y}, column {x}; "
+            "look for NaN in the data, terms that contradict each other, or a bad start"
+        )
+    return drawn

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from unbleed.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from unbleed.models.build import build_model
+    from unbleed.models.linear.build import build_model
+    from unbleed.models.linear.simulation import simulate
+    from unbleed.models.linear.spec import ModelSpec, Priors
     from unbleed.models.potts import Potts
-    from unbleed.models.simulation import simulate
-    from unbleed.models.spec import ModelSpec, Priors
     from unbleed.models.swendsen_wang import draw_potts
 
 __all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "simulate"]
@@ -16,12 +16,12 @@ __all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "simulat
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "ModelSpec": "spec",
+        "ModelSpec": "linear.spec",
         "Potts": "potts",
-        "Priors": "spec",
-        "build_model": "build",
+        "Priors": "linear.spec",
+        "build_model": "linear.build",
         "draw_potts": "swendsen_wang",
         "sheet": "sheet",
-        "simulate": "simulation",
+        "simulate": "linear.simulation",
     },
 )

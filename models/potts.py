@@ -1,18 +1,31 @@
 """The Potts field as a PyMC distribution."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from unbleed.models.lattice import edge_ends
+from unbleed.errors import InputError
+from unbleed.models.lattice import EDGE_STEPS, edge_ends
 from unbleed.models.normaliser import Normaliser, potts_normaliser
 from unbleed.models.swendsen_wang import draw_potts
+from unbleed.options import whole_number
+
+_MOST_CLASSES = 127  # labels are int8
+
+
+def _offer_steps() -> None:
+    """Once there is a Potts variable, `pm.sample` must know its steps, or it picks Metropolis."""
+    import_module("unbleed.custom_steps.assignment")
 
 
 class PottsRV(RandomVariable):
@@ -33,6 +46,11 @@ class PottsRV(RandomVariable):
         super().__init__(**kwargs)
         self.lattice, self.classes = lattice, classes
         self.neighbours, self.normalised = neighbours, normalised
+        _offer_steps()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _offer_steps()
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return (len(self.classes), *self.lattice)
@@ -51,7 +69,8 @@ class Potts(Discrete):
 
     .. math:: \log p(z) = \beta \sum_{r \sim r'} [z_r = z_{r'}] - \log Z(\beta)
 
-    Each edge counts once. Draws are by Swendsen-Wang sweeps.
+    Each edge counts once. Draws are by Swendsen-Wang sweeps. `pm.sample` gives the labels to
+    `unbleed.custom_steps.PottsGibbs`.
 
     Parameters
     ----------
@@ -91,24 +110,33 @@ class Potts(Discrete):
         normalised: bool | None = None,
         **kwargs: Any,
     ) -> Any:
-        beta = pt.as_tensor(beta).astype("float64") if isinstance(beta, pt.TensorVariable) else beta
+        if np.ndim(classes) != 1 or not len(classes):
+            raise InputError(f"classes needs a number for each source, such as (2,), not {classes}")
+        if np.shape(lattice) != (2,):
+            raise InputError(f"lattice must be (height, width), not {lattice}")
+        if neighbours not in EDGE_STEPS:
+            raise InputError(f"neighbours must be 4 or 8, not {neighbours!r}")
+        beta = pt.as_tensor(
+            beta if isinstance(beta, Variable | Sequence) else np.array(beta, float)
+        )
+        if beta.ndim and beta.type.shape[-1] not in (None, 1, len(classes)):
+            raise InputError(f"beta needs one value, or one for each of {len(classes)} sources")
         if normalised is None:
-            normalised = isinstance(beta, pt.TensorVariable) and not isinstance(
-                beta, pt.TensorConstant
-            )
+            normalised = not all(isinstance(each, Constant) for each in graph_inputs([beta]))
         return super().dist(
             [beta * np.ones(len(classes))],
-            lattice=tuple(map(int, lattice)),
-            classes=tuple(map(int, classes)),
-            neighbours=neighbours,
+            lattice=tuple(whole_number("a side of the lattice", side, 1) for side in lattice),
+            classes=tuple(whole_number("classes", count, 1, _MOST_CLASSES) for count in classes),
+            neighbours=int(neighbours),
             normalised=normalised,
             **kwargs,
         )
 
 
 @_support_point.register(PottsRV)
-def _potts_support_point(op: PottsRV, rv: Any, *inputs: Any) -> Any:
-    return pt.zeros_like(rv)
+def _potts_support_point(op: PottsRV, rv: Any, rng: Any, size: Any, beta: Any) -> Any:
+    batch = tuple(beta.shape)[:-1] if rv_size_is_none(size) else tuple(size)
+    return pt.zeros((*batch, len(op.classes), *op.lattice), "int8")
 
 
 @_logprob.register(PottsRV)

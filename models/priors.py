@@ -42,6 +42,10 @@ class Prior:
         """The log density of each entry, less a constant."""
         return self.terms().logp(value)
 
+    def updated(self, count: np.ndarray | int, scatter: np.ndarray) -> "Prior":
+        """The posterior of a variance, after `count` zero-mean values of this `scatter`."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class Normal(Prior):
@@ -94,6 +98,9 @@ class InverseGamma(Prior):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return self.beta / rng.gamma(self.alpha, size=shape)
 
+    def updated(self, count: np.ndarray | int, scatter: np.ndarray) -> Prior:
+        return InverseGamma(self.alpha + count / 2, self.beta + np.maximum(scatter, 0) / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class InverseWishart(Prior):
@@ -123,6 +130,9 @@ class InverseWishart(Prior):
     def logp(self, value: np.ndarray) -> np.ndarray:
         spread = np.trace(np.linalg.solve(value, self.scale), axis1=-2, axis2=-1)
         return -0.5 * (self.weight * np.linalg.slogdet(value)[1] + spread)
+
+    def updated(self, count: np.ndarray | int, scatter: np.ndarray) -> Prior:
+        return InverseWishart(self.nu + float(count), self.scale + (scatter + scatter.mT) / 2)
 
 
 def given_or(given: float | None, default: Any) -> Any:

@@ -1,7 +1,7 @@
 """How kernels are compiled, cached and spread over threads."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -84,6 +84,27 @@ def run_bands(function: Callable[..., Any], count: int, *args: Any, grain: int =
     finally:
         for job in jobs:
             job.result()
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`function` of each item, in order. Threads take the next item as they come free."""
+    queue = list(enumerate(items))[::-1]
+    results: list[Any] = [None] * len(queue)
+
+    def work(start: int, stop: int) -> None:
+        try:
+            while queue:
+                try:
+                    number, item = queue.pop()
+                except IndexError:
+                    return
+                with use_threads(1):
+                    results[number] = function(item)
+        finally:
+            queue.clear()  # after an error or Ctrl-C, the other threads stop too
+
+    run_bands(work, len(queue))
+    return results
 
 
 class _CompileNotice(event.Listener):

@@ -6,7 +6,7 @@ import math
 import os
 import platform
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -116,6 +116,20 @@ def write_result(path: AnyPath, content: Mapping[str, Any]) -> Path:
     whole = {"format_version": FORMAT_VERSION, **content, "versions": _versions()}
     text = json.dumps(_plain(whole), indent=2, ensure_ascii=False, allow_nan=False)
     return write_text(path, text + "\n")
+
+
+def write_outputs(
+    folder: Path, jobs: Sequence[Callable[[], Any]], summary: Mapping[str, Any]
+) -> None:
+    """Run the `jobs` that write a command's files into `folder`, and then write its result.json.
+
+    The old result.json goes first, so the folder of a run that was cut short can't pass for whole.
+    """
+    from unbleed.compiled import in_threads
+
+    (folder / "result.json").unlink(missing_ok=True)
+    in_threads(lambda job: job(), jobs)
+    write_result(folder / "result.json", summary)
 
 
 def _plain(value: Any) -> Any:

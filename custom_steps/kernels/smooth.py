@@ -43,8 +43,9 @@ def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Ar
     `evidence` holds A' R^-1 x and `coupling` (channel, source, source) holds A' R^-1 A.
     `class_law` is (channel, source, label, [mean, precision, log precision]) and `smooth_law`
     the last two for a step inside a region. `offsets` begins with right, left, below, above.
+    `seen` is 0 at a missing pixel, and `added`, unless empty, has a score for each joint class.
     """
-    labels, sources, evidence = fields
+    labels, sources, evidence, seen, added = fields
     planes, classes, beta, offsets, coupling, class_law, smooth_law = law
     stride, field = labels.shape[2], labels.shape[1] * labels.shape[2]
     channels, most = planes.shape[0], class_law.shape[2]
@@ -73,22 +74,30 @@ def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Ar
             for n in range(offsets.size):
                 alike += floats(load(labels, own + offsets[n]) == k)
             inside, score = alike == offsets.size, alike * beta[j]
+            if added.size:
+                joint = ints(0)
+                for other in range(classes.size):
+                    digit = ints(k) if other == j else ints(load(labels, other * field + here))
+                    joint = joint * classes[other] + digit
+                for q in range(added.shape[0]):
+                    score += where(joint == q, load(added, q * field + here), 0.0)
             for c in range(channels):
                 at = planes[c, j] * field + here
                 mean, precision, log_precision = class_law[c, j, k]
                 tight, log_tight = smooth_law[c, j]
-                pull, weight = load(evidence, at), coupling[c, j, j]
+                pull, full_weight = load(evidence, at), coupling[c, j, j]
                 for other in range(classes.size):
                     if other != j:
                         value = load(sources, planes[c, other] * field + here)
                         pull -= value * coupling[c, j, other]
-                seen = pull * (1 / weight)
+                alone = pull * (1 / full_weight)  # the value that the data alone would give
+                pull, weight = pull * load(seen, here), load(seen, here) * full_weight
                 followed = (load(sources, at - 1) + load(sources, at - stride)) * 0.5
                 centre = where(inside, followed, mean)
                 hold = where(inside, floats(tight), precision)
                 twice = where(inside, floats(log_tight), log_precision)
                 # Multiply in one normal factor at a time, keeping what its mismatch costs.
-                twice -= hold * weight / (hold + weight) * (centre - seen) * (centre - seen)
+                twice -= hold * weight / (hold + weight) * (centre - alone) * (centre - alone)
                 centre, hold = (centre * hold + pull) / (hold + weight), hold + weight
                 for n in range(offsets.size):
                     freed, there = load(calm, n * WIDTH) == k, at + offsets[n]

@@ -1,13 +1,12 @@
 """Gibbs steps for the sheet model. Each leaves its exact conditional invariant."""
 
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.util import get_random_generator
 
+from unbleed.custom_steps.base import ModelStep, Update
 from unbleed.custom_steps.label_fields import draw_labels
 from unbleed.custom_steps.sheet.field_draw import PatchSolver
 from unbleed.custom_steps.sheet.fields import FieldEvidence
@@ -15,18 +14,28 @@ from unbleed.custom_steps.sheet.mean_field import knot_grid
 from unbleed.custom_steps.sheet.pixels import Pixels
 from unbleed.custom_steps.sheet.shades import ShadeConditional
 from unbleed.custom_steps.slicing import slice_draw
-from unbleed.models.sheet.build import problem_of
-from unbleed.models.sheet.spec import CLASSES, FIELDS, LEVELS, Shades, SideProblem
-
-type Point = dict[str, np.ndarray]
+from unbleed.errors import InputError
+from unbleed.models.family import Point
+from unbleed.models.reading import Reading, require_reading
+from unbleed.models.sheet.build import problem_in
+from unbleed.models.sheet.spec import CLASSES, FAMILY, FIELDS, LEVELS, Shades, SideProblem
 
 KNOTS = tuple(f"{level}_knots" for level in LEVELS)
+_SLOTS = ("labels", *KNOTS, *FIELDS, *Shades._fields)
 
 
-def sheet_steps(model: pm.Model | None = None) -> list[BlockedStep]:
-    """The steps for `pm.sample` on a model from `RestoredSide.model`."""
-    problem_of(pm.modelcontext(model))
-    return [step(model=model) for step in (SheetLabelStep, FieldStep, ShadeStep)]
+def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
+    """The steps that are exact for a model from `RestoredSide.model`, however it was changed.
+
+    A step is left out if one of its variables was replaced, or if an added term depends on one.
+    PyMC assigns a step to any variable that is left.
+    """
+    return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
+
+
+def steps_for(reading: Reading) -> list[ModelStep]:
+    steps = (SheetLabelStep, FieldStep, ShadeStep)
+    return [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
 
 
 def pixels_at(problem: SideProblem, point: Point) -> Pixels:
@@ -42,31 +51,41 @@ def indicators(labels: np.ndarray) -> np.ndarray:
     return np.equal.outer(np.arange(len(CLASSES), dtype=np.int8), labels).astype(np.float32)
 
 
-class _SheetStep(BlockedStep):
-    variables: tuple[str, ...]
-    _state_class = StepMethodState
+class _SheetStep(ModelStep):
+    slots: ClassVar[tuple[str, ...]]
 
-    def __init__(self, *, model: pm.Model | None = None, rng: Any = None) -> None:
+    def __init__(
+        self, *, model: pm.Model | None = None, rng: Any = None, reading: Reading | None = None
+    ) -> None:
         model = pm.modelcontext(model)
-        self.problem = problem_of(model)
-        self.vars = [model.rvs_to_values[model[name]] for name in self.variables if name in model]
-        self.rng = get_random_generator(rng)
+        reading = reading or require_reading(model, FAMILY, "RestoredSide.model")
+        if not self.applies(reading):
+            raise InputError(f"{type(self).__name__} is not exact for this model")
+        self.problem, self._reader = problem_in(reading), reading.reader(_SLOTS)
+        super().__init__([model[name] for name in self.slots if name in reading.slots], model, rng)
 
-    def update(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
+    @classmethod
+    def applies(cls, reading: Reading) -> bool:
+        return all(reading.is_own(name) for name in cls.slots if name in reading.slots)
+
+    def known(self, point: Point) -> Point:
+        return {**point, **self._reader(point)}
+
+    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
         raise NotImplementedError
 
-    def step(self, point: Any) -> Any:
-        new = self.update(pixels_at(self.problem, point), point["labels"])
-        return point | {v.name: np.asarray(new[v.name], v.dtype) for v in self.vars}, [{}]
+    def update(self, point: Point) -> Update:
+        drawn = self.draw(pixels_at(self.problem, point), point["labels"].astype(np.int8))
+        return {name: drawn[name] for name in self.dtypes}
 
 
 class SheetLabelStep(_SheetStep):
     """One checkerboard sweep over each patch's labels."""
 
     name = "sheet_labels"
-    variables = ("labels",)
+    slots = ("labels",)
 
-    def update(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
+    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
         patches = zip(labels, pixels.class_scores().swapaxes(0, 1), strict=True)
         beta, classes = self.problem.spec.beta, [len(CLASSES)]
         drawn = [draw_labels(self.rng, old[None], scores, beta, classes) for old, scores in patches]
@@ -81,13 +100,13 @@ class FieldStep(_SheetStep):
     """
 
     name = "sheet_fields"
-    variables = (*KNOTS, *FIELDS)
+    slots = (*KNOTS, *FIELDS)
 
     @cached_property
     def solver(self) -> PatchSolver:
         return PatchSolver(self.problem.field_sd)
 
-    def update(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
+    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
         weights = pixels.weights(indicators(labels))
         weights[1] += np.sqrt(weights[0]) * self.rng.standard_normal(pixels.shape, np.float32)
         evidence = FieldEvidence(pixels.cell_sums(weights))
@@ -95,16 +114,16 @@ class FieldStep(_SheetStep):
         linear = scales * evidence.linear + self.rng.standard_normal(scales.shape)
         drawn = self.solver.solve(evidence, linear)
         knots = zip(*(grid.levels(flat) for flat in drawn), strict=True)
-        return dict(zip(self.variables, (*knots, *(drawn * scales)[:, -1]), strict=True))
+        return dict(zip(self.slots, (*knots, *(drawn * scales)[:, -1]), strict=True))
 
 
 class ShadeStep(_SheetStep):
     """Slice-sample the logs of the noise, the scatter and the ink level, one after another."""
 
     name = "sheet_shades"
-    variables = Shades._fields
+    slots = Shades._fields
 
-    def update(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
+    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
         conditional = ShadeConditional(pixels, indicators(labels))
         logs = conditional.logs(pixels.shades)
         # Measured at a fixed point: a width must not depend on the value that is being moved.

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbleed.errors import InputError
 
+FAMILY = "sheet"
 CLASSES = ("paper", "pale", "ink")
 PAPER, PALE, INK = range(3)
 FIELDS = ("tone", "strength")

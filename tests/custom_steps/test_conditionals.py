@@ -6,9 +6,9 @@ from scipy import stats
 from tiny_models import INDEPENDENT, SMOOTH, VARIANTS, case
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.conjugate import ConjugateStep
+from unbleed.custom_steps.linear.conjugate import ConjugateStep
 from unbleed.models.lattice import agreement
-from unbleed.models.pointwise import PixelSample
+from unbleed.models.linear.pointwise import PixelSample
 
 # The kernels add up in float32.
 CLOSE = {"rel": 2e-5, "abs": 2e-4}

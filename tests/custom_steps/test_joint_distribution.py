@@ -11,10 +11,10 @@ from scipy import stats
 from tiny_models import VARIANTS, prior_points, tiny_model
 
 from unbleed.custom_steps import conjugate, gibbs_steps, label_fields
-from unbleed.custom_steps.collapsed_posterior import CollapsedPosterior
-from unbleed.models.forward import add_noise, mix, paint
+from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
 from unbleed.models.lattice import agreement, inside_region
-from unbleed.models.smooth import neighbour_mean
+from unbleed.models.linear.forward import add_noise, mix, paint
+from unbleed.models.linear.smooth import neighbour_mean
 
 CHAINS, ROUNDS, FALSE_ALARMS = 400, 4, 1e-3
 

@@ -13,7 +13,7 @@ from fits import TRUTH, converged_fit, quiet_fit
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.models import simulate, starts
-from unbleed.models.mixtures import Mixtures
+from unbleed.models.linear.mixtures import Mixtures
 from unbleed.separation import chains, record, starting
 
 

@@ -16,6 +16,7 @@ from unbleed.book.summary import write_index, write_table
 from unbleed.book.tasks import Engine, Settings
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import InputError
+from unbleed.options import one_of, whole_number
 from unbleed.outputs import guard_outputs, one_line, remove_unfinished
 from unbleed.scans.reading import file_format
 
@@ -96,16 +97,11 @@ def restore_book(
 def _check_options(
     order: str, engine: str, strength: float, seed: int, workers: int | None, scheduler: str | None
 ) -> None:
-    from unbleed.restoration.driver import ENGINES, STRONGEST
+    from unbleed.restoration.driver import check_options
 
-    for name, value, choices in (("order", order, ORDERS), ("engine", engine, ENGINES)):
-        if value not in choices:
-            raise InputError(f"{name} must be {' or '.join(choices)}, not {value!r}")
-    if not 0 <= strength <= STRONGEST:
-        raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
-    for name, number in (("seed", seed), ("workers", workers or 0)):
-        if number < 0:
-            raise InputError(f"{name} must be 0 or more, not {number}")
+    one_of("order", order, ORDERS)
+    check_options(engine, strength, seed)
+    whole_number("workers", workers or 0, 0)
     if scheduler and workers is not None:
         raise InputError("give --workers or --scheduler, not both")
 

@@ -60,14 +60,14 @@ def compare(
 
 def _compare_saved(paths: list[Path]) -> Any:
     from unbleed.analysis.comparison import compare as rank
-    from unbleed.separation.result import load
+    from unbleed.inference.result import load
 
     # Numbered, so that a spreadsheet never takes a file's name for a formula.
     return rank({f"{number}: {path}": load(path) for number, path in enumerate(paths, 1)})
 
 
 def _fit_grid(images: list[Path], grid: dict[str, Any], mirror: list[int], **options: Any) -> Any:
-    from unbleed.models.spec import CHOICES, ModelSpec
+    from unbleed.models.linear.spec import CHOICES, ModelSpec
     from unbleed.separation.grid import compare_specs, expand
     from unbleed.separation.inputs import gather
 

@@ -17,7 +17,7 @@ from unbleed.cli.fitting import (
     value_of,
 )
 from unbleed.errors import InputError
-from unbleed.models.spec import (
+from unbleed.models.linear.spec import (
     ChannelLabels,
     ChannelMixing,
     ClassVariance,

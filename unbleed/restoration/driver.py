@@ -2,26 +2,27 @@
 
 import warnings
 from dataclasses import asdict
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from unbleed.compiled import in_threads
 from unbleed.errors import InputError, UnbleedWarning
 from unbleed.models.sheet.spec import SheetSpec
+from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.restoration.blank import is_blank
 from unbleed.restoration.inputs import Image, Protect, read_leaf, read_masks
 from unbleed.restoration.leaf import fit_leaf
 from unbleed.restoration.problem import Excerpt, Region, excerpts, region_box
 from unbleed.restoration.removal import remove_ghost
-from unbleed.restoration.result import Restoration, RestoredSide
-from unbleed.restoration.side import Side, in_threads
+from unbleed.restoration.restored_side import RestoredSide
+from unbleed.restoration.result import Restoration
+from unbleed.restoration.side import Side
 from unbleed.restoration.side_model import SideModel
 from unbleed.scans import Scan
 from unbleed.scans.alignment import MATCH_THRESHOLD, Alignment, align
 
-ENGINES = ("mean-field", "gibbs")
 STRONGEST = 2.0
 SURE_MATCH = 0.4
 
@@ -77,7 +78,8 @@ def restore(
     >>> restore(sheet.front, sheet.back).status
     'restored'
     """
-    _check_options(engine, strength, seed, draws, chains)
+    check_options(engine, strength, seed)
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     spec = spec or SheetSpec()
     scans = read_leaf(front, back)
     masks, mask_files = read_masks(protect, scans)
@@ -118,14 +120,12 @@ def restore(
     )
 
 
-def _check_options(engine: str, strength: float, seed: int, draws: int, chains: int) -> None:
-    if engine not in ENGINES:
-        raise InputError(f"engine must be {' or '.join(ENGINES)}, not {engine!r}")
+def check_options(engine: str, strength: float, seed: int) -> None:
+    """Those that a book shares."""
+    one_of("engine", engine, ENGINES)
+    whole_number("seed", seed, 0)
     if not 0 <= strength <= STRONGEST:
         raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
-    for name, value, least in (("seed", seed, 0), ("draws", draws, 1), ("chains", chains, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 
 def _restored_side(

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unbleed.compiled import in_threads
 from unbleed.errors import InputError
 from unbleed.outputs import one_line
-from unbleed.restoration.side import in_threads
 from unbleed.scans import Scan, page_count, read_scan
 
 type Image = str | os.PathLike[str] | Scan | ArrayLike

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from unbleed.compiled import in_threads
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.restoration.side import Side, cut, in_threads, values_at
+from unbleed.restoration.side import Side, cut, values_at
 from unbleed.restoration.side_model import SideModel
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.flow import darkest_ghost, own_marks

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.compiled import in_threads
 from unbleed.models.sheet.spec import INK
 from unbleed.restoration.haze import haze
 from unbleed.restoration.pictures import picture_share
-from unbleed.restoration.side import in_threads
 from unbleed.restoration.side_model import SideModel
 from unbleed.scans.grids import Box, enlarge
 from unbleed.scans.paper import BLACK

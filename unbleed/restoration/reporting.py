@@ -1,11 +1,13 @@
 """A restoration in plain words and pictures."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from unbleed.report import Layer, Panel, Report, Table
-from unbleed.restoration.result import PLUGGED_IN, Restoration, RestoredSide
+from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD
 from unbleed.scans.grids import shrink
 from unbleed.scans.paper import BLACK
@@ -23,19 +25,26 @@ MEANINGS = {
 }
 
 
-def describe(result: Restoration) -> Report:
-    sides = {"Front": result.front, "Back": result.back}
+def describe(
+    leaf: tuple[RestoredSide, RestoredSide],
+    status: str,
+    confidence: float,
+    warnings: list[str],
+    alignment: Mapping[str, Any] | None,
+    diagnostics: Mapping[str, Any] | None,
+) -> Report:
+    sides = dict(zip(("Front", "Back"), leaf, strict=True))
     messages = [f"The {name.lower()} is blank." for name, side in sides.items() if side.blank]
     tables = []
-    if result.alignment:
+    if alignment:
         messages.insert(
             0,
-            f"The two scans match with a confidence of {result.confidence:.2f} "
+            f"The two scans match with a confidence of {confidence:.2f} "
             f"({MATCH_THRESHOLD} is needed). Each side's ghost was taken out of the other.",
         )
-        rows = [(name.replace("_", " ").capitalize(), x) for name, x in result.alignment.items()]
+        rows = [(name.replace("_", " ").capitalize(), x) for name, x in alignment.items()]
         tables.append(Table("How the back lay", ["", "Value"], rows))
-    front, back = result.front.parameters, result.back.parameters
+    front, back = (side.parameters for side in leaf)
     tables.append(
         Table(
             "Fitted parameters",
@@ -45,22 +54,22 @@ def describe(result: Restoration) -> Report:
             f"uncertainty. These are point estimates taken as known: {', '.join(PLUGGED_IN)}.",
         )
     )
-    if result._diagnostics:
-        messages.append(result._diagnostics["verdict"])
-        for name, gaps in result._diagnostics["against_mean_field"].items():
+    if diagnostics:
+        messages.append(diagnostics["verdict"])
+        for name, gaps in diagnostics["against_mean_field"].items():
             messages.append(
                 f"On the sampled patches of the {name}, Gibbs and mean field label "
                 f"{gaps['labels_that_differ']:.2%} of the pixels differently, and their ghosts "
                 f"differ by {gaps['ghost_rms_difference']:.4f} in density (RMS)."
             )
-        summary = result._diagnostics["parameters"]
+        summary = diagnostics["parameters"]
         columns = list(summary[0])
         tables.append(Table("Posterior", columns, [list(row.values()) for row in summary]))
     return Report(
-        f"{result.front.scan.name} and {result.back.scan.name}",
-        status=result.status,
+        " and ".join(side.scan.name for side in leaf),
+        status=status,
         messages=messages,
-        warnings=result.warnings,
+        warnings=warnings,
         panels=[_panel(name, side) for name, side in sides.items()],
         tables=tables,
     )

@@ -7,82 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
-from unbleed.models.sheet.spec import SideProblem
-from unbleed.outputs import guard_outputs, write_result
+from unbleed.outputs import guard_outputs, write_outputs
 from unbleed.report import Report, write_report
 from unbleed.restoration.inputs import SIDES
-from unbleed.restoration.side import in_threads
+from unbleed.restoration.reporting import describe
+from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
 from unbleed.scans import Scan, write_grey, write_mask, write_scan
-from unbleed.scans.paper import BLACK
 
 if TYPE_CHECKING:
-    import pymc
     import xarray
-
-PLUGGED_IN = (
-    "warp",
-    "paper level",
-    "ink behind",
-    "ghost shape",
-    "nearby strokes",
-    "field scales",
-    "ghost colour",
-    "haze",
-    "pictures",
-)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RestoredSide:
-    """One side, at the size and orientation of its own scan.
-
-    Attributes
-    ----------
-    scan
-        The side as it was given.
-    pixels
-        The side without its ghost: float32 (y, x, channel).
-    ink_probability
-        Posterior probability (y, x) that a pixel is this side's own ink.
-    blank
-        Whether the side has no writing of its own. Its mask is then empty.
-    ghost_strength
-        The mean share of the other side's ink density that showed on this side.
-    parameters
-        The fitted model, by name.
-    """
-
-    scan: Scan
-    pixels: np.ndarray = field(repr=False)
-    ink_probability: np.ndarray = field(repr=False)
-    blank: bool
-    ghost_strength: float
-    parameters: Mapping[str, float] = field(repr=False)
-    _problem: SideProblem = field(repr=False)
-
-    def model(self) -> "pymc.Model":
-        """The PyMC model of a few patches of this side, or of the region that was chosen.
-
-        Sample it with `unbleed.custom_steps.sheet.sheet_steps`.
-        """
-        from unbleed.models.sheet.build import build_sheet_model
-
-        return build_sheet_model(self._problem)
-
-    @property
-    def ink(self) -> np.ndarray:
-        """Where this side's own ink is more likely than not."""
-        return self.ink_probability > 0.5
-
-    @property
-    def removed(self) -> np.ndarray:
-        """What was taken out, as it would look on white paper: (y, x, channel)."""
-        layer = self.scan.pixels + np.float32(BLACK)
-        for rows in range(0, len(layer), 256):  # no second page-sized temporary
-            layer[rows : rows + 256] /= self.pixels[rows : rows + 256] + np.float32(BLACK)
-        return layer
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,11 +45,15 @@ class Restoration:
     _diagnostics: Mapping[str, Any] | None = field(default=None, repr=False)
     _mask_files: tuple[Path, ...] = field(default=(), repr=False)
 
+    @property
+    def idata(self) -> "xarray.DataTree | None":
+        """The groups of `trace` that ArviZ knows."""
+        return None if self.trace is None else self.trace.match("posterior")
+
     def report(self) -> Report:
         """The content of report.html."""
-        from unbleed.restoration.reporting import describe
-
-        return describe(self)
+        sides, verdict = (self.front, self.back), (self.status, self.confidence, self.warnings)
+        return describe(sides, *verdict, self.alignment, self._diagnostics)
 
     def write(
         self,
@@ -143,14 +80,11 @@ class Restoration:
             jobs.append(partial(write_scan, folder / name, side.pixels, side.scan))
         for name, side in zip(SIDES, sides, strict=True):
             jobs.append(partial(_write_extras, folder, name, side, layers))
-        # Without it, the folder of a run that was cut short can't pass for a whole one.
-        (folder / "result.json").unlink(missing_ok=True)
-        in_threads(lambda job: job(), jobs)
         if self.trace is not None:
-            from unbleed.restoration.sampling import write_trace
+            from unbleed.analysis.storage import LEAF_POSTERIOR, write_tree
 
-            write_trace(folder / "posterior.nc", self.trace)
-        write_result(folder / "result.json", self._summary(paths))
+            jobs.append(partial(write_tree, self.trace, folder / "posterior.nc", LEAF_POSTERIOR))
+        write_outputs(folder, jobs, self._summary(paths))
         return paths
 
     def _summary(self, paths: list[Path]) -> dict[str, Any]:

@@ -1,11 +1,10 @@
 """One side of the leaf while it is being fitted."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from unbleed.compiled import run_bands, use_threads
+from unbleed.compiled import in_threads
 from unbleed.models.sheet.spec import SPAN
 from unbleed.scans.grids import Box
 from unbleed.scans.paper import measure_paper
@@ -59,24 +58,3 @@ def values_at(plane: np.ndarray, points: np.ndarray) -> np.ndarray:
     inside = ((nearest >= 0) & (nearest < plane.shape[::-1])).all(1)
     x, y = (nearest * inside[:, None]).T
     return plane[y, x] * inside
-
-
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`function` of each item, in order. Threads take the next item as they come free."""
-    queue = list(enumerate(items))[::-1]
-    results: list[Any] = [None] * len(queue)
-
-    def work(start: int, stop: int) -> None:
-        try:
-            while queue:
-                try:
-                    number, item = queue.pop()
-                except IndexError:
-                    return
-                with use_threads(1):
-                    results[number] = function(item)
-        finally:
-            queue.clear()  # after an error or Ctrl-C, the other threads stop too
-
-    run_bands(work, len(queue))
-    return results

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
 from unbleed.custom_steps.sheet.ghost_shape import GhostShape, best_shape, widest_reach
 from unbleed.custom_steps.sheet.mean_field import FIELD_STEPS, first_guess, improve
@@ -12,7 +13,7 @@ from unbleed.custom_steps.sheet.pixels import FULL_INK, Pixels
 from unbleed.models.sheet.spec import PAPER, SPAN, STRENGTH, TONE, SheetSpec, SideData
 from unbleed.restoration.colour import colour_sums, ghost_colour
 from unbleed.restoration.patches import choose_patches
-from unbleed.restoration.side import Side, cut, in_threads
+from unbleed.restoration.side import Side, cut
 from unbleed.scans.alignment import Warp
 from unbleed.scans.grids import Box, enlarge, shrink
 from unbleed.scans.paper import ink_threshold

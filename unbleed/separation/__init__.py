@@ -1,1 +1,1 @@
-"""Fitting the linear model to registered mixtures: inputs, engines and the result."""
+"""Fitting the linear model to registered mixtures: inputs, the driver and its files."""

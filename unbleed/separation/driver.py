@@ -1,20 +1,24 @@
 """`separate`: registered mixtures in, a fitted model out."""
 
-import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from unbleed.compiled import use_threads
-from unbleed.errors import InputError
-from unbleed.models.spec import ModelSpec
-from unbleed.separation.assembly import mean_field_tree
-from unbleed.separation.inputs import gather
-from unbleed.separation.options import at_least, check_optional
-from unbleed.separation.progress import progress_bar
-from unbleed.separation.result import Separation
-from unbleed.separation.starting import start_mean_field
+import xarray as xr
 
-_DRAWS = 400  # with fewer, R-hat passes 1.01 by chance even on independent draws
+from unbleed.compiled import use_threads
+from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.errors import InputError
+from unbleed.inference.assembly import mean_field_tree
+from unbleed.inference.progress import progress_bar
+from unbleed.inference.result import Result
+from unbleed.inference.settings import Running, checked_settings
+from unbleed.models.family import Values
+from unbleed.models.initvals import by_chain
+from unbleed.models.linear.problem import source_law
+from unbleed.models.linear.spec import ModelSpec, checked_spec
+from unbleed.models.linear.starts import pose
+from unbleed.options import ENGINES, one_of, whole_number
+from unbleed.separation.inputs import gather
 
 
 def separate(
@@ -28,12 +32,14 @@ def separate(
     max_draws: int | None = None,
     seed: int | None = 0,
     mirror: int | Sequence[int] = (),
+    mask: Any = None,
+    initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
     collapsed: bool = True,
     iterations: int = 500,
     processes: int | None = None,
     threads: int | None = None,
     progress: bool = True,
-) -> Separation:
+) -> Result:
     """Separate registered mixtures into sources, label fields and parameters.
 
     Ctrl-C returns what was drawn so far. A fit that has not converged comes with a warning.
@@ -55,6 +61,11 @@ def separate(
         Fixes the draws, whatever `processes` and `threads` are. None picks one and records it.
     mirror : int or sequence of int
         Mixtures to flip left to right first, counted from 1.
+    mask : bool array (y, x), optional
+        False where a pixel is missing. Its values, NaN or not, then play no part, and its labels
+        and sources are inferred from its neighbours. It may also be given for each mixture.
+    initvals : dict, or a list of one for each chain, optional
+        Starting values for any of the parameters, by their names in the trace, and for `labels`.
     collapsed : bool
         False leaves only the paper's conditional updates, which mix very slowly.
     iterations : int
@@ -64,48 +75,46 @@ def separate(
     progress : bool
         Show a bar in a terminal or notebook.
 
+    Returns
+    -------
+    Result
+
     Examples
     --------
     >>> from unbleed.models import simulate
     >>> separate(simulate(shape=(48, 60)).x, engine="mean-field").sources.shape
     (2, 48, 60, 3)
     """
-    spec = ModelSpec() if spec is None else spec
-    _check_engine(engine, spec)
-    check_optional(max_draws=max_draws, processes=processes, threads=threads)
-    if draws is None:
-        draws, max_draws = _DRAWS, max_draws or 2 * _DRAWS
-    settings = {
-        "seed": secrets.randbits(32) if seed is None else at_least("seed", seed, 0),
-        "chains": at_least("chains", chains, 1),
-        "draws": min(at_least("draws", draws, 1), max_draws or draws),
-        "tune": at_least("tune", tune, 0),
-        "collapsed": bool(collapsed),
-    }
-    iterations = at_least("iterations", iterations, 1)
-    data = gather(x, mirror)
-    with use_threads(threads):
-        if engine == "gibbs":
-            from unbleed.separation.gibbs import Running, sample
-
-            tree = sample(data, spec, settings, Running(max_draws, processes, progress))
-        else:
-            fit = start_mean_field(data, spec)
-            with progress_bar("Fitting", None, progress) as show:
-                fit.run(iterations, lambda: show(len(fit.bounds)))
-            tree = mean_field_tree(fit, {"iterations": iterations})
-    return Separation(tree)._announced()
-
-
-def _check_engine(engine: str, spec: Any) -> None:
-    if not isinstance(spec, ModelSpec):
+    spec = checked_spec(spec)
+    one_of("engine", engine, ENGINES)
+    if engine == "mean-field" and (reason := source_law(spec).not_integrable):
         raise InputError(
-            f"spec must be a ModelSpec, not {type(spec).__name__}; give the mixtures as one list"
+            f"{reason}, so they need the Gibbs engine: mean field integrates the sources out pixel "
+            "by pixel"
         )
-    if engine not in ("gibbs", "mean-field"):
-        raise InputError(f"engine must be 'gibbs' or 'mean-field', not {engine!r}")
-    if engine == "mean-field" and spec.source_prior == "smooth":
-        raise InputError(
-            "smooth sources need the Gibbs engine: mean field integrates the sources out pixel "
-            "by pixel, which their dependence on neighbours rules out"
-        )
+    running = Running.checked(max_draws, processes, threads, progress)
+    settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=tune)
+    iterations = whole_number("iterations", iterations, 1)
+    starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
+    family = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed))
+    if engine == "gibbs":
+        from unbleed.inference.gibbs import sample_new
+
+        tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
+    else:
+        tree = _by_mean_field(family, starts[0], iterations, running)
+    return Result.announced(tree, family)
+
+
+def _by_mean_field(
+    family: LinearFamily, start: Values, iterations: int, running: Running
+) -> xr.DataTree:
+    with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
+        fit = family.mean_field(start)
+        fit.run(iterations, lambda: show(len(fit.bounds)))
+        mean, sd, probability = fit.fields()
+    estimate, settings = fit.problem.traced(fit.point), {"iterations": iterations}
+    fields = {"sources": (mean, sd)}
+    return mean_field_tree(
+        family, estimate, fields, probability, fit.bounds, fit.converged, settings
+    )

@@ -9,11 +9,11 @@ import pandas as pd
 
 from unbleed.analysis.comparison import compare
 from unbleed.errors import InputError, UnbleedWarning
-from unbleed.models.problem import require_enough_mixtures
-from unbleed.models.spec import ModelSpec
+from unbleed.inference.result import Result
+from unbleed.models.linear.problem import require_enough_mixtures
+from unbleed.models.linear.spec import ModelSpec
 from unbleed.separation.driver import separate
 from unbleed.separation.inputs import gather
-from unbleed.separation.result import Separation
 
 
 def expand(grid: Mapping[str, Sequence[Any]], base: ModelSpec) -> dict[str, ModelSpec]:
@@ -47,7 +47,7 @@ def compare_specs(
     *,
     base: ModelSpec | None = None,
     **options: Any,
-) -> tuple[pd.DataFrame, dict[str, Separation]]:
+) -> tuple[pd.DataFrame, dict[str, Result]]:
     """Fit each spec by Gibbs sampling. Return the table of `compare`, and the fits by name.
 
     Parameters
@@ -67,7 +67,7 @@ def compare_specs(
         raise InputError("there must be at least two specs to compare")
     if options.get("engine", "gibbs") != "gibbs":
         raise InputError("comparing needs posterior draws, so the engine must be 'gibbs'")
-    data, fits = gather(x, options.pop("mirror", ())), {}
+    data, fits = gather(x, options.pop("mirror", ()), options.pop("mask", None)), {}
     for spec in named.values():
         require_enough_mixtures(data, spec)
     try:

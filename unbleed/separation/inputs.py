@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from unbleed.errors import InputError
-from unbleed.models.mixtures import Mixtures
-from unbleed.models.spec import MAX_MIXTURES
+from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.spec import MAX_MIXTURES
 from unbleed.scans import Scan, page_count, read_scan
 
 
@@ -46,11 +46,11 @@ def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
     return [np.broadcast_to(i, shape) if i.shape[2] == 1 else i for i in images]
 
 
-def gather(x: Any, mirror: int | Sequence[int] = ()) -> Mixtures:
+def gather(x: Any, mirror: int | Sequence[int] = (), mask: Any = None) -> Mixtures:
     """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line."""
     x = [x] if _is_path(x) or isinstance(x, Scan) else x
     if isinstance(x, list | tuple) and x:
         x = read_images(x) if all(map(_is_path, x)) else x
         x = scan_pixels(x) if all(isinstance(item, Scan) for item in x) else x
     flipped = {mirror} if isinstance(mirror, int | np.integer) else set(mirror)
-    return Mixtures.of(x, frozenset(flipped))
+    return Mixtures.of(x, frozenset(flipped), mask)

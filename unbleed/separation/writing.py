@@ -1,16 +1,18 @@
 """A separation as the files of `unbleed separate`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from unbleed.analysis.fit import mean_values
-from unbleed.models.forward import mix
-from unbleed.outputs import write_result
+from unbleed.inference.result import Result
+from unbleed.models.linear.mixing import mix
+from unbleed.outputs import write_outputs
 from unbleed.report import Figure, Layer, Panel, Report, Table, write_report
 from unbleed.scans import Scan, write_grey, write_scan
-from unbleed.separation.result import Separation
 
 
 def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
@@ -19,7 +21,7 @@ def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
     return [folder / name for name in names]
 
 
-def appearance(result: Separation, source: int) -> np.ndarray:
+def appearance(result: Result, source: int) -> np.ndarray:
     """A source (y, x, channel) as its anchor mixture would show it, were the others blank.
 
     The paper's brightness is shared out among the sources, so one alone is too dark.
@@ -33,10 +35,10 @@ def appearance(result: Separation, source: int) -> np.ndarray:
 
 
 def write_separation(
-    result: Separation, folder: Path, scans: Sequence[Scan], mirrored: Collection[int]
+    result: Result, folder: Path, scans: Sequence[Scan], mirrored: Collection[int]
 ) -> None:
     """Images take the first scan's format, and are flipped back if their mixture was mirrored."""
-    result.save(folder / "posterior.nc")
+    jobs: list[Callable[[], Any]] = [partial(result.save, folder / "posterior.nc")]
     panels = []
     for source, anchor in enumerate(result.spec.anchors or ()):
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
@@ -44,8 +46,9 @@ def write_separation(
         labels = 1 - result.labels.values[source][own] / np.float32(max(darkest, 1))
         scan = scans[anchor % len(scans)]
         like = scan if scan.suffix == scans[0].suffix else scans[0]
-        write_scan(folder / f"source_{source + 1}", _with_channels_of(like, image), like)
-        write_grey(folder / f"labels_{source + 1}.png", labels, dpi=like.dpi)
+        pixels = _with_channels_of(like, image)
+        jobs.append(partial(write_scan, folder / f"source_{source + 1}", pixels, like))
+        jobs.append(partial(write_grey, folder / f"labels_{source + 1}.png", labels, dpi=like.dpi))
         mixture = result.mixtures.values[anchor][own]
         doubt = 1 - result.label_probability.values[source].max(0)[own]
         layers = [
@@ -58,7 +61,7 @@ def write_separation(
         caption = f"Strongest in mixture {anchor + 1}: {scan.name}"
         panels.append(Panel(f"Source {source + 1}", mixture, image, layers=layers, caption=caption))
     status = "interrupted" if result.interrupted else "separated"
-    write_report(folder / "report.html", _report(result, status, panels))
+    jobs.append(partial(write_report, folder / "report.html", _report(result, status, panels)))
     verdict = result.verdict
     content = {
         "status": status,
@@ -72,7 +75,7 @@ def write_separation(
         "parameters": mean_values(result),
         "warnings": result.warnings,
     }
-    write_result(folder / "result.json", content)
+    write_outputs(folder, jobs, content)
 
 
 def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
@@ -85,7 +88,7 @@ def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
     )
 
 
-def _report(result: Separation, status: str, panels: Sequence[Panel]) -> Report:
+def _report(result: Result, status: str, panels: Sequence[Panel]) -> Report:
     summary = result.summary()
     summary = summary[~summary.fixed].drop(columns="fixed")
     rows = list(summary.itertuples(name=None))

@@ -1,0 +1,1 @@
+"""How any other model with Potts labels is sampled."""

@@ -1,0 +1,179 @@
+"""The family of all other models with Potts labels, which knows them only by their graph."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from unbleed.custom_steps.assignment import fast_steps
+from unbleed.custom_steps.generic.plan import Plan
+from unbleed.custom_steps.generic.starting import settled, sureness
+from unbleed.errors import InputError
+from unbleed.models import family
+from unbleed.models.family import Dims, Draw, Family, Point, Values, Window
+from unbleed.models.generic.label_stack import is_potts, label_stacks
+from unbleed.models.generic.observations import Observations
+from unbleed.models.generic.pixel_terms import read_blocks, terms_on
+from unbleed.models.generic.simulator import Simulator
+from unbleed.models.generic.variables import Variables
+from unbleed.models.initvals import require_known
+from unbleed.models.neighbourhood import Neighbourhood
+
+_TUNE, _SIMULATIONS_FOR_MOMENTS = 100, 100
+_HELD = (
+    "The labels are drawn given {0}, which can hold them where they started without R-hat showing "
+    "it. Integrate {0} out, or compare fits from other initvals. For missing pixels, observe only "
+    "the others."
+)
+
+
+class GraphFamily(Family):
+    """`steps` are the user's own, for some of the variables."""
+
+    name = "graph"
+
+    def __init__(self, model: pm.Model, steps: Sequence[Any] = ()) -> None:
+        stacks = label_stacks(model, list(filter(is_potts, model.free_RVs)))
+        if len(stacks) != 1:
+            found = (
+                "Potts labels on lattices of different sizes" if stacks else "no free Potts labels"
+            )
+            raise InputError(f"this model has {found}, so give it to pm.sample instead")
+        self.model, self.stack, start = model, stacks[0], model.initial_point(0)
+        self.classes, self.neighbours = self.stack.classes, self.stack.neighbours
+        self.plan = Plan(model, [*fast_steps(model), *steps], start)
+        terms, step = terms_on(model, self.stack.variables), self.plan.labels
+        # Sharing the step's scores spares each draw their second evaluation.
+        shares = step is not None and step.vars == self.stack.values
+        self.blocks = (
+            step.blocks if step and shares else read_blocks(model, terms, self.stack, start)
+        )
+        self.observations = Observations(model, self.blocks, start)
+        shape = (1, 1, *self.stack.lattice) if self.planes is None else self.planes.shape
+        sizes = dict(zip(("mixture", "channel", "y", "x"), shape, strict=True))
+        sizes |= {"source": len(self.classes), "label": max(self.classes)}
+        self.variables = Variables(model, sizes)
+        self.dims, self.coords = self.variables.dims, self.variables.coords
+        latent = [repr(term.name) for term in terms if term in model.free_RVs]
+        self.cautions = [_HELD.format(" and ".join(latent))] if latent and step else []
+        if any(variable.owner.op.normalised for variable in self.stack.variables):
+            self.approximations = [family.ESTIMATED_NORMALISER]
+
+    @property
+    def default_tune(self) -> int:
+        return self.plan.tune(_TUNE)
+
+    @property
+    def planes(self) -> np.ndarray | None:
+        return self.observations.planes
+
+    def steps(self, point: Point) -> Sequence[Any]:
+        return self.plan.steps(point)
+
+    def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
+        model, points, centres = self.model, [], {}
+        for chain, given in enumerate(initvals):
+            require_known(given, [variable.name for variable in model.free_RVs])
+            stated = [
+                v
+                for v in model.free_RVs
+                if v.name in given or model.rvs_to_initial_values[v] is not None
+            ]
+            held = [model.rvs_to_values[v].name for v in stated if v.name in given or is_potts(v)]
+            if id(given) not in centres:
+                rng = np.random.default_rng(seed)
+                centres[id(given)] = settled(rng, self.plan, self.variables.started(given), held)
+            point, continuous = centres[id(given)], self.plan.continuous
+            rng = np.random.default_rng([seed, chain])
+            points.append(continuous.scattered(rng, point, held) if continuous else point)
+        return points, family.choose_probes(sureness(self.blocks[0], points[0]))
+
+    def read(self, point: Point) -> Draw:
+        parameters, fields = self.variables.read(point)
+        labels = self.stack.fields(point)[None]
+        return Draw(parameters, labels, fields, self.variables.log_prior(point))
+
+    def probed(self, fields: Values, probes: np.ndarray) -> Values:
+        return self.variables.probed(fields, probes)
+
+    @cached_property
+    def _samples(self) -> tuple[Neighbourhood, Neighbourhood]:
+        assert self.planes is not None
+        scored = family.pick_pixels(family.seen_in(self.planes), family.SCORED_PIXELS)
+        lattice = self.stack.lattice
+        return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
+
+    def log_likelihood(self, point: Point) -> np.ndarray | None:
+        if self.planes is None:
+            return None
+        return self.observations.log_likelihood(point, self._samples[0])
+
+    def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
+        if self.planes is None:
+            return {}
+        around = self._samples[1]
+        found = {"log_likelihood": self.observations.log_likelihood(point, around)}
+        with suppress(InputError):  # a likelihood need not come with a way to draw from it
+            planes = self._simulate(
+                self._given_all, rng, self.observations.unseen(rng, point, around)
+            )
+            found["replicate"] = around.at(planes)
+        return {name: value.astype(np.float32) for name, value in found.items()}
+
+    def attrs(self) -> dict[str, Any]:
+        return {"needs_model": 1}
+
+    def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
+        return self.variables.state(point)
+
+    def point(self, state: Values) -> Point:
+        return self.variables.point(state)
+
+    def verify(self, states: Sequence[Values]) -> None:
+        self.variables.verify(states)
+
+    def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
+        return self.variables.annotated(posterior)
+
+    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
+        return last  # the mean of a variable need not be a value that it can take
+
+    @cached_property
+    def _given_all(self) -> Simulator:
+        return Simulator(self.model, self.observations.variables, self.model.basic_RVs)
+
+    @cached_property
+    def _given_labels(self) -> Simulator:
+        return Simulator(self.model, self.observations.variables, self.stack.variables)
+
+    @cached_property
+    def _given_nothing(self) -> Simulator:
+        return Simulator(self.model, self.observations.variables, [])
+
+    def _simulate(self, simulator: Simulator, rng: np.random.Generator, point: Point) -> np.ndarray:
+        return self.observations.as_planes(simulator(rng, point))
+
+    def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
+        return self._simulate(self._given_all, rng, self.point(state))[window]
+
+    def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """By simulation, as the graph doesn't state them."""
+        rng, count = np.random.default_rng(0), _SIMULATIONS_FOR_MOMENTS
+        first = self.replicate(rng, state, window).astype(float)
+        total, squares = np.zeros((2, *first.shape))
+        for _ in range(count - 1):
+            gap = self.replicate(rng, state, window) - first
+            total, squares = total + gap, squares + gap * gap
+        sd = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1))
+        return first + total / count, np.where(sd == 0, 1, sd)
+
+    def prior_replicate(
+        self, rng: np.random.Generator, labels: np.ndarray | None, window: Window
+    ) -> np.ndarray:
+        if labels is None:
+            return self._simulate(self._given_nothing, rng, {})[window]
+        return self._simulate(self._given_labels, rng, self.stack.split(labels))[window]

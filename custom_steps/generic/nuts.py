@@ -1,0 +1,113 @@
+"""PyMC's NUTS, started with the posterior's own curvature as its metric.
+
+Thousands of pixels fix a parameter to a thousandth of its prior's width. From PyMC's unit metric,
+most of a run would go on finding that out.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdaptExp, QuadPotentialFull
+from pytensor.graph.basic import Variable
+
+from unbleed.custom_steps import curvature
+from unbleed.models.family import Point
+
+_LARGEST_DENSE = 200  # entries; the curvature costs one gradient for each
+_WIDENING, _TRIES = 2.0, 10
+
+
+class LearningPotential(QuadPotentialFull):
+    """A dense metric that moves from a first guess towards the tuning draws' covariance."""
+
+    def __init__(self, root: np.ndarray) -> None:
+        self.first, self.rng = root, np.random.default_rng(0)
+        self.reset()
+
+    def reset(self) -> None:
+        self.draws: list[np.ndarray] = []
+        self._use(self.first)
+
+    def _use(self, root: np.ndarray) -> None:
+        self.root, covariance = root, root @ root.T
+        rng = self.rng
+        super().__init__(covariance + 1e-12 * np.diag(np.diag(covariance)))
+        self.rng = rng
+
+    def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
+        if tune:
+            self.draws.append(sample.copy())
+            if (root := curvature.learnt_root(self.root, self.draws)) is not self.root:
+                self._use(root)
+
+
+class Conditional:
+    """The law of some continuous value `variables` of a model, given all the others."""
+
+    def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
+        self.model, self.variables = model, list(variables)
+        self.function = model.logp_dlogp_function(
+            self.variables, ravel_inputs=True, initial_point=dict(point)
+        )
+        self.function.trust_input = True
+        self.is_small = self._raveled(point).data.size <= _LARGEST_DENSE
+
+    def _raveled(self, point: Point, held: Collection[str] = ()) -> RaveledVars:
+        names = [value.name for value in self.variables if value.name not in held]
+        return DictToArrayBijection.map({name: point[name] for name in names})
+
+    def _density(self, point: Point, held: Collection[str]) -> curvature.Density:
+        """Of the variables that are not `held`."""
+        self.function.set_extra_values(point)
+        whole = self._raveled(point).data
+        moving = [np.full(point[v.name].size, v.name not in held) for v in self.variables]
+        free = np.concatenate(moving)
+
+        def density(position: np.ndarray) -> tuple[float, np.ndarray]:
+            whole[free] = position
+            logp, gradient = self.function(whole.copy())
+            return float(logp), gradient[free]
+
+        return density
+
+    @staticmethod
+    def _root(density: curvature.Density, position: np.ndarray) -> np.ndarray:
+        measured = curvature.measured_curvature(lambda at: density(at)[1], position)
+        return curvature.covariance_root(measured)
+
+    def _can_move(self, held: Collection[str]) -> bool:
+        return self.is_small and any(value.name not in held for value in self.variables)
+
+    def climbed(self, point: Point, held: Collection[str]) -> Point:
+        """`point`, moved into the bulk of this law."""
+        if not self._can_move(held):
+            return point
+        start, density = self._raveled(point, held), self._density(point, held)
+        reached = curvature.reach_bulk(density, lambda at: self._root(density, at), start.data)
+        return DictToArrayBijection.rmap(start._replace(data=reached), dict(point))
+
+    def scattered(self, rng: np.random.Generator, point: Point, held: Collection[str]) -> Point:
+        """`point`, moved at random by more than this law's width."""
+        if not self._can_move(held):
+            return point
+        start, density = self._raveled(point, held), self._density(point, held)
+        size, logp = start.data.size, density(start.data)[0]
+        step = _WIDENING * self._root(density, start.data) @ rng.standard_normal(size)
+        for shrunk in 0.5 ** np.arange(_TRIES):
+            moved = start.data + shrunk * step
+            if density(moved)[0] > logp - _WIDENING**2 * (size + 10):  # as a normal law would be
+                return DictToArrayBijection.rmap(start._replace(data=moved), dict(point))
+        return point
+
+    def nuts(self, point: Point) -> Any:
+        position = self._raveled(point).data
+        potential = (
+            LearningPotential(self._root(self._density(point, ()), position))
+            if self.is_small
+            else QuadPotentialDiagAdaptExp(position.size, position, alpha=0.02, use_grads=True)
+        )
+        options = {"logp_dlogp_func": self.function, "initial_point": dict(point)}
+        return pm.NUTS(self.variables, model=self.model, potential=potential, **options)

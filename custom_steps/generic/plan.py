@@ -1,0 +1,33 @@
+"""A step for every free variable of a model: the fast ones first, and PyMC's for the rest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+
+from unbleed.custom_steps.assignment import stock_choice, stock_steps
+from unbleed.custom_steps.generic.nuts import Conditional
+from unbleed.custom_steps.potts_gibbs import PottsGibbs
+from unbleed.models.family import Point
+
+_TUNE_WITH_STOCK_STEPS = 250
+
+
+class Plan:
+    """`first` are the steps that are settled already: the family's, then the user's."""
+
+    def __init__(self, model: pm.Model, first: Sequence[Any], point: Point) -> None:
+        left = set(model.value_vars).difference(*(step.vars for step in first))
+        choice, self.first = stock_choice(model, left), list(first)
+        labels, continuous = choice.pop(PottsGibbs, None), choice.pop(pm.NUTS, None)
+        self.labels = PottsGibbs(labels, model=model, initial_point=point) if labels else None
+        self.continuous = Conditional(model, continuous, point) if continuous else None
+        self.others = stock_steps(model, choice, initial_point=dict(point))
+
+    def tune(self, of_fast_steps: int) -> int:
+        return _TUNE_WITH_STOCK_STEPS if self.continuous or self.others else of_fast_steps
+
+    def steps(self, point: Point) -> list[Any]:
+        labels = [self.labels] if self.labels else []
+        nuts = [self.continuous.nuts(point)] if self.continuous else []
+        return [*self.first, *labels, *nuts, *self.others]

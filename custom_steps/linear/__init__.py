@@ -1,0 +1,1 @@
+"""How the linear model is fitted: by mean field, or by Gibbs steps."""

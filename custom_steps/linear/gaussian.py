@@ -1,0 +1,87 @@
+"""The small linear algebra between parameters and kernels: class scores and the sources' law."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbleed.custom_steps.label_fields import NO_PAIRS, ClassScores, LabelLattice
+from unbleed.models.linear.problem import Matrices, Panel, Problem
+
+
+class PanelLikelihood:
+    """One panel's data, and each joint class's log-likelihood with the sources integrated out."""
+
+    def __init__(self, problem: Problem, panel: Panel) -> None:
+        self.problem, self.groups = problem, panel.groups
+        planes, data, spec = problem.groups.data[panel.groups], problem.data, problem.spec
+        # About the paper's level, the quadratic forms lose least to float32.
+        self.centre = data.median.ravel()[planes]
+        images = [data.flat[plane].reshape(data.shape) for plane in planes.ravel()]
+        # One more plane marks the missing pixels. It takes back the constant of each class's
+        # score, which is all that they have, as their data lie at the centre.
+        self.gaps = int(data.missing.size > 0)
+        images += [~data.seen] if self.gaps else []
+        self.images, self.zeros = images, np.append(self.centre, np.zeros(self.gaps, np.float32))
+        self.lattice = LabelLattice(images, spec.class_counts, spec.neighbours, self.zeros)
+        self.rows, self.columns = np.tril_indices(planes.shape[1])
+        first = np.arange(0, planes.size, planes.shape[1])[:, None, None]
+        self.pairs = (first + np.column_stack((self.rows, self.columns))).reshape(-1, 2)
+
+    def scores(self, matrices: Matrices) -> ClassScores:
+        """Without products of planes when all classes have one covariance, as those then cancel."""
+        full = self.full_scores(matrices)
+        if self.problem.classes_differ_in_variance:
+            return full
+        linear = np.delete(full.weights, np.s_[self.zeros.size : -1], axis=1)
+        return ClassScores(linear, NO_PAIRS)
+
+    def full_scores(self, matrices: Matrices) -> ClassScores:
+        own = Matrices(*(matrix[self.groups] for matrix in matrices))
+        mean, covariance = own.observed(*own.by_joint_class(self.problem.plane_labels))
+        mean = mean - self.centre[:, None]
+        precision = np.linalg.inv(covariance)
+        linear = (precision @ mean[..., None])[..., 0]
+        halved = np.where(self.rows == self.columns, -0.5, -1.0)
+        square = precision[..., self.rows, self.columns] * halved
+        constant = -0.5 * ((linear * mean).sum(-1) + np.linalg.slogdet(2 * np.pi * covariance)[1])
+        constant = constant.sum(0)[:, None]
+        weights = np.concatenate((*linear, *[-constant] * self.gaps, *square, constant), axis=1)
+        return ClassScores(weights, self.pairs)
+
+    def planes(self, scores: ClassScores) -> np.ndarray:
+        """The `scores` at every pixel, as (joint class, y, x)."""
+        centred = np.subtract(self.images, self.zeros[:, None, None], dtype=float)
+        features = np.concatenate((centred, centred[scores.pairs].prod(1)))
+        weights, constant = scores.weights[:, :-1], scores.weights[:, -1:, None]
+        return np.tensordot(weights, features, 1) + constant
+
+    def gram(self, moments: np.ndarray) -> np.ndarray:
+        """Mean-field moments as the lower halves of (group, joint class, plane + 1, plane + 1)."""
+        groups, width = self.centre.shape
+        gram = np.zeros((len(moments), groups, width + 1, width + 1))
+        missing = moments[:, groups * width : self.zeros.size].sum(1, keepdims=True)
+        gram[:, :, -1, -1] = np.maximum(moments[:, -1:] - missing, 0)
+        gram[:, :, -1, :-1] = moments[:, : groups * width].reshape(-1, groups, width)
+        products = moments[:, self.zeros.size : -1].reshape(len(moments), groups, -1)
+        gram[:, :, self.rows, self.columns] = products
+        return gram.swapaxes(0, 1)
+
+
+class SourceConditional(NamedTuple):
+    """Sources given data x and a joint class: normal about `offset + gain @ x`.
+
+    Each array begins with (group, joint class, source plane).
+    """
+
+    offset: np.ndarray
+    gain: np.ndarray
+    covariance: np.ndarray
+
+
+def source_conditional(problem: Problem, matrices: Matrices) -> SourceConditional:
+    mean, variance = matrices.by_joint_class(problem.plane_labels)
+    weighted = np.linalg.solve(matrices.noise, matrices.mixing).mT
+    precision = (weighted @ matrices.mixing)[:, None] + np.eye(mean.shape[-1]) / variance[..., None]
+    covariance = np.linalg.inv(precision)
+    offset = (covariance @ (mean / variance)[..., None])[..., 0]
+    return SourceConditional(offset, covariance @ weighted[:, None], covariance)

@@ -1,0 +1,52 @@
+"""The Potts label step."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.label_fields import draw_from_scores
+from unbleed.custom_steps.linear.base import LinearStep
+from unbleed.custom_steps.linear.gaussian import PanelLikelihood
+from unbleed.models.family import Point
+
+
+class PottsLabelStep(LinearStep):
+    r"""Draw all sources' labels at each pixel, with the sources integrated out.
+
+    .. math:: p(z_r) \propto N(x_r; A \mu_z, A V_z A' + R) \exp \sum_j \beta_j n_j(z_{rj})
+
+    where :math:`n_j` counts the neighbours with that label. Terms that were added on the labels
+    multiply it. `SourceStep` must follow before anything conditions on the sources.
+    """
+
+    name = "potts_labels"
+    roles = ("labels",)
+    integrates = ("sources",)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
+
+    @cached_property
+    def panels(self) -> list[PanelLikelihood]:
+        return [PanelLikelihood(self.problem, panel) for panel in self.problem.panels]
+
+    def known(self, point: Point) -> Point:
+        return point  # the added terms need the point as it is
+
+    def update(self, point: Point) -> Update:
+        problem, spec, known = self.problem, self.problem.spec, self.linear.known(point)
+        matrices, beta = problem.matrices(known), problem["beta"].value(known)
+        fields = [labels for _, labels in problem.by_panel(point["labels"])]
+        for number, panel in enumerate(self.panels):
+            scores, old = panel.scores(matrices), fields[number]
+            if self.has_terms:
+                now = {**point, "labels": np.array(fields)}
+                planes = panel.planes(scores) + self.linear.added_scores(now, number)
+                law = (beta, spec.class_counts, spec.neighbours)
+                fields[number] = draw_from_scores(self.rng, old, planes, *law)
+            else:
+                fields[number] = panel.lattice.draw(self.rng, old, scores, beta)
+        return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}

@@ -1,0 +1,135 @@
+"""The steps for smooth sources, which can't be integrated out of the whole image."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from unbleed.compiled import run_bands
+from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.kernels.lane_math import stream_keys
+from unbleed.custom_steps.kernels.lanes import WIDTH
+from unbleed.custom_steps.kernels.smooth import MARGIN, draw_rows, squared_steps
+from unbleed.custom_steps.label_fields import frozen
+from unbleed.custom_steps.linear.base import LinearStep
+from unbleed.custom_steps.linear.conjugate import ConjugateStep, updated_variance
+from unbleed.errors import InputError
+from unbleed.models.family import Point
+from unbleed.models.lattice import inside_region, neighbour_offsets
+from unbleed.models.linear.reading import LinearReading
+from unbleed.models.priors import Prior
+
+_PIXELS_A_THREAD = 3000
+_FORBIDDEN = -1e30  # minus infinity would turn to NaN in the kernel
+
+
+class SmoothFieldStep(LinearStep):
+    """Draw a source's label at a pixel with its values there integrated out, then those values.
+
+    Exact, in nine colours: see `unbleed.models.linear.smooth_field` for the law.
+    """
+
+    name = "smooth_fields"
+    roles = ("labels", "sources")
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
+
+    @classmethod
+    def applies(cls, linear: LinearReading) -> bool:
+        return linear.owns_sources
+
+    def known(self, point: Point) -> Point:
+        return point  # the added terms need the point as it is
+
+    def _padded(self, images: np.ndarray, fill: int, dtype: DTypeLike) -> np.ndarray:
+        height, width = self.problem.data.shape
+        shape = (height + 2 * MARGIN, -(-width // WIDTH) * WIDTH + 2 * MARGIN)
+        padded = np.full((images.size // (height * width), *shape), fill, dtype)
+        self._unpadded(padded)[:] = images.reshape(-1, height, width)
+        return padded
+
+    def _unpadded(self, padded: np.ndarray) -> np.ndarray:
+        height, width = self.problem.data.shape
+        return padded[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        return self._padded(self.problem.data.planes, 0, np.float32)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return self._padded(self.problem.data.seen, 0, np.float32)
+
+    def _added(self, point: Point, labels: np.ndarray, panel: int) -> np.ndarray:
+        """Further scores of a panel's joint classes, padded; empty if there are none."""
+        if self.has_terms:
+            scores = self.linear.added_scores({**point, "labels": labels}, panel)
+            with np.errstate(invalid="ignore"):
+                scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
+                scores = scores - scores.max(0)
+            if np.isnan(scores).any():
+                raise InputError("the terms on the labels leave some pixel no possible class")
+        elif not self.linear.moves_labels:
+            scores = self.linear.pinning(labels[panel])
+        else:
+            return np.empty((0, 0, 0), np.float32)
+        return self._padded(np.maximum(scores, _FORBIDDEN), 0, np.float32)
+
+    def update(self, raw: Point) -> Update:
+        point = self.linear.known(raw)
+        problem, spec, (height, width) = self.problem, self.problem.spec, self.problem.data.shape
+        mixing, noise, mean, variance = problem.matrices(point)
+        weighted, channels = np.linalg.solve(noise, mixing).mT, len(mixing)
+        evidence = np.empty((spec.sources, channels, self.data[0].size), np.float32)
+        by_channel = self.data.reshape(-1, channels, self.data[0].size).swapaxes(0, 1)
+        np.matmul(weighted.astype(np.float32), by_channel, out=evidence.swapaxes(0, 1))
+        step_var = problem["smooth_var"].grouped(point)
+        tables = [
+            np.ascontiguousarray(table, np.float32)
+            for table in (
+                weighted @ mixing,
+                np.stack((mean, 1 / variance, -np.log(variance)), -1),
+                np.stack((1 / step_var, -np.log(step_var)), -1),
+            )
+        ]
+        stride = self.data.shape[2]
+        lattice = (
+            np.array(spec.class_counts),
+            problem["beta"].value(point).astype(np.float32),
+            np.array([dy * stride + dx for dy, dx in neighbour_offsets(spec.neighbours)]),
+        )
+        sources = self._padded(point["sources"], 0, np.float32)
+        labels = self._padded(point["labels"], -1, np.int8)
+        for number, own in problem.panels:
+            now = self._unpadded(labels).reshape(-1, spec.sources, height, width)
+            fields: tuple = (labels[number * spec.sources :][: spec.sources], sources, evidence)
+            fields += (self.seen, self._added(raw, now, number))
+            law = (problem.groups.sources[own], *lattice, *(table[own] for table in tables))
+            keys = stream_keys(self.rng, spec.sources, 2 * channels + 1)
+            for phase in range(3):
+                rows, grain = len(range(phase, height, 3)), _PIXELS_A_THREAD // width
+                run_bands(draw_rows, rows, phase, fields, law, keys, grain=grain)
+        drawn = {"labels": labels, "sources": sources}
+        return {k: self._unpadded(drawn[k]).reshape(point[k].shape).copy() for k in self.dtypes}
+
+
+class SmoothVarianceStep(ConjugateStep):
+    """Inverse gamma, given how far the pixels inside regions are from their neighbours' mean."""
+
+    name = "smooth_var"
+    roles = ("smooth_var",)
+
+    def conditional(self, point: Point) -> Prior:
+        parameter = self.problem["smooth_var"]
+        count, squares = np.empty(parameter.shape), np.empty(parameter.shape)
+        for panel, labels in self.problem.by_panel(point["labels"]):
+            regions = inside_region(labels, self.problem.spec.neighbours).view(np.int8)
+            for source, inside in enumerate(regions):
+                count[source, panel.groups] = np.count_nonzero(inside)
+                for channel in range(parameter.shape[1])[panel.groups]:
+                    plane = frozen(point["sources"][source, channel], np.float32)
+                    squares[source, channel] = squared_steps(plane, inside)
+        return updated_variance(parameter.prior, count, squares)

@@ -1,0 +1,60 @@
+"""The block Gibbs step for independent sources."""
+
+import numpy as np
+
+from unbleed.compiled import run_bands
+from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.kernels.lane_math import stream_keys
+from unbleed.custom_steps.kernels.sources import chunks, draw_sources
+from unbleed.custom_steps.label_fields import frozen
+from unbleed.custom_steps.linear.base import LinearStep
+from unbleed.custom_steps.linear.gaussian import SourceConditional, source_conditional
+from unbleed.custom_steps.linear.moments import CHUNKS_A_THREAD
+from unbleed.models.family import Point
+from unbleed.models.linear import forward
+from unbleed.models.linear.problem import Problem
+
+
+class SourceStep(LinearStep):
+    r"""Draw all sources at each pixel from their joint normal conditional.
+
+    .. math:: C = (A' R^{-1} A + V_z^{-1})^{-1}, \quad m = C (A' R^{-1} x_r + V_z^{-1} \mu_z)
+    """
+
+    name = "sources"
+    roles = ("sources",)
+
+    def conditional(self, point: Point) -> SourceConditional:
+        return source_conditional(self.problem, self.problem.matrices(point))
+
+    def update(self, point: Point) -> Update:
+        return {"sources": conditional_sources(self.rng, self.problem, point)}
+
+
+def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point) -> np.ndarray:
+    law, data, groups = (
+        source_conditional(problem, problem.matrices(point)),
+        problem.data,
+        problem.groups,
+    )
+    distinct = slice(None if problem.classes_differ_in_variance else 1)
+    roots = np.linalg.cholesky(law.covariance[:, distinct])
+    offset, weights = (
+        np.ascontiguousarray(table.transpose(0, 2, 3, 1), np.float32)
+        for table in (law.offset[..., None], np.concatenate((law.gain[:, distinct], roots), -1))
+    )
+    sources, classes = (
+        np.empty(problem.source_shape, np.float32),
+        np.array(problem.spec.class_counts),
+    )
+    keys = stream_keys(rng, len(groups.sources), groups.sources.shape[1] + 1)
+    for (_, own), labels in problem.by_panel(point["labels"]):
+        tables = (groups.data[own], groups.sources[own], classes, offset[own], weights[own])
+        given = (data.flat, frozen(labels, np.int8), tables, keys[own], sources)
+        run_bands(draw_sources, chunks(data.seen.size), *given, grain=CHUNKS_A_THREAD)
+    if data.missing.size:  # there, the sources follow their class alone
+        y, x = np.unravel_index(data.missing, data.shape)
+        labels = point["labels"][..., None, y, x]
+        drawn = forward.draw_sources(rng, problem.spec, problem.values(point), labels)
+        sources[..., y, x] = drawn[..., 0, :]
+    return sources

@@ -1,0 +1,68 @@
+"""The whole sweep: which steps a model gets, and in what order."""
+
+import pymc as pm
+
+from unbleed.custom_steps.linear.base import LinearStep
+from unbleed.custom_steps.linear.beta import BetaStep
+from unbleed.custom_steps.linear.collapsed import CollapsedStep
+from unbleed.custom_steps.linear.conjugate import (
+    ClassMeanStep,
+    ClassVarianceStep,
+    NoiseStep,
+    PriorStep,
+)
+from unbleed.custom_steps.linear.corrected import CorrectedFieldStep
+from unbleed.custom_steps.linear.joint import JointStep
+from unbleed.custom_steps.linear.labels import PottsLabelStep
+from unbleed.custom_steps.linear.mixing import MixingStep, PositiveMixingStep
+from unbleed.custom_steps.linear.moments import MomentCache
+from unbleed.custom_steps.linear.shift import LevelShiftStep
+from unbleed.custom_steps.linear.smooth import SmoothFieldStep, SmoothVarianceStep
+from unbleed.custom_steps.linear.sources import SourceStep
+from unbleed.custom_steps.linear.step_scale import StepScaleStep
+from unbleed.models.linear.reading import LinearReading
+
+_GIVEN_SOURCES = (MixingStep, PositiveMixingStep, NoiseStep, ClassMeanStep, ClassVarianceStep)
+# For each law of the sources. Steps that integrate them out come just before the one that draws.
+_SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
+    "independent": (
+        *(JointStep, PottsLabelStep, CollapsedStep, SourceStep, CorrectedFieldStep),
+        *_GIVEN_SOURCES,
+    ),
+    "smooth": (SmoothFieldStep, *_GIVEN_SOURCES, SmoothVarianceStep, StepScaleStep, LevelShiftStep),
+}
+_BEYOND_THE_PAPER = (JointStep, CollapsedStep, StepScaleStep, LevelShiftStep)
+
+
+def gibbs_steps(model: pm.Model | None = None, *, collapsed: bool = True) -> list[LinearStep]:
+    """The fast steps that are exact for a model from `build_model`, however it was changed.
+
+    Their order keeps the posterior, so add steps of your own at the end. PyMC assigns a step to
+    any variable that is left.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+    collapsed : bool
+        False leaves only the paper's conditional updates, which mix very slowly.
+
+    Returns
+    -------
+    list of step methods
+
+    Examples
+    --------
+    >>> from unbleed.models import build_model, simulate
+    >>> [step.name for step in gibbs_steps(build_model(simulate(shape=(20, 30)).x))]
+    ['potts_labels', 'collapsed', 'sources', 'mixing', 'noise', 'class_mean', 'class_var']
+    """
+    return linear_steps(LinearReading.of(pm.modelcontext(model)), collapsed)
+
+
+def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearStep]:
+    moments, skipped = MomentCache(), () if collapsed else _BEYOND_THE_PAPER
+    return [
+        step(model=linear.model, linear=linear, moments=moments)
+        for step in (*_SWEEPS[linear.problem.spec.source_prior], BetaStep, PriorStep)
+        if step not in skipped and step.applies(linear)
+    ]

@@ -1,0 +1,163 @@
+"""The part of a model's graph that gives some of the linear model's parameters, compiled."""
+
+import warnings
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from unbleed.models.distributions import InverseWishartRV
+from unbleed.models.family import Point
+from unbleed.models.generic.label_stack import is_potts
+from unbleed.models.graph import parents, terms_of, variables_in
+from unbleed.models.linear.problem import GAUSSIAN_ROLES
+from unbleed.models.linear.reading import LinearReading
+
+_LARGEST = 300  # entries of one variable; a dense metric for more would cost more than it gains
+_SIGNATURE = numba.void(numba.float64[::1], numba.float64[::1])
+
+
+def linked_variables(linear: LinearReading) -> list[Variable]:
+    """The continuous variables behind the given parameters, and those that terms tie them to.
+
+    Left out are those that the labels' law or a term on the labels depends on.
+    """
+    model, slots = linear.model, linear.reading.slots
+    fields = {slots["sources"], *filter(is_potts, model.basic_RVs)}
+    core = {slots["sources"], slots["observed"]}
+    links = [parents(model, term) | {term} for term in terms_of(model) if term not in core]
+    barred = variables_in(model, [slots["labels"]]).union(
+        *(each for each in links if each & fields)
+    )
+    shapes = {name: np.size(value) for name, value in model.initial_point(0).items()}
+    allowed = {
+        variable
+        for variable in set(model.free_RVs) - barred
+        if variable.dtype == "float64" and shapes[model.rvs_to_values[variable].name] <= _LARGEST
+    }
+    found = variables_in(model, _given_tensors(linear)) & allowed
+    while more := allowed & set().union(*(each for each in links if each & found)) - found:
+        found |= more
+    return [variable for variable in model.free_RVs if variable in found]
+
+
+def given_roles(linear: LinearReading) -> list[str]:
+    return [role for role in GAUSSIAN_ROLES if role in linear.given]
+
+
+def _given_tensors(linear: LinearReading) -> list[Variable]:
+    return [linear.reading.slots[linear.problem[role].name] for role in given_roles(linear)]
+
+
+class UserPriors:
+    """The `variables` as one vector, and the two functions of it that `kernels.joint` describes."""
+
+    def __init__(self, linear: LinearReading, variables: list[Variable]) -> None:
+        self.linear, model = linear, linear.model
+        start, moving = model.initial_point(0), set(variables)
+        self.terms = [
+            term
+            for term in terms_of(model)
+            if term not in (linear.reading.slots["sources"], linear.reading.slots["observed"])
+            and (term in moving or parents(model, term) & moving)
+        ]
+        # For each variable, where each of its entries lies in the vector.
+        self.places: dict[str, np.ndarray] = {}
+        self.size = 0
+        for variable in variables:
+            name = model.rvs_to_values[variable].name
+            index = np.arange(start[name].size).reshape(start[name].shape)
+            if isinstance(variable.owner.op, InverseWishartRV):
+                index = np.maximum(index, index.mT)
+            used, place = np.unique(index, return_inverse=True)
+            self.places[name] = self.size + place.reshape(index.shape)
+            self.size += used.size
+        self.entries = sum(np.prod(linear.problem[role].shape) for role in given_roles(linear))
+        needed = set(ancestors(self._graph()))
+        held = [v.name for v in model.value_vars if v in needed and v.name not in self.places]
+        self.held = {name: start[name].shape for name in held}
+
+    def vector(self, point: Point) -> np.ndarray:
+        vector = np.empty(self.size)
+        for name, place in self.places.items():
+            vector[place] = point[name]
+        return vector
+
+    def point(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: vector[place] for name, place in self.places.items()}
+
+    def inputs(self, point: Point) -> np.ndarray:
+        held = (np.ravel(point[name]) for name in self.held)
+        return np.concatenate([self.vector(point), np.zeros(self.entries), *held])
+
+    def _graph(self) -> list[Variable]:
+        """The given entries and the logp, in terms of the model's value variables."""
+        linear, model = self.linear, self.linear.model
+        tensors, logp = model.replace_rvs_by_values(_given_tensors(linear)), model.logp(self.terms)
+        for role, tensor in zip(given_roles(linear), tensors, strict=True):
+            # With the sources integrated out, nothing else would keep a variance positive.
+            if role in ("noise", "class_var"):
+                whole = linear.problem[role].symmetric
+                lowest = pt.linalg.cholesky(tensor).diagonal(0, -2, -1) if whole else tensor
+                logp += pt.where((lowest > 0).all(), 0.0, -np.inf)
+        return [pt.concatenate([tensor.ravel() for tensor in tensors]), logp]
+
+    def _of_inputs(self) -> tuple[Variable, Variable, Variable]:
+        """The `inputs` as a tensor, and what `forward` and `backward` write."""
+        sizes = [self.size, self.entries, *(int(np.prod(shape)) for shape in self.held.values())]
+        inputs = pt.tensor("inputs", dtype="float64", shape=(int(sum(sizes)),))
+        vector, slope, *held = (inputs[a:b] for a, b in pairwise(np.cumsum([0, *sizes]).tolist()))
+        new = {name: vector[place] for name, place in self.places.items()}
+        new |= {
+            name: each.reshape(self.held[name]) for name, each in zip(self.held, held, strict=True)
+        }
+        graph = self._graph()
+        swaps = {
+            v: new[v.name].astype(v.dtype) for v in self.linear.model.value_vars if v.name in new
+        }
+        shared = (each for each in ancestors(graph) if isinstance(each, SharedVariable))
+        swaps |= {each: pt.constant(each.get_value()) for each in shared}
+        entries, logp = clone_replace(graph, swaps, rebuild_strict=False)
+        pulled = rewrite_pregrad(logp + (entries * slope).sum())
+        gradient = pt.grad(pulled, inputs, disconnected_inputs="ignore")[: self.size]
+        return inputs, entries, pt.concatenate([logp[None], gradient])
+
+    def is_differentiable(self) -> bool:
+        try:
+            self._of_inputs()
+        except (NotImplementedError, NullTypeGradError):
+            return False
+        return True
+
+    @cached_property
+    def functions(self) -> tuple[Any, Any]:
+        inputs, *outputs = self._of_inputs()
+        forward, backward = (_callback(inputs, output) for output in outputs)
+        return forward, backward
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "functions"}
+
+
+def _callback(inputs: Variable, output: Variable) -> Any:
+    """A function that a cached kernel can take as an argument."""
+    compiled = pm.compile([inputs], [output], mode="NUMBA").vm.jit_fn
+
+    def write(given: np.ndarray, result: np.ndarray) -> None:
+        (found,) = compiled(given.copy())
+        for entry in range(found.size):
+            result[entry] = found[entry]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        return numba.cfunc(_SIGNATURE, error_model="numpy")(write)

@@ -1,0 +1,184 @@
+"""What a family of models provides, so that one runner, fit and analysis serve them all."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+type Point = Mapping[str, np.ndarray]  # as PyMC's steps pass it on
+type Values = Mapping[str, np.ndarray]
+type Dims = tuple[str, ...]
+type Window = tuple[Any, slice, slice]  # an index that ends with y and x
+
+SAMPLE_DIMS = ("chain", "draw")
+SCORED_PIXELS = 4000  # whose log-likelihood is kept, at a share of the draws
+PREDICTED_PIXELS = 1000  # of those, the ones that are predicted at every draw
+PROBES = 12
+ESTIMATED_NORMALISER = "Beta is inferred with a Monte Carlo estimate of the Potts normaliser."
+
+
+class Draw(NamedTuple):
+    """What one point of a chain says."""
+
+    parameters: Values  # kept in the trace
+    labels: np.ndarray  # (panel, source, y, x); counted
+    fields: Values  # too large to keep, so averaged
+    log_prior: Values = MappingProxyType({})
+
+
+class Sampled(ABC):
+    """What the chain runner needs of a model. `dims` covers its parameters, fields and probes."""
+
+    classes: tuple[int, ...]  # of each source
+    neighbours: tuple[int, ...]
+    dims: Mapping[str, Dims]
+
+    @abstractmethod
+    def steps(self, point: Point) -> Sequence[Any]:
+        """PyMC step methods for all free variables, suited to chains that start near `point`."""
+
+    @abstractmethod
+    def read(self, point: Point) -> Draw: ...
+
+    def kept(self, point: Point) -> Point:
+        """The part of `point` that the chain needs in order to go on."""
+        return point
+
+    def completed(self, kept: Point) -> Point:
+        """The reverse of `kept`."""
+        return kept
+
+    def probed(self, fields: Values, probes: np.ndarray) -> Values:
+        """The fields at a few pixels, which are traced so that their mixing can be judged."""
+        return {}
+
+    def log_likelihood(self, point: Point) -> np.ndarray | None:
+        """At the scored pixels, each with its own labels integrated out."""
+        return None
+
+    def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
+        """At the predicted pixels: `log_likelihood` and a `replicate` (mixture, channel, pixel),
+        or something smaller from which `Family.predictions` can make them."""
+        return {}
+
+
+class Family(Sampled):
+    """What a fit needs besides. A *state* is a chain's last point, as a fit stores it."""
+
+    name: ClassVar[str]
+    spec: Any = None
+    coords: Mapping[str, Any] = MappingProxyType({})  # of dims that don't count from 0
+    approximations: Sequence[str] = ()
+    cautions: Sequence[str] = ()  # doubts that no diagnostic would raise
+
+    @property
+    @abstractmethod
+    def default_tune(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def planes(self) -> np.ndarray | None:
+        """The data as (mixture, channel, y, x), NaN where missing. None if none lie on pixels."""
+
+    @abstractmethod
+    def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
+        """A point for each chain, with the user's `initvals` in it, and the probe pixels."""
+
+    @abstractmethod
+    def attrs(self) -> dict[str, Any]:
+        """What a stored fit needs in order to find its family again."""
+
+    @abstractmethod
+    def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]: ...
+
+    @abstractmethod
+    def point(self, state: Values) -> Point: ...
+
+    @abstractmethod
+    def annotated(self, posterior: "xr.Dataset") -> "xr.Dataset":
+        """With the attribute `fixed` on each variable that has entries which may be constant."""
+
+    def label_order(self, posterior: "xr.Dataset", probability: np.ndarray) -> np.ndarray | None:
+        """The old label of each new one (source, label), if the classes may be renumbered."""
+        return None
+
+    def predictions(self, posterior: "xr.Dataset", pixel_draws: "xr.Dataset") -> Values:
+        """`log_likelihood` and `replicate` at each draw, if `pixel_draw` gave something else."""
+        raise NotImplementedError
+
+    def log_prior(self, posterior: "xr.Dataset") -> Values:
+        """Of each parameter (chain, draw), if the draws came without it."""
+        return {}
+
+    def verify(self, states: Sequence[Values]) -> None:
+        """Raise `InputError` if the chains' `states` came from another model than this now is."""
+        return None
+
+    def anchors(self) -> Sequence[int] | None:
+        """The mixture in which each source shows best."""
+        return None
+
+    def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
+        """By name, each joint class's mean and covariance in two planes of the data."""
+        return {}
+
+    @abstractmethod
+    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
+        """The state at which to show residuals, given the posterior means and likeliest labels."""
+
+    @abstractmethod
+    def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
+        """New data (mixture, channel, y, x), given the state's labels and parameters."""
+
+    @abstractmethod
+    def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of `replicate`."""
+
+    @abstractmethod
+    def prior_replicate(
+        self, rng: np.random.Generator, labels: np.ndarray | None, window: Window
+    ) -> np.ndarray:
+        """New data from the priors, on `labels` (source, y, x) or on labels from their prior."""
+
+
+def pick_pixels(seen: np.ndarray, count: int) -> np.ndarray:
+    """Flat positions of a sample of the pixels that are `seen` (y, x). It depends on no more."""
+    among = np.count_nonzero(seen)
+    picks = np.sort(np.random.default_rng(0).choice(among, min(count, among), replace=False))
+    return picks if among == seen.size else np.flatnonzero(seen)[picks]
+
+
+def predicted(scored: np.ndarray) -> np.ndarray:
+    """Of an array over the scored pixels, the part at the predicted ones."""
+    return scored[..., :: -(-scored.shape[-1] // PREDICTED_PIXELS)]
+
+
+def seen_in(planes: np.ndarray) -> np.ndarray:
+    return ~np.isnan(planes).all((0, 1))
+
+
+def choose_probes(sureness: np.ndarray) -> np.ndarray:
+    """Flat positions of the pixels to trace: some at random, and some in most doubt."""
+    count = min(PROBES // 2, sureness.size)
+    doubtful = np.argpartition(sureness.ravel(), count - 1)[:count]
+    return np.union1d(doubtful, np.random.default_rng(0).integers(0, sureness.size, PROBES // 2))
+
+
+def without_spares(array: "xr.DataArray", classes: Sequence[int]) -> "xr.DataArray":
+    """NaN for the classes that a source doesn't have."""
+    if min(classes) == max(classes):
+        return array
+    return array.where(array.label < array.source.copy(data=list(classes)))
+
+
+def mark_fixed(draws: "xr.DataArray", entries: Iterable[int] | None = None) -> None:
+    """Say that these flat `entries`, by default all, may be constant without being stuck."""
+    listed = range(math.prod(draws.shape[2:])) if entries is None else entries
+    draws.attrs["fixed"] = json.dumps([int(entry) for entry in listed])

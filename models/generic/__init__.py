@@ -1,0 +1,1 @@
+"""Any PyMC model with Potts labels, read off its graph."""

@@ -1,0 +1,125 @@
+"""A model's observed variables laid out by pixel, and each pixel's likelihood."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from unbleed.models.family import Point
+from unbleed.models.generic.label_stack import is_potts
+from unbleed.models.generic.ownership import NONE
+from unbleed.models.generic.pixel_sums import add_to_pixels, elementwise_logps, pixel_numbers
+from unbleed.models.generic.pixel_terms import PixelTerms
+from unbleed.models.generic.variables import lattice_axis
+from unbleed.models.graph import UNCOMPILED, PointFunction, observed_values
+from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
+
+
+class Observations:
+    """An element belongs to the pixel whose labels it depends on, or else to the one that its
+    place in an image says. The first of the `blocks` of labels is the one that is summed out.
+
+    Attributes
+    ----------
+    variables
+        The observed variables that lie on pixels.
+    planes
+        Their data as (mixture, channel, y, x), NaN where a pixel has fewer. None without any.
+    """
+
+    def __init__(self, model: pm.Model, blocks: Sequence[PixelTerms], point: Point) -> None:
+        self.model, self.first, self.lattice = model, blocks[0], blocks[0].stack.lattice
+        candidates = [variable for variable in model.observed_RVs if not is_potts(variable)]
+        logps = self._logps(candidates)(point) if candidates else []
+        self.variables: list[Variable] = []
+        self._unscored: dict[Variable, np.ndarray] = {}  # the pixels that the first block lacks
+        pixels, data = [], []
+        for variable, logp in zip(candidates, logps, strict=True):
+            owners, values = (
+                self._owners(variable, logp.shape, blocks),
+                observed_values(model, variable),
+            )
+            if (owners == NONE).all() or values.shape[: owners.ndim] != owners.shape:
+                continue
+            left = np.where(self.first.sums.owners.get(variable, NONE) == NONE, owners, NONE)
+            if (left != NONE).any():
+                self._unscored[variable] = left.astype(np.int32).ravel()
+            within = (1,) * (values.ndim - owners.ndim)
+            pixels.append(np.broadcast_to(owners.reshape(owners.shape + within), values.shape))
+            data.append(values)
+            self.variables.append(variable)
+        self._places, self._shape = _layout(pixels, self.lattice)
+        self.planes = self.as_planes(data) if data else None
+
+    def _logps(self, variables: Sequence[Variable]) -> PointFunction:
+        return PointFunction(self.model, elementwise_logps(self.model, variables), mode=UNCOMPILED)
+
+    def _owners(
+        self, variable: Variable, shape: tuple[int, ...], blocks: Sequence[PixelTerms]
+    ) -> np.ndarray:
+        owners = np.full(shape, NONE, np.int32)
+        for block in blocks:
+            owners = np.where(owners == NONE, block.sums.owners.get(variable, NONE), owners)
+        if (axis := lattice_axis(shape, self.lattice)) is not None:
+            placed = pixel_numbers(self.lattice).reshape(
+                self.lattice + (1,) * (len(shape) - axis - 2)
+            )
+            owners = np.where(owners == NONE, placed, owners)
+        return owners
+
+    def as_planes(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Values of the `variables`, laid out as `planes` is."""
+        planes = np.full(np.prod(self._shape) + 1, np.nan, np.float32)
+        planes[self._places] = np.concatenate([np.ravel(each) for each in values])
+        return planes[:-1].reshape(self._shape)
+
+    @cached_property
+    def _unscored_logps(self) -> PointFunction:
+        return self._logps(list(self._unscored))
+
+    def _scores(self, point: Point, around: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
+        """Each joint class's log weight before a pixel's data are seen, and their likelihood."""
+        terms, stack = self.first, self.first.stack
+        observed, weight = (
+            np.nan_to_num(around.at(each), nan=-np.inf, neginf=-np.inf)
+            for each in terms.scores(point)
+        )
+        labels, beta = stack.fields(point), stack.beta(point)
+        for field, classes in zip(terms.block, terms.joint.T, strict=True):
+            alike = around.alike(labels[field], stack.classes[field], stack.neighbours[field])
+            weight += beta[field] * alike[classes]
+        return weight, observed
+
+    def log_likelihood(self, point: Point, around: Neighbourhood) -> np.ndarray:
+        given_labels = np.zeros(np.prod(self.lattice))
+        if self._unscored:
+            for logp, pixels in zip(
+                self._unscored_logps(point), self._unscored.values(), strict=True
+            ):
+                add_to_pixels(np.ravel(logp).astype(float), pixels, given_labels)
+        return summed_out(*self._scores(point, around)) + given_labels[around.pixels]
+
+    def unseen(self, rng: np.random.Generator, point: Point, around: Neighbourhood) -> Point:
+        """`point`, with each of these pixels' labels redrawn as if its data had not been seen."""
+        terms, labels = self.first, self.first.stack.fields(point)
+        joint = terms.joint[draw_classes(rng, self._scores(point, around)[0])]
+        labels.reshape(len(labels), -1)[terms.block[:, None], around.pixels] = joint.T
+        return {**point, **terms.stack.split(labels)}
+
+
+def _layout(
+    pixels: Sequence[np.ndarray], lattice: tuple[int, int]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Each element's flat place among the planes (-1 for none), and their shape."""
+    flat = np.concatenate([np.empty(0, np.int32), *(each.ravel() for each in pixels)])
+    order = np.argsort(flat, kind="stable")
+    plane = np.empty(flat.size, np.intp)  # how many of the same pixel's elements come before
+    plane[order] = np.arange(flat.size) - np.searchsorted(flat[order], flat[order])
+    count = int(plane[flat != NONE].max(initial=0)) + 1
+    # A last axis that stays within one pixel is taken for colour.
+    depths = {e.shape[-1] if e.ndim > 1 and (e == e[..., :1]).all() else 1 for e in pixels}
+    channels = depths.pop() if len(depths) == 1 else 1
+    places = np.where(flat == NONE, -1, plane * (lattice[0] * lattice[1]) + flat)
+    return places, (count // channels, channels, *lattice)

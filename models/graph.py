@@ -1,0 +1,97 @@
+"""Small questions about a PyMC model's graph."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable, ViewOp
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.shape import Shape, Shape_i
+
+from unbleed.models.family import Point
+
+# For what runs seldom or on few values: NumPy starts at once, and numba takes seconds.
+UNCOMPILED = "FAST_COMPILE"
+
+
+def behind_views(variable: Variable) -> Variable:
+    """What a `Deterministic` stands for."""
+    while variable.owner and isinstance(variable.owner.op, ViewOp):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def terms_of(model: pm.Model) -> list[Variable]:
+    """All that adds to the model's logp."""
+    return [*model.basic_RVs, *model.potentials]
+
+
+def variables_in(model: pm.Model, tensors: Iterable[Variable]) -> set[Variable]:
+    """The free variables that `tensors` are computed from; a free variable is its own."""
+    variables = set(model.basic_RVs)
+
+    def inputs(tensor: Variable) -> list[Variable]:
+        if tensor in variables or not tensor.owner:
+            return []
+        return [] if isinstance(tensor.owner.op, Shape | Shape_i) else tensor.owner.inputs
+
+    return set(walk(tensors, inputs)) & set(model.free_RVs)
+
+
+def parents(model: pm.Model, term: Variable) -> set[Variable]:
+    """The free variables, other than itself, that a term of the logp depends on."""
+    # A potential may be a variable itself, and then depends on it.
+    return variables_in(model, [term] if term in model.potentials else term.owner.inputs)
+
+
+def observed_values(model: pm.Model, variable: Variable) -> np.ndarray:
+    value = model.rvs_to_values[variable]
+    return np.asarray(value.data if isinstance(value, Constant) else value.eval(mode=UNCOMPILED))
+
+
+def shared_values(tensors: Iterable[Variable]) -> list[np.ndarray]:
+    """Copies of the data behind `tensors` that `pm.set_data` could change."""
+    shared = (each for each in ancestors(tensors) if isinstance(each, SharedVariable))
+    return [each.get_value() for each in shared if hasattr(each.type, "dtype")]
+
+
+def same_arrays(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(np.array_equal(*p, equal_nan=True) for p in pairs)
+
+
+class PointFunction:
+    """Evaluates `outputs`, which are in terms of the model's value variables, at a point."""
+
+    def __init__(self, model: pm.Model, outputs: Sequence[Variable], **options: Any) -> None:
+        needed = set(ancestors(outputs))
+        inputs = [variable for variable in model.value_vars if variable in needed]
+        self.names = [str(variable.name) for variable in inputs]
+        options = {"on_unused_input": "ignore", "allow_input_downcast": True, **options}
+        with model:  # which says whether bounds are checked
+            self.function = pm.compile(inputs, list(outputs), **options)
+
+    def __call__(self, point: Point) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):  # a logp computes its invalid branches too
+            return self.function(*(point[name] for name in self.names))
+
+
+class Reader:
+    """The values of named tensors of a model at a point, whatever transforms the point holds."""
+
+    def __init__(self, model: pm.Model, tensors: Mapping[str, Variable]) -> None:
+        self.names = list(tensors)
+        outputs = model.replace_rvs_by_values(list(tensors.values())) if tensors else []
+        self.function = PointFunction(model, outputs, mode=UNCOMPILED) if tensors else None
+        self._last: tuple[list[np.ndarray], dict[str, np.ndarray]] | None = None
+
+    def __call__(self, point: Point) -> dict[str, np.ndarray]:
+        if self.function is None:
+            return {}
+        given = [point[name] for name in self.function.names]
+        if self._last is None or not same_arrays(given, self._last[0]):
+            values = dict(zip(self.names, self.function(point), strict=True))
+            self._last = [np.copy(each) for each in given], values
+        return self._last[1]

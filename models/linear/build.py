@@ -1,0 +1,170 @@
+"""The PyMC model."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from unbleed.errors import InputError
+from unbleed.models.blueprint import Blueprint, Declaration
+from unbleed.models.distributions import InverseWishart
+from unbleed.models.family import Dims, Point
+from unbleed.models.graph import UNCOMPILED
+from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.noise import VARIANCE_DIMS
+from unbleed.models.linear.parameter import Parameter
+from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
+from unbleed.models.linear.spec import ModelSpec, checked_spec
+from unbleed.models.linear.starts import nearest_labels, pose
+from unbleed.models.potts import Potts
+
+Declare = Callable[..., Any]
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    start: Point  # of the parameters
+
+
+def build_model(
+    x: Any,
+    spec: ModelSpec | None = None,
+    *,
+    priors: Mapping[str, Declare] | None = None,
+    mask: Any = None,
+    class_dim: str = "label",
+) -> pm.Model:
+    """The joint law of the mixtures, sources, labels and parameters, as a `pm.Model`.
+
+    It may be added to, copied, or put through `pm.do` and `pm.observe`. `unbleed.sample` and
+    `pm.sample` then use the fast steps wherever those are still exact.
+
+    Parameters
+    ----------
+    x : array or DataArray (mixture, y, x[, channel]), or a list of arrays
+    spec : ModelSpec, optional
+    priors : dict, optional
+        Priors of your own. Each key names a variable of the model; its function is called as
+        `f(name, dims=dims)` inside the model and returns the variable.
+    mask : bool array (y, x), optional
+        False where a pixel is missing. `observed` then has the dim `pixel` for y and x.
+    class_dim : str
+        The name of the classes' dim. `az.summary` fails on the default, so give another, such as
+        "class_id", if you will call `pm.sample` yourself.
+
+    Returns
+    -------
+    pm.Model
+
+    Notes
+    -----
+    The fields `sources` and `observed` put the channel before y and x. Entries that fix the scale
+    are constants, so the free variable behind `mixing` is `mixing_free`. Starting values come
+    from the data.
+
+    Examples
+    --------
+    >>> from unbleed.models import simulate
+    >>> build_model(simulate(shape=(20, 30)).x).free_RVs
+    [mixing_free, noise_var, class_mean, class_var, labels, sources]
+    """
+    posed = Posed(*pose(Mixtures.of(x, mask=mask), checked_spec(spec)))
+    return declare_model(posed, priors or {}, class_dim=class_dim)
+
+
+def declare_model(
+    posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64", class_dim: str = "label"
+) -> pm.Model:
+    """`dtype` is that of the sources. The kernels use float32, but NUTS can't."""
+    problem, start = posed
+    sampled = [each.variable for each in problem.parameters.values() if each.free.size]
+    if unknown := set(priors) - set(sampled):
+        raise InputError(f"no variable {', '.join(unknown)}; this model has {', '.join(sampled)}")
+    coords = dict(problem.coords)
+    classes = coords.pop("label")
+    if not isinstance(class_dim, str) or class_dim in (*coords, *sampled, *problem.dims, "pixel"):
+        raise InputError(f"class_dim must be a name that the model doesn't use, not {class_dim!r}")
+    declaration = Declaration(Blueprint(FAMILY, posed, "observed"))
+    with pm.Model(coords=coords | {class_dim: classes}) as model:
+        values = {}
+        for role, parameter in problem.parameters.items():
+            dims = tuple(class_dim if dim == "label" else dim for dim in parameter.dims)
+            own = priors.get(parameter.variable)
+            values[role] = _declare_parameter(declaration, parameter, dims, start, own)
+        labels = Potts(
+            "labels",
+            values["beta"],
+            classes=problem.spec.class_counts,
+            lattice=problem.data.shape,
+            neighbours=problem.spec.neighbours,
+            normalised=bool(problem["beta"].free.size),
+            dims=problem.label_dims,
+        )
+        declaration.variable(labels, partial(nearest_labels, problem, start) if start else None)
+        sources = declaration.variable(_declare_sources(problem, values, labels, dtype))
+        declaration.variable(_observe(problem, values, sources))
+    return model
+
+
+def _declare_parameter(
+    declaration: Declaration, parameter: Parameter, dims: Dims, start: Point, own: Declare | None
+) -> Any:
+    if not parameter.free.size:
+        return pt.constant(parameter.fixed, name=parameter.name)
+    name, free_dims = parameter.variable, dims
+    if parameter.fixed is not None:
+        free_dims = (f"{parameter.name}_entry",)
+        pm.modelcontext(None).add_coord(free_dims[0], range(parameter.free.size))
+    if own:
+        free = declaration.given(name, _users_variable(parameter, own(name, dims=free_dims)))
+    else:
+        assert parameter.prior is not None
+        family = parameter.prior.family
+        distribution = InverseWishart if family == "InverseWishart" else getattr(pm, family)
+        arguments = {key: np.asarray(value, float) for key, value in vars(parameter.prior).items()}
+        free = distribution(name, **arguments, dims=free_dims, default_transform=None)
+        declaration.variable(free, start.get(name))
+    if parameter.fixed is None:
+        return free
+    whole = pt.constant(np.nan_to_num(parameter.fixed).ravel())[parameter.free].set(free)
+    return declaration.deterministic(parameter.name, whole.reshape(parameter.shape), dims)
+
+
+def _users_variable(parameter: Parameter, returned: Any) -> Any:
+    name, wanted = parameter.variable, parameter.variable_shape
+    if not isinstance(returned, pt.TensorVariable):
+        raise InputError(f"the prior of {name} must return a PyMC variable, not {returned!r}")
+    shape = tuple(pm.draw(returned.shape, mode=UNCOMPILED).tolist())
+    if shape != wanted:
+        raise InputError(f"the prior of {name} has the shape {shape}, not {wanted}; pass dims on")
+    return returned
+
+
+def _declare_sources(problem: Problem, values: Mapping[str, Any], labels: Any, dtype: str) -> Any:
+    labels = labels[:, None] if labels.ndim == 3 else labels.transpose(1, 0, 2, 3)
+    source = np.arange(problem.spec.sources)[:, None, None, None]
+    channel = np.arange(problem.data.channels)[:, None, None]
+    mean, sd = (
+        table[source, labels, channel] if table.ndim == 3 else table[..., None, None]
+        for table in (values["class_mean"], pt.sqrt(values["class_var"]))
+    )
+    options = {"dims": SOURCE_DIMS, "dtype": dtype}
+    return problem.sources.declare("sources", labels, mean, sd, values, **options)
+
+
+def _observe(problem: Problem, values: Mapping[str, Any], sources: Any) -> Any:
+    data, noise = problem.data, values["noise"]
+    mixed, planes = problem.mixing.declared(values["mixing"], sources), data.planes
+    pixel_dims: Dims = ("y", "x")
+    if data.missing.size:
+        seen = np.flatnonzero(data.seen)
+        pm.modelcontext(None).add_coord("pixel", length=seen.size)
+        mixed = mixed.reshape((data.count, data.channels, -1))[..., seen]
+        planes, pixel_dims = planes.reshape(data.count, data.channels, -1)[..., seen], ("pixel",)
+    for name, implied in problem.noise.implied(noise).items():
+        pm.Deterministic(name, implied, dims=VARIANCE_DIMS)
+    # A constant is not copied or searched for NaN, which takes seconds on a full page.
+    return problem.noise.observe("observed", mixed, noise, pt.constant(planes), pixel_dims)

@@ -1,0 +1,68 @@
+"""The paper's base law of the sources: given its label, each pixel follows its class."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbleed.models.family import Values
+from unbleed.models.linear.parameter import Groups, Parameter
+from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.neighbourhood import Neighbourhood
+
+
+class LocalLaw(NamedTuple):
+    """A pixel's labels and sources before its data are seen: a mixture for each source."""
+
+    log_weight: np.ndarray  # (source, label, pixel), not normalised
+    mean: np.ndarray | None = None  # (channel, source, label, pixel); None for the class's own
+    variance: np.ndarray | None = None
+
+
+class IndependentSources:
+    """Other laws of the sources say how they differ."""
+
+    # Why the sources can't be integrated out pixel by pixel, if they can't.
+    not_integrable: str | None = None
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+
+    def parameters(self, groups: Groups, typical: np.ndarray) -> list[Parameter]:
+        """Those that this law adds. `typical` (source, channel) is a rough class variance."""
+        return []
+
+    def start(self, class_var: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+    def simulated(self, class_var: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+    def declare(
+        self, name: str, labels: Any, mean: Any, sd: Any, values: Any, **options: Any
+    ) -> Any:
+        """The random variable, given each pixel's label and its class's `mean` and `sd`."""
+        import pymc as pm
+
+        return pm.Normal(name, mean, sd, **options)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        values: Values,
+    ) -> np.ndarray:
+        """As `declare`, in NumPy."""
+        return mean + sd * rng.standard_normal(mean.shape, np.float32)
+
+    def members(self, labels: np.ndarray) -> np.ndarray:
+        """The class that each pixel follows; -1 for none."""
+        return labels
+
+    def local_law(
+        self, around: Neighbourhood, values: Values, labels: np.ndarray, channels: slice
+    ) -> LocalLaw:
+        """At a sample of pixels, for one panel's `labels` (source, y, x) and `channels`."""
+        alike = around.alike(labels, max(self.spec.class_counts), self.spec.neighbours)
+        return LocalLaw(values["beta"][:, None, None] * alike)

@@ -1,0 +1,135 @@
+"""What is left of the linear model in a PyMC model that may have been changed."""
+
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from unbleed.errors import InputError
+from unbleed.models.blueprint import blueprint_of
+from unbleed.models.family import Point
+from unbleed.models.generic.label_stack import LabelStack
+from unbleed.models.generic.ownership import Untraceable
+from unbleed.models.generic.pixel_terms import PixelTerms, refusal
+from unbleed.models.graph import parents, variables_in
+from unbleed.models.lattice import joint_classes
+from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.problem import FAMILY, Problem
+from unbleed.models.reading import Reading, require_reading
+
+
+class LinearReading:
+    """The fast steps' view of a model.
+
+    Attributes
+    ----------
+    declared
+        The problem as it was declared, with the data that the model now has.
+    given
+        The roles that are no longer ours: the model gives their values.
+    problem
+        `declared`, in which those roles have no prior.
+    """
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading, self.model = reading, reading.model
+        posed, self.start = reading.blueprint.posed
+        self.declared: Problem = posed.with_data(_data_of(reading, posed))
+        self.given = [
+            role
+            for role, each in posed.parameters.items()
+            if each.free.size
+            and not (reading.is_own(each.variable) and each.name in reading.intact)
+        ]
+        self.problem = self.declared.without_priors(self.given)
+        self._reader = reading.reader([*(posed[r].name for r in self.given), "labels", "sources"])
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "LinearReading":
+        return cls(require_reading(model, FAMILY, "build_model"))
+
+    def known(self, point: Point) -> Point:
+        """`point` with the given roles and the fields under their own names."""
+        return {**self._unused, **point, **self._reader(point)}
+
+    @cached_property
+    def _unused(self) -> dict[str, np.ndarray]:
+        """Stand-ins for what `pm.do` has cut off from the data."""
+        given = [self.declared[role] for role in self.given]
+        found = {each.name: each.value(self.start) for each in given}
+        found["labels"] = np.broadcast_to(np.int8(0), self.declared.label_shape)
+        return {name: value for name, value in found.items() if name not in self.reading.slots}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the spec and the data say all that there is to say of the model."""
+        named = set(self.model.named_vars) - set(self.reading.intact) - set(self.declared.dims)
+        fields_free = self.owns_sources and self.moves_labels
+        same_data = self.declared.data is self.reading.blueprint.posed.problem.data
+        return fields_free and same_data and not (self.given or self.reading.added or named)
+
+    @property
+    def owns_sources(self) -> bool:
+        return self.reading.is_own("sources")
+
+    @property
+    def moves_labels(self) -> bool:
+        """Whether the labels are free, and no parameter is computed from them."""
+        return self.reading.keeps_its_place("labels")
+
+    @property
+    def labels_are_fixed(self) -> bool:
+        labels = self.reading.slots.get("labels")
+        return labels is not None and not variables_in(self.model, [labels])
+
+    @cached_property
+    def orphans(self) -> list[Variable]:
+        """Our parameters on which nothing depends any more."""
+        reading, names = self.reading, {p.variable for p in self.declared.parameters.values()}
+        return [
+            variable
+            for variable in self.model.free_RVs
+            if blueprint_of(variable) is reading.blueprint
+            and variable.name in names
+            and variable in reading.added
+            and variable not in reading.touched
+            and self.model.rvs_to_transforms[variable] is None
+        ]
+
+    @cached_property
+    def label_terms(self) -> list[PixelTerms]:
+        """For each panel, the added terms that depend on the labels; empty if there are none."""
+        labels = self.reading.slots.get("labels")
+        terms = [term for term in self.reading.added if labels in parents(self.model, term)]
+        if not (terms and self.moves_labels):
+            return []
+        stack, point = LabelStack(self.model, [labels]), self.model.initial_point(0)
+        blocks = np.arange(len(stack.classes)).reshape(len(self.problem.panels), -1).tolist()
+        try:
+            return [PixelTerms(self.model, terms, stack, block, point) for block in blocks]
+        except Untraceable as reason:
+            raise refusal(stack, reason) from None
+
+    def added_scores(self, point: Point, panel: int) -> np.ndarray:
+        """What `label_terms` give each of a panel's joint classes, as (joint class, y, x)."""
+        scores = self.label_terms[panel].scores(point)
+        return scores.observed + scores.other
+
+    def pinning(self, labels: np.ndarray) -> np.ndarray:
+        """Scores (joint class, y, x) that allow only a panel's `labels` (source, y, x)."""
+        joint = joint_classes(self.problem.spec.class_counts)
+        return np.where((joint[..., None, None] == labels).all(1), 0.0, -np.inf)
+
+
+def _data_of(reading: Reading, posed: Problem) -> Mixtures:
+    data, planes = posed.data, posed.noise.as_planes(reading.data())
+    declared = data.flat[:, data.seen.ravel()] if data.missing.size else data.flat
+    wanted = (data.count, data.channels, *(declared.shape[1:] if data.missing.size else data.shape))
+    if planes.shape != wanted:
+        raise InputError(f"the observed planes have the shape {planes.shape}, not {wanted}")
+    if np.array_equal(planes.reshape(declared.shape), declared):
+        return data
+    whole = np.zeros_like(data.flat)
+    whole[:, data.seen.ravel()] = planes.reshape(declared.shape)
+    return Mixtures.of(np.moveaxis(whole.reshape(data.planes.shape), 1, 3), mask=data.seen)

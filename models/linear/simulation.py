@@ -1,0 +1,108 @@
+"""The paper's experiment, and the same experiment for each variant."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from unbleed.errors import InputError
+from unbleed.models.linear.forward import draw_sources
+from unbleed.models.linear.mixing import mix, mixing_form
+from unbleed.models.linear.noise import noise_law
+from unbleed.models.linear.problem import source_law
+from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.swendsen_wang import draw_potts
+from unbleed.models.text import render_text
+
+_PAPER, _INK, _TINT = 0.85, 0.25, 0.05
+_INK_SPREAD = 1.5  # of the darkest class against the lightest, when variances are free
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Mixtures `x` (mixture, y, x, channel) and the truth, laid out as in a result."""
+
+    x: np.ndarray
+    sources: np.ndarray
+    labels: np.ndarray
+    parameters: dict[str, np.ndarray]
+
+
+def simulate(
+    spec: ModelSpec | None = None,
+    *,
+    shape: tuple[int, int] = (240, 300),
+    channels: int = 3,
+    mixtures: int | None = None,
+    snr: float = 20.0,
+    spread: float = 0.04,
+    crosstalk: tuple[float, float] = (0.2, 0.45),
+    labels: Literal["text", "potts"] = "text",
+    seed: int | None = 0,
+) -> Simulation:
+    """Mix made-up pages as `spec` says. The defaults are the experiment in the paper's section 4.
+
+    Parameters
+    ----------
+    mixtures : int, optional
+        By default as many as the sources. Source j has unit weight in mixture j.
+    snr : float
+        Each plane's variance over that of its noise, in dB. Unused if the spec states the noise.
+    spread : float
+        The standard deviation within a class. Ink and paper are about 0.6 apart.
+    crosstalk : (low, high)
+        The range of a source's weight in the other mixtures.
+    labels : "text" or "potts"
+        Rendered text, or a draw from the Potts prior at the spec's beta.
+
+    Examples
+    --------
+    >>> simulate(shape=(48, 60)).x.shape
+    (2, 48, 60, 3)
+    """
+    spec, rng = spec or ModelSpec(), np.random.default_rng(seed)
+    count = mixtures or spec.sources
+    if count < spec.sources:
+        raise InputError(f"{spec.sources} sources need at least as many mixtures, not {count}")
+    if labels not in ("text", "potts") or (labels == "potts" and "infer" in spec.betas):
+        raise InputError("labels must be 'text', or 'potts' with a number for the spec's beta")
+    fields = np.array(
+        [
+            _lettering(rng, shape, classes)
+            if labels == "text"
+            else draw_potts(rng, shape, beta, classes, spec.neighbours)
+            for classes, beta in zip(spec.class_counts, spec.betas, strict=True)
+        ]
+    )
+    values = _class_laws(rng, spec, channels, spread)
+    form = mixing_form(spec, count, channels)
+    values["mixing"] = form.anchored(form.simulated(rng, crosstalk), np.arange(spec.sources))
+    sources = draw_sources(rng, spec, values, fields)
+    mixed = mix(values["mixing"], sources)
+    noise = noise_law(spec)
+    values |= noise.simulated(mixed.var((2, 3)) / 10 ** (snr / 10))
+    x = noise.add(rng, values, mixed)
+    return Simulation(np.moveaxis(x, 1, 3), np.moveaxis(sources, 1, 3), fields, values)
+
+
+def _lettering(rng: np.random.Generator, shape: tuple[int, int], classes: int) -> np.ndarray:
+    """Text whose ink changes class in vertical stripes."""
+    # About an eighth is ink. Near a fifth the kurtosis vanishes, and ICA would be no fair rival.
+    inked = render_text(rng, shape, spacing=1.6) > 0.5
+    stripe = (np.arange(shape[1]) + rng.integers(40)) // 20 % max(classes - 1, 1)
+    return (inked * (stripe + 1) * (classes > 1)).astype(np.int8)
+
+
+def _class_laws(
+    rng: np.random.Generator, spec: ModelSpec, channels: int, spread: float
+) -> dict[str, np.ndarray]:
+    depth = np.full((spec.sources, max(spec.class_counts), channels), np.nan)
+    for source, classes in enumerate(spec.class_counts):
+        depth[source, :classes] = np.linspace(0, 1, classes)[:, None]
+    tint = rng.uniform(-_TINT, _TINT, depth.shape)
+    values = {"class_mean": _PAPER + (_INK - _PAPER) * depth + tint}
+    values["class_var"] = np.full((spec.sources, channels), spread**2)
+    values |= source_law(spec).simulated(values["class_var"])
+    if spec.class_variance == "free":
+        values["class_var"] = (spread * _INK_SPREAD**depth) ** 2
+    return values

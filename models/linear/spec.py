@@ -1,0 +1,235 @@
+"""What to fit: the choice of variant and its priors."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from numbers import Real
+from typing import Any, Literal, Self, get_args
+
+from unbleed.errors import InputError
+from unbleed.options import one_of, whole_number
+
+MAX_MIXTURES, MAX_SOURCES, MAX_CLASSES, MAX_JOINT_CLASSES = 16, 4, 16, 256
+
+ChannelMixing = Literal["separate", "shared", "cross"]
+ChannelLabels = Literal["shared", "independent"]
+SourcePrior = Literal["independent", "smooth"]
+ClassVariance = Literal["tied", "free"]
+Noise = Literal["diagonal", "full", "known"]
+MixingPrior = Literal["flat", "gaussian", "positive"]
+CHOICES = {
+    "channel_mixing": get_args(ChannelMixing),
+    "channel_labels": get_args(ChannelLabels),
+    "source_prior": get_args(SourcePrior),
+    "class_variance": get_args(ClassVariance),
+    "noise": get_args(Noise),
+    "mixing_prior": get_args(MixingPrior),
+    "neighbours": (4, 8),
+}
+_CONFLICTS = {
+    (("channel_mixing", "cross"), ("channel_labels", "independent")): (
+        "channels that mix with each other can't be labelled one at a time"
+    ),
+    (("channel_mixing", "cross"), ("source_prior", "smooth")): (
+        "the smooth step integrates a source out one channel at a time, "
+        "and cross-channel mixing couples the channels"
+    ),
+}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not (_is_number(value) and (value > 0 or (or_zero and value == 0))):
+        least = "of 0 or more" if or_zero else "above 0"
+        raise InputError(f"{name} must be a number {least}, not {value!r}")
+    return float(value)
+
+
+def _each(value: Any, check: Any) -> Any:
+    """Check a number, or each number of nested sequences, which come back as tuples."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return tuple(_each(item, check) for item in value)
+    return check(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Hyperparameters, in the data's units. Those left at None are scaled to the data.
+
+    Class means are normal. Variances are inverse gamma; full noise has the inverse Wishart with
+    that law on its diagonal. The free mixing entries are uniform within `mixing_bound` ("flat"),
+    normal ("gaussian") or gamma ("positive"), the last two with `mixing_mean` and `mixing_sd`.
+    An inferred beta is uniform up to `beta_max`.
+    """
+
+    class_mean_centre: float | None = None
+    class_mean_sd: float | None = None
+    class_var_shape: float = 2.0
+    class_var_scale: float | None = None
+    smooth_var_shape: float = 2.0
+    smooth_var_scale: float | None = None
+    noise_shape: float = 2.0
+    noise_scale: float | None = None
+    mixing_bound: float | None = None
+    mixing_mean: float | None = None
+    mixing_sd: float | None = None
+    beta_max: float = 4.0
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            name, value = entry.name, getattr(self, entry.name)
+            if value is None and entry.default is None:
+                continue
+            if name not in ("class_mean_centre", "mixing_mean"):
+                _positive(name, value)
+            elif not _is_number(value):
+                raise InputError(f"{name} must be a number, not {value!r}")
+            object.__setattr__(self, name, float(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """A variant of the model x = A s + noise, with a Potts label field behind each source.
+
+    Parameters
+    ----------
+    sources : int
+    classes : int, or one for each source
+    beta : float, "infer", or one of these for each source
+        The Potts coupling for each edge.
+    neighbours : 4 or 8
+    channel_mixing : "separate", "shared" or "cross"
+        A mixing matrix for each channel, one for all, or one that also mixes the channels.
+    channel_labels : "shared" or "independent"
+        With "independent" each channel has its own labels, which are merged at the end.
+    source_prior : "independent" or "smooth"
+        Whether pixels inside a region follow their class or their neighbours.
+    class_variance : "tied" or "free"
+        One variance for all classes of a source, or one for each.
+    noise : "diagonal", "full" or "known"
+    noise_sd : float, or nested by mixture and then channel
+        The known noise level. Giving it sets `noise` to "known".
+    mixing_prior : "flat", "gaussian" or "positive"
+    anchors : one mixture (from 0) for each source, optional
+        Where each source has unit weight. By default, where it is strongest.
+    priors : Priors
+
+    Examples
+    --------
+    >>> ModelSpec(classes=(2, 3)).replace(noise_sd=0.02)
+    ModelSpec(classes=(2, 3), noise='known', noise_sd=0.02)
+    """
+
+    sources: int = 2
+    classes: int | tuple[int, ...] = 2
+    beta: float | Literal["infer"] | tuple[float | Literal["infer"], ...] = 1.5
+    neighbours: int = 4
+    channel_mixing: ChannelMixing = "separate"
+    channel_labels: ChannelLabels = "shared"
+    source_prior: SourcePrior = "independent"
+    class_variance: ClassVariance = "tied"
+    noise: Noise = "diagonal"
+    noise_sd: float | tuple[Any, ...] | None = None
+    mixing_prior: MixingPrior = "flat"
+    anchors: tuple[int, ...] | None = None
+    priors: Priors = field(default_factory=Priors)
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            one_of(name, getattr(self, name), allowed)
+        for name, value in self._checked_numbers().items():
+            object.__setattr__(self, name, value)
+        if self.noise_sd is not None and self.noise == "diagonal":
+            object.__setattr__(self, "noise", "known")
+        self._refuse_conflicts()
+
+    def _checked_numbers(self) -> dict[str, Any]:
+        def coupling(value: Any) -> Any:
+            return value if value == "infer" else _positive("beta", value, or_zero=True)
+
+        checked = {
+            "sources": whole_number("sources", self.sources, 1, MAX_SOURCES),
+            "neighbours": int(self.neighbours),
+            "classes": _each(self.classes, lambda k: whole_number("classes", k, 1, MAX_CLASSES)),
+            "beta": _each(self.beta, coupling),
+        }
+        if self.noise_sd is not None:
+            checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
+        if self.anchors is not None:
+            rows = _each(
+                self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)
+            )
+            checked["anchors"] = rows if isinstance(rows, tuple) else (rows,)
+        for name in ("classes", "beta", "anchors"):
+            given = checked.get(name)
+            if isinstance(given, tuple) and (
+                len(given) != self.sources or any(isinstance(item, tuple) for item in given)
+            ):
+                raise InputError(f"{name} needs one value for each of {self.sources} sources")
+        if isinstance(self.priors, Mapping):
+            if unknown := ", ".join(set(self.priors) - set(vars(Priors()))):
+                raise InputError(f"no prior {unknown}; there are {', '.join(vars(Priors()))}")
+            checked["priors"] = Priors(**self.priors)
+        elif not isinstance(self.priors, Priors):
+            raise InputError(f"priors must be a Priors, not {self.priors!r}")
+        return checked
+
+    def _refuse_conflicts(self) -> None:
+        for choices, reason in _CONFLICTS.items():
+            if all(getattr(self, name) == value for name, value in choices):
+                both = " with ".join(f"{name}={value!r}" for name, value in choices)
+                raise InputError(f"{both} is not supported: {reason}")
+        if (self.noise == "known") != (self.noise_sd is not None):
+            raise InputError("noise='known' and noise_sd go together: give both or neither")
+        if self.anchors and len(set(self.anchors)) < self.sources:
+            raise InputError(f"each source needs its own anchor mixture, not {self.anchors}")
+        if (joint := math.prod(self.class_counts)) > MAX_JOINT_CLASSES:
+            raise InputError(
+                f"the sources' classes make {joint} joint classes; the limit is {MAX_JOINT_CLASSES}"
+            )
+        mean = self.priors.mixing_mean
+        if self.mixing_prior == "positive" and mean is not None and mean <= 0:
+            raise InputError(f"a positive mixing prior needs mixing_mean above 0, not {mean}")
+
+    @property
+    def class_counts(self) -> tuple[int, ...]:
+        return self.classes if isinstance(self.classes, tuple) else (self.classes,) * self.sources
+
+    @property
+    def betas(self) -> tuple[Any, ...]:
+        return self.beta if isinstance(self.beta, tuple) else (self.beta,) * self.sources
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """Su and Mohammad-Djafari's settings. Their beta of 1.75 counts each edge twice."""
+        noise = "known" if changes.get("noise_sd") is not None else "full"
+        return cls(**{"beta": 3.5, "class_variance": "free", "noise": noise, **changes})
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, from which `ModelSpec(**values)` makes the same spec."""
+        return asdict(self)
+
+    def changes(self) -> dict[str, Any]:
+        """The fields that differ from the defaults."""
+        default = ModelSpec()
+        return {k: value for k, value in vars(self).items() if value != getattr(default, k)}
+
+    def __repr__(self) -> str:
+        return f"ModelSpec({', '.join(f'{k}={v!r}' for k, v in self.changes().items())})"
+
+
+def checked_spec(spec: Any) -> ModelSpec:
+    """The default for None."""
+    if spec is not None and not isinstance(spec, ModelSpec):
+        raise InputError(
+            f"spec must be a ModelSpec, not {type(spec).__name__}; give the mixtures as one list"
+        )
+    return spec or ModelSpec()

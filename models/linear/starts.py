@@ -1,0 +1,159 @@
+"""Rough starting values, from a sample of the pixels.
+
+The mixtures are whitened and then rotated until each component falls into its classes as cleanly
+as it can. Unlike a contrast such as skewness, that works for sparse ink and for even classes alike.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from unbleed.errors import UnbleedWarning
+from unbleed.models.family import Point
+from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.problem import Matrices, Problem, require_enough_mixtures
+from unbleed.models.linear.spec import ModelSpec
+
+_ROTATIONS_A_SOURCE, _PASSES = 2, 12
+
+
+class Guess(NamedTuple):
+    anchors: tuple[int, ...]
+    mixing: np.ndarray  # (mixture, source), for all channels
+    labels: np.ndarray  # (source, pixel of the sample), light to dark
+
+
+def _quantise(values: np.ndarray, classes: int, passes: int) -> tuple[np.ndarray, np.ndarray]:
+    """One-dimensional k-means: each value's class, from the lowest, and that class's centre."""
+    ordered = np.sort(values)
+    running = np.concatenate([[0], np.cumsum(ordered)])
+    outliers = ordered.size // 100
+    centres = np.linspace(ordered[outliers], ordered[-1 - outliers], classes)
+    for _ in range(passes):
+        cuts = (centres[1:] + centres[:-1]) / 2
+        ends = np.concatenate([[0], np.searchsorted(ordered, cuts), [ordered.size]])
+        counts = ends[1:] - ends[:-1]
+        sums = running[ends[1:]] - running[ends[:-1]]
+        centres = np.where(counts > 0, sums / np.maximum(counts, 1), centres)
+    labels = (values >= cuts[:, None]).sum(0)
+    return labels, centres[labels]
+
+
+def _rotate_into_classes(
+    white: np.ndarray, rotation: np.ndarray, classes: int
+) -> tuple[float, np.ndarray]:
+    """Alternate k-means and Procrustes. Return the log variance left in classes, and the turn."""
+    for _ in range(_PASSES):
+        components = rotation @ white
+        centres = np.array([_quantise(row, classes, 3)[1] for row in components])
+        left, _, right = np.linalg.svd(centres @ white.T)
+        rotation, before = left @ right, rotation
+        if np.abs(rotation - before).max() < 3e-3:
+            break
+    return float(np.log((components - centres).var(1) + 1e-6).sum()), rotation
+
+
+def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
+    require_enough_mixtures(data, spec)
+    sources, grey = spec.sources, data.sample.mean(1)
+    scale = data.sd.mean(1, keepdims=True)
+    standard = (grey - grey.mean(1, keepdims=True)) / scale
+    power, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
+    if power[-sources] < 1e-8 * power[-1]:
+        message = f"the mixtures vary in fewer than {sources} ways, so some sources are arbitrary"
+        warnings.warn(message, UnbleedWarning, stacklevel=4)
+    power, axes = np.maximum(power[-sources:], 1e-9), axes[:, -sources:]
+    white = (axes / np.sqrt(power)).T @ standard
+
+    # Symmetric whitening comes first: it is nearly right for the two sides of a leaf.
+    rng = np.random.default_rng(0)
+    turns = [axes if sources == data.count else np.eye(sources)]
+    for _ in range(_ROTATIONS_A_SOURCE * (sources - 1)):
+        turns.append(np.linalg.qr(rng.standard_normal((sources, sources)))[0])
+    most = max(*spec.class_counts, 2)
+    tried = [_rotate_into_classes(white, turn, most) for turn in turns]
+    rotation = min(tried, key=lambda result: result[0])[1]
+
+    loadings = axes * np.sqrt(power) @ rotation.T
+    rows = np.arange(data.count) if spec.anchors is None else np.array(spec.anchors)
+    chosen, order = linear_sum_assignment(-np.log(np.abs(loadings[rows]) + 1e-9))
+    anchors = rows[chosen]
+    mixing = (loadings * scale)[:, order]
+    weights = mixing[anchors, np.arange(sources)]
+    weights = np.where(weights == 0, 1, weights)
+    darkness = -np.sign(weights)[:, None] * (rotation @ white)[order]
+    labels = [_quantise(row, k, 10)[0] for row, k in zip(darkness, spec.class_counts, strict=True)]
+    return Guess(tuple(anchors.tolist()), mixing / weights, np.array(labels))
+
+
+def pose(data: Mixtures, spec: ModelSpec) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
+    guess = rough_guess(data, spec)
+    problem = Problem(data, spec.replace(anchors=guess.anchors), data.spread(guess.labels))
+    return problem, rough_point(problem, guess)
+
+
+def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
+    """For a problem that is posed already, and for `labels` ([channel,] source, y, x) if given."""
+    guess = rough_guess(problem.data, problem.spec)
+    if labels is None:
+        return guess
+    fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]
+    return guess._replace(labels=fields[:, problem.data.sampled])
+
+
+def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
+    """Parameters that fit the guessed labels, with the spread split between class and noise."""
+    data, groups, spec = problem.data, problem.groups, problem.spec
+    most = max(spec.class_counts)
+    sources = np.einsum("jm,mcp->jcp", np.linalg.pinv(guess.mixing, 1e-3), data.sample)
+    member = (guess.labels[:, :, None] == np.arange(most)).astype(float)
+    counts = member.sum(1)[:, None]
+    mean = np.where(
+        counts > 0, sources @ member / np.maximum(counts, 1), sources.min(-1, keepdims=True)
+    )
+    painted = mean @ member.mT
+    left_over = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, painted)
+    unexplained = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, sources)
+    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + problem.spread / 100
+    variance = (sources - painted).var(-1) / 2 + problem.spread[list(guess.anchors)] / 100
+
+    mixing = np.kron(guess.mixing, np.eye(data.channels))
+    point = problem.point(
+        Matrices(
+            groups.matrices(mixing, groups.sources),
+            groups.matrices(np.diag(noise.ravel()), groups.data),
+            mean.reshape(-1, most)[groups.sources],
+            np.repeat(variance.reshape(-1, 1), most, 1)[groups.sources],
+        )
+    )
+    point |= problem["beta"].entry(np.full(spec.sources, 2 / spec.neighbours))
+    return inside_support(problem, point | problem.sources.start(variance))
+
+
+def nearest_labels(problem: Problem, point: Point) -> np.ndarray:
+    """Each pixel's labels by unmixing it and taking the nearest class means."""
+    matrices, groups = problem.matrices(point), problem.groups
+    unmix = np.linalg.pinv(matrices.mixing, 1e-3).astype(np.float32)
+    sources = (unmix @ problem.data.flat[groups.data])[:, :, None]
+    owners, labels = groups.sources[0] // groups.channels, []
+    for panel in problem.panels:
+        for source, classes in enumerate(problem.spec.class_counts):
+            own = (panel.groups, owners == source, slice(classes))
+            miss = sources[own] - matrices.mean[own][..., None].astype(np.float32)
+            labels.append((miss * miss).sum((0, 1)).argmin(0).astype(np.int8))
+    return np.reshape(labels, problem.label_shape)
+
+
+def inside_support(problem: Problem, point: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Move the bounded parameters to just inside their priors' bounds."""
+    point = dict(point)
+    for role in filter(problem.movable, ("mixing", "beta")):
+        name, prior = problem[role].variable, problem[role].prior
+        assert prior is not None
+        low, high = prior.terms().low, prior.terms().high
+        margin = 1e-3 * min(high - low, 1)
+        point[name] = np.clip(point[name], low + margin, high - margin)
+    return point

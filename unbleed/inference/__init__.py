@@ -1,0 +1,1 @@
+"""Running chains and keeping what they draw, for a model of any family."""

@@ -1,0 +1,179 @@
+"""Running chains of PyMC steps, in this process or in several."""
+
+import multiprocessing
+import pickle
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+from pymc.step_methods.compound import CompoundStep
+from threadpoolctl import threadpool_limits
+
+from unbleed.compiled import thread_count, use_threads
+from unbleed.inference.progress import progress_bar
+from unbleed.inference.record import Chain, Means, Recorder, absorb
+from unbleed.models.family import Point, Sampled
+
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+_LARGEST_FOR_PROCESSES = 6_000_000  # values; above it threads do as well in less memory
+_LEAST_FOR_PROCESSES = 400  # sweeps of all chains together
+
+
+class Goal(NamedTuple):
+    """Chains are brought to `draws` each, after `tune` discarded sweeps."""
+
+    seed: int
+    tune: int
+    draws: int
+
+
+class Sampler:
+    """A family's steps, for chains that start near `point`.
+
+    It drives them as `pm.sample` does, which would keep a trace of its own and swallow Ctrl-C.
+    """
+
+    def __init__(self, family: Sampled, point: Point, probes: np.ndarray) -> None:
+        self.family, self.point, self.probes = family, point, probes
+        self.step = CompoundStep(family.steps(family.completed(point)))
+        self.untuned = self.step.sampling_state
+        self.is_warm = False
+
+    def run(self, goal: Goal, number: int, chain: Chain, carry_on: Callable[[], bool]) -> Means:
+        """Extend `chain` in place, asking `carry_on` after each sweep. Return the new fields."""
+        step, due = self.step, goal.draws - chain.drawn
+        for_steps, for_replicates = np.random.default_rng([goal.seed, number, chain.drawn]).spawn(2)
+        recorder = Recorder(self.family, chain, self.probes, goal.draws, for_replicates)
+        step.sampling_state = self.untuned
+        step.setup_chain(for_steps, goal.tune, due)
+        step.reset_tuning()
+        point = dict(self.family.completed(chain.point))
+        # The matrices are tiny, and idle BLAS threads would spin on the kernels' cores.
+        with threadpool_limits(1, "blas"):
+            for sweep in range(goal.tune + due):
+                if sweep == goal.tune:
+                    step.stop_tuning()
+                point, stats = step.step(point)
+                if sweep >= goal.tune:
+                    recorder.record(point, {k: v for each in stats for k, v in each.items()})
+                if not carry_on():
+                    break
+        self.is_warm = True
+        return recorder.means
+
+    def warm_up(self) -> None:
+        """One sweep, so that forked workers inherit compiled kernels and a laid-out image."""
+        if not self.is_warm:
+            self.run(Goal(0, 0, 1), 0, Chain.starting_at(self.family, self.point), lambda: True)
+
+
+def default_processes(values: int, sweeps: int) -> int:
+    """For so many `sweeps` in all, over data of so many `values`."""
+    # Spawning a worker takes seconds and needs a guarded main module.
+    can_fork = _START_METHOD == "fork" and not multiprocessing.current_process().daemon
+    pays = values <= _LARGEST_FOR_PROCESSES and sweeps >= _LEAST_FOR_PROCESSES
+    return thread_count() if can_fork and pays else 1
+
+
+def sweeps_due(goal: Goal, chains: list[Chain]) -> int:
+    return sum(goal.tune + goal.draws - c.drawn for c in chains if c.drawn < goal.draws)
+
+
+def run_chains(
+    sampler: Sampler, goal: Goal, chains: list[Chain], means: Means, processes: int, progress: bool
+) -> bool:
+    """Extend `chains` and `means` in place. Return False if Ctrl-C cut that short."""
+    due = [number for number, chain in enumerate(chains) if chain.drawn < goal.draws]
+    workers, sweeps = min(processes, len(due)), sweeps_due(goal, chains)
+    context = multiprocessing.get_context(_START_METHOD)
+    # Sweeps done by each chain, then a flag that asks all of them to stop.
+    shared = context.RawArray("q", len(chains) + 1) if workers > 1 else [0] * (len(chains) + 1)
+    with _stopping_on_interrupt(shared), progress_bar("Sampling", sweeps, progress) as show:
+        if workers > 1:
+            with _pool(sampler, workers, context, shared) as pool:
+                jobs = [pool.submit(_run_in_worker, goal, n, chains[n]) for n in due]
+                for number, job in zip(due, jobs, strict=True):
+                    while wait([job], timeout=0.1).not_done:
+                        show(sum(shared[:-1]))
+                    chains[number], drawn = job.result()
+                    absorb(means, drawn)
+        else:
+            for number in due:
+                absorb(means, _run(sampler, goal, number, chains[number], shared, show)[1])
+    return not shared[-1]
+
+
+def _run(
+    sampler: Sampler,
+    goal: Goal,
+    number: int,
+    chain: Chain,
+    shared: Any,
+    show: Callable[[int], None],
+) -> tuple[Chain, Means]:
+    def carry_on() -> bool:
+        shared[number] += 1
+        show(sum(shared[:-1]))
+        return not shared[-1]
+
+    return chain, {} if shared[-1] else sampler.run(goal, number, chain, carry_on)
+
+
+@contextmanager
+def _stopping_on_interrupt(shared: Any) -> Iterator[None]:
+    """The first Ctrl-C ends the run between two sweeps, so no summary is left half updated."""
+    before = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(before):
+        yield
+        return
+
+    def stop(*_: Any) -> None:
+        if shared[-1]:
+            raise KeyboardInterrupt
+        shared[-1] = 1
+
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@contextmanager
+def _pool(
+    sampler: Sampler, workers: int, context: Any, shared: Any
+) -> Iterator[ProcessPoolExecutor]:
+    if forks := context.get_start_method() == "fork":
+        sampler.warm_up()
+    given = sampler if forks else cloudpickle.dumps(sampler)  # a model may hold lambdas
+    threads = max(thread_count() // workers, 1)
+    with warnings.catch_warnings():
+        # Our own threads are idle at the fork, and the workers start new ones.
+        warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+        with ProcessPoolExecutor(workers, context, _adopt, (given, shared, threads)) as pool:
+            try:
+                yield pool
+            except BaseException:
+                shared[-1] = 1
+                raise
+
+
+_adopted: list[Any] = []
+
+
+def _adopt(sampler: Sampler | bytes, *arguments: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _adopted[:] = pickle.loads(sampler) if isinstance(sampler, bytes) else sampler, *arguments
+
+
+def _run_in_worker(goal: Goal, number: int, chain: Chain) -> tuple[Chain, Means]:
+    sampler, shared, threads = _adopted
+    with use_threads(threads):
+        return _run(sampler, goal, number, chain, shared, lambda done: None)

@@ -1,0 +1,45 @@
+"""The one place that knows which families there are."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.errors import InputError
+from unbleed.models.family import Family
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
+    """The most particular family that is exact for `model`. `steps` are the user's own."""
+    import pymc as pm
+
+    from unbleed.custom_steps.generic.family import GraphFamily
+    from unbleed.custom_steps.linear.changed_family import ChangedLinearFamily
+    from unbleed.models.linear.reading import LinearReading
+    from unbleed.models.reading import Reading
+
+    if not isinstance(model, pm.model.core.BaseModel):
+        raise InputError(
+            f"model must be a pm.Model, not {type(model).__name__}; for images, use separate"
+        )
+    reading = Reading.of(model)
+    if reading and reading.blueprint.family == LinearFamily.name:
+        linear = LinearReading(reading)
+        if linear.is_plain and not steps:
+            return LinearFamily(linear.problem, linear.start)
+        if ChangedLinearFamily.suits(linear):
+            return ChangedLinearFamily(linear, steps)
+    return GraphFamily(model, steps)
+
+
+def stored_family(tree: xr.DataTree) -> Family | None:
+    """As much of a fit's family as the fit itself says."""
+    if tree.attrs["family"] != LinearFamily.name:
+        return None
+    planes = np.moveaxis(tree["fields"].dataset.mixtures.values, 3, 1)
+    return LinearFamily.stored(tree.attrs, planes)

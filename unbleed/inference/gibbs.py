@@ -1,0 +1,54 @@
+"""The Gibbs engine: start or resume chains, and run them until they converge or reach a cap."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from unbleed.analysis.diagnostics import diagnose
+from unbleed.compiled import use_threads
+from unbleed.inference.assembly import gibbs_tree
+from unbleed.inference.chains import Goal, Sampler, default_processes, run_chains, sweeps_due
+from unbleed.inference.record import Chain
+from unbleed.inference.series import Run, resume, trace_groups
+from unbleed.inference.settings import Running
+from unbleed.models.family import Family, Values
+
+
+def sample_new(
+    family: Family, initvals: Sequence[Values], settings: Mapping[str, Any], running: Running
+) -> xr.DataTree:
+    """`initvals` has the user's starting values for each chain."""
+    if settings["tune"] is None:
+        settings = {**settings, "tune": family.default_tune}
+    with use_threads(running.threads):
+        points, probes = family.starts(settings["seed"], initvals)
+        chains = [Chain.starting_at(family, point) for point in points]
+        del points  # or each chain's first labels would stay in memory
+        return _run(family, Run(chains, {}, probes), settings, running)
+
+
+def sample_more(
+    family: Family, tree: xr.DataTree, settings: Mapping[str, Any], running: Running
+) -> xr.DataTree:
+    """Bring every chain of a fit to the draws in `settings`."""
+    with use_threads(running.threads):
+        return _run(family, resume(family, tree), settings, running)
+
+
+def _run(family: Family, run: Run, settings: Mapping[str, Any], running: Running) -> xr.DataTree:
+    sampler, cap = Sampler(family, run.chains[0].point, run.probes), running.max_draws or 0
+    goal = Goal(*(settings[name] for name in Goal._fields))
+    values = max(run.chains[0].label_count.size, 0 if family.planes is None else family.planes.size)
+    while True:
+        processes = running.processes or default_processes(values, sweeps_due(goal, run.chains))
+        finished = run_chains(sampler, goal, run.chains, run.means, processes, running.progress)
+        if not finished or goal.draws >= cap:
+            break
+        if diagnose(xr.DataTree.from_dict(trace_groups(family, run))).converged:
+            break
+        goal = goal._replace(draws=min(2 * goal.draws, cap))
+    del sampler
+    if not any(chain.drawn for chain in run.chains):
+        raise KeyboardInterrupt  # still tuning: there is nothing to keep
+    return gibbs_tree(family, run, {**settings, "draws": goal.draws}, not finished)

@@ -1,0 +1,140 @@
+"""What is kept of a chain as it runs. The fields are summarised, so memory stays flat."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from unbleed.compiled import run_bands
+from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
+from unbleed.custom_steps.label_fields import frozen
+from unbleed.models.family import Point, Sampled
+from unbleed.models.lattice import agreement
+
+_LOO_DRAWS = 100  # for each chain; at most twice as many are held
+_CHUNKS_A_THREAD = 500
+_VALUES_AT_ONCE = 1 << 22
+# PyMC's timings would make two runs of one seed differ.
+_UNKEPT_STATS = ("perf_counter_diff", "perf_counter_start", "process_time_diff", "warning")
+
+type Series = dict[str, list[Any]]
+
+
+def loo_stride(draws: int) -> int:
+    """Draws between two log-likelihoods: a power of two, so that a longer run keeps a subset."""
+    return 1 << max((draws // _LOO_DRAWS).bit_length() - 1, 0)
+
+
+@dataclass
+class RunningMean:
+    """The mean of a field's draws, and their summed squares about it."""
+
+    mean: np.ndarray
+    squares: np.ndarray
+    count: int = 0
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> Self:
+        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
+
+    def add(self, draw: np.ndarray) -> None:
+        self.count += 1
+        arrays = (
+            frozen(draw, np.float32).ravel(),
+            self.count,
+            self.mean.ravel(),
+            self.squares.ravel(),
+        )
+        run_bands(update_running_mean, chunks(draw.size), *arrays, grain=_CHUNKS_A_THREAD)
+
+    def absorb(self, other: Self) -> None:
+        share = other.count / (self.count + other.count)
+        mean, squares = self.mean.ravel(), self.squares.ravel()
+        for start in range(0, mean.size, _VALUES_AT_ONCE):
+            part = slice(start, start + _VALUES_AT_ONCE)
+            gap = other.mean.ravel()[part] - mean[part]
+            squares[part] += other.squares.ravel()[part] + gap**2 * (self.count * share)
+            mean[part] += gap * share
+        self.count += other.count
+
+
+type Means = dict[str, RunningMean]
+
+
+def absorb(means: Means, others: Means) -> None:
+    """Add `others` to `means`, which takes their arrays over."""
+    while others:
+        name, other = others.popitem()
+        if means.setdefault(name, other) is not other:
+            means[name].absorb(other)
+
+
+@dataclass
+class Chain:
+    """A chain's draws so far, by group of the trace, and the point from which it goes on."""
+
+    point: Point
+    label_count: np.ndarray  # (panel, source, label, y, x)
+    drawn: int = 0
+    series: dict[str, Series] = field(default_factory=dict)
+    log_likelihood: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def starting_at(cls, family: Sampled, point: Point) -> Self:
+        panels, sources, *lattice = family.read(family.completed(point)).labels.shape
+        return cls(point, np.zeros((panels, sources, max(family.classes), *lattice), np.uint8))
+
+    def append(self, group: str, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            series = self.series.setdefault(group, {}).setdefault(name, [])
+            series += [None] * (self.drawn - len(series))  # an older fit may lack this one
+            series.append(value)
+
+
+class Recorder:
+    """Adds draws to a `chain` that will reach `draws` in all, and sums up its new fields."""
+
+    def __init__(
+        self,
+        family: Sampled,
+        chain: Chain,
+        probes: np.ndarray,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.family, self.chain, self.probes, self.rng = family, chain, probes, rng
+        self.stride = loo_stride(draws)
+        self.means: Means = {}
+        wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(draws))
+        chain.label_count = chain.label_count.astype(wide)
+        self.classes = np.arange(chain.label_count.shape[2], dtype=np.int8)[:, None, None]
+
+    def record(self, point: Point, stats: Mapping[str, Any]) -> None:
+        family, chain = self.family, self.chain
+        draw = family.read(point)
+        chain.append("posterior", draw.parameters)
+        chain.append("log_prior", draw.log_prior)
+        kept = {k: v for k, v in stats.items() if k not in _UNKEPT_STATS and not np.ndim(v)}
+        chain.append("sample_stats", kept)
+        chain.append("field_draws", self._count(draw.labels))
+        chain.append("field_draws", family.probed(draw.fields, self.probes))
+        chain.append("pixel_draws", family.pixel_draw(point, self.rng))
+        if chain.drawn % self.stride == 0 and (scored := family.log_likelihood(point)) is not None:
+            chain.log_likelihood[chain.drawn] = scored.astype(np.float32)
+        for name, value in draw.fields.items():
+            if name not in self.means:
+                self.means[name] = RunningMean.empty(value.shape)
+            self.means[name].add(value)
+        chain.drawn += 1
+        chain.point = family.kept(point)
+
+    def _count(self, labels: np.ndarray) -> dict[str, np.ndarray]:
+        member = labels[:, :, None] == self.classes
+        self.chain.label_count += member.view(np.uint8)
+        counts = [np.count_nonzero(one) for one in member.reshape(-1, *labels.shape[2:])]
+        fields = zip(labels.swapaxes(0, 1), self.family.neighbours, strict=True)
+        return {
+            "class_share": np.reshape(counts, member.shape[:3]).mean(0) / labels[0, 0].size,
+            "potts_energy": -np.array([agreement(*each) for each in fields]).mean(1),
+        }

@@ -1,0 +1,144 @@
+"""The result of `separate` and of `sample`."""
+
+import json
+import os
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import pandas as pd
+import xarray as xr
+
+from unbleed.analysis.diagnostics import Verdict, diagnose
+from unbleed.analysis.fit import Fit, last_states, require_draws
+from unbleed.analysis.idata import inference_data
+from unbleed.analysis.storage import FIT, read_fit, write_tree
+from unbleed.analysis.summary import summary
+from unbleed.errors import InputError, UnbleedWarning
+from unbleed.inference.families import family_of, stored_family
+from unbleed.inference.settings import Running
+from unbleed.models.family import Family
+from unbleed.options import whole_number
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.figure import Figure
+
+
+class Result(Fit):
+    """Labels, fields and the parameters' posterior. `unbleed.analysis` has more to ask of it."""
+
+    @classmethod
+    def announced(cls, tree: xr.DataTree, family: Family) -> Self:
+        """With each of its warnings given, to the caller of the function that calls this."""
+        result = cls(tree, family if tree.attrs["needs_model"] else None)
+        for message in result.warnings:
+            warnings.warn(message, UnbleedWarning, stacklevel=3)
+        return result
+
+    @cached_property
+    def _stored_family(self) -> Family | None:
+        return stored_family(self.tree)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether the chains converged, in words and figures."""
+        return diagnose(self)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The draws as ArviZ expects them, with data and replicates at a sample of the pixels."""
+        return inference_data(self)
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Each parameter's mean, standard deviation, interval and diagnostics."""
+        return summary(self, prob)
+
+    def plot(self) -> "Figure":
+        """Data, fields, labels and uncertainty side by side."""
+        from unbleed.analysis.plots import plot_fields
+
+        return plot_fields(self)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fit, its data included, to one netCDF file for `unbleed.load`.
+
+        A model of your own is not in it: `load` takes that back as `model=`.
+        """
+        return write_tree(self.tree, Path(path), FIT)
+
+    def extend(
+        self,
+        draws: int = 0,
+        *,
+        max_draws: int | None = None,
+        processes: int | None = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """A new result with `draws` more in each chain than were planned for this one.
+
+        So with no arguments it finishes an interrupted fit. With `max_draws` it then goes on until
+        the verdict is "converged", up to that many in each chain. Each chain is tuned again first.
+        """
+        from unbleed.inference.gibbs import sample_more
+
+        require_draws(self, "extending a fit")
+        running = Running.checked(max_draws, processes, threads, progress)
+        total = self.settings["draws"] + whole_number("draws", draws, 0)
+        family = self._family("extending it", whole=True)
+        tree = sample_more(family, self.tree, self.settings | {"draws": total}, running)
+        return self.announced(tree, family)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to trust this fit yet."""
+        found = json.loads(self.tree.attrs["cautions"])
+        if self.interrupted:
+            drawn = ", ".join(map(str, self.tree["state"].dataset.drawn.values))
+            found.insert(0, f"Interrupted: the chains have {drawn} draws. They can be extended.")
+        expected = "converged" if self.engine == "gibbs" else "not assessed"
+        return found if self.verdict.status == expected else [*found, str(self.verdict)]
+
+    def __repr__(self) -> str:
+        sizes = self.fields.sizes
+        data = f" from {sizes['mixture']} mixtures" if "mixture" in sizes else ""
+        channels = f" and {sizes['channel']} channels" if "channel" in sizes else ""
+        heading = (
+            f"{sizes['source']} sources{data} of {sizes['x']} x {sizes['y']} pixels{channels}, "
+            f"by {self.engine}"
+        )
+        changed = ", changed" if self.tree.attrs["needs_model"] else ""
+        model = "A model of your own" if self.spec is None else f"{self.spec!r}{changed}"
+        notes = (*self.approximations, *json.loads(self.tree.attrs["cautions"]))
+        return "\n".join((heading, model, repr(self.verdict), *notes))
+
+    def _repr_html_(self) -> str:
+        from unbleed.analysis.display import fit_html
+
+        return fit_html(self, repr(self).splitlines())
+
+
+def load(path: str | os.PathLike[str], *, model: "pm.Model | None" = None) -> Result:
+    """Read a file that a result's `save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+    model : pm.Model, optional
+        For a fit of a model that you wrote or changed: that model, to extend or check the fit.
+        The file holds no code, so opening one is safe.
+
+    Returns
+    -------
+    Result
+    """
+    result = Result(read_fit(Path(path)))
+    if model is None or not result.tree.attrs["needs_model"]:
+        return result
+    family = family_of(model)
+    if family.name != result.tree.attrs["family"] or not family.attrs().get("needs_model"):
+        raise InputError(f"{path}: this is not the model that was fitted")
+    family.verify(last_states(result))
+    return Result(result.tree, family)

@@ -1,0 +1,127 @@
+"""Between running chains and the labelled groups of a fit, in both directions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from unbleed.analysis.fit import sd_name
+from unbleed.inference.record import Chain, Means, RunningMean, loo_stride
+from unbleed.models import family as families
+from unbleed.models.family import SAMPLE_DIMS, Dims, Family, Sampled
+
+_SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws")
+_COUNTS = ("chain", "panel", "source", "label", "y", "x")
+_OWN_DIMS: dict[str, Dims] = {
+    "class_share": ("source", "label"),
+    "potts_energy": ("source",),
+    "alike": ("panel", "source", "label", "pixel"),
+    "log_likelihood": ("pixel",),
+    "replicate": ("mixture", "channel", "pixel"),
+}
+
+
+class Run(NamedTuple):
+    chains: list[Chain]
+    means: Means  # of the fields, over all chains
+    probes: np.ndarray
+
+
+def numbered(variables: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
+    """A dataset whose every dim counts from 0."""
+    dataset = xr.Dataset(variables, attrs=attrs)
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+
+def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset:
+    """Chains of uneven length are padded with NaN, or with -1 where they hold bytes."""
+    longest, padded = max(chain.drawn for chain in chains), {}
+    for number, chain in enumerate(chains):
+        for name, draws in chain.series.get(group, {}).items():
+            if not (held := [at for at, draw in enumerate(draws) if draw is not None]):
+                continue
+            if name not in padded:
+                like = np.asarray(draws[held[0]])
+                dtype = like.dtype if group == "pixel_draws" else np.dtype(float)
+                shape = (len(chains), longest, *like.shape)
+                padded[name] = np.full(shape, np.nan if dtype.kind == "f" else -1, dtype)
+            for at in held:
+                padded[name][number, at] = draws[at]
+    dims = family.dims if group == "posterior" else {**family.dims, **_OWN_DIMS}
+    return numbered(
+        {k: ((*SAMPLE_DIMS, *(dims[k] if v.ndim > 2 else ())), v) for k, v in padded.items()}
+    )
+
+
+def labelled_posterior(family: Family, posterior: xr.Dataset) -> xr.Dataset:
+    coords = {dim: values for dim, values in family.coords.items() if dim in posterior.dims}
+    return family.annotated(posterior).assign_coords(coords)
+
+
+def trace_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
+    """Those that convergence is judged by."""
+    summaries = draws_of(family, run.chains, "field_draws")
+    summaries["class_share"] = families.without_spares(summaries.class_share, family.classes)
+    posterior = draws_of(family, run.chains, "posterior")
+    # A model may have no variable but its labels.
+    posterior = posterior.assign_coords({dim: summaries[dim] for dim in SAMPLE_DIMS})
+    return {
+        "posterior": labelled_posterior(family, posterior),
+        "sample_stats": draws_of(family, run.chains, "sample_stats"),
+        "field_draws": summaries.assign_coords(probe=run.probes),
+    }
+
+
+def other_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
+    groups = {"log_prior": draws_of(family, run.chains, "log_prior")}
+    if (planes := family.planes) is not None:
+        pixels = families.pick_pixels(families.seen_in(planes), families.SCORED_PIXELS)
+        predicted = draws_of(family, run.chains, "pixel_draws")
+        groups["log_likelihood"] = _log_likelihood(run.chains, pixels)
+        groups["pixel_draws"] = predicted.assign_coords(pixel=families.predicted(pixels))
+    groups["state"] = _state(family, run.chains)
+    return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def _log_likelihood(chains: Sequence[Chain], pixels: np.ndarray) -> xr.Dataset:
+    stride = loo_stride(max(chain.drawn for chain in chains))
+    draws = sorted({at for chain in chains for at in chain.log_likelihood if at % stride == 0})
+    missing = np.full(pixels.size, np.nan, np.float32)
+    values = [[chain.log_likelihood.get(draw, missing) for draw in draws] for chain in chains]
+    dataset = numbered({"observed": ((*SAMPLE_DIMS, "pixel"), np.array(values))})
+    return dataset.assign_coords(draw=draws, pixel=pixels)
+
+
+def _state(family: Family, chains: Sequence[Chain]) -> xr.Dataset:
+    states = [family.state(chain.point) for chain in chains]
+    last = {
+        name: (("chain", *dims), np.array([state[name][1] for state in states]))
+        for name, (dims, _) in states[0].items()
+    }
+    counts = {"label_count": (_COUNTS, np.array([chain.label_count for chain in chains]))}
+    return numbered(last | counts | {"drawn": ("chain", [chain.drawn for chain in chains])})
+
+
+def resume(family: Family, tree: xr.DataTree) -> Run:
+    """Copies of what the tree was made from."""
+    state, chains = tree["state"].dataset, []
+    for number, drawn in enumerate(state.drawn.values.tolist()):
+        last = {str(name): each.values[number] for name, each in state.items()}
+        chain = Chain(family.point(last), last["label_count"].copy(), drawn)
+        for group in set(_SERIES).intersection(tree.children):
+            draws = tree[group].dataset
+            chain.series[group] = {str(k): list(v.values[number, :drawn]) for k, v in draws.items()}
+        if "log_likelihood" in tree.children:
+            likelihood = tree["log_likelihood"].dataset.observed
+            kept = zip(likelihood.draw.values.tolist(), likelihood.values[number], strict=True)
+            chain.log_likelihood = {draw: values for draw, values in kept if draw < drawn}
+        chains.append(chain)
+    fields, count, means = tree["fields"].dataset, sum(chain.drawn for chain in chains), {}
+    for name in family.read(family.completed(chains[0].point)).fields:
+        stored = (fields[each].transpose(*family.dims[name]) for each in (name, sd_name(name)))
+        mean, sd = (each.values.copy() for each in stored)
+        sd *= sd
+        sd *= count
+        means[name] = RunningMean(mean, sd, count)
+    return Run(chains, means, tree["field_draws"].dataset.probe.values)

@@ -1,0 +1,26 @@
+"""The checks that every option goes through."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from unbleed.errors import InputError
+
+ENGINES = ("mean-field", "gibbs")
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < low or (high is not None and int(value) > high):
+        allowed = f"of {low} or more" if high is None else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {allowed}, not {value!r}")
+    return int(value)
+
+
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value, 1)
+
+
+def one_of(name: str, value: Any, allowed: Sequence[Any]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
