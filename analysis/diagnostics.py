@@ -93,7 +93,7 @@ def _divergences(trace: xr.DataTree) -> tuple[list[str], float]:
     """A note if NUTS diverged, and the share of draws in which it did."""
     if "sample_stats" not in trace.children or "diverging" not in trace["sample_stats"]:
         return [], 0.0
-    diverged = trace["sample_stats"]["diverging"].values > 0
+    diverged = trace["sample_stats"].dataset["diverging"].values > 0
     notes = [f"NUTS diverged in {diverged.sum()} of {diverged.size} draws."]
     return notes if diverged.any() else [], float(diverged.mean())
 

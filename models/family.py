@@ -64,8 +64,8 @@ class Sampled(ABC):
         return None
 
     def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
-        """At the predicted pixels: `log_likelihood` and a `replicate` (mixture, channel, pixel),
-        or something smaller from which `Family.predictions` can make them."""
+        """At the predicted pixels: `log_likelihood` and a `replicate` of their `shown_planes`,
+        or something cheaper from which `Family.predictions` can make them."""
         return {}
 
 
@@ -150,7 +150,7 @@ class Family(Sampled):
 
 def pick_pixels(seen: np.ndarray, count: int) -> np.ndarray:
     """Flat positions of a sample of the pixels that are `seen` (y, x). It depends on no more."""
-    among = np.count_nonzero(seen)
+    among = int(np.count_nonzero(seen))
     picks = np.sort(np.random.default_rng(0).choice(among, min(count, among), replace=False))
     return picks if among == seen.size else np.flatnonzero(seen)[picks]
 
@@ -158,6 +158,15 @@ def pick_pixels(seen: np.ndarray, count: int) -> np.ndarray:
 def predicted(scored: np.ndarray) -> np.ndarray:
     """Of an array over the scored pixels, the part at the predicted ones."""
     return scored[..., :: -(-scored.shape[-1] // PREDICTED_PIXELS)]
+
+
+def shown_planes(planes: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """For each of `pixels`, the flat number of one plane that has data there, each in its turn.
+
+    ArviZ needs one value for each likelihood, and a pixel's likelihood covers all its planes.
+    """
+    held = ~np.isnan(planes.reshape(-1, planes[0, 0].size)[:, pixels])
+    return (held.cumsum(0) > np.arange(pixels.size) % held.sum(0)).argmax(0)
 
 
 def seen_in(planes: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ def by_chain(initvals: Any, chains: int) -> list[Values]:
         raise InputError("initvals must be a dict of values by name, or a list of one a chain")
     if len(each) != chains:
         raise InputError(f"initvals has {len(each)} dicts for {chains} chains")
-    named = {id(v): {getattr(k, "name", k): value for k, value in (v or {}).items()} for v in each}
+    named = {
+        id(v): {str(getattr(k, "name", k)): value for k, value in (v or {}).items()} for v in each
+    }
     return [named[id(given)] for given in each]  # one object for chains that were given one
 
 

@@ -16,11 +16,13 @@ import unbleed
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("unbleed", "models", "custom_steps", "analysis")
 WITH_EXAMPLES = [
-    "models.spec",
-    "models.simulation",
-    "models.build",
+    "models.linear.spec",
+    "models.linear.simulation",
+    "models.linear.build",
     "models.potts",
-    "custom_steps.sweep",
+    "custom_steps.linear.sweep",
+    "custom_steps.potts_gibbs",
+    "inference.driver",
     "analysis.metrics",
     "separation.driver",
 ]

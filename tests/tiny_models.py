@@ -4,9 +4,11 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from unbleed import ModelSpec, Priors
 from unbleed.models import build_model
+from unbleed.models.linear.reading import LinearReading
 
 PRIORS = Priors(
     class_mean_centre=0.4,
@@ -31,6 +33,8 @@ VARIANTS = {
     "own labels": {"channel_labels": "independent", "class_variance": "free", "beta": "infer"},
     "uneven": {"classes": (3, 2), "neighbours": 8, "beta": ("infer", 0.3)},
     "bands": {"mixtures": 3, "anchors": (2, 0), "mixing_prior": "gaussian"},
+    "holes": {"class_variance": "free", "noise": "full", "holes": True},
+    "smooth holes": {"source_prior": "smooth", "beta": 1.0, "holes": True},
     "smooth": {"source_prior": "smooth", "beta": 1.0},
     "smooth mixed": {
         "source_prior": "smooth",
@@ -48,22 +52,42 @@ SMOOTH = [name for name in VARIANTS if "smooth" in name]
 INDEPENDENT = [name for name in VARIANTS if name not in SMOOTH]
 
 
-def tiny_model(variant, shape=(5, 5), channels=2, **changes):
+def tiny_model(variant, shape=(5, 5), channels=2, declared=None, **changes):
     fields = {"beta": 0.5, "priors": PRIORS, **VARIANTS[variant], **changes}
     x = np.random.default_rng(0).normal(0.5, 0.5, (fields.pop("mixtures", 2), *shape, channels))
-    return build_model(x, ModelSpec(**fields))
+    mask = np.indices(shape).sum(0) % 3 > 0 if fields.pop("holes", False) else None
+    return build_model(x, ModelSpec(**fields), priors=declared, mask=mask)
+
+
+def problem_of(model):
+    return LinearReading.of(model).problem
 
 
 def prior_points(model, count, seed):
-    """Points that PyMC draws from the model's prior, each with its data planes."""
-    variables = [*model.free_RVs, model["observed"]]
-    *draws, data = pm.draw(variables, count, random_seed=seed, mode="FAST_COMPILE")
-    if model.problem.spec.noise == "full":
-        data = np.moveaxis(data, -1, 1)
-    names = [variable.name for variable in model.free_RVs]
-    return [
-        ({k: d[n].copy() for k, d in zip(names, draws, strict=True)}, data[n]) for n in range(count)
+    """Points that PyMC draws from the model's joint law, each with its data planes.
+
+    Potentials, which must not be positive, act by rejection.
+    """
+    problem, rng, found = problem_of(model), np.random.default_rng(seed), []
+    values = [
+        transform.forward(rv, *rv.owner.inputs)
+        if (transform := model.rvs_to_transforms[rv])
+        else rv
+        for rv in model.free_RVs
     ]
+    tilt = sum((potential.sum() for potential in model.potentials), pt.constant(0.0))
+    draw = pm.compile([], [*values, model["observed"], tilt], random_seed=seed, mode="FAST_COMPILE")
+    while len(found) < count:
+        *drawn, data, log_chance = draw()
+        if log_chance > -rng.exponential():
+            planes = problem.data.planes.copy()
+            planes[..., problem.data.seen] = problem.noise.as_planes(data).reshape(
+                *planes.shape[:2], -1
+            )
+            found.append(
+                ({v.name: d for v, d in zip(model.value_vars, drawn, strict=True)}, planes)
+            )
+    return found
 
 
 @cache

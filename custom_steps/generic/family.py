@@ -107,6 +107,11 @@ class GraphFamily(Family):
         lattice = self.stack.lattice
         return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
 
+    @cached_property
+    def _shown(self) -> np.ndarray:
+        assert self.planes is not None
+        return family.shown_planes(self.planes, self._samples[1].pixels)
+
     def log_likelihood(self, point: Point) -> np.ndarray | None:
         if self.planes is None:
             return None
@@ -121,7 +126,7 @@ class GraphFamily(Family):
             planes = self._simulate(
                 self._given_all, rng, self.observations.unseen(rng, point, around)
             )
-            found["replicate"] = around.at(planes)
+            found["replicate"] = planes.reshape(-1, planes[0, 0].size)[self._shown, around.pixels]
         return {name: value.astype(np.float32) for name, value in found.items()}
 
     def attrs(self) -> dict[str, Any]:

@@ -56,14 +56,14 @@ class Conditional:
         self.is_small = self._raveled(point).data.size <= _LARGEST_DENSE
 
     def _raveled(self, point: Point, held: Collection[str] = ()) -> RaveledVars:
-        names = [value.name for value in self.variables if value.name not in held]
+        names = [str(value.name) for value in self.variables if value.name not in held]
         return DictToArrayBijection.map({name: point[name] for name in names})
 
     def _density(self, point: Point, held: Collection[str]) -> curvature.Density:
         """Of the variables that are not `held`."""
         self.function.set_extra_values(point)
         whole = self._raveled(point).data
-        moving = [np.full(point[v.name].size, v.name not in held) for v in self.variables]
+        moving = [np.full(point[str(v.name)].size, v.name not in held) for v in self.variables]
         free = np.concatenate(moving)
 
         def density(position: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,7 +1,7 @@
 """The linear family for a model that a user has changed, as long as its sources are as declared."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import permutations
 from typing import Any
 
@@ -109,7 +109,7 @@ class ChangedLinearFamily(LinearFamily):
 
             for source, count in enumerate(self.classes):
                 if count <= _MOST_CLASSES_PERMUTED:
-                    best = max(permutations(range(count)), key=lambda o, j=source: score(j, o))
+                    best = max(permutations(range(count)), key=partial(score, source))
                     fields[:, source] = np.take(best, fields[:, source])
         return labels
 

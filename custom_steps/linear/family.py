@@ -51,7 +51,7 @@ class LinearFamily(Family):
         self.predicts_later = not problem.sources.not_integrable
 
     @classmethod
-    def stored(cls, attrs: Mapping[str, Any], planes: np.ndarray) -> Self:
+    def stored(cls, attrs: Mapping[Any, Any], planes: np.ndarray) -> Self:
         """The reverse of `attrs`."""
         spec, spread = ModelSpec(**json.loads(attrs["spec"])), np.array(json.loads(attrs["spread"]))
         collapsed = json.loads(attrs["settings"]).get("collapsed", True)
@@ -143,7 +143,9 @@ class LinearFamily(Family):
         draws = {str(name): each.values for name, each in posterior.items()}
         found: dict[str, np.ndarray] = {}
         for at in np.ndindex(alike.shape[:2]):
-            values = {"beta": self.problem["beta"].fixed} | {k: v[at] for k, v in draws.items()}
+            values = {"beta": np.asarray(self.problem["beta"].fixed)} | {
+                k: v[at] for k, v in draws.items()
+            }
             local = [LocalLaw(values["beta"][:, None, None] * panel) for panel in alike[at]]
             for name, value in _predicted(sample, sample.laws(values, local), rng).items():
                 if name not in found:

@@ -24,7 +24,7 @@ def start_names(problem: Problem) -> list[str]:
 def checked_point(problem: Problem, given: Values) -> dict[str, np.ndarray]:
     """The user's starting values, as a point holds them."""
     require_known(given, start_names(problem))
-    point = {}
+    point: dict[str, np.ndarray] = {}
     for parameter in problem.parameters.values():
         for name in {parameter.name, parameter.variable}.intersection(given):
             if parameter.prior and parameter.free.size:

@@ -61,8 +61,13 @@ def gibbs_steps(model: pm.Model | None = None, *, collapsed: bool = True) -> lis
 
 def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearStep]:
     moments, skipped = MomentCache(), () if collapsed else _BEYOND_THE_PAPER
+    sweep: list[type[LinearStep]] = [
+        *_SWEEPS[linear.problem.spec.source_prior],
+        BetaStep,
+        PriorStep,
+    ]
     return [
         step(model=linear.model, linear=linear, moments=moments)
-        for step in (*_SWEEPS[linear.problem.spec.source_prior], BetaStep, PriorStep)
+        for step in sweep
         if step not in skipped and step.applies(linear)
     ]

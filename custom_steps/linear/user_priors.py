@@ -1,5 +1,6 @@
 """The part of a model's graph that gives some of the linear model's parameters, compiled."""
 
+import math
 import warnings
 from functools import cached_property
 from itertools import pairwise
@@ -16,6 +17,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from unbleed.custom_steps.kernels.joint import written_by
 from unbleed.models.distributions import InverseWishartRV
 from unbleed.models.family import Point
 from unbleed.models.generic.label_stack import is_potts
@@ -82,7 +84,7 @@ class UserPriors:
             used, place = np.unique(index, return_inverse=True)
             self.places[name] = self.size + place.reshape(index.shape)
             self.size += used.size
-        self.entries = sum(np.prod(linear.problem[role].shape) for role in given_roles(linear))
+        self.entries = sum(math.prod(linear.problem[role].shape) for role in given_roles(linear))
         needed = set(ancestors(self._graph()))
         held = [v.name for v in model.value_vars if v in needed and v.name not in self.places]
         self.held = {name: start[name].shape for name in held}
@@ -98,7 +100,19 @@ class UserPriors:
 
     def inputs(self, point: Point) -> np.ndarray:
         held = (np.ravel(point[name]) for name in self.held)
-        return np.concatenate([self.vector(point), np.zeros(self.entries), *held])
+        return np.concatenate([self.vector(point), *held, np.zeros(self.entries)])
+
+    def given(self, inputs: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The entries of the given parameters, for another `vector` than that in `inputs`."""
+        return written_by(self.functions[0], self._packed(inputs, vector), self.entries)
+
+    def logp(self, inputs: np.ndarray, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of the user's terms alone, with its gradient."""
+        found = written_by(self.functions[1], self._packed(inputs, vector), self.size + 1)
+        return found[0], found[1:]
+
+    def _packed(self, inputs: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return np.concatenate([vector, inputs[self.size : -self.entries], np.zeros(self.entries)])
 
     def _graph(self) -> list[Variable]:
         """The given entries and the logp, in terms of the model's value variables."""
@@ -114,9 +128,9 @@ class UserPriors:
 
     def _of_inputs(self) -> tuple[Variable, Variable, Variable]:
         """The `inputs` as a tensor, and what `forward` and `backward` write."""
-        sizes = [self.size, self.entries, *(int(np.prod(shape)) for shape in self.held.values())]
+        sizes = [self.size, *map(math.prod, self.held.values()), self.entries]
         inputs = pt.tensor("inputs", dtype="float64", shape=(int(sum(sizes)),))
-        vector, slope, *held = (inputs[a:b] for a, b in pairwise(np.cumsum([0, *sizes]).tolist()))
+        vector, *held, slope = (inputs[a:b] for a, b in pairwise(np.cumsum([0, *sizes]).tolist()))
         new = {name: vector[place] for name, place in self.places.items()}
         new |= {
             name: each.reshape(self.held[name]) for name, each in zip(self.held, held, strict=True)
@@ -127,10 +141,11 @@ class UserPriors:
         }
         shared = (each for each in ancestors(graph) if isinstance(each, SharedVariable))
         swaps |= {each: pt.constant(each.get_value()) for each in shared}
-        entries, logp = clone_replace(graph, swaps, rebuild_strict=False)
+        swapped: Any = clone_replace(graph, swaps, rebuild_strict=False)
+        entries, logp = swapped
         pulled = rewrite_pregrad(logp + (entries * slope).sum())
-        gradient = pt.grad(pulled, inputs, disconnected_inputs="ignore")[: self.size]
-        return inputs, entries, pt.concatenate([logp[None], gradient])
+        gradient: Any = pt.grad(pulled, inputs, disconnected_inputs="ignore")
+        return inputs, entries, pt.concatenate([logp[None], gradient[: self.size]])
 
     def is_differentiable(self) -> bool:
         try:

@@ -27,7 +27,7 @@ class SampledSide(Sampled):
         start = self.model.initial_point(0)
         factors = np.exp(rng.uniform(-_JITTER, _JITTER, (chains, len(Shades._fields))))
         jittered = np.maximum(self.problem.shades * factors, 1.01 * np.array(SHADE_FLOORS))
-        shades = (Shades(*map(np.array, each))._asdict() for each in jittered)
+        shades = (dict(zip(Shades._fields, map(np.array, each), strict=True)) for each in jittered)
         return [{name: each.get(name, value) for name, value in start.items()} for each in shades]
 
     def steps(self, point: Point) -> Sequence[Any]:

@@ -67,4 +67,4 @@ def label_stacks(model: pm.Model, variables: Sequence[Variable]) -> list[LabelSt
 def _shape(model: pm.Model, variable: Variable) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return variable.type.shape
-    return tuple(model.compile_fn(variable.shape, inputs=[], mode=UNCOMPILED)({}).tolist())
+    return tuple(model.compile_fn(pt.shape(variable), inputs=[], mode=UNCOMPILED)({}).tolist())

@@ -91,7 +91,10 @@ def _nobody(value: Any) -> np.ndarray:
 
 def _merge_along(owners: np.ndarray, axes: Any, keepdims: bool = False) -> np.ndarray:
     beyond = np.iinfo(np.int32).max
-    options = {"axis": tuple(axes) if isinstance(axes, list) else axes, "keepdims": keepdims}
+    options: dict[str, Any] = {
+        "axis": tuple(axes) if isinstance(axes, list) else axes,
+        "keepdims": keepdims,
+    }
     low = np.where(owners == NONE, beyond, owners).min(initial=beyond, **options)
     high = owners.max(initial=NONE, **options)
     return np.where(low == beyond, NONE, np.where(low == high, high, MANY))
@@ -130,7 +133,7 @@ def _by_batch(op: Blockwise, given: list[np.ndarray]) -> list[np.ndarray]:
     batch = merge(*merged)
     return [
         np.broadcast_to(
-            batch.reshape(batch.shape + (1,) * len(core)), (*batch.shape, *map(sizes.get, core))
+            batch.reshape(batch.shape + (1,) * len(core)), (*batch.shape, *(sizes[d] for d in core))
         )
         for core in op.outputs_sig
     ]
@@ -141,18 +144,22 @@ def _rearranged(node: Apply, given: list[np.ndarray], places: list[Any]) -> list
     op = node.op
     if any(place is None for place in places):
         indices = zip(node.inputs[1:], places, strict=False)
-        by_mask = any(place is None and index.dtype == "bool" for index, place in indices)
+        by_mask = any(place is None and index.type.dtype == "bool" for index, place in indices)
         if not isinstance(op, subtensor.AdvancedSubtensor) or by_mask:
             raise Untraceable(f"the labels choose the places or the shape in {op}; use pt.where")
         return [_looked_up(op, given, places)]
     if isinstance(op, _WRITES):
-        return [_written(op, *given[:2], subtensor.indices_from_subtensor(places, op.idx_list))]
+        return [_written(op, given[0], given[1], _index(op, places))]
     if isinstance(op, CheckAndRaise | ViewOp | DeepCopyOp | SpecifyShape):
         return given[:1]
     stand_in = pt.tensor(dtype="int32", shape=node.inputs[0].type.shape)
     results: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(op.make_node(stand_in, *node.inputs[1:]), [given[0], *places], results)
     return [np.asarray(result[0]) for result in results]
+
+
+def _index(op: Any, places: list[Any]) -> Any:
+    return tuple(subtensor.indices_from_subtensor(places, op.idx_list))
 
 
 def _written(op: Any, base: np.ndarray, new: np.ndarray, where: tuple) -> np.ndarray:
@@ -176,7 +183,7 @@ def _looked_up(op: Any, given: list[np.ndarray], places: list[Any]) -> np.ndarra
         axis += np.ndim(first[entry]) if is_mask else 1
 
     def pick(array: np.ndarray, indices: list[Any]) -> np.ndarray:
-        return array[tuple(subtensor.indices_from_subtensor(indices, op.idx_list))]
+        return array[_index(op, indices)]
 
     found = [pick(_merge_along(table, tuple(axes.values()), keepdims=True), first)]
     for entry, axis in axes.items():

@@ -24,7 +24,8 @@ def elementwise_logps(model: pm.Model, terms: Sequence[Variable]) -> list[Variab
     if not terms:
         return []
     logps = [pt.as_tensor(x, allow_xtensor_conversion=True) for x in model.logp(terms, sum=False)]
-    return rewrite_graph(logps, include=("lower_xtensor",), clone=False)
+    lowered: Any = rewrite_graph(logps, include=("lower_xtensor",), clone=False)
+    return list(lowered)
 
 
 class PixelSums:
@@ -65,7 +66,7 @@ class PixelSums:
             if logp in owners and not (owners[logp] == MANY).any():
                 self.owners[term] = owners[logp]
             for tensor, pixels in parts:
-                tensors.append(tensor.astype("float64"))
+                tensors.append(pt.cast(tensor, "float64"))
                 self._targets.append((term in model.observed_RVs, pixels.astype(np.int32).ravel()))
         self._function = PointFunction(model, tensors, **compile_options) if tensors else None
         self.names = self._function.names if self._function else []

@@ -10,7 +10,8 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.math import Any as AnyOf
@@ -77,8 +78,8 @@ def constraints(condition: Variable, owners: Owners, holds: bool = True) -> Iter
     node = condition.owner
     scalar = getattr(node.op, "scalar_op", None)
     joins = isinstance(node.op, All if holds else AnyOf)
-    joins |= isinstance(scalar, ps.AND if holds else ps.OR) and condition.dtype == "bool"
-    keeps = isinstance(node.op, pt.elemwise.DimShuffle | MakeVector | Join | pt.ScalarFromTensor)
+    joins |= isinstance(scalar, ps.AND if holds else ps.OR) and condition.type.dtype == "bool"
+    keeps = isinstance(node.op, DimShuffle | MakeVector | Join | ScalarFromTensor)
     if not (joins or keeps):
         raise Untraceable(_coupling(condition, owners))
     for each in node.inputs:
@@ -87,7 +88,7 @@ def constraints(condition: Variable, owners: Owners, holds: bool = True) -> Iter
 
 def _forbidden_branch(node: Apply) -> int | None:
     """Of a switch, the input that is minus infinity."""
-    if isinstance(node.op, pt.Elemwise) and isinstance(node.op.scalar_op, ps.Switch):
+    if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Switch):
         for at in (1, 2):
             try:
                 if pt.get_underlying_scalar_constant_value(node.inputs[at]) == -np.inf:
@@ -100,14 +101,14 @@ def _forbidden_branch(node: Apply) -> int | None:
 def _is_linear(node: Apply, positions: list[int]) -> bool:
     """In its inputs at `positions`, all together."""
     op = node.op
-    if isinstance(op, pt.Elemwise):
+    if isinstance(op, Elemwise):
         scalar = op.scalar_op
         return (
             isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity)
-            or (isinstance(scalar, ps.Cast) and node.outputs[0].dtype.startswith("float"))
+            or (isinstance(scalar, ps.Cast) and node.outputs[0].type.dtype.startswith("float"))
             or (isinstance(scalar, ps.Mul) and len(positions) == 1)
             or (isinstance(scalar, ps.TrueDiv) and positions == [0])
-        ) and node.outputs[0].dtype != "bool"
+        ) and node.outputs[0].type.dtype != "bool"
     if isinstance(getattr(op, "core_op", op), Dot):
         return len(positions) == 1
     moves = isinstance(op, MOVES) and positions == [0] and len(node.outputs) == 1
@@ -116,7 +117,9 @@ def _is_linear(node: Apply, positions: list[int]) -> bool:
 
 def _pulled_back(node: Apply, at: int, owners: Owners, weight: Any) -> Variable:
     """The weight of each element of one input of a linear node: its gradient."""
-    inputs = [pt.zeros(owners[i].shape, "float64") if i in owners else i for i in node.inputs]
+    inputs: list[Any] = [
+        pt.zeros(owners[i].shape, "float64") if i in owners else i for i in node.inputs
+    ]
     zeros, inputs[at] = inputs[at], pt.tensor(dtype="float64", shape=owners[node.inputs[at]].shape)
     if isinstance(node.op, Sum):
         output = inputs[0].sum(node.op.axis)
@@ -127,7 +130,8 @@ def _pulled_back(node: Apply, at: int, owners: Owners, weight: Any) -> Variable:
     else:
         output = node.op(*inputs)
     total = (output if weight is None else output * weight).sum()
-    return graph_replace(pt.grad(total, inputs[at]), {inputs[at]: zeros}, strict=False)
+    gradient: Any = pt.grad(total, inputs[at])
+    return graph_replace(gradient, {inputs[at]: zeros}, strict=False)
 
 
 def _coupling(tensor: Variable, owners: Owners) -> str:

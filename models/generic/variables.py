@@ -1,5 +1,6 @@
 """A model's own variables, as a fit keeps them."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -71,7 +72,7 @@ class Variables:
             field, dims = fields[name], self.dims[name]
             if "y" in dims:
                 field = np.moveaxis(field, (dims.index("y"), dims.index("x")), (-2, -1))
-            flat = field.reshape(-1, np.prod(field.shape[-2:]) if "y" in dims else field.size)
+            flat = field.reshape(-1, math.prod(field.shape[-2:]) if "y" in dims else field.size)
             found[f"probe_{name}"] = flat.take(probes, axis=1, mode="wrap").mean(0)
         return found
 
@@ -125,7 +126,7 @@ class Variables:
 
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
         """With the logp, by which `verify` knows the model again."""
-        state = {"logp": ((), self._logp(point)[0])}
+        state: dict[str, tuple[Dims, np.ndarray]] = {"logp": ((), self._logp(point)[0])}
         for name, value in point.items():
             stored = _STORED.format(name)
             state[stored] = (tuple(f"{stored}_dim_{at}" for at in range(value.ndim)), value)

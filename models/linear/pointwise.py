@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.models.family import Values
+from unbleed.models.family import Values, shown_planes
 from unbleed.models.lattice import joint_classes
 from unbleed.models.linear.independent import LocalLaw
 from unbleed.models.linear.problem import Matrices, Problem
@@ -26,6 +26,7 @@ class PixelSample:
     def __init__(self, problem: Problem, pixels: np.ndarray) -> None:
         self.problem, self.around = problem, Neighbourhood(problem.data.shape, pixels)
         self.data = problem.data.flat[:, pixels][problem.groups.data].astype(float)
+        self.shown = shown_planes(problem.data.planes, pixels)
 
     def local_laws(self, values: Values) -> list[LocalLaw]:
         """For each panel. `values` has the fields as well as the parameters."""
@@ -69,7 +70,7 @@ class PixelSample:
         return total
 
     def replicate(self, rng: np.random.Generator, laws: Sequence[PixelLaw]) -> np.ndarray:
-        """(mixture, channel, pixel)"""
+        """One value at each pixel: see `shown_planes`."""
         problem, count = self.problem, self.data.shape[-1]
         planes = np.empty((problem.groups.data.size, count))
         for panel, (log_weight, mean, root) in zip(problem.panels, laws, strict=True):
@@ -77,4 +78,4 @@ class PixelSample:
             mean, root = mean[:, joint, ..., pixel], root[:, joint, ..., pixel]
             drawn = mean + np.einsum("pgij,pgj->pgi", root, rng.standard_normal(mean.shape))
             planes[problem.groups.data[panel.groups]] = np.moveaxis(drawn, 0, -1)
-        return planes.reshape(problem.data.count, problem.data.channels, count)
+        return planes[self.shown, np.arange(count)]

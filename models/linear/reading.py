@@ -100,9 +100,11 @@ class LinearReading:
     @cached_property
     def label_terms(self) -> list[PixelTerms]:
         """For each panel, the added terms that depend on the labels; empty if there are none."""
-        labels = self.reading.slots.get("labels")
+        if not self.moves_labels:
+            return []
+        labels = self.reading.slots["labels"]
         terms = [term for term in self.reading.added if labels in parents(self.model, term)]
-        if not (terms and self.moves_labels):
+        if not terms:
             return []
         stack, point = LabelStack(self.model, [labels]), self.model.initial_point(0)
         blocks = np.arange(len(stack.classes)).reshape(len(self.problem.panels), -1).tolist()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from tiny_models import INDEPENDENT, SMOOTH, VARIANTS, case
+from tiny_models import INDEPENDENT, SMOOTH, VARIANTS, case, problem_of
 
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.linear.conjugate import ConjugateStep
@@ -26,12 +26,16 @@ def joint_class(problem, labels):
 
 
 def source_logp(model, point):
-    problem, law, total = model.problem, steps_of(model)["sources"].conditional(point), 0
+    problem, law, total = problem_of(model), steps_of(model)["sources"].conditional(point), 0
     sources = point["sources"].reshape(problem.groups.sources.size, -1)
+    by_class = problem.matrices(point).by_joint_class(problem.plane_labels)
     for (g, pixel), q in np.ndenumerate(joint_class(problem, point["labels"])):
         mean = law.offset[g, q] + law.gain[g, q] @ problem.data.flat[problem.groups.data[g], pixel]
-        value = sources[problem.groups.sources[g], pixel]
-        total += stats.multivariate_normal.logpdf(value, mean, law.covariance[g, q])
+        value, covariance = sources[problem.groups.sources[g], pixel], law.covariance[g, q]
+        if pixel in problem.data.missing:
+            mean, variance = (each[g, q] for each in by_class)
+            covariance = np.diag(variance)
+        total += stats.multivariate_normal.logpdf(value, mean, covariance)
     return total
 
 
@@ -76,16 +80,14 @@ def test_sources(variant):
 @pytest.mark.parametrize("variant", INDEPENDENT)
 def test_labels(variant):
     model, _, point, other = case(variant)
-    problem, step = model.problem, steps_of(model)["potts_labels"]
+    problem, step = problem_of(model), steps_of(model)["potts_labels"]
 
     def conditional(labels):
         total = (problem["beta"].value(point) * agreement(labels, problem.spec.neighbours)).sum()
         for panel in step.panels:
-            weights, pairs = panel.scores(problem.matrices(point))
-            planes = problem.data.flat[problem.groups.data[panel.groups].ravel()]
-            planes = planes - panel.centre.reshape(-1, 1).astype(float)
-            features = np.vstack([planes, planes[pairs].prod(1), np.ones(planes.shape[1])])
-            total += (weights[joint_class(problem, labels)[panel.groups][0]] * features.T).sum()
+            planes = panel.planes(panel.scores(problem.matrices(point)))
+            joint = joint_class(problem, labels)[panel.groups][0]
+            total += planes.reshape(len(planes), -1)[joint, np.arange(joint.size)].sum()
         return total
 
     moved = point | {"labels": other["labels"]}
@@ -119,7 +121,7 @@ def test_collapsed_density_and_gradient(variant):
 @pytest.mark.parametrize("variant", ["own labels", "uneven"])
 def test_beta(variant):
     model, logp, point, other = case(variant)
-    name = model.problem["beta"].variable
+    name = problem_of(model)["beta"].variable
     law, moved = steps_of(model)["beta"].conditional(point, 0), point[name].copy()
     moved[0] = other[name][0]
     expected = logp(point | {name: moved}) - logp(point)
@@ -130,7 +132,7 @@ def test_beta(variant):
 def test_level_shift(variant):
     model, logp, point, _ = case(variant)
     step = steps_of(model)["level_shift"]
-    size = point["mixing_free"].size + model.problem.groups.sources.size
+    size = point["mixing_free"].size + problem_of(model).groups.sources.size
     change = np.random.default_rng(0).uniform(0, 0.1, size)
     moved, shift = step._moved(point, change)
     moved["sources"] = point["sources"] + shift.T[..., None, None]
@@ -141,13 +143,13 @@ def test_level_shift(variant):
 @pytest.mark.parametrize("variant", SMOOTH)
 def test_smooth_law_at_each_pixel(variant):
     model, _, point, _ = case(variant)
-    problem, rng = model.problem, np.random.default_rng(2)
+    problem, rng = problem_of(model), np.random.default_rng(2)
     logp = model.compile_logp([model["labels"], model["sources"]], mode="FAST_COMPILE")
     labels = np.zeros_like(point["labels"])
     labels[..., 4, 3:] = 1  # regions with an inside, and a contour
     point = point | {"labels": labels}
     panel, fields = next(problem.by_panel(labels))
-    law = PixelSample(problem, np.arange(25)).smooth_law(point, fields, panel.groups)
+    law = PixelSample(problem, np.arange(25)).local_laws(problem.values(point) | point)[0]
     for pixel in range(25):
         at, gaps = np.unravel_index(pixel, (5, 5)), []
         for label in (0, 1):
@@ -163,7 +165,7 @@ def test_smooth_law_at_each_pixel(variant):
 @pytest.mark.parametrize("variant", ["base", "cross", "uneven", "paper"])
 def test_pointwise_likelihood(variant):
     model, _, point, _ = case(variant)
-    problem, pixel = model.problem, 7
+    problem, pixel = problem_of(model), 7
     potts = model.compile_logp([model["labels"]], mode="FAST_COMPILE")
     values, at = problem.values(point), np.unravel_index(pixel, (5, 5))
     mixing = values["mixing"]
@@ -183,5 +185,6 @@ def test_pointwise_likelihood(variant):
         densities.append(
             stats.multivariate_normal.pdf(problem.data.flat[:, pixel], mean, covariance)
         )
-    found = PixelSample(problem, np.array([pixel])).log_likelihood(point)
+    sample, values = PixelSample(problem, np.array([pixel])), values | point
+    found = sample.log_likelihood(sample.laws(values, sample.local_laws(values)))
     assert found == pytest.approx(np.log(np.average(densities, weights=weights)))

@@ -4,7 +4,7 @@ import arviz as az
 import numpy as np
 import pytest
 from scipy import special, stats
-from tiny_models import prior_points, tiny_model
+from tiny_models import prior_points, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.label_fields import draw_labels, mean_field_probability
@@ -50,7 +50,7 @@ def run(step, point, sweeps):
 )
 def test_label_step(changes, shape):
     model = tiny_model("base", shape, **changes)
-    problem, ((point, _), _) = model.problem, prior_points(model, 2, seed=2)
+    problem, ((point, _), _) = problem_of(model), prior_points(model, 2, seed=2)
     classes, values = problem.spec.class_counts, problem.values(point)
     likelihood = np.zeros((*classes, *shape))
     for joint in np.ndindex(*classes):
@@ -87,7 +87,7 @@ def test_smooth_step(neighbours):
         )
         covariance = carry * np.where(pattern, step_var, variance) @ carry.T + noise * np.eye(16)
         centres = (mean[every[alike].reshape(-1, 16)] * ~pattern) @ carry.T
-        miss = model.problem.data.flat[0] - centres
+        miss = problem_of(model).data.flat[0] - centres
         log_weights[alike] += stats.multivariate_normal.logpdf(miss, cov=covariance)
     assert_frequencies(run(gibbs_steps(model)[0], point, 10000), every, log_weights)
 

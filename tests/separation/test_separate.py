@@ -12,9 +12,11 @@ from fits import TRUTH, converged_fit, quiet_fit
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
-from unbleed.models import simulate, starts
+from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.inference import chains, record
+from unbleed.models import simulate
+from unbleed.models.linear import starts
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.separation import chains, record, starting
 
 
 def test_the_result_has_the_documented_parts():
@@ -38,10 +40,9 @@ def test_one_seed_gives_one_result_on_any_number_of_workers(monkeypatch):
 
 
 def test_chains_start_apart():
-    fit = starting.start_mean_field(Mixtures.of(TRUTH.x), ModelSpec())
-    fit.run(3)
-    (first, second), _ = starting.chain_starts(fit, 0, 2)
-    assert all((first[name] != second[name]).all() for name in fit.point)
+    family = LinearFamily(*starts.pose(Mixtures.of(TRUTH.x), ModelSpec()))
+    (first, second), _ = family.starts(0, [{}] * 2)
+    assert all((first[name] != second[name]).all() for name in set(first) - {"labels"})
 
 
 def test_running_summaries_equal_those_of_the_draws(monkeypatch):

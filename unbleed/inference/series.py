@@ -18,7 +18,7 @@ _OWN_DIMS: dict[str, Dims] = {
     "potts_energy": ("source",),
     "alike": ("panel", "source", "label", "pixel"),
     "log_likelihood": ("pixel",),
-    "replicate": ("mixture", "channel", "pixel"),
+    "replicate": ("pixel",),
 }
 
 
