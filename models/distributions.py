@@ -41,10 +41,16 @@ class InverseWishart(Continuous):
         halves = (nu[..., None] - pt.arange(size)) / 2
         log_gamma = pt.gammaln(halves).sum(-1) + size * (size - 1) * np.log(np.pi) / 4
         root = pt.linalg.cholesky(value)
-        log_det = 2 * pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-        spread = pt.trace(pt.linalg.solve(value, scale), axis1=-2, axis2=-1)
-        logp = nu * pt.linalg.slogdet(scale / 2)[1] - (nu + size + 1) * log_det - spread
+        log_det = _log_det(root)
+        # Only triangular solves: numba takes over a minute to compile a general one's gradient.
+        scale_root = pt.linalg.cholesky(scale)
+        spread = (pt.linalg.solve_triangular(root, scale_root, lower=True) ** 2).sum((-2, -1))
+        logp = nu * _log_det(scale_root / np.sqrt(2)) - (nu + size + 1) * log_det - spread
         # A step that moved the two halves apart would otherwise sample some other law.
         lopsided = ~pt.isclose(value, value.mT, rtol=1e-9, atol=0).all((-2, -1))
         logp = pt.switch(pt.isnan(log_det) | lopsided, -np.inf, logp / 2 - log_gamma)
         return check_parameters(logp, nu > size - 1, msg="nu > p - 1")
+
+
+def _log_det(root: Any) -> Any:
+    return 2 * pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(-1)

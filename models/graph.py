@@ -29,21 +29,28 @@ def terms_of(model: pm.Model) -> list[Variable]:
 
 
 def variables_in(model: pm.Model, tensors: Iterable[Variable]) -> set[Variable]:
-    """The free variables that `tensors` are computed from; a free variable is its own."""
-    variables = set(model.basic_RVs)
+    """The free variables that `tensors` change with, as a point holds them.
+
+    A free variable changes with itself, and with whatever its transform depends on.
+    """
+    free = {model.rvs_to_values[variable]: variable for variable in model.free_RVs}
 
     def inputs(tensor: Variable) -> list[Variable]:
-        if tensor in variables or not tensor.owner:
+        if (value := model.rvs_to_values.get(tensor)) is not None:
+            transform = model.rvs_to_transforms.get(tensor)
+            return [transform.backward(value, *tensor.owner.inputs) if transform else value]
+        if not tensor.owner or isinstance(tensor.owner.op, Shape | Shape_i):
             return []
-        return [] if isinstance(tensor.owner.op, Shape | Shape_i) else tensor.owner.inputs
+        return tensor.owner.inputs
 
-    return set(walk(tensors, inputs)) & set(model.free_RVs)
+    return {free[each] for each in walk(tensors, inputs) if each in free}
 
 
 def parents(model: pm.Model, term: Variable) -> set[Variable]:
     """The free variables, other than itself, that a term of the logp depends on."""
-    # A potential may be a variable itself, and then depends on it.
-    return variables_in(model, [term] if term in model.potentials else term.owner.inputs)
+    is_free = term in model.free_RVs and term not in model.potentials
+    law = term.owner.inputs if term in model.basic_RVs else []
+    return variables_in(model, law if is_free else [term, *law])
 
 
 def observed_values(model: pm.Model, variable: Variable) -> np.ndarray:

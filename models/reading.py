@@ -67,6 +67,7 @@ class Reading:
             return None
         reading = cls(model, found[0])
         whole = all(each is not None for each in reading._potentials)
+        whole &= not variables_in(model, [model[found[0].observed]])  # data that are not fixed
         return reading if whole and found[0].observed in reading.intact else None
 
     def _resolve(self, name: str) -> None:

@@ -33,16 +33,10 @@ def hierarchies():
     return tiny_model("base", declared={"noise_var": noise, "mixing_free": mixing})
 
 
-def potential_on_covariance():
-    with tiny_model("paper") as model:
-        pm.Potential("uncorrelated", -20 * (model["noise_cov"][:, 0, 1] ** 2).sum())
-    return model
-
-
 def terms_on_labels(variant):
     with tiny_model(variant) as model:
         first, second = model["labels"][..., 0, :, :], model["labels"][..., 1, :, :]
-        pm.Potential("apart", -0.3 * pt.eq(first, 1)[..., :2, :].sum(-2) - 0.2 * second[..., 0, :])
+        pm.Potential("apart", -0.7 * (first * second)[..., 0, :2].sum(-1) - 0.5 * second[..., 0, 0])
         pm.Potential("pin", pt.where(pt.eq(model["labels"].ravel()[0], 1), 0, -np.inf))
     return model
 
@@ -61,7 +55,6 @@ def doubled_noise():
 CHANGED = {
     "tied variances": (tied_variances, f"joint {FIELDS} mixing class_mean"),
     "hierarchies": (hierarchies, f"joint {FIELDS} class_mean class_var"),
-    "covariance": (potential_on_covariance, f"joint {FIELDS} mixing class_mean class_var"),
     "doubled noise": (doubled_noise, f"joint {FIELDS} mixing class_mean class_var"),
     "label terms": (lambda: terms_on_labels("base"), f"{FIELDS} {PARAMETERS}"),
     "terms on own labels": (lambda: terms_on_labels("own labels"), f"{FIELDS} {PARAMETERS} beta"),

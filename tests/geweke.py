@@ -28,6 +28,7 @@ def statistics(linear, raw):
         "labels": labels.mean(),
         "first label": labels.flat[0],
         "sources": sources.mean(),
+        "first sources": np.tanh(sources[0, :, 0, :3] ** 2).mean(),
         "residual": np.log((residual**2 / values["noise_var"][..., None, None]).mean()),
         "residual by source": np.tanh((residual[0] * sources[-1]).mean()),
         "spread": np.log((off_class / paint(values["class_var"], labels)).mean()),
@@ -53,6 +54,7 @@ def show_data(steps, planes):
     """Swap the data under the steps, keeping the priors and the tuning."""
     data = steps[0].problem.data
     data.planes[..., data.seen] = planes[..., data.seen]
+    vars(data).pop("observed", None)
     for step in steps:
         step._moments.clear()
         if hasattr(step, "sums") and isinstance(step.sums, LabelSums):

@@ -11,6 +11,8 @@ from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood
 from unbleed.models.family import Point
 
+_SWEEPS_WITH_HOLES = 8  # with no data to pull on it, the edge of a stroke wanders slowly
+
 
 class PottsLabelStep(LinearStep):
     r"""Draw all sources' labels at each pixel, with the sources integrated out.
@@ -41,12 +43,13 @@ class PottsLabelStep(LinearStep):
         matrices, beta = problem.matrices(known), problem["beta"].value(known)
         fields = [labels for _, labels in problem.by_panel(point["labels"])]
         for number, panel in enumerate(self.panels):
-            scores, old = panel.scores(matrices), fields[number]
+            scores = panel.scores(matrices)
             if self.has_terms:
                 now = {**point, "labels": np.array(fields)}
                 planes = panel.planes(scores) + self.linear.added_scores(now, number)
-                law = (beta, spec.class_counts, spec.neighbours)
-                fields[number] = draw_from_scores(self.rng, old, planes, *law)
-            else:
-                fields[number] = panel.lattice.draw(self.rng, old, scores, beta)
+                law = (planes, beta, spec.class_counts, spec.neighbours)
+                fields[number] = draw_from_scores(self.rng, fields[number], *law)
+                continue
+            for _ in range(_SWEEPS_WITH_HOLES if problem.data.missing.size else 1):
+                fields[number] = panel.lattice.draw(self.rng, fields[number], scores, beta)
         return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}

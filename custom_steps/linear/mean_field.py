@@ -13,6 +13,7 @@ from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood, source_conditional
 from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
+from unbleed.models.linear.starts import nearest_labels
 from unbleed.models.normaliser import potts_normaliser
 
 _TOLERANCE = 2e-5  # gain of the bound for each pixel, in nats
@@ -32,7 +33,10 @@ class MeanField:
         self.problem, self.point = problem, dict(start)
         self.posterior = CollapsedPosterior(problem, in_logs=True)
         self.panels = [PanelLikelihood(problem, panel) for panel in problem.panels]
-        self.packed = [panel.lattice.pack() for panel in self.panels]
+        first = _paper_in_holes(problem, start)
+        self.packed = [
+            each.lattice.pack(held) for each, held in zip(self.panels, first, strict=True)
+        ]
         self.bounds: list[float] = []
 
     @property
@@ -131,3 +135,18 @@ class MeanField:
         mean = (share * means).sum(1)
         variance = (share * (variances + (means - mean[:, None]) ** 2)).sum(1)
         return [each.reshape(-1, pixels.size) for each in (mean, np.sqrt(variance))]
+
+
+def _paper_in_holes(problem: Problem, start: Point) -> list[np.ndarray | None]:
+    """Each panel's first probabilities: none where there are data, and else the commonest class.
+
+    From no opinion, a stroke would run on through a hole, and fill a margin for good.
+    """
+    data = problem.data
+    if not data.missing.size:
+        return [None] * len(problem.panels)
+    classes, found = np.arange(max(problem.spec.class_counts)), []
+    for _, labels in problem.by_panel(nearest_labels(problem, start)):
+        commonest = np.array([np.bincount(field[data.seen]).argmax() for field in labels])
+        found.append((commonest[:, None] == classes)[..., None, None] & ~data.seen)
+    return list(found)

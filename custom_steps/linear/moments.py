@@ -50,7 +50,8 @@ def source_moments(problem: Problem, point: Point) -> SourceMoments:
     everywhere = _add_up(problem, point, *fields)
     if not data.missing.size:
         return everywhere
-    seen = _add_up(problem, point, *(each.compress(data.seen.ravel(), -1) for each in fields))
+    pixels, values = data.observed
+    seen = _add_up(problem, point, values, *(each.take(pixels, -1) for each in fields[1:]))
     return everywhere._replace(gram=seen.gram)
 
 

@@ -126,7 +126,7 @@ class UserPriors:
                 logp += pt.where((lowest > 0).all(), 0.0, -np.inf)
         return [pt.concatenate([tensor.ravel() for tensor in tensors]), logp]
 
-    def _of_inputs(self) -> tuple[Variable, Variable, Variable]:
+    def as_graph(self) -> tuple[Variable, Variable, Variable]:
         """The `inputs` as a tensor, and what `forward` and `backward` write."""
         sizes = [self.size, *map(math.prod, self.held.values()), self.entries]
         inputs = pt.tensor("inputs", dtype="float64", shape=(int(sum(sizes)),))
@@ -149,14 +149,14 @@ class UserPriors:
 
     def is_differentiable(self) -> bool:
         try:
-            self._of_inputs()
+            self.as_graph()
         except (NotImplementedError, NullTypeGradError):
             return False
         return True
 
     @cached_property
     def functions(self) -> tuple[Any, Any]:
-        inputs, *outputs = self._of_inputs()
+        inputs, *outputs = self.as_graph()
         forward, backward = (_callback(inputs, output) for output in outputs)
         return forward, backward
 

@@ -22,6 +22,7 @@ from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Argmax, Dot
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.typed_list.basic import MakeList
 
 NONE, MANY = -1, -2
@@ -106,7 +107,7 @@ def _computed(node: Apply, given: list[np.ndarray]) -> list[np.ndarray]:
         return [merge(*given)] * len(node.outputs)
     if isinstance(op, CAReduce | Argmax):
         return [_merge_along(given[0], op.axis)]
-    if isinstance(op, CumOp):
+    if isinstance(op, CumOp | Softmax | LogSoftmax):
         return [np.broadcast_to(_merge_along(given[0], op.axis, True), given[0].shape)]
     if isinstance(op, basic.Join):
         return [np.concatenate(given, op.axis)]

@@ -36,8 +36,7 @@ def opened(term: Variable, labels: Sequence[Variable]) -> tuple[Variable, list[V
                 checks.extend(inputs[1:])
                 results = inputs[:1]
             elif isinstance(node.op, OpFromGraph):
-                inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
-                results = graph_replace(node.op.inner_outputs, inner, strict=False)
+                results = node.op.fgraph.bind(inputs)
                 results = rebuilt(results, {new[i]: new[i] for i in node.inputs if i in new})
             else:
                 results = node.clone_with_new_inputs(inputs, strict=False).outputs

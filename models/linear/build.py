@@ -160,10 +160,10 @@ def _observe(problem: Problem, values: Mapping[str, Any], sources: Any) -> Any:
     mixed, planes = problem.mixing.declared(values["mixing"], sources), data.planes
     pixel_dims: Dims = ("y", "x")
     if data.missing.size:
-        seen = np.flatnonzero(data.seen)
+        (seen, values_seen), by_plane = data.observed, (data.count, data.channels, -1)
         pm.modelcontext(None).add_coord("pixel", length=seen.size)
-        mixed = mixed.reshape((data.count, data.channels, -1))[..., seen]
-        planes, pixel_dims = planes.reshape(data.count, data.channels, -1)[..., seen], ("pixel",)
+        mixed, planes = mixed.reshape(by_plane)[..., seen], values_seen.reshape(by_plane)
+        pixel_dims = ("pixel",)
     for name, implied in problem.noise.implied(noise).items():
         pm.Deterministic(name, implied, dims=VARIANCE_DIMS)
     # A constant is not copied or searched for NaN, which takes seconds on a full page.

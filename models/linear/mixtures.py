@@ -98,6 +98,12 @@ class Mixtures:
         """Flat positions."""
         return np.flatnonzero(~self.seen)
 
+    @cached_property
+    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flat positions of the other pixels, and their values (plane, pixel)."""
+        pixels = np.flatnonzero(self.seen)
+        return pixels, self.flat.take(pixels, -1)
+
     def _refuse_unusable(self) -> None:
         low, high = self.extremes
         for number, image in enumerate(self.planes, 1):

@@ -126,7 +126,7 @@ class LinearReading:
 
 def _data_of(reading: Reading, posed: Problem) -> Mixtures:
     data, planes = posed.data, posed.noise.as_planes(reading.data())
-    declared = data.flat[:, data.seen.ravel()] if data.missing.size else data.flat
+    declared = data.observed[1] if data.missing.size else data.flat
     wanted = (data.count, data.channels, *(declared.shape[1:] if data.missing.size else data.shape))
     if planes.shape != wanted:
         raise InputError(f"the observed planes have the shape {planes.shape}, not {wanted}")

@@ -15,8 +15,9 @@ from tiny_models import VARIANTS, prior_points, problem_of, tiny_model
 
 from unbleed import InputError
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.linear import corrected, joint, recentred
+from unbleed.custom_steps.linear import corrected, joint, recentred, user_priors
 from unbleed.models import Potts
+from unbleed.models.linear.reading import LinearReading
 
 pytestmark = pytest.mark.filterwarnings("ignore:Intervention expression")
 
@@ -61,6 +62,25 @@ def test_the_joint_density_is_the_collapsed_one_times_the_users_terms():
             step.logp(target, position + h)[0] - step.logp(target, position - h)[0] for h in nudges
         ]
         np.testing.assert_allclose(gradient, np.array(slopes) / 2e-6, 1e-4, 1e-3)
+
+
+def test_a_covariance_under_a_potential_moves_as_its_lower_half():
+    """Uncompiled, as numba takes a minute over the linear algebra."""
+    model = with_term(lambda m: pm.Potential("t", -20 * m["noise_cov"][:, 0, 1] ** 2), "paper")
+    linear, ((point, _),) = LinearReading.of(model), prior_points(model, 1, seed=1)
+    priors = user_priors.UserPriors(linear, user_priors.linked_variables(linear))
+    assert priors.size == 6
+    packed, *outputs = priors.as_graph()
+    function = pm.compile([packed], outputs, mode="FAST_COMPILE")
+    inputs = priors.inputs(point)
+    entries, (logp, *gradient) = function(inputs)
+    np.testing.assert_allclose(entries, point["noise_cov"].ravel())
+    assert logp == pytest.approx(
+        model.compile_logp([model["noise_cov"], model["t"]], mode="FAST_COMPILE")(point)
+    )
+    nudges = 1e-7 * np.eye(inputs.size)[:6]
+    slopes = [(function(inputs + h)[1][0] - function(inputs - h)[1][0]) / 2e-7 for h in nudges]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-4)
 
 
 def test_recentring_without_its_jacobian_is_caught(monkeypatch):
@@ -114,6 +134,10 @@ def with_term(declare, variant="base"):
                 lambda m: Potts("t", m["noise_var"][0, 0], classes=[2], lattice=(3, 3))
             ),
             f"{FIELDS} mixing class_mean class_var",
+        ),
+        (
+            lambda: with_term(lambda m: pm.Potential("t", -0.5 * m.observedlogp)),
+            "corrected_fields class_mean class_var",
         ),
         (
             lambda: change_value_transforms(

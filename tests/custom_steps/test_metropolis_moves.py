@@ -9,34 +9,35 @@ import math
 import numpy as np
 import pytest
 from geweke import failures, statistics, z_scores
-from tiny_models import problem_of, tiny_model
+from scipy import stats
+from tiny_models import tiny_model
 
 from unbleed.custom_steps import gibbs_steps, slicing
 from unbleed.custom_steps.linear import beta, collapsed, mixing, shift, step_scale
+from unbleed.models.linear.mixing import mix
 from unbleed.models.priors import Terms
+
+
+@pytest.fixture(autouse=True)
+def coarse_trajectories(monkeypatch):
+    """Tuned ones are so accurate that it would hardly matter whether they are checked."""
+    monkeypatch.setattr(collapsed, "_FIRST_STEP_SIZE", 1.0)
+    monkeypatch.setattr(collapsed.CollapsedStep, "_adapt", lambda *given: None)
 
 
 def scores_of(variant, names):
     model = tiny_model(variant)
-    # With the data as an input, as they change under the steps.
-    data = model.rvs_to_values[model["observed"]].type("data")
-    logp = model.logp()
-    function = model.compile_fn(
-        logp,
-        inputs=[*model.value_vars, data],
-        mode="FAST_COMPILE",
-        givens={model.rvs_to_values[model["observed"]]: data},
-        on_unused_input="ignore",
-    )
-    planes = problem_of(model).data.planes
+    prior = model.compile_logp(model.free_RVs, mode="FAST_COMPILE")
 
     def measure(linear, point):
-        density = np.clip(function({**point, "data": planes}), -1e4, None)
-        return statistics(linear, point) | {"logp": density}
+        values, planes = linear.problem.values(point), linear.problem.data.planes
+        mixed, sd = mix(values["mixing"], point["sources"]), np.sqrt(values["noise_var"])
+        likelihood = stats.norm.logpdf(planes, mixed, sd[..., None, None]).sum()
+        return statistics(linear, point) | {"logp": max(prior(point), -1e4) + likelihood}
 
     steps = [step for step in gibbs_steps(model) if step.name in names]
     assert len(steps) == len(names)
-    return z_scores(model, steps, measure, chains=300, rounds=2)
+    return z_scores(model, 3 * steps, measure, chains=300, rounds=1)
 
 
 def no_hastings(monkeypatch):
@@ -45,7 +46,6 @@ def no_hastings(monkeypatch):
 
 def always_accept(monkeypatch):
     monkeypatch.setattr(collapsed, "acceptance", lambda ratio: float(math.isfinite(ratio)))
-    monkeypatch.setattr(collapsed.CollapsedStep, "_adapt", lambda *given: None)
 
 
 def no_bounds(monkeypatch):

@@ -9,7 +9,11 @@ import unbleed
 from unbleed import ModelSpec
 from unbleed.analysis import baselines, metrics
 from unbleed.models import simulate
+from unbleed.models.lattice import inside_region
+from unbleed.models.linear.forward import class_moments
 
+# Of a standard deviation over what it should be: five Monte Carlo errors at an ESS of 140.
+WIDEST = 1.3
 SPECS = {
     "base": {},
     "paper": ModelSpec.paper(beta=1.5).changes(),
@@ -30,13 +34,46 @@ def test_parameters_are_recovered(name):
     truth = simulate(spec, shape=(90, 100), **bands)
     result = quiet_fit(truth.x, spec, draws=400 if name == "smooth" else 150, tune=100)
     assert (result.labels != truth.labels).mean() < 0.002
+    found = {k: v.values.reshape(-1, *v.shape[2:]) for k, v in result.trace.posterior.items()}
     for parameter, value in truth.parameters.items():
-        draws = result.trace.posterior[parameter]
-        mean, sd = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
+        mean, sd = found[parameter].mean(0), found[parameter].std(0)
         np.testing.assert_array_equal(np.isnan(mean), np.isnan(value))
         assert not (np.abs(mean - value) > 4.5 * sd + 1e-12).any(), parameter
-    mixing = result.trace.posterior.mixing.mean(("chain", "draw"))
-    assert np.abs(mixing - truth.parameters["mixing"]).max() < (0.15 if name == "cross" else 0.02)
+    assert np.abs(found["mixing"].mean(0) - truth.parameters["mixing"]).max() < (
+        0.15 if name == "cross" else 0.02
+    )
+    assert not too_wide(spec, truth, found)
+
+
+def too_wide(spec, truth, found):
+    """Which of the quantities that the data fix are less sharp than their pixels make them.
+
+    A wide posterior covers the truth all the more easily, so coverage alone proves little. Given
+    the labels, the commonest joint class's mean is known to within the standard error of its
+    pixels, and its variance to sqrt(2 / pixels), or better where classes share parameters.
+    """
+    blank = (truth.labels == 0).all(0)
+    count = blank.sum()
+    origin = np.zeros((spec.sources, 1, 1), int)
+    draws = [{name: each[n] for name, each in found.items()} for n in range(len(found["mixing"]))]
+    mean, sd = np.moveaxis([class_moments(values, origin) for values in draws], 1, 0)[..., 0, 0]
+    if spec.source_prior == "smooth":  # whose classes show only on their contours
+        count = (~inside_region(truth.labels, 4) & blank).all(0).sum()
+    widths = {
+        "mean": (mean.std(0) / sd.mean(0) * np.sqrt(count)).max(),
+        "variance": ((sd**2).std(0) / (sd**2).mean(0) * np.sqrt(count / 2)).max(),
+    }
+    return {name: width for name, width in widths.items() if width > WIDEST}
+
+
+def test_a_posterior_that_is_too_wide_is_caught():
+    truth = simulate(shape=(90, 100))
+    posterior = quiet_fit(truth.x, draws=150).trace.posterior
+    found = {k: v.values.reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
+    assert not too_wide(ModelSpec(), truth, found)
+    for name, shown_in in (("class_mean", "mean"), ("noise_var", "variance")):
+        doubled = {**found, name: 2 * found[name] - found[name].mean(0)}
+        assert shown_in in too_wide(ModelSpec(), truth, doubled)
 
 
 @pytest.mark.parametrize("beta", [0.4, 0.8])

@@ -201,3 +201,30 @@ def test_pm_sample_recovers_the_truth(case):
 def test_the_steps_refuse_another_model():
     with pytest.raises(InputError, match="RestoredSide"):
         sheet_steps(pm.Model())
+
+
+def step_names(model):
+    return [step.name for step in sheet_steps(model)]
+
+
+def test_an_added_potential_is_obeyed():
+    with build_sheet_model(make_problem(SheetSpec())) as model:
+        pm.Potential("no ink", pm.math.where(pm.math.eq(model["labels"], 2), -np.inf, 0))
+        assert step_names(model) == ["sheet_fields", "sheet_shades"]
+        options = {"chains": 1, "quiet": True, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+        trace = pm.sample(3, tune=0, step=sheet_steps(), var_names=["labels"], **options)
+        assert trace.posterior.labels.max() == 1
+        pm.Potential("faint", -(model["strength"] ** 2))
+        assert step_names(model) == ["sheet_shades"]
+
+
+def test_the_steps_follow_copies_interventions_and_other_data(case):
+    assert step_names(case.model.copy()) == step_names(case.model)
+    fixed = pm.do(case.model, {"noise": 0.2})
+    assert step_names(fixed) == ["sheet_labels", "sheet_fields"]
+    point = {name: value for name, value in case.point.items() if name != "noise"}
+    wanted = FieldStep(model=case.model, rng=1).step(case.point | {"noise": np.array(0.2)})[0]
+    assert FieldStep(model=fixed, rng=1).step(point)[0]["strength"] == wanted["strength"]
+    seen = case.problem.data.seen > 0
+    blank = pm.observe(case.model, {"density": np.zeros(seen.sum())})
+    assert not FieldStep(model=blank).problem.data.density[seen].any()
