@@ -5,6 +5,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.12
+  - graphviz
   - pip
   - pip:
       - --editable .[baselines,notebooks]

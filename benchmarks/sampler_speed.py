@@ -49,7 +49,7 @@ def sweep() -> None:
         "A4, 5 dB": page_of(5, 0.12),
     }.items():
         model = build_model(x)
-        step, planes = gibbs_steps(model)[0], model.problem.data.planes
+        step, planes = gibbs_steps(model)[0], np.moveaxis(x, 3, 1).astype(np.float32, order="C")
         point, _ = step.step(model.initial_point())
         seconds = {"read": fastest(planes.max)}
         for threads in (1, 2):
@@ -67,15 +67,17 @@ def stock() -> None:
     truth = simulate(shape=(48, 60))
     model, seconds = build_model(truth.x), {}
     start = {"labels": truth.labels, "sources": np.moveaxis(truth.sources, 3, 1)}
-    # PyMC's default for an unknown discrete variable proposes a whole field at once.
-    stock_labels = pm.BinaryGibbsMetropolis([model["labels"]], model=model)
+    stock_steps = [
+        pm.BinaryGibbsMetropolis([model["labels"]], model=model),
+        pm.NUTS(model.continuous_value_vars, model=model),
+    ]
     for name, draws, tune in (("ours", 2000, 100), ("stock", 12, 20)):
         stamps: list[float] = []
         trace = pm.sample(
             draws,
             tune=tune,
             chains=1,
-            step=gibbs_steps(model) if name == "ours" else stock_labels,
+            step=gibbs_steps(model) if name == "ours" else stock_steps,
             model=model,
             initvals=start,
             var_names=PARAMETERS,

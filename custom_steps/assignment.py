@@ -63,11 +63,23 @@ def stock_steps(model: pm.Model, choice: dict[type, list[Variable]], **options: 
 
 
 class FamilySteps(BlockedStep):
-    """Claims a family's variables in `pm.sample`, and stands for the steps that suit them."""
+    """Claims a family's variables in `pm.sample`, and stands for the steps that suit them.
+
+    Options for those of PyMC's among them go as `pm.sample(family={"nuts": {...}})`.
+    """
 
     name = "family"
 
-    def __new__(cls, vars: Sequence[Variable], model: pm.Model, **options: Any) -> Any:
+    def __new__(
+        cls,
+        vars: Sequence[Variable],
+        model: pm.Model,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+        **step_kwargs: Any,
+    ) -> Any:
+        options = {"initial_point": initial_point, "compile_kwargs": compile_kwargs}
+        options["step_kwargs"] = step_kwargs
         names = {value.name for value in vars}
         steps: list[Any] = [
             step

@@ -1,7 +1,8 @@
 """What all our step methods share."""
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from unbleed.errors import InputError
+from unbleed.errors import InputError, UnbleedWarning
 from unbleed.models.family import Point
 from unbleed.models.graph import same_arrays, shared_values, terms_of
 
@@ -22,6 +23,7 @@ class ModelStep(BlockedStep):
 
     # The variables that this step integrates out, which the next must draw afresh.
     integrates: ClassVar[tuple[str, ...]] = ()
+    cautions: Sequence[str] = ()
     _state_class = StepMethodState
 
     def __init__(self, variables: Iterable[Variable], model: pm.Model, rng: Any = None) -> None:
@@ -36,6 +38,12 @@ class ModelStep(BlockedStep):
         terms = terms_of(self.model)
         data = [self.model.rvs_to_values[variable] for variable in self.model.observed_RVs]
         return [str(term.name) for term in terms], shared_values([*terms, *data])
+
+    def caution(self, messages: Sequence[str]) -> None:
+        """Warn of doubts about this step that no diagnostic would raise, and keep them."""
+        self.cautions = messages
+        for message in messages:
+            warnings.warn(message, UnbleedWarning, stacklevel=3)
 
     def reset(self) -> None:
         """Forget all that was learnt in a chain: one instance runs them one after another."""

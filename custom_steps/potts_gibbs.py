@@ -9,6 +9,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps.base import ModelStep, Update
+from unbleed.custom_steps.cautions import latent_cautions, tie_cautions
 from unbleed.custom_steps.label_fields import draw_from_scores
 from unbleed.errors import InputError
 from unbleed.models.family import Point
@@ -37,6 +38,11 @@ class PottsGibbs(ModelStep):
     ------
     InputError
         If a term ties the labels of different pixels together. The message names it.
+
+    Warns
+    -----
+    UnbleedWarning
+        If the labels are drawn given something that can hold them in place.
 
     Examples
     --------
@@ -76,6 +82,7 @@ class PottsGibbs(ModelStep):
                 model, terms_on(model, stack.variables), stack, point, **(compile_kwargs or {})
             )
         ]
+        self.caution(latent_cautions(model, self.blocks) + tie_cautions(self.blocks))
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:

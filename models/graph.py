@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.shape import Shape, Shape_i
 
 from unbleed.models.family import Point
+from unbleed.models.shapes import shape_causes
 
 # For what runs seldom or on few values: NumPy starts at once, and numba takes seconds.
 UNCOMPILED = "FAST_COMPILE"
@@ -39,9 +40,9 @@ def variables_in(model: pm.Model, tensors: Iterable[Variable]) -> set[Variable]:
         if (value := model.rvs_to_values.get(tensor)) is not None:
             transform = model.rvs_to_transforms.get(tensor)
             return [transform.backward(value, *tensor.owner.inputs) if transform else value]
-        if not tensor.owner or isinstance(tensor.owner.op, Shape | Shape_i):
-            return []
-        return tensor.owner.inputs
+        if tensor.owner and isinstance(tensor.owner.op, Shape | Shape_i):
+            return list(shape_causes(tensor.owner.inputs[0], model.basic_RVs))
+        return tensor.owner.inputs if tensor.owner else []
 
     return {free[each] for each in walk(tensors, inputs) if each in free}
 

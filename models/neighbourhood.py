@@ -39,6 +39,17 @@ class Neighbourhood:
         return same.view(np.int8).sum(-2, dtype=np.int8)
 
 
+def paired(alike: np.ndarray) -> np.ndarray:
+    """Counts (..., pixel) of up to eight, two to a byte, as a fit keeps them for every draw."""
+    pairs = alike[..., ::2].copy()
+    pairs[..., : alike.shape[-1] // 2] += 9 * alike[..., 1::2]
+    return pairs
+
+
+def unpaired(pairs: np.ndarray, pixels: int) -> np.ndarray:
+    return np.stack((pairs % 9, pairs // 9), -1).reshape(*pairs.shape[:-1], -1)[..., :pixels]
+
+
 def summed_out(log_weight: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
     """Each pixel's likelihood, averaged over its joint classes. Both are (joint class, pixel)."""
     return _log_sum_exp(log_weight + log_likelihood) - _log_sum_exp(log_weight)

@@ -11,7 +11,6 @@ from pymc.distributions.distribution import Discrete, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from unbleed.errors import InputError
@@ -116,13 +115,14 @@ class Potts(Discrete):
             raise InputError(f"lattice must be (height, width), not {lattice}")
         if neighbours not in EDGE_STEPS:
             raise InputError(f"neighbours must be 4 or 8, not {neighbours!r}")
+        if normalised is None:
+            parts = beta if isinstance(beta, Sequence) else [beta]
+            normalised = any(isinstance(b, Variable) and not isinstance(b, Constant) for b in parts)
         beta = pt.as_tensor(
             beta if isinstance(beta, Variable | Sequence) else np.array(beta, float)
         )
         if beta.ndim and beta.type.shape[-1] not in (None, 1, len(classes)):
             raise InputError(f"beta needs one value, or one for each of {len(classes)} sources")
-        if normalised is None:
-            normalised = not all(isinstance(each, Constant) for each in graph_inputs([beta]))
         return super().dist(
             [beta * np.ones(len(classes))],
             lattice=tuple(whole_number("a side of the lattice", side, 1) for side in lattice),

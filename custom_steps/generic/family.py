@@ -24,11 +24,6 @@ from unbleed.models.initvals import require_known
 from unbleed.models.neighbourhood import Neighbourhood
 
 _TUNE, _SIMULATIONS_FOR_MOMENTS = 100, 100
-_HELD = (
-    "The labels are drawn given {0}, which can hold them where they started without R-hat showing "
-    "it. Integrate {0} out, or compare fits from other initvals. For missing pixels, observe only "
-    "the others."
-)
 
 
 class GraphFamily(Family):
@@ -58,8 +53,7 @@ class GraphFamily(Family):
         sizes |= {"source": len(self.classes), "label": max(self.classes)}
         self.variables = Variables(model, sizes)
         self.dims, self.coords = self.variables.dims, self.variables.coords
-        latent = [repr(term.name) for term in terms if term in model.free_RVs]
-        self.cautions = [_HELD.format(" and ".join(latent))] if latent and step else []
+        self.cautions = self.plan.cautions
         if any(variable.owner.op.normalised for variable in self.stack.variables):
             self.approximations = [family.ESTIMATED_NORMALISER]
 
@@ -167,7 +161,8 @@ class GraphFamily(Family):
 
     def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """By simulation, as the graph doesn't state them."""
-        rng, count = np.random.default_rng(0), _SIMULATIONS_FOR_MOMENTS
+        # A stream of its own: replicates that went into the moments would look too tame.
+        rng, count = np.random.default_rng(0).spawn(1)[0], _SIMULATIONS_FOR_MOMENTS
         first = self.replicate(rng, state, window).astype(float)
         total, squares = np.zeros((2, *first.shape))
         for _ in range(count - 1):

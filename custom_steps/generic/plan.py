@@ -6,8 +6,10 @@ from typing import Any
 import pymc as pm
 
 from unbleed.custom_steps.assignment import stock_choice, stock_steps
+from unbleed.custom_steps.base import ModelStep
 from unbleed.custom_steps.generic.nuts import Conditional
 from unbleed.custom_steps.potts_gibbs import PottsGibbs
+from unbleed.errors import InputError
 from unbleed.models.family import Point
 
 _TUNE_WITH_STOCK_STEPS = 250
@@ -23,6 +25,9 @@ class Plan:
         self.labels = PottsGibbs(labels, model=model, initial_point=point) if labels else None
         self.continuous = Conditional(model, continuous, point) if continuous else None
         self.others = stock_steps(model, choice, initial_point=dict(point))
+        _require_redraws(self.first)
+        ours = [step for step in (*first, self.labels) if isinstance(step, ModelStep)]
+        self.cautions = [message for step in ours for message in step.cautions]
 
     def tune(self, of_fast_steps: int) -> int:
         return _TUNE_WITH_STOCK_STEPS if self.continuous or self.others else of_fast_steps
@@ -31,3 +36,16 @@ class Plan:
         labels = [self.labels] if self.labels else []
         nuts = [self.continuous.nuts(point)] if self.continuous else []
         return [*self.first, *labels, *nuts, *self.others]
+
+
+def _require_redraws(steps: Sequence[Any]) -> None:
+    """What a step integrates out must be drawn afresh before anything else uses it."""
+    stale: set[str] = set()
+    for step in steps:
+        integrates = set(getattr(step, "integrates", ()))
+        stale -= {value.name for value in step.vars}
+        if stale - integrates:
+            break
+        stale |= integrates
+    if stale:
+        raise InputError(f"a step integrates {', '.join(stale)} out, and the next must redraw that")

@@ -45,6 +45,7 @@ class ChangedLinearFamily(LinearFamily):
         theirs = {self.renamed.get(name, name): dims for name, dims in self.variables.dims.items()}
         self.dims, self.coords = {**theirs, **self.dims}, self.variables.coords
         self.plan = Plan(self.model, [*linear_steps(linear), *steps], self.variables.start)
+        self.cautions = self.plan.cautions
 
     @staticmethod
     def suits(linear: LinearReading) -> bool:

@@ -19,6 +19,7 @@ from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.pointwise import PixelLaw, PixelSample
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
 from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.neighbourhood import paired, unpaired
 from unbleed.models.swendsen_wang import draw_potts
 
 TUNE = 60
@@ -136,7 +137,9 @@ class LinearFamily(Family):
         if not self.predicts_later:
             return _predicted(sample, self.pixel_laws(sample, point), rng)
         labels = point["labels"].reshape(len(self.problem.panels), -1, *self.problem.data.shape)
-        return {"alike": sample.around.alike(labels, max(self.classes), self.spec.neighbours)}
+        return {
+            "alike": paired(sample.around.alike(labels, max(self.classes), self.spec.neighbours))
+        }
 
     def predictions(self, posterior: xr.Dataset, pixel_draws: xr.Dataset) -> Values:
         sample, rng, alike = self._samples[1], np.random.default_rng(0), pixel_draws.alike.values
@@ -146,7 +149,8 @@ class LinearFamily(Family):
             values = {"beta": np.asarray(self.problem["beta"].fixed)} | {
                 k: v[at] for k, v in draws.items()
             }
-            local = [LocalLaw(values["beta"][:, None, None] * panel) for panel in alike[at]]
+            counts = unpaired(alike[at], sample.around.pixels.size)
+            local = [LocalLaw(values["beta"][:, None, None] * panel) for panel in counts]
             for name, value in _predicted(sample, sample.laws(values, local), rng).items():
                 if name not in found:
                     found[name] = np.empty((*alike.shape[:2], *value.shape), value.dtype)

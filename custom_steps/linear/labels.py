@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.cautions import tie_cautions
 from unbleed.custom_steps.label_fields import draw_from_scores
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood
@@ -30,6 +31,7 @@ class PottsLabelStep(LinearStep):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
+        self.caution(tie_cautions(self.linear.label_terms))
 
     @cached_property
     def panels(self) -> list[PanelLikelihood]:

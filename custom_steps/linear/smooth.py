@@ -1,6 +1,7 @@
 """The steps for smooth sources, which can't be integrated out of the whole image."""
 
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.cautions import one_at_a_time, tie_cautions
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
 from unbleed.custom_steps.kernels.smooth import MARGIN, draw_rows, squared_steps
@@ -21,6 +23,7 @@ from unbleed.models.linear.reading import LinearReading
 from unbleed.models.priors import Prior
 
 _PIXELS_A_THREAD = 3000
+_FAR_BELOW = -1e6
 _FORBIDDEN = -1e30  # minus infinity would turn to NaN in the kernel
 
 
@@ -36,6 +39,19 @@ class SmoothFieldStep(LinearStep):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
+        ties = [one_at_a_time("an added term")] if self.has_terms and self._ties_sources() else []
+        self.caution(ties or tie_cautions(self.linear.label_terms))
+
+    def _ties_sources(self) -> bool:
+        """Whether the added terms are far from a sum of one part for each source."""
+        scores = self.linear.added_scores(self.model.initial_point(0), 0)
+        scores = np.maximum(np.nan_to_num(scores, nan=-np.inf), _FAR_BELOW)
+        # Pins on two sources at one pixel count as a tie, which only warns too often.
+        table = scores.reshape(*self.problem.spec.class_counts, -1)
+        pairs = combinations(range(table.ndim - 1), 2)
+        return any(
+            abs(np.diff(np.diff(table, axis=a), axis=b)).max(initial=0) > 1 for a, b in pairs
+        )
 
     @classmethod
     def applies(cls, linear: LinearReading) -> bool:

@@ -1,7 +1,7 @@
 """A term of the logp as a sum of tensors whose every element depends on one pixel's labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -10,30 +10,40 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
+from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.math import Any as AnyOf
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from unbleed.models.generic.ownership import MANY, MOVES, NONE, Untraceable, downstream
+
+_DROPS = (Subtensor, AdvancedSubtensor, ExtractDiag, Repeat)
 
 type Owners = Mapping[Variable, np.ndarray]
 type Summand = tuple[Variable, np.ndarray]  # a tensor and its owners
 
 
-def opened(term: Variable, labels: Sequence[Variable]) -> tuple[Variable, list[Variable]]:
-    """`term` with its inner graphs inlined and its parameter checks taken out, and those checks.
+class Opened(NamedTuple):
+    logp: Variable
+    checks: list[Variable]  # conditions without which the whole term is minus infinity
+    inner_checks: list[Variable]  # the same for a part of it, which might not be used
+
+
+def opened(term: Variable, labels: Sequence[Variable]) -> Opened:
+    """`term` with its inner graphs inlined and its parameter checks taken out.
 
     A check asks all pixels at once, which would seem to tie them together.
     """
-    checks: list[Variable] = []
+    checks: dict[Variable, Variable] = {}  # each condition, and the value that it guards
 
     def rebuilt(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
         for node in downstream(list(new), outputs):
             inputs = [new.get(each, each) for each in node.inputs]
             if isinstance(node.op, CheckParameterValue):
-                checks.extend(inputs[1:])
+                checks.update(dict.fromkeys(inputs[1:], inputs[0]))
                 results = inputs[:1]
             elif isinstance(node.op, OpFromGraph):
                 results = node.op.fgraph.bind(inputs)
@@ -43,27 +53,37 @@ def opened(term: Variable, labels: Sequence[Variable]) -> tuple[Variable, list[V
             new.update(zip(node.outputs, results, strict=True))
         return [new.get(output, output) for output in outputs]
 
-    return rebuilt([term], {each: each for each in labels})[0], checks
+    (logp,) = rebuilt([term], {each: each for each in labels})
+    whole = [condition for condition, guarded in checks.items() if guarded is logp]
+    return Opened(logp, whole, [condition for condition in checks if condition not in whole])
 
 
-def summands(tensor: Variable, owners: Owners, weight: Any = None) -> Iterator[Summand]:
-    """Take `(weight * tensor).sum()` apart, leaving out what no label changes."""
+def summands(
+    tensor: Variable, owners: Owners, weight: Any = None, all_used: bool = True
+) -> Iterator[Summand]:
+    """Take `(weight * tensor).sum()` apart, leaving out what no label changes.
+
+    Unless `all_used`, an index may have dropped some elements. They have zero weight.
+    """
     if tensor not in owners or (owners[tensor] == NONE).all():
         return
     if not (owners[tensor] == MANY).any():
-        yield (tensor if weight is None else tensor * weight), owners[tensor]
+        weighted = tensor if weight is None else tensor * weight
+        yield (weighted if all_used else pt.where(pt.eq(weight, 0), 0.0, weighted)), owners[tensor]
         return
     node = tensor.owner
-    if forbidden := _forbidden_branch(node):
+    if all_used and (forbidden := _forbidden_branch(node)):
         yield from constraints(node.inputs[0], owners, holds=forbidden == 2)
         positions = [3 - forbidden]
     else:
         positions = [at for at, each in enumerate(node.inputs) if each in owners]
         if not _is_linear(node, positions):
             raise Untraceable(_coupling(tensor, owners))
+    all_used &= not isinstance(node.op, _DROPS)
     for at in positions:
         if node.inputs[at] in owners:
-            yield from summands(node.inputs[at], owners, _pulled_back(node, at, owners, weight))
+            pulled = _pulled_back(node, at, owners, weight)
+            yield from summands(node.inputs[at], owners, pulled, all_used)
 
 
 def constraints(condition: Variable, owners: Owners, holds: bool = True) -> Iterator[Summand]:

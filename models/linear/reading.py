@@ -44,6 +44,17 @@ class LinearReading:
         ]
         self.problem = self.declared.without_priors(self.given)
         self._reader = reading.reader([*(posed[r].name for r in self.given), "labels", "sources"])
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        """PyMC lets a table be too large, or broadcast, but the steps would misread it."""
+        problem = self.problem
+        wanted = {each.name: each.shape for each in problem.parameters.values()}
+        wanted |= {"labels": problem.label_shape, "sources": problem.source_shape}
+        found = self._reader(self.model.initial_point(0)) if self._reader.names else {}
+        for name, value in found.items():
+            if value.shape != wanted[name]:
+                raise InputError(f"{name} was given the shape {value.shape}, not {wanted[name]}")
 
     @classmethod
     def of(cls, model: pm.Model) -> "LinearReading":

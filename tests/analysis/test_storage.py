@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import arviz as az
@@ -5,11 +6,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from fits import TRUTH, quiet_fit
+from own_models import one_page
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 
 FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURE_IMAGE = np.arange(80).reshape(8, 10) % 7 / 8
 
 
 @pytest.mark.parametrize(
@@ -42,12 +45,24 @@ def test_format_1_still_opens_and_goes_on():
     np.testing.assert_array_equal(longer[:, :10], fit.trace.posterior.mixing)
 
 
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_format_2_still_opens_and_goes_on():
+    masked = unbleed.load(FIXTURES / "fit_format_2.nc")
+    own = unbleed.load(FIXTURES / "fit_format_2_own_model.nc", model=one_page(FIXTURE_IMAGE))
+    assert np.isnan(masked.mixtures[:, 2, 3]).all() and own.fields["mean"].shape == (8, 10)
+    for fit in (masked, own):
+        assert fit.idata.posterior_predictive.sizes["draw"] == 10
+        assert fit.extend(4).idata.posterior_predictive.sizes["draw"] == 14
+
+
 def test_other_files_are_refused(tmp_path):
     whole = (FIXTURES / "fit_format_1.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    shutil.copy(FIXTURES.parents[1] / "release/0.1.0/restore_posterior.nc", tmp_path / "leaf.nc")
     causes = {
+        "leaf": "the trace of restore",
         "cut": "damaged",
         "other": "not a fit",
         "new": "newer unbleed",

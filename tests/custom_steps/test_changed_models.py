@@ -13,13 +13,15 @@ from pymc.model.transform.conditioning import change_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 from tiny_models import VARIANTS, prior_points, problem_of, tiny_model
 
-from unbleed import InputError
+from unbleed import InputError, UnbleedWarning
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.linear import corrected, joint, recentred, user_priors
 from unbleed.models import Potts
 from unbleed.models.linear.reading import LinearReading
 
-pytestmark = pytest.mark.filterwarnings("ignore:Intervention expression")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Intervention expression", "ignore:The labels are drawn"
+)
 
 
 def names(model):
@@ -140,6 +142,10 @@ def with_term(declare, variant="base"):
             "corrected_fields class_mean class_var",
         ),
         (
+            lambda: with_term(lambda m: pm.Potential("t", -m["sources"][m["sources"] > 1].size)),
+            PARAMETERS,
+        ),
+        (
             lambda: change_value_transforms(
                 tiny_model("smooth"), {"smooth_var": pm.distributions.transforms.log}
             ),
@@ -186,3 +192,16 @@ def test_what_no_step_can_sample_exactly_is_refused():
         pm.sample(2, tune=0, chains=1, model=lopsided, quiet=True)
     with pytest.raises(InputError, match=r"noise_var has the shape \(4,\), not \(2, 2\)"):
         tiny_model("base", declared={"noise_var": lambda name, dims: pm.HalfNormal(name, shape=4)})
+    with pytest.raises(InputError, match=r"class_mean was given the shape \(2, 3, 2\)"):
+        names(pm.do(tiny_model("base"), {"class_mean": np.ones((2, 3, 2))}))
+
+
+@pytest.mark.parametrize(
+    ("variant", "first", "second"), [("smooth", 0, 1), ("own labels", (0, 0), (1, 0))]
+)
+def test_a_term_that_ties_fields_which_are_drawn_apart_brings_a_warning(variant, first, second):
+    def tie(model):
+        pm.Potential("t", -20 * pt.neq(model["labels"][first], model["labels"][second]))
+
+    with pytest.warns(UnbleedWarning, match="one field at a time"):
+        gibbs_steps(with_term(tie, variant))

@@ -8,11 +8,12 @@ from enumeration import assert_frequencies, labellings, run
 from pymc.sampling.mcmc import assign_step_methods
 from pytensor.compile.ops import wrap_py
 
-from unbleed import InputError
+from unbleed import InputError, UnbleedWarning
 from unbleed.custom_steps import PottsGibbs
 from unbleed.models import Potts
 from unbleed.models.lattice import agreement
 
+pytestmark = pytest.mark.filterwarnings("ignore:The labels are drawn")
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 SHAPE, RNG = (2, 3), np.random.default_rng(0)
 IMAGE, COLOUR = RNG.normal(0.5, 0.4, SHAPE), RNG.normal(0.5, 0.4, (*SHAPE, 3))
@@ -120,6 +121,8 @@ LOCAL = {
     "invalid class": lambda a, b: pm.Normal("t", 0, LEVEL[a] - 0.3, observed=IMAGE),
     "bare labels": lambda a, b: pm.Potential("t", a.owner.inputs[0].copy()),
     "tempered": tempered,
+    "dropped row": lambda a, b: pm.Potential("t", pt.log(pt.constant([1.0, 0, 1])[a]).sum(-1)[0]),
+    "shape only": lambda a, b: pm.Potential("t", pt.logsumexp(TINTS[a], -1).size * b),
     "no term": lambda a, b: None,
 }
 
@@ -160,6 +163,9 @@ NOT_LOCAL = {
     "IncSubtensor": lambda a, b: pm.Normal("t", pt.zeros(2)[[0, 0, 1]].inc(a[0]), observed=[1, 1]),
     "pt.where": lambda a, b: pm.Potential("t", pt.constant(IMAGE)[pt.eq(a, 1)].sum()),
     "sampled too": lambda a, b: pm.Normal("t", a[pm.Bernoulli("row", 0.5)], observed=IMAGE[0]),
+    "shape": lambda a, b: pm.Potential("t", -a[pt.eq(a, 1)].size),
+    "Nonzero": lambda a, b: pm.Normal("t", pt.flatnonzero(a).shape[0], observed=0),
+    "All": lambda a, b: pm.Potential("t", pt.where(pt.eq(a, 0).all(-1), 0, -np.inf)[0]),
     "opaque": lambda a, b: pm.Normal("t", opaque(a), observed=IMAGE),
 }
 
@@ -197,6 +203,32 @@ def test_a_pixel_with_no_possible_class_is_named():
     model = model_with(lambda a, b: pm.Potential("t", np.where(SEEN, 0, np.nan) * a))
     with pytest.raises(InputError, match="no class has a finite logp at row 0, column 2"):
         PottsGibbs(model=model, compile_kwargs=UNCOMPILED).step(model.initial_point())
+
+
+def test_an_invalid_parameter_in_an_unused_branch_is_not_taken_for_a_ban():
+    def declare(a, b):
+        pm.Potential("t", pt.where(b, pm.logp(pm.Normal.dist(0, 1.0 * b), 0), 0))
+
+    model = model_with(declare)
+    with pytest.raises(InputError, match="in 't', some class gives a distribution an invalid"):
+        PottsGibbs(model=model, compile_kwargs=UNCOMPILED).step(model.initial_point())
+
+
+@pytest.mark.parametrize(
+    ("declare", "caution"),
+    [(mirrored, "one field at a time, while 'image'"), (latent, "given 'hidden'")],
+)
+def test_labels_that_may_be_held_at_their_start_come_with_a_warning(declare, caution):
+    with pytest.warns(UnbleedWarning, match=caution):
+        PottsGibbs(model=model_with(declare), compile_kwargs=UNCOMPILED)
+
+
+def test_fields_that_no_term_ties_need_no_warning():
+    model = model_with(
+        lambda *fields: pm.Normal("t", pt.stack(fields), observed=np.ones((4, *SHAPE))), [3] * 4
+    )
+    step = PottsGibbs(model=model, compile_kwargs=UNCOMPILED)
+    assert len(step.blocks) == 4 and not step.cautions
 
 
 def test_a_list_of_random_betas_brings_the_normaliser():

@@ -47,6 +47,15 @@ def test_images_are_summarised_and_not_kept():
         _ = fit.sources
 
 
+def test_the_check_passes_on_a_right_model_with_heavy_tails():
+    image = 0.8 - 0.5 * PAGE.labels[0] + 0.04 * np.random.default_rng(0).standard_t(5, IMAGE.shape)
+    with pm.Model() as model:
+        labels = Potts("labels", 1.0, classes=(2,), lattice=image.shape)
+        pm.StudentT("image", nu=5, mu=0.8 - 0.5 * labels[0], sigma=0.04, observed=image)
+    table = analysis.posterior_check(short_fit(model, chains=1)).table
+    assert not table.flagged.any() and abs(table.z["variance"]) < 3
+
+
 def test_the_checks_pass_on_the_right_model_and_flag_outliers():
     _, fit = own_fit()
     assert analysis.posterior_check(fit).passed and analysis.prior_check(fit).passed
@@ -165,6 +174,12 @@ def test_a_model_of_labels_and_a_potential_alone():
     assert float(fit.label_probability[0, 1].mean()) == pytest.approx(0.75, abs=4 * error)
     with pytest.raises(InputError, match="needs an observed variable"):
         analysis.loo(fit)
+
+
+def test_a_last_step_that_leaves_the_sources_stale_is_refused():
+    model = build_model(PAIR.x)
+    with pytest.raises(InputError, match="integrates sources out"):
+        unbleed.sample(model, step=unbleed.custom_steps.gibbs_steps(model)[0])
 
 
 def test_what_cannot_be_fitted_names_its_cause():

@@ -10,6 +10,7 @@ import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning, analysis
 from unbleed.models import build_model
 
+SHORT = {"draws": 60, "tune": 40, "chains": 2}
 SEEN = np.ones(TRUTH.labels.shape[1:], bool)
 SEEN[20:40, 30:60] = SEEN[:, :5] = False
 
@@ -51,9 +52,18 @@ def test_a_masked_margin_gives_the_posterior_of_the_crop():
     assert float(masked.label_probability[..., 48:].std()) < 2 * 0.5 / np.sqrt(600)
 
 
+@pytest.mark.parametrize("missing", [np.s_[20:40, 30:60], np.s_[:, :9]], ids=["hole", "margin"])
+def test_a_hole_or_a_margin_converges_as_paper(missing):
+    seen = np.ones_like(SEEN)
+    seen[missing] = False
+    fit = unbleed.separate(TRUTH.x, mask=seen)
+    assert fit.verdict.converged and fit.labels.values[:, ~seen].mean() < TRUTH.labels.mean()
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
 def test_a_masked_fit_is_checked_compared_saved_and_extended(tmp_path):
-    fit = unbleed.separate(with_holes(np.nan), mask=SEEN)
-    assert fit.verdict.converged and SEEN.flat[fit.trace.log_likelihood.pixel].all()
+    fit = quiet_fit(with_holes(np.nan), mask=SEEN)
+    assert SEEN.flat[fit.trace.log_likelihood.pixel].all()
     assert analysis.posterior_check(fit).passed and analysis.prior_check(fit).passed
     assert np.isfinite(analysis.residual_correlation(fit)).all(axis=None)
     assert np.isfinite(fit.idata.observed_data.observed).all() and fit._repr_html_()
@@ -62,7 +72,9 @@ def test_a_masked_fit_is_checked_compared_saved_and_extended(tmp_path):
     xr.testing.assert_identical(longer.tree, fit.extend(5).tree)
     with pytest.raises(InputError, match="different data"):
         unbleed.compare({"masked": fit, "whole": quiet_fit(TRUTH.x)})
-    assert unbleed.sample(build_model(with_holes(0), mask=SEEN)).sources.equals(fit.sources)
+    assert unbleed.sample(build_model(with_holes(0), mask=SEEN), **SHORT).sources.equals(
+        fit.sources
+    )
 
 
 def missing_in(**options):

@@ -1,5 +1,6 @@
 """The one place that knows which families there are."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
     """The most particular family that is exact for `model`. `steps` are the user's own."""
     import pymc as pm
 
+    from unbleed.custom_steps import cautions
     from unbleed.custom_steps.generic.family import GraphFamily
     from unbleed.custom_steps.linear.changed_family import ChangedLinearFamily
     from unbleed.models.linear.reading import LinearReading
@@ -28,13 +30,15 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
             f"model must be a pm.Model, not {type(model).__name__}; for images, use separate"
         )
     reading = Reading.of(model)
-    if reading and reading.blueprint.family == LinearFamily.name:
-        linear = LinearReading(reading)
-        if linear.is_plain and not steps:
-            return LinearFamily(linear.problem, linear.start)
-        if ChangedLinearFamily.suits(linear):
-            return ChangedLinearFamily(linear, steps)
-    return GraphFamily(model, steps)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", cautions.OPENING)  # the fit gives them
+        if reading and reading.blueprint.family == LinearFamily.name:
+            linear = LinearReading(reading)
+            if linear.is_plain and not steps:
+                return LinearFamily(linear.problem, linear.start)
+            if ChangedLinearFamily.suits(linear):
+                return ChangedLinearFamily(linear, steps)
+        return GraphFamily(model, steps)
 
 
 def stored_family(tree: xr.DataTree) -> Family | None:

@@ -16,7 +16,7 @@ _COUNTS = ("chain", "panel", "source", "label", "y", "x")
 _OWN_DIMS: dict[str, Dims] = {
     "class_share": ("source", "label"),
     "potts_energy": ("source",),
-    "alike": ("panel", "source", "label", "pixel"),
+    "alike": ("panel", "source", "label", "pixel_pair"),
     "log_likelihood": ("pixel",),
     "replicate": ("pixel",),
 }
