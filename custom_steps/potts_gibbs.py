@@ -96,7 +96,7 @@ class PottsGibbs(ModelStep):
             labels[block] = draw_from_scores(
                 self.rng,
                 labels[block],
-                scores.observed + scores.other,
+                scores.total(),
                 stack.beta(now)[block],
                 [stack.classes[field] for field in block],
                 np.take(stack.neighbours, block),

@@ -1,5 +1,6 @@
 """The family of all other models with Potts labels, which knows them only by their graph."""
 
+import json
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -72,12 +73,13 @@ class GraphFamily(Family):
         model, points, centres = self.model, [], {}
         for chain, given in enumerate(initvals):
             require_known(given, [variable.name for variable in model.free_RVs])
-            stated = [
-                v
-                for v in model.free_RVs
-                if v.name in given or model.rvs_to_initial_values[v] is not None
+            # A variable's own `initval` is only a first guess, unless it is the labels'.
+            held = [
+                model.rvs_to_values[each].name
+                for each in model.free_RVs
+                if each.name in given
+                or (is_potts(each) and model.rvs_to_initial_values[each] is not None)
             ]
-            held = [model.rvs_to_values[v].name for v in stated if v.name in given or is_potts(v)]
             if id(given) not in centres:
                 rng = np.random.default_rng(seed)
                 centres[id(given)] = settled(rng, self.plan, self.variables.started(given), held)
@@ -124,7 +126,8 @@ class GraphFamily(Family):
         return {name: value.astype(np.float32) for name, value in found.items()}
 
     def attrs(self) -> dict[str, Any]:
-        return {"needs_model": 1}
+        names = [variable.name for variable in self.stack.variables]
+        return {"needs_model": 1, "potts_variables": json.dumps(names)}
 
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
         return self.variables.state(point)

@@ -27,23 +27,22 @@ def settled(rng: np.random.Generator, plan: Plan, point: Point, held: Collection
     for terms in step.blocks if step else ():
         if not any(map(blueprint_of, terms.stack.variables)):  # which would bring a start
             labels = terms.stack.fields(point)
-            labels[terms.block] = np.moveaxis(terms.joint[_scores(terms, point).argmax(0)], -1, 0)
+            labels[terms.block] = np.moveaxis(
+                terms.joint[terms.scores(point).total().argmax(0)], -1, 0
+            )
             point = with_labels(point, terms.stack.split(labels))
-    for _ in range(_ROUNDS if plan.continuous else 0):
-        assert plan.continuous
+    if plan.continuous is None:
+        return point
+    for _ in range(_ROUNDS):
         point = plan.continuous.climbed(point, held)
-        for _ in range(_SWEEPS if step else 0):
-            assert step
-            step.rng = rng
-            point = with_labels(point, step.update(point))
+        if step:
+            step.setup_chain(rng, _SWEEPS, 0)
+            for _ in range(_SWEEPS):
+                point = with_labels(point, step.update(point))
     return point
 
 
 def sureness(terms: PixelTerms, point: Point) -> np.ndarray:
     """Of each pixel's likeliest class, without its neighbours."""
     with np.errstate(invalid="ignore"):
-        return softmax(_scores(terms, point), axis=0).max(0)
-
-
-def _scores(terms: PixelTerms, point: Point) -> np.ndarray:
-    return np.nan_to_num(np.add(*terms.scores(point)), nan=-np.inf, neginf=-np.inf)
+        return softmax(terms.scores(point).total(), axis=0).max(0)

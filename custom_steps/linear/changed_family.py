@@ -1,30 +1,22 @@
 """The linear family for a model that a user has changed, as long as its sources are as declared."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
-from itertools import permutations
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.generic.plan import Plan
-from unbleed.custom_steps.linear import starting
+from unbleed.custom_steps.linear import changed_starts
 from unbleed.custom_steps.linear.family import TUNE, LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.custom_steps.linear.sweep import linear_steps
-from unbleed.errors import InputError
 from unbleed.models.family import Dims, Draw, Point, Values, mark_fixed
 from unbleed.models.generic.simulator import Simulator
 from unbleed.models.generic.variables import Variables
-from unbleed.models.graph import variables_in
-from unbleed.models.initvals import require_known
 from unbleed.models.linear.pointwise import PixelLaw, PixelSample
 from unbleed.models.linear.reading import LinearReading
-from unbleed.models.linear.starts import guess_for, nearest_labels, rough_point
-
-_MOST_CLASSES_PERMUTED = 4
-_WORST_SCORE = -20.0  # one mislabelled pin must not rule an order out
 
 
 class ChangedLinearFamily(LinearFamily):
@@ -42,7 +34,11 @@ class ChangedLinearFamily(LinearFamily):
         sizes = {dim: len(values) for dim, values in self.problem.coords.items()}
         self.variables = Variables(self.model, sizes, {*ours, "sources"} - displaced)
         self.renamed = {name: f"{name}_declared" for name in displaced}
-        theirs = {self.renamed.get(name, name): dims for name, dims in self.variables.dims.items()}
+        classes = {linear.posed.class_dim: "label"}
+        theirs = {
+            self.renamed.get(name, name): tuple(classes.get(dim, dim) for dim in dims)
+            for name, dims in self.variables.dims.items()
+        }
         self.dims, self.coords = {**theirs, **self.dims}, self.variables.coords
         self.plan = Plan(self.model, [*linear_steps(linear), *steps], self.variables.start)
         self.cautions = self.plan.cautions
@@ -61,76 +57,11 @@ class ChangedLinearFamily(LinearFamily):
     def steps(self, point: Point) -> Sequence[Any]:
         return self.plan.steps(point)
 
-    def _split(self, given: Values) -> tuple[Values, Values]:
-        """The user's starting values for our variables, and for theirs."""
-        ours = starting.start_names(self.linear.problem)
-        ours = [name for name in ours if name != "labels" or self.linear.moves_labels]
-        require_known(given, dict.fromkeys([*ours, *(v.name for v in self.model.free_RVs)]))
-        theirs = {name: value for name, value in given.items() if name not in ours}
-        return {name: value for name, value in given.items() if name in ours}, theirs
-
     def mean_field(self, given: Values) -> MeanField:
-        """Of the model as it was declared, but for what the user has fixed or started."""
-        (ours, theirs), linear = self._split(given), self.linear
-        start, slots = self.variables.started(theirs), linear.reading.slots
-        stated = {self.model[name] for name in theirs}
-        roles = [role for role in linear.given if self.problem[role].name in slots]
-        fixed = [
-            r for r in roles if variables_in(self.model, [slots[self.problem[r].name]]) <= stated
-        ]
-        known, problem = linear.known(start), self.problem.without_priors(fixed)
-        point = {problem[role].name: known[problem[role].name] for role in fixed}
-        point |= starting.checked_point(linear.problem, ours)
-        if "labels" not in point:
-            point["labels"] = (
-                self._ordered_labels(start) if linear.moves_labels else known["labels"]
-            )
-        return starting.mean_field_from(problem, None, point)
-
-    def _ordered_labels(self, start: Point) -> np.ndarray:
-        """Rough labels, with the classes numbered as the user's priors and terms mean them.
-
-        Chains don't cross from one numbering to another, and would all agree on the wrong one.
-        """
-        problem, linear = self.problem, self.linear
-        labels = nearest_labels(problem, rough_point(problem, guess_for(problem)))
-        fields = labels.reshape(len(problem.panels), -1, *problem.data.shape)
-        if "class_mean" in linear.given:
-            for source, means in enumerate(linear.known(start)["class_mean"].mean(-1)):
-                order = np.argsort(-means[: self.classes[source]], kind="stable")
-                fields[:, source] = order[fields[:, source]]
-        if linear.label_terms:
-            scores = np.nan_to_num(linear.added_scores({**start, "labels": labels}, 0), nan=-np.inf)
-            scores = np.maximum(scores - scores.max(0), _WORST_SCORE)
-
-            def score(source: int, order: Sequence[int]) -> float:
-                panel = [np.take(order, f) if j == source else f for j, f in enumerate(fields[0])]
-                joint = np.ravel_multi_index(tuple(panel), self.classes)
-                return np.take_along_axis(scores, joint[None], 0).sum()
-
-            for source, count in enumerate(self.classes):
-                if count <= _MOST_CLASSES_PERMUTED:
-                    best = max(permutations(range(count)), key=partial(score, source))
-                    fields[:, source] = np.take(best, fields[:, source])
-        return labels
+        return changed_starts.mean_field(self.linear, self.variables, given)
 
     def start(self, fitted: Point, given: Values) -> Point:
-        (ours, theirs), slots = self._split(given), self.linear.reading.slots
-        # A variable of the user's that is a parameter itself starts as fitted, if its prior allows.
-        for name in {variable.name for variable in self.model.free_RVs} - set(theirs):
-            is_role = name in self.roles.values() and slots.get(name) is self.model[name]
-            if is_role and name in fitted and not self.linear.reading.is_own(name):
-                try:
-                    self.variables.started({**theirs, name: fitted[name]})
-                except InputError:
-                    continue
-                theirs = {**theirs, name: fitted[name]}
-        point, reading = self.variables.started(theirs), self.linear.reading
-        own = {k: v for k, v in fitted.items() if reading.is_own(k) or k == "labels"}
-        own |= starting.checked_point(self.linear.problem, ours)
-        return {
-            name: np.asarray(own.get(name, value), value.dtype) for name, value in point.items()
-        }
+        return changed_starts.start(self.linear, self.variables, fitted, given)
 
     def kept(self, point: Point) -> Point:
         return point
@@ -145,9 +76,7 @@ class ChangedLinearFamily(LinearFamily):
 
     def read(self, point: Point) -> Draw:
         values, (theirs, fields) = self.values(point), self.variables.read(point)
-        labels = values.pop("labels").reshape(
-            len(self.problem.panels), -1, *self.problem.data.shape
-        )
+        labels = self.problem.as_panels(values.pop("labels"))
         fields = {"sources": values.pop("sources"), **fields}
         if "beta" not in self.roles:
             del values["beta"]
@@ -166,7 +95,7 @@ class ChangedLinearFamily(LinearFamily):
             added = [
                 linear.pinning(labels)
                 if panel.number or not linear.moves_labels
-                else np.nan_to_num(linear.added_scores(point, 0), nan=-np.inf, neginf=-np.inf)
+                else linear.added_scores(point, 0)
                 for panel, labels in self.problem.by_panel(values["labels"])
             ]
         return sample.laws(values, sample.local_laws(values), added)
@@ -182,10 +111,8 @@ class ChangedLinearFamily(LinearFamily):
         self.variables.verify(states)
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
-        posterior, slots = (
-            self.variables.annotated(super().annotated(posterior)),
-            self.linear.reading.slots,
-        )
+        posterior = self.variables.annotated(super().annotated(posterior))
+        slots = self.linear.reading.slots
         for role in self.linear.given:
             name, variable = self.problem[role].name, self.problem[role].variable
             if name in slots and slots.get(variable) not in self.model.free_RVs:

@@ -12,7 +12,7 @@ from unbleed.custom_steps.linear.sources import conditional_sources
 from unbleed.models.family import Point
 from unbleed.models.generic.ownership import Untraceable
 from unbleed.models.generic.pixel_sums import PixelSums, pixel_numbers
-from unbleed.models.generic.pixel_terms import terms_on
+from unbleed.models.generic.pixel_terms import possible, terms_on
 from unbleed.models.graph import UNCOMPILED
 from unbleed.models.linear.reading import LinearReading
 
@@ -59,7 +59,7 @@ class CorrectedFieldStep(LinearStep):
     def added(self, point: Point) -> np.ndarray:
         plane = np.zeros(self.problem.data.shape)
         self.sums.add(point, plane, plane)
-        return np.nan_to_num(plane, nan=-np.inf, neginf=-np.inf)
+        return possible(plane)
 
     def update(self, point: Point) -> Update:
         problem, known = self.problem, dict(self.linear.known(point))

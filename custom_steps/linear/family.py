@@ -111,7 +111,7 @@ class LinearFamily(Family):
         return self.problem.values(point) | fields
 
     def read(self, point: Point) -> Draw:
-        labels = point["labels"].reshape(len(self.problem.panels), -1, *self.problem.data.shape)
+        labels = self.problem.as_panels(point["labels"])
         return Draw(self.problem.traced(point), labels, {"sources": point["sources"]})
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
@@ -136,7 +136,7 @@ class LinearFamily(Family):
         sample = self._samples[1]
         if not self.predicts_later:
             return _predicted(sample, self.pixel_laws(sample, point), rng)
-        labels = point["labels"].reshape(len(self.problem.panels), -1, *self.problem.data.shape)
+        labels = self.problem.as_panels(point["labels"])
         return {
             "alike": paired(sample.around.alike(labels, max(self.classes), self.spec.neighbours))
         }

@@ -45,7 +45,7 @@ class SmoothFieldStep(LinearStep):
     def _ties_sources(self) -> bool:
         """Whether the added terms are far from a sum of one part for each source."""
         scores = self.linear.added_scores(self.model.initial_point(0), 0)
-        scores = np.maximum(np.nan_to_num(scores, nan=-np.inf), _FAR_BELOW)
+        scores = np.maximum(scores, _FAR_BELOW)
         # Pins on two sources at one pixel count as a tie, which only warns too often.
         table = scores.reshape(*self.problem.spec.class_counts, -1)
         pairs = combinations(range(table.ndim - 1), 2)
@@ -84,7 +84,6 @@ class SmoothFieldStep(LinearStep):
         if self.has_terms:
             scores = self.linear.added_scores({**point, "labels": labels}, panel)
             with np.errstate(invalid="ignore"):
-                scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
                 scores = scores - scores.max(0)
             if np.isnan(scores).any():
                 raise InputError("the terms on the labels leave some pixel no possible class")

@@ -11,7 +11,7 @@ from unbleed.models.family import Point
 from unbleed.models.generic.label_stack import is_potts
 from unbleed.models.generic.ownership import NONE
 from unbleed.models.generic.pixel_sums import add_to_pixels, elementwise_logps, pixel_numbers
-from unbleed.models.generic.pixel_terms import PixelTerms
+from unbleed.models.generic.pixel_terms import PixelTerms, possible
 from unbleed.models.generic.variables import lattice_axis
 from unbleed.models.graph import UNCOMPILED, PointFunction, observed_values
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
@@ -82,10 +82,7 @@ class Observations:
     def _scores(self, point: Point, around: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
         """Each joint class's log weight before a pixel's data are seen, and their likelihood."""
         terms, stack = self.first, self.first.stack
-        observed, weight = (
-            np.nan_to_num(around.at(each), nan=-np.inf, neginf=-np.inf)
-            for each in terms.scores(point)
-        )
+        observed, weight = (possible(around.at(each)) for each in terms.scores(point))
         labels, beta = stack.fields(point), stack.beta(point)
         for field, classes in zip(terms.block, terms.joint.T, strict=True):
             alike = around.alike(labels[field], stack.classes[field], stack.neighbours[field])

@@ -43,7 +43,7 @@ class Untraceable(Exception):
     """The labels pass through something whose effect on each pixel is unknown."""
 
 
-def downstream(sources: Sequence[Variable], outputs: Sequence[Variable]) -> list[Apply]:
+def _downstream(sources: Sequence[Variable], outputs: Sequence[Variable]) -> list[Apply]:
     """In order, the nodes behind `outputs` whose values, not just shapes, depend on `sources`."""
     reached, nodes = set(sources), []
     for node in toposort(outputs):
@@ -60,11 +60,11 @@ def trace_owners(
     evaluate: Evaluate,
 ) -> dict[Variable, np.ndarray]:
     """The owners of all that lies between `seeds` and `outputs`. `variables` are sampled too."""
-    nodes, owners = downstream(list(seeds), outputs), dict(seeds)
+    nodes, owners = _downstream(list(seeds), outputs), dict(seeds)
     reached = {*seeds, *(output for node in nodes for output in node.outputs)}
     others = list(dict.fromkeys(i for node in nodes for i in node.inputs if i not in reached))
     values = dict(zip(others, evaluate(others), strict=True))
-    random = {*variables, *(out for node in downstream(variables, others) for out in node.outputs)}
+    random = {*variables, *(out for node in _downstream(variables, others) for out in node.outputs)}
     for node in nodes:
         given = [owners[i] if i in reached else _nobody(values[i]) for i in node.inputs]
         if isinstance(node.op, (*MOVES, *_WRITES)):

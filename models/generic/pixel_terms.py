@@ -29,6 +29,14 @@ class Scores(NamedTuple):
     observed: np.ndarray  # whole, for the elements that depend on these labels
     other: np.ndarray  # potentials, and the laws of free variables
 
+    def total(self) -> np.ndarray:
+        return possible(self.observed + self.other)
+
+
+def possible(scores: np.ndarray) -> np.ndarray:
+    """With minus infinity for NaN, which is what an invalid parameter leaves."""
+    return np.fmax(scores, -np.inf)
+
 
 def terms_on(model: pm.Model, labels: Sequence[Variable]) -> list[Variable]:
     return [term for term in terms_of(model) if parents(model, term).intersection(labels)]

@@ -10,6 +10,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
@@ -18,7 +19,7 @@ from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.math import Any as AnyOf
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from unbleed.models.generic.ownership import MANY, MOVES, NONE, Untraceable, downstream
+from unbleed.models.generic.ownership import MANY, MOVES, NONE, Untraceable
 
 _DROPS = (Subtensor, AdvancedSubtensor, ExtractDiag, Repeat)
 
@@ -40,7 +41,9 @@ def opened(term: Variable, labels: Sequence[Variable]) -> Opened:
     checks: dict[Variable, Variable] = {}  # each condition, and the value that it guards
 
     def rebuilt(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
-        for node in downstream(list(new), outputs):
+        for node in list(toposort(outputs)):
+            if not any(each in new for each in node.inputs):
+                continue
             inputs = [new.get(each, each) for each in node.inputs]
             if isinstance(node.op, CheckParameterValue):
                 checks.update(dict.fromkeys(inputs[1:], inputs[0]))
@@ -54,7 +57,11 @@ def opened(term: Variable, labels: Sequence[Variable]) -> Opened:
         return [new.get(output, output) for output in outputs]
 
     (logp,) = rebuilt([term], {each: each for each in labels})
-    whole = [condition for condition, guarded in checks.items() if guarded is logp]
+    choosing = [
+        node for node in toposort([logp]) if _is_switch(node) or isinstance(node.op, _DROPS)
+    ]
+    optional = set(ancestors(each for node in choosing for each in node.inputs))
+    whole = [condition for condition, guarded in checks.items() if guarded not in optional]
     return Opened(logp, whole, [condition for condition in checks if condition not in whole])
 
 
@@ -105,9 +112,13 @@ def constraints(condition: Variable, owners: Owners, holds: bool = True) -> Iter
         yield from constraints(each, owners, holds)
 
 
+def _is_switch(node: Apply) -> bool:
+    return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Switch)
+
+
 def _forbidden_branch(node: Apply) -> int | None:
     """Of a switch, the input that is minus infinity."""
-    if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Switch):
+    if _is_switch(node):
         for at in (1, 2):
             try:
                 if pt.get_underlying_scalar_constant_value(node.inputs[at]) == -np.inf:

@@ -27,6 +27,7 @@ Declare = Callable[..., Any]
 class Posed(NamedTuple):
     problem: Problem
     start: Point  # of the parameters
+    class_dim: str = "label"
 
 
 def build_model(
@@ -71,15 +72,13 @@ def build_model(
     >>> build_model(simulate(shape=(20, 30)).x).free_RVs
     [mixing_free, noise_var, class_mean, class_var, labels, sources]
     """
-    posed = Posed(*pose(Mixtures.of(x, mask=mask), checked_spec(spec)))
-    return declare_model(posed, priors or {}, class_dim=class_dim)
+    posed = Posed(*pose(Mixtures.of(x, mask=mask), checked_spec(spec)), class_dim)
+    return declare_model(posed, priors or {})
 
 
-def declare_model(
-    posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64", class_dim: str = "label"
-) -> pm.Model:
+def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64") -> pm.Model:
     """`dtype` is that of the sources. The kernels use float32, but NUTS can't."""
-    problem, start = posed
+    problem, start, class_dim = posed
     sampled = [each.variable for each in problem.parameters.values() if each.free.size]
     if unknown := set(priors) - set(sampled):
         raise InputError(f"no variable {', '.join(unknown)}; this model has {', '.join(sampled)}")

@@ -176,9 +176,11 @@ class Problem:
     def source_shape(self) -> tuple[int, ...]:
         return (self.spec.sources, *self.data.planes.shape[1:])
 
+    def as_panels(self, labels: np.ndarray) -> np.ndarray:
+        return labels.reshape(len(self.panels), self.spec.sources, *self.data.shape)
+
     def by_panel(self, labels: np.ndarray) -> Iterator[tuple[Panel, np.ndarray]]:
-        fields = labels.reshape(len(self.panels), self.spec.sources, *self.data.shape)
-        return zip(self.panels, fields, strict=True)
+        return zip(self.panels, self.as_panels(labels), strict=True)
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:

@@ -34,7 +34,8 @@ class LinearReading:
 
     def __init__(self, reading: Reading) -> None:
         self.reading, self.model = reading, reading.model
-        posed, self.start = reading.blueprint.posed
+        self.posed = reading.blueprint.posed
+        posed, self.start = self.posed.problem, self.posed.start
         self.declared: Problem = posed.with_data(_data_of(reading, posed))
         self.given = [
             role
@@ -77,7 +78,7 @@ class LinearReading:
         """Whether the spec and the data say all that there is to say of the model."""
         named = set(self.model.named_vars) - set(self.reading.intact) - set(self.declared.dims)
         fields_free = self.owns_sources and self.moves_labels
-        same_data = self.declared.data is self.reading.blueprint.posed.problem.data
+        same_data = self.declared.data is self.posed.problem.data
         return fields_free and same_data and not (self.given or self.reading.added or named)
 
     @property
@@ -126,8 +127,7 @@ class LinearReading:
 
     def added_scores(self, point: Point, panel: int) -> np.ndarray:
         """What `label_terms` give each of a panel's joint classes, as (joint class, y, x)."""
-        scores = self.label_terms[panel].scores(point)
-        return scores.observed + scores.other
+        return self.label_terms[panel].scores(point).total()
 
     def pinning(self, labels: np.ndarray) -> np.ndarray:
         """Scores (joint class, y, x) that allow only a panel's `labels` (source, y, x)."""

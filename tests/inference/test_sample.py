@@ -142,10 +142,13 @@ def test_pins_hold_and_say_which_class_is_which():
 
 def test_a_prior_that_puts_the_dark_class_first_is_followed():
     def dark_first(name, dims):
-        return pm.Normal(name, [[0.2], [0.9]], 0.1, dims=dims)
+        return pm.Normal(
+            name, pm.Normal("typical", [0.2, 0.9], 0.05, dims=dims[1])[:, None], 0.1, dims=dims
+        )
 
-    fit = short_fit(build_model(PAIR.x, priors={"class_mean": dark_first}))
+    fit = short_fit(build_model(PAIR.x, priors={"class_mean": dark_first}, class_dim="class_id"))
     assert (fit.labels != 1 - PAIR.labels).mean() < 0.01
+    assert fit.idata.posterior.typical.dims == ("chain", "draw", "class_id")
 
 
 def test_a_term_on_the_sources_is_obeyed():

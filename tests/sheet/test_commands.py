@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import arviz as az
 import cv2
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from arviz_stats.base import array_stats
 from PIL import Image, ImageCms
 from typer.testing import CliRunner
 
-from unbleed import InputError, read_scan
+import unbleed
+from unbleed import InputError, UnbleedWarning, read_scan
 from unbleed.cli.console import guarded
 from unbleed.cli.demo import demo
 from unbleed.cli.restore import restore
@@ -142,6 +144,13 @@ def test_gibbs_gives_a_trace_and_says_when_it_is_too_short(leaf, tmp_path):
             draws = trace.posterior[row["parameter"]].sel(side=row["side"]).values
             assert row["mean"] == pytest.approx(draws.mean())
             assert row["r_hat"] == pytest.approx(array_stats.rhat(draws))
+
+
+def test_the_posterior_of_a_leaf_is_there_for_arviz(sheet, restored):
+    with pytest.warns(UnbleedWarning, match="converged|assessed"):
+        options = {"engine": "gibbs", "draws": 4, "chains": 2, "region": (100, 60, 40, 40)}
+        sampled = unbleed.restore(sheet.front, sheet.back, **options)
+    assert "strength[back]" in az.summary(sampled.idata).index and restored.idata is None
 
 
 def test_the_demo_may_replace_a_demo_but_not_a_real_result(tmp_path, monkeypatch, restored):

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pymc as pm
     from matplotlib.figure import Figure
 
+_SCALED_TO_DATA = {"spread"}  # which rounding may change; the logp then decides
+
 
 class Result(Fit):
     """Labels, fields and the parameters' posterior. `unbleed.analysis` has more to ask of it."""
@@ -137,8 +139,9 @@ def load(path: str | os.PathLike[str], *, model: "pm.Model | None" = None) -> Re
     result = Result(read_fit(Path(path)))
     if model is None or not result.tree.attrs["needs_model"]:
         return result
-    family = family_of(model)
-    if family.name != result.tree.attrs["family"] or not family.attrs().get("needs_model"):
+    family, stored = family_of(model), result.tree.attrs
+    described = {"family": family.name, "needs_model": 0, **family.attrs()}
+    if any(stored.get(name) != described[name] for name in set(described) - _SCALED_TO_DATA):
         raise InputError(f"{path}: this is not the model that was fitted")
     family.verify(last_states(result))
     return Result(result.tree, family)
