@@ -134,7 +134,8 @@ def _stuck(table: pd.DataFrame) -> tuple[str, str] | None:
     others = f" and {len(stuck) - 1} more" if len(stuck) > 1 else ""
     return (
         f"a chain is stuck: {stuck[0]}{others} never moved, or is not finite.",
-        "More draws won't help. Check that each variable has a step and a valid start.",
+        "More draws won't help. Check that each variable has a step and a valid start. A "
+        "discrete one may just be certain: then fix it with pm.do.",
     )
 
 

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 
 from unbleed.errors import InputError, UnbleedWarning
 from unbleed.models.family import Point
-from unbleed.models.graph import same_arrays, shared_values, terms_of
+from unbleed.models.graph import require_own_variables, same_arrays, shared_values, terms_of
 
 Update = dict[str, np.ndarray]
 
@@ -27,6 +27,7 @@ class ModelStep(BlockedStep):
     _state_class = StepMethodState
 
     def __init__(self, variables: Iterable[Variable], model: pm.Model, rng: Any = None) -> None:
+        require_own_variables(model)
         self.model = model
         self.vars = [model.rvs_to_values[variable] for variable in variables]
         self.dtypes = {variable.name: variable.dtype for variable in self.vars}

@@ -8,8 +8,11 @@ import pymc as pm
 from pytensor.compile import SharedVariable, ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
+from unbleed.errors import InputError
 from unbleed.models.family import Point
 from unbleed.models.shapes import shape_causes
 
@@ -52,6 +55,45 @@ def parents(model: pm.Model, term: Variable) -> set[Variable]:
     is_free = term in model.free_RVs and term not in model.potentials
     law = term.owner.inputs if term in model.basic_RVs else []
     return variables_in(model, law if is_free else [term, *law])
+
+
+def require_own_variables(model: pm.Model) -> None:
+    """A term on another model's variable has a random logp, and would seem to depend on nothing."""
+    own = {*model.basic_RVs, *model.value_vars}
+
+    def inputs(tensor: Variable) -> list[Variable]:
+        if tensor in own or not tensor.owner or isinstance(tensor.owner.op, Shape | Shape_i):
+            return []
+        return tensor.owner.inputs
+
+    for term in terms_of(model):
+        is_potential = term in model.potentials
+        # A law such as `Censored` takes its parts as random variables too.
+        parts = term.owner.inputs if not is_potential and _is_built_of_laws(term) else []
+        for each in walk([term] if is_potential else term.owner.inputs, inputs):
+            if each in own or each in parts or not isinstance(each, TensorVariable):
+                continue
+            is_drawn = each.owner and isinstance(
+                each.owner.op, RandomVariable | pm.SymbolicRandomVariable
+            )
+            is_input = not (each.owner or isinstance(each, Constant | SharedVariable))
+            if is_input or (is_drawn and each.name):
+                raise InputError(
+                    f"{term.name!r} uses {each.name!r}, which is not this model's variable; "
+                    f"in a copy, take it from the copy"
+                )
+
+
+def _is_built_of_laws(variable: Variable) -> bool:
+    return isinstance(variable.owner.op, pm.SymbolicRandomVariable)
+
+
+def impossible_terms(model: pm.Model, point: Point) -> list[str]:
+    terms = terms_of(model)
+    logps = PointFunction(model, model.logp(terms, sum=False), mode=UNCOMPILED)(point)
+    return [
+        str(t.name) for t, logp in zip(terms, logps, strict=True) if not np.isfinite(logp).all()
+    ]
 
 
 def observed_values(model: pm.Model, variable: Variable) -> np.ndarray:

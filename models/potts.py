@@ -93,6 +93,11 @@ class Potts(Discrete):
 
     rv_type = PottsRV
 
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(start := kwargs.get("initval"), np.ndarray | list):
+            kwargs["initval"] = np.asarray(start).astype(np.int8)
+        return super().__new__(cls, name, *args, **kwargs)
+
     @classmethod
     def rv_op(cls, beta: Any, *, size: Any = None, rng: Any = None, **settings: Any) -> Any:
         rng = pt.random.shared_rng(seed=None) if rng is None else rng
@@ -121,6 +126,8 @@ class Potts(Discrete):
         beta = pt.as_tensor(
             beta if isinstance(beta, Variable | Sequence) else np.array(beta, float)
         )
+        if isinstance(beta, Constant) and not (beta.data >= 0).all():
+            raise InputError(f"beta must be 0 or more, not {beta.data}")
         if beta.ndim and beta.type.shape[-1] not in (None, 1, len(classes)):
             raise InputError(f"beta needs one value, or one for each of {len(classes)} sources")
         return super().dist(

@@ -21,6 +21,7 @@ from unbleed.models.generic.observations import Observations
 from unbleed.models.generic.pixel_terms import read_blocks, terms_on
 from unbleed.models.generic.simulator import Simulator
 from unbleed.models.generic.variables import Variables
+from unbleed.models.graph import impossible_terms
 from unbleed.models.initvals import require_known
 from unbleed.models.neighbourhood import Neighbourhood
 
@@ -78,15 +79,22 @@ class GraphFamily(Family):
                 model.rvs_to_values[each].name
                 for each in model.free_RVs
                 if each.name in given
-                or (is_potts(each) and model.rvs_to_initial_values[each] is not None)
+                or (is_potts(each) and isinstance(model.rvs_to_initial_values[each], np.ndarray))
             ]
             if id(given) not in centres:
                 rng = np.random.default_rng(seed)
                 centres[id(given)] = settled(rng, self.plan, self.variables.started(given), held)
+                self._require_possible(centres[id(given)])
             point, continuous = centres[id(given)], self.plan.continuous
             rng = np.random.default_rng([seed, chain])
             points.append(continuous.scattered(rng, point, held) if continuous else point)
         return points, family.choose_probes(sureness(self.blocks[0], points[0]))
+
+    def _require_possible(self, start: Point) -> None:
+        """NUTS would fail there without saying why. A sweep may yet mend a potential."""
+        excused = {term.name for term in self.model.potentials}
+        if names := [name for name in impossible_terms(self.model, start) if name not in excused]:
+            raise InputError(f"the logp of {names[0]!r} is not finite at the start; give initvals")
 
     def read(self, point: Point) -> Draw:
         parameters, fields = self.variables.read(point)

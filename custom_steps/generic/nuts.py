@@ -86,6 +86,8 @@ class Conditional:
         if not self._can_move(held):
             return point
         start, density = self._raveled(point, held), self._density(point, held)
+        if not np.isfinite(density(start.data)[0]):
+            return point
         reached = curvature.reach_bulk(density, lambda at: self._root(density, at), start.data)
         return DictToArrayBijection.rmap(start._replace(data=reached), dict(point))
 

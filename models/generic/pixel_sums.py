@@ -65,10 +65,14 @@ class PixelSums:
             checks, inner_checks = (checks, inner_checks) if model.check_bounds else ([], [])
             try:
                 owners = trace_owners(seeds, [logp, *checks, *inner_checks], others, evaluate)
+                evaluate([logp])
                 parts = [*summands(logp, owners)]
                 parts += [part for check in checks for part in constraints(check, owners)]
             except Untraceable as reason:
                 raise Untraceable(f"in {term.name!r}, {reason}") from None
+            except IndexError as error:
+                cause = str(error).partition("\n")[0]
+                raise InputError(f"{term.name!r} lacks an entry for some class: {cause}") from None
             self.terms += [term] if parts else []
             conditions += [(term.name, pt.all(check)) for check in inner_checks if check in owners]
             if logp in owners and not (owners[logp] == MANY).any():

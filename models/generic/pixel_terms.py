@@ -62,7 +62,10 @@ class PixelTerms:
         owners = np.full((len(stack.classes), *stack.lattice), NONE, np.int32)
         owners[self.block] = pixel_numbers(stack.lattice)
         seeds = dict(zip(stack.values, stack.split(owners).values(), strict=True))
-        self.sums = PixelSums(model, terms, seeds, point, **compile_options)
+        # At the last classes, which a table that is too short fails on. Compiled code wouldn't.
+        last = np.broadcast_to(np.reshape(stack.classes, (-1, 1, 1)) - 1, owners.shape)
+        at = {**point, **stack.split(last.astype(np.int8))}
+        self.sums = PixelSums(model, terms, seeds, at, **compile_options)
         self._last: tuple[list[np.ndarray], Scores] | None = None
 
     def scores(self, point: Point) -> Scores:

@@ -17,7 +17,18 @@ from unbleed.models.graph import UNCOMPILED, PointFunction, Reader
 from unbleed.models.initvals import checked_labels, checked_start
 
 _LARGEST_TRACED = 2000  # entries; a larger variable is a field, as is any that covers the lattice
-_TAKEN = ("mixtures", "labels", "label_probability")  # among a fit's fields
+# The names that a fit's own fields and their dims take.
+_TAKEN = (
+    "mixtures",
+    "labels",
+    "label_probability",
+    "mixture",
+    "source",
+    "label",
+    "channel",
+    "y",
+    "x",
+)
 _STORED = "value_{}"
 
 
@@ -55,7 +66,7 @@ class Variables:
                     dims[at] = f"{name}_dim_{at}"
             if axis is not None:
                 dims[axis : axis + 2] = "y", "x"
-            kept = f"{name}_mean" if name in _TAKEN else name
+            kept = f"{name}_mean" if name in _TAKEN or name.endswith("_sd") else name
             self.fields[kept] = name
             self.dims |= {kept: tuple(dims), f"probe_{kept}": ("probe",)}
         self.coords = {dim: _storable(at) for dim, at in model.coords.items() if at is not None}

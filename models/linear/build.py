@@ -73,15 +73,22 @@ def build_model(
     [mixing_free, noise_var, class_mean, class_var, labels, sources]
     """
     posed = Posed(*pose(Mixtures.of(x, mask=mask), checked_spec(spec)), class_dim)
-    return declare_model(posed, priors or {})
+    return declare_model(posed, {} if priors is None else priors)
 
 
 def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64") -> pm.Model:
     """`dtype` is that of the sources. The kernels use float32, but NUTS can't."""
     problem, start, class_dim = posed
     sampled = [each.variable for each in problem.parameters.values() if each.free.size]
+    if not (isinstance(priors, Mapping) and all(map(callable, priors.values()))):
+        raise InputError(
+            "priors must be a dict of functions f(name, dims); a Priors goes in the ModelSpec"
+        )
     if unknown := set(priors) - set(sampled):
-        raise InputError(f"no variable {', '.join(unknown)}; this model has {', '.join(sampled)}")
+        hint = "; beta is a variable under ModelSpec(beta='infer')" if "beta" in unknown else ""
+        raise InputError(
+            f"no variable {', '.join(unknown)}; this model has {', '.join(sampled)}{hint}"
+        )
     coords = dict(problem.coords)
     classes = coords.pop("label")
     if not isinstance(class_dim, str) or class_dim in (*coords, *sampled, *problem.dims, "pixel"):

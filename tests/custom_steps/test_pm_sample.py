@@ -8,7 +8,7 @@ import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
 from tiny_models import problem_of
 
-from unbleed import InputError
+from unbleed import InputError, Priors
 from unbleed.analysis import diagnose
 from unbleed.custom_steps import gibbs_steps
 from unbleed.models import build_model, simulate
@@ -98,3 +98,5 @@ def test_other_models_and_unknown_priors_are_refused():
         gibbs_steps(model)
     with pytest.raises(InputError, match="no variable mixing; this model has mixing_free"):
         build_model(TRUTH.x, priors={"mixing": pm.Normal})
+    with pytest.raises(InputError, match="a Priors goes in the ModelSpec"):
+        build_model(TRUTH.x, priors=Priors())

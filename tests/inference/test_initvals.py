@@ -46,6 +46,12 @@ def test_each_chain_starts_exactly_where_it_was_told():
     assert (first["labels"] != PAGE.labels).all() and (first["level"] != second["level"]).all()
 
 
+def test_labels_drawn_from_their_prior_do_not_decide_which_class_is_which():
+    model = one_page()
+    model.set_initval(model["labels"], "prior")
+    assert (starts(model, None)[0]["labels"] != PAGE.labels).mean() < 0.01
+
+
 def test_chains_started_in_different_modes_do_not_pass_for_converged():
     with pytest.warns(UnbleedWarning, match="Not converged"):
         unbleed.sample(one_page(), chains=2, draws=50, initvals=[{"labels": 1 - PAGE.labels}, {}])

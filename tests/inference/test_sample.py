@@ -185,12 +185,35 @@ def test_a_last_step_that_leaves_the_sources_stale_is_refused():
         unbleed.sample(model, step=unbleed.custom_steps.gibbs_steps(model)[0])
 
 
+def test_a_field_with_the_name_of_a_dim_is_kept():
+    with pm.Model() as model:
+        labels = Potts("z", 1.0, classes=(2,), lattice=(4, 5), initval=np.ones((1, 4, 5), int))
+        pm.Deterministic("x", 2.0 * labels[0])
+    fit = short_fit(model, chains=1)
+    np.testing.assert_allclose(fit.fields.x_mean, 2 * fit.label_probability[0, 1], atol=1e-5)
+
+
 def test_what_cannot_be_fitted_names_its_cause():
     with pm.Model() as plain:
         pm.Normal("a")
     with one_page() as two_sizes:
         Potts("other", 1.0, classes=(2,), lattice=(3, 3))
-    causes = [(plain, "no free Potts"), (two_sizes, "different sizes"), (IMAGE, "use separate")]
+    with pm.Model() as short_table:
+        labels = Potts("labels", 1.0, classes=(3,), lattice=(3, 3))
+        pm.Potential("t", pm.math.constant([0.0, 1.0])[labels])
+    original = build_model(PAIR.x)
+    with original.copy() as stray:
+        pm.Potential("t", -original["labels"].sum())
+    with one_page() as tied_start:
+        pm.Normal("pair", shape=2, transform=pm.distributions.transforms.ordered)
+    causes = [
+        (short_table, "'t' lacks an entry for some class"),
+        (stray, "'t' uses 'labels', which is not this model's"),
+        (tied_start, "'pair' is not finite at the start"),
+        (plain, "no free Potts"),
+        (two_sizes, "different sizes"),
+        (IMAGE, "use separate"),
+    ]
     for model, cause in [*causes, (None, "needs a model")]:
         with pytest.raises(InputError, match=cause):
             unbleed.sample(model)
