@@ -7,8 +7,10 @@ from unbleed.compiled import use_threads
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.kernels import lane_math, potts
 from unbleed.custom_steps.kernels.lanes import WIDTH, load, load_first, store, store_first
+from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import draw_labels
 from unbleed.models import ModelSpec, build_model, simulate
+from unbleed.models.lattice import agreement
 
 
 @numba.njit
@@ -97,3 +99,13 @@ def test_threads_change_nothing_and_points_are_left_alone(spec):
                 ]
         ends.append(point)
     np.testing.assert_equal(*ends)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (13, 70)])
+@pytest.mark.parametrize("neighbours", [4, 8])
+def test_the_tally_counts_what_numpy_does(shape, neighbours):
+    labels = np.random.default_rng(0).integers(0, 3, shape, np.int8)
+    counts, totals = np.ones((3, *shape), np.uint16), np.zeros(3, np.int64)
+    assert tally(labels, neighbours, counts, totals) == agreement(labels, neighbours)
+    np.testing.assert_array_equal(counts, 1 + np.equal.outer(range(3), labels))
+    np.testing.assert_array_equal(totals, np.bincount(labels.ravel(), minlength=3))

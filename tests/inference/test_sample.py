@@ -73,7 +73,7 @@ def test_a_saved_fit_opens_alone_and_goes_on_with_its_model(made, tmp_path):
     assert repr(alone) == repr(fit) and analysis.loo(alone).elpd == analysis.loo(fit).elpd
     with pytest.raises(InputError, match=r"needs this fit's model.*model="):
         alone.extend(5)
-    longer = unbleed.load(path, model=model.copy()).extend(5, processes=1)
+    longer = unbleed.load(path, model=model.copy() if made is own_fit else model).extend(5)
     earlier = longer.trace.posterior.isel(draw=slice(-5))
     xr.testing.assert_equal(earlier.to_dataset(), fit.trace.posterior.to_dataset())
     assert longer.verdict.table.r_hat.max() < 1.02

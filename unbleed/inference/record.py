@@ -8,9 +8,9 @@ import numpy as np
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
+from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point, Sampled
-from unbleed.models.lattice import agreement
 
 _LOO_DRAWS = 100  # for each chain; at most twice as many are held
 _CHUNKS_A_THREAD = 500
@@ -107,8 +107,7 @@ class Recorder:
         self.stride = loo_stride(draws)
         self.means: Means = {}
         wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(draws))
-        chain.label_count = chain.label_count.astype(wide)
-        self.classes = np.arange(chain.label_count.shape[2], dtype=np.int8)[:, None, None]
+        chain.label_count = chain.label_count.astype(wide, order="C")
 
     def record(self, point: Point, stats: Mapping[str, Any]) -> None:
         family, chain = self.family, self.chain
@@ -130,11 +129,10 @@ class Recorder:
         chain.point = family.kept(point)
 
     def _count(self, labels: np.ndarray) -> dict[str, np.ndarray]:
-        member = labels[:, :, None] == self.classes
-        self.chain.label_count += member.view(np.uint8)
-        counts = [np.count_nonzero(one) for one in member.reshape(-1, *labels.shape[2:])]
-        fields = zip(labels.swapaxes(0, 1), self.family.neighbours, strict=True)
-        return {
-            "class_share": np.reshape(counts, member.shape[:3]).mean(0) / labels[0, 0].size,
-            "potts_energy": -np.array([agreement(*each) for each in fields]).mean(1),
-        }
+        labels, counts = frozen(labels, np.int8), self.chain.label_count
+        totals, agreed = np.zeros(counts.shape[1:3], np.int64), np.zeros(labels.shape[1])
+        for panel, source in np.ndindex(labels.shape[:2]):
+            own, neighbours = labels[panel, source], self.family.neighbours[source]
+            agreed[source] += tally(own, neighbours, counts[panel, source], totals[source])
+        share = totals / len(labels) / labels[0, 0].size
+        return {"class_share": share, "potts_energy": -agreed / len(labels)}
