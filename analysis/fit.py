@@ -11,7 +11,7 @@ import xarray as xr
 from unbleed.errors import InputError
 from unbleed.models.family import SAMPLE_DIMS, Family, Values
 
-_NOT_TRACE = ("fields", "state", "pixel_draws")
+_NOT_TRACE = ("fields", "state", "pixel_draws", "known")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

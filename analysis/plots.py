@@ -66,7 +66,9 @@ def plot_fields(fit: Fit) -> Figure:
         labels, first = fit.labels.values[source], next(row)
         doubt = 1 - fit.label_probability.values[source].max(0)
         if anchor < fields.sizes.get("mixture", 0):
-            _show(first, fit.mixtures[anchor], f"mixture {anchor}")
+            planes = data_planes(fit, "a plot")
+            shown = family.picture(planes) if family else planes
+            _show(first, np.moveaxis(shown[anchor], 0, 2), f"mixture {anchor}")
         if has_sources:
             _show(next(row), fit.sources[source], f"source {source}")
         _show(next(row), labels, "labels", cmap="gray_r", vmin=0, vmax=max(labels.max(), 1))

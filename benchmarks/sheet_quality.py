@@ -1,15 +1,17 @@
 """Score `unbleed.restore` beside simpler methods, or with each part of its model left out.
 
-python benchmarks/sheet_quality.py [--ablate] FOLDER...
+python benchmarks/sheet_quality.py [--peers | --ablate] [--keep DIR] FOLDER...
 
 Each FOLDER holds front.* and back.* and, where they are known, front_clean.*, front_ink.* and
-front_faint.* (black is ink), and the same for the back. Figures are means of the two sides.
+front_faint.* (black is ink), and the same for the back. Damage and glow are the worse side's,
+and the other figures the mean of the two.
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 
 import cv2
@@ -24,26 +26,28 @@ from unbleed.models.sheet import SheetSpec
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.paper import BLACK, ink_threshold, measure_paper
+from unbleed.scans.ground import without_strokes
+from unbleed.scans.paper import BLACK, absorbance, ink_threshold, measure_paper
 
 BINARISERS = ("OTSU", "SAUVOLA", "GATOS", "SU", "ISAUVOLA")
-type Sides = list[tuple[np.ndarray | None, np.ndarray]]
+WORST = ("damage", "glow")
+type Sides = list[tuple[np.ndarray | None, ...]]
 
 
-def sheet_model(scans: list[Scan], **settings: object) -> Sides:
+def sheet_model(scans: list[Scan], keep: Path | None = None, **settings: object) -> Sides:
     result = restore(*scans, spec=SheetSpec(**settings))
-    return [(side.pixels, side.ink) for side in (result.front, result.back)]
+    if keep:
+        result.write(keep, force=True, layers=True, report=False)
+    return [(side.pixels, side.ink, side.pixels_sd) for side in (result.front, result.back)]
 
 
-def ablations(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]:
-    yield "sheet model", sheet_model(scans)
+def ablations(scans: list[Scan]) -> Iterator[tuple[str, Sides]]:
     yield "no Potts prior", sheet_model(scans, beta=0)
     for name in (field.name for field in fields(SheetSpec) if field.default is True):
         yield f"no {name}", sheet_model(scans, **{name: False})
 
 
 def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]:
-    yield "sheet model", sheet_model(scans)
     # The two-sided peers are given our alignment; without one they gain nothing.
     warp = align(*scans).warp
     if warp:
@@ -60,9 +64,14 @@ def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]
             yield f"doxapy {name}", [(None, binarise(scan.pixels, name)) for scan in scans]
 
 
+def density(pixels: np.ndarray) -> np.ndarray:
+    absorbed = absorbance(pixels)[..., None]
+    return (absorbed - without_strokes(absorbed, measure_paper(pixels).stroke)[0])[..., 0]
+
+
 def subtraction(side: np.ndarray, other: np.ndarray, warp) -> np.ndarray:
     """Take out the other side's blurred ink density, at one strength for the page."""
-    own, behind = (measure_paper(x).density(x, Box(0, 0, *x.shape[:2])) for x in (side, other))
+    own, behind = map(density, (side, other))
     behind = warp.pull(behind, Box(0, 0, *own.shape))
     behind *= (behind > 0.5 * ink_threshold(behind)) & (behind > 0.8 * own)
     ghost = blur(behind, 1.5)
@@ -99,17 +108,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--ablate", action="store_true", help="leave out each part in turn")
+    parser.add_argument("--peers", action="store_true", help="also simpler methods")
+    parser.add_argument("--keep", type=Path, help="write each leaf's results under this folder")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     for folder in options.folders:
         scans = [read_scan(next(folder.glob(f"{side}.*"))) for side in ("front", "back")]
         judges = [Judge(folder, "front", "back"), Judge(folder, "back", "front")]
-        for method, sides in (ablations if options.ablate else peers)(scans, judges):
+        ours = "sheet model", sheet_model(scans, options.keep and options.keep / folder.name)
+        others = (
+            ablations(scans) if options.ablate else peers(scans, judges) if options.peers else ()
+        )
+        for method, sides in chain([ours], others):
             for judge, side in zip(judges, sides, strict=True):
                 rows += [(folder.name, method, *figure) for figure in judge(*side).items()]
     scores = pd.DataFrame(rows, columns=["sheet", "method", "figure", "value"])
     for figure, part in scores.groupby("figure", sort=False):
-        table = part.pivot_table("value", "method", "sheet", sort=False)
+        table = part.pivot_table(
+            "value", "method", "sheet", "max" if figure in WORST else "mean", sort=False
+        )
         table = table.assign(mean=table.mean(axis=1), median=table.median(axis=1))
         print(f"\n{figure}\n{table.to_string(float_format='{:.3f}'.format)}")
 

@@ -12,6 +12,8 @@ from unbleed import read_scan
 from unbleed.analysis.metrics import f_measure, psnr
 
 EDGE, TILE, REACH = 1200, 96, 220  # the ghost is probed at this longer edge, in these tiles
+BLOCK = 16  # pixels a side, over which damage is measured
+GHOSTED = 2  # levels by which a pixel must be darkened to count in the coverage
 
 
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
@@ -97,16 +99,32 @@ class Judge:
         self.ink, self.faint = (None if mask is None else mask[..., 0] < 128 for mask in masks)
         self.probe = GhostProbe(self.scan, read(other)) if self.clean is None else None
 
-    def __call__(self, pixels: np.ndarray | None, ink: np.ndarray) -> dict[str, float]:
+    def __call__(
+        self, pixels: np.ndarray | None, ink: np.ndarray, sd: np.ndarray | None = None
+    ) -> dict[str, float]:
         figures = {} if self.ink is None else {"ink F": f_measure(ink, self.ink)}
         if pixels is None:
             return figures
         page = np.rint(pixels.clip(0, 1) * 255).astype(np.float32)
         if self.probe:
-            return figures | self.probe(page)
+            return figures | self.probe(page) | {"glow": self._glow(page)}
         figures["PSNR gain"] = psnr(page, self.clean) - psnr(self.scan, self.clean)
+        before, after = (
+            np.sqrt(cv2.blur(((x - self.clean) ** 2).mean(2), (BLOCK, BLOCK)).clip(0))
+            for x in (self.scan, page)
+        )
+        figures["damage"] = max(float((after - before).max()), 0)
+        if sd is not None and (ghosted := (self.clean - self.scan).mean(2) > GHOSTED).any():
+            inside = np.abs(255 * pixels.mean(2) - self.clean.mean(2)) < 1.645 * 255 * sd
+            figures["coverage"] = 100 * inside[ghosted].mean()
         if self.faint is not None:
             ring = near(self.faint, 9) ^ near(self.faint, 3)
             kept, true = (x[ring].mean() - x[self.faint].mean() for x in (page, self.clean))
             figures["faint kept"] = kept / true
         return figures
+
+    def _glow(self, page: np.ndarray) -> float:
+        """How far any spot now stands above the brightest paper of the scan near it."""
+        was, now = (cv2.blur(image.mean(2), (7, 7)) for image in (self.scan, page))
+        window = np.ones((max(was.shape) // 8,) * 2, np.uint8)
+        return max(float((now - cv2.dilate(was, window)).max()), 0)

@@ -121,6 +121,14 @@ class Family(Sampled):
         """Raise `InputError` if the chains' `states` came from another model than this now is."""
         return None
 
+    def known(self) -> "xr.Dataset | None":
+        """The arrays that a stored fit needs besides its data and its `attrs`."""
+        return None
+
+    def picture(self, planes: np.ndarray) -> np.ndarray:
+        """`planes` as an image of the same shape, to look at."""
+        return planes
+
     def anchors(self) -> Sequence[int] | None:
         """The mixture in which each source shows best."""
         return None

@@ -7,10 +7,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 BASE = {"compiled", "errors", "lazy", "options", "outputs", "__version__"}
 MAY_IMPORT = {
-    "models": set(),
+    "models": {"scans"},
     "scans": set(),
     "report": {"scans"},
-    "custom_steps": {"models"},
+    "custom_steps": {"models", "scans"},
     "analysis": {"models"},
     "inference": {"models", "custom_steps", "analysis"},
 }

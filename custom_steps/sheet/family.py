@@ -1,39 +1,235 @@
-"""One side of the sheet model, as the chain runner takes it."""
+"""The sheet model of a region as a family. Only its steps need PyMC."""
 
-from collections.abc import Sequence
-from typing import Any
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
-from unbleed.custom_steps.sheet.steps import indicators, pixels_at, sheet_steps
-from unbleed.models.family import Draw, Point, Sampled
-from unbleed.models.sheet.build import build_sheet_model
-from unbleed.models.sheet.spec import CLASSES, FIELDS, SHADE_FLOORS, Shades, SideProblem
+from unbleed.custom_steps.sheet.sites import own_terms
+from unbleed.custom_steps.sheet.state import Laws, State
+from unbleed.models import family
+from unbleed.models.family import Dims, Draw, Family, Point, Values, Window
+from unbleed.models.initvals import checked_labels, checked_start, require_known
+from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
+from unbleed.models.sheet import tuning
+from unbleed.models.sheet.colour import Scale
+from unbleed.models.sheet.page import whole_ghost
+from unbleed.models.sheet.region import KNOTS, SIDES, Region, variable_dims
+from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
+from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
+from unbleed.models.swendsen_wang import draw_potts
 
-_JITTER = 0.4  # of each chain's shades, on the log scale
+TUNE = 100
+_SCATTERED = 2.0  # prior standard deviations by which the chains' parameters start apart
+_NOTES = (
+    "The warp, the ground, the ghosts' shapes and all outside the region are taken as known.",
+    "A pixel's leave-one-out likelihood takes the ghost that falls on it as known.",
+)
 
 
-class SampledSide(Sampled):
-    """Its patches stand where other models have sources."""
+class SheetFamily(Family):
+    """`start` is the mean field's point. The two sides stand where other models have sources."""
 
-    def __init__(self, problem: SideProblem) -> None:
-        self.problem, self.model = problem, build_sheet_model(problem)
-        patches = len(problem.data.density)
-        self.classes, self.neighbours = (len(CLASSES),) * patches, (4,) * patches
-        self.traced = [name for name in (*Shades._fields, *FIELDS) if name in self.model]
-        self.dims = dict.fromkeys(self.traced, ()) | {"ghost": ("patch", "y", "x")}
+    name = FAMILY
+    classes, neighbours = (len(CLASSES),) * 2, (4, 4)
+    approximations = _NOTES
 
-    def starts(self, rng: np.random.Generator, chains: int) -> list[Point]:
-        start = self.model.initial_point(0)
-        factors = np.exp(rng.uniform(-_JITTER, _JITTER, (chains, len(Shades._fields))))
-        jittered = np.maximum(self.problem.shades * factors, 1.01 * np.array(SHADE_FLOORS))
-        shades = (dict(zip(Shades._fields, map(np.array, each), strict=True)) for each in jittered)
-        return [{name: each.get(name, value) for name, value in start.items()} for each in shades]
+    def __init__(self, region: Region, start: Point) -> None:
+        self.region, self.start, self.spec, self.laws = region, start, region.spec, Laws(region)
+        self.variables, self.coords = variable_dims(region.spec), {"side": list(SIDES)}
+        self.traced = [name for name, dims in self.variables.items() if dims == ("side",)]
+        planes = dict.fromkeys(("ghost", "ink"), ("source", "y", "x"))
+        images = {"sources": ("source", "channel", "y", "x"), "probe_source": ("source", "probe")}
+        self.dims = self.variables | planes | images
+
+    @classmethod
+    def stored(cls, attrs: Mapping[Any, Any], known: xr.Dataset) -> Self:
+        """The reverse of `attrs` and `known`."""
+        spec = SheetSpec(**json.loads(attrs["spec"]))
+        return cls(Region.of_arrays(known, **json.loads(attrs["region"]), spec=spec), {})
+
+    def attrs(self) -> dict[str, Any]:
+        sizes = {name: getattr(self.region, name) for name in ("cell", "reach", "additive")}
+        return {"spec": json.dumps(asdict(self.spec)), "region": json.dumps(sizes)}
+
+    def known(self) -> xr.Dataset:
+        return xr.Dataset(self.region.arrays())
+
+    @property
+    def default_tune(self) -> int:
+        return TUNE
+
+    @property
+    def planes(self) -> np.ndarray:
+        """Darkness along each side's colour axes."""
+        return self.region.darkness
+
+    def picture(self, planes: np.ndarray) -> np.ndarray:
+        darkness = np.einsum("sca,sayx->scyx", self.region.to_channels, np.nan_to_num(planes))
+        return Scale(self.region.additive).pixels(darkness)
 
     def steps(self, point: Point) -> Sequence[Any]:
-        return sheet_steps(self.model)
+        from unbleed.custom_steps.sheet.steps import sheet_steps
+        from unbleed.models.sheet.build import build_sheet_model
+
+        return sheet_steps(build_sheet_model(self.region, point))
+
+    def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
+        points: list[Point] = []
+        for chain, given in enumerate(initvals):
+            require_known(given, self.variables)
+            drawn = self._prior_values(np.random.default_rng([seed, chain]), _SCATTERED)
+            point = {**self.start, **{name: drawn[name] for name in self.traced}}
+            for name, value in given.items():
+                point[name] = checked_start(name, value, point[name].shape, self.dims[name])
+            point["labels"] = checked_labels("labels", point["labels"], self.classes)
+            points.append(point)
+        return points, family.choose_probes(-np.abs(State(self.laws, points[0]).behind[0, 0]))
+
+    def _prior_values(self, rng: np.random.Generator, width: float = 1.0) -> dict[str, np.ndarray]:
+        """Of all but the labels and the marks."""
+        region, shapes = self.region, [(2, 2, d.shape[1], a.shape[1]) for d, a in self.laws.hats]
+        on_page = np.array([region.noise, region.scatter, region.ink])[..., 0]
+        shades = on_page * np.exp(rng.normal(0, width * region.shade_sd.T))
+        means = rng.normal(region.field_mean.T, width * region.field_sd[..., -1].T)
+        drawn = *shades, *means, *map(rng.standard_normal, (*shapes, region.lattice))
+        named = zip((*Shades._fields, *FIELDS, *KNOTS, "through"), drawn, strict=True)
+        return {name: value for name, value in named if name in self.variables}
 
     def read(self, point: Point) -> Draw:
-        _, ghost = pixels_at(self.problem, point).layers(indicators(point["labels"]))
-        parameters = {name: point[name] for name in self.traced}
-        return Draw(parameters, point["labels"][None], {"ghost": ghost})
+        state, region = State(self.laws, point), self.region
+        # The ghost's departure is integrated out of the model. The marks that are not shown are
+        # fresh standard normals, and so serve to draw it.
+        unsure = state.variances[1] + state.variances[2]
+        share = unsure / state.variance
+        departure = (
+            share * state.miss + np.sqrt(unsure * (1 - share)) * ~state.marked * point["marks"]
+        )
+        expected = state.fields[:, STRENGTH, None] * state.behind
+        departure += state.gain * state.behind - expected
+        ghost = np.stack(
+            [
+                whole_ghost(*pair, region.cell)
+                for pair in zip(expected, departure, region.noise, strict=True)
+            ]
+        )
+        ghost *= self.laws.seen
+        by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.haze
+        scan, scale = self.scans, Scale(region.additive)
+        pages = np.minimum(scan + scale.light(scan, np.maximum(by_channel, 0)), 1)
+        own = state.marks[:, 0] + region.through_depth + self._grey_wash
+        fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * (own > region.ink_limit)}
+        return Draw({name: point[name] for name in self.traced}, state.labels[None], fields)
+
+    @cached_property
+    def scans(self) -> np.ndarray:
+        """NaN would spread through the running means, so what was not seen is its ground."""
+        return self.picture(np.where(self.laws.seen, self.region.darkness, self.region.ground))
+
+    @cached_property
+    def _grey_wash(self) -> np.ndarray:
+        return self.region.wash.sum(1) / self.region.to_channels.any(2).sum(1)[:, None, None]
+
+    def probed(self, fields: Values, probes: np.ndarray) -> Values:
+        return {"probe_source": fields["ghost"].reshape(2, -1)[:, probes]}
+
+    @cached_property
+    def _samples(self) -> tuple[Neighbourhood, Neighbourhood]:
+        scored = family.pick_pixels(family.seen_in(self.planes), family.SCORED_PIXELS)
+        lattice = self.region.lattice
+        return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
+
+    def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[tuple[np.ndarray, ...]]:
+        """For each side: its classes' log weights (class, pixel), misses and variances."""
+        state, laws = State(self.laws, point), []
+        alike = around.alike(state.labels, len(CLASSES), 4)
+        for side in range(2):
+            own = own_terms(state, side)
+            odds, miss, variance = (
+                a.reshape(*a.shape[:-2], -1)[..., around.pixels]
+                for a in (own.odds, own.miss, own.variance)
+            )
+            weights = odds + own.coupling @ alike[side]
+            laws.append(
+                (weights, miss - own.mean[..., None], variance + own.spread[..., None] ** 2)
+            )
+        return laws
+
+    def log_likelihood(self, point: Point) -> np.ndarray:
+        return _log_likelihood(self._pixel_laws(point, self._samples[0]))
+
+    def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
+        pixels = self._samples[1].pixels
+        laws, at, changes = self._pixel_laws(point, self._samples[1]), np.arange(pixels.size), []
+        for weights, miss, variance in laws:
+            drawn = draw_classes(rng, weights)
+            sd = np.sqrt(np.nan_to_num(variance[drawn, :, at], posinf=0))
+            changes.append((rng.normal(0, sd) - miss[drawn, :, at]).T)
+        planes = self.planes.reshape(-1, self.planes[0, 0].size)[:, pixels] + np.concatenate(
+            changes
+        )
+        found = {
+            "log_likelihood": _log_likelihood(laws),
+            "replicate": planes[family.shown_planes(self.planes, pixels), at],
+        }
+        return {name: value.astype(np.float32) for name, value in found.items()}
+
+    def log_prior(self, posterior: xr.Dataset) -> Values:
+        region, found = self.region, {}
+        for name, on_page, sd in zip(
+            Shades._fields,
+            (region.noise, region.scatter, region.ink),
+            region.shade_sd.T,
+            strict=True,
+        ):
+            if name in posterior:
+                logs = np.log(posterior[name].values / on_page[:, 0])
+                found[name] = -((logs / sd) ** 2 / 2 + logs).sum(-1)
+        for name, mean, sd in zip(
+            FIELDS, region.field_mean.T, region.field_sd[..., -1].T, strict=True
+        ):
+            found[name] = -(((posterior[name].values - mean) / sd) ** 2).sum(-1) / 2
+        return found
+
+    def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
+        return {name: (dims, point[name]) for name, dims in self.variables.items()}
+
+    def point(self, state: Values) -> Point:
+        return {name: state[name] for name in self.variables}
+
+    def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
+        return posterior
+
+    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
+        return last  # the marks belong to their own labels
+
+    def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
+        return rng.normal(*self.moments(state, window))
+
+    def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        at = State(self.laws, state)
+        return at.mean[window], np.sqrt(at.variance[window])
+
+    def prior_replicate(
+        self, rng: np.random.Generator, labels: np.ndarray | None, window: Window
+    ) -> np.ndarray:
+        """Labels from the prior are Potts draws, without the odds between the classes."""
+        if labels is None:
+            law = self.region.lattice, self.spec.beta, len(tuning.CLASSES), 4
+            labels = np.array([draw_potts(rng, *law) for _ in SIDES])
+        point = self._prior_values(rng) | {"labels": labels, "marks": 0 * self.region.ground}
+        bare = State(self.laws, point)
+        marks = rng.normal(bare.by_class("marks"), bare.by_class("spread"))
+        return self.replicate(rng, point | {"marks": marks}, window)
+
+
+def _log_likelihood(laws: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+    total = []
+    for weights, miss, variance in laws:
+        terms = np.where(variance < np.inf, miss**2 / variance + np.log(2 * np.pi * variance), 0)
+        total.append(summed_out(weights, -terms.sum(1) / 2))
+    return np.sum(total, axis=0)

@@ -1,70 +1,89 @@
-"""The exact solution for both fields on patches, by elimination.
+"""An exact joint draw of one side's knots and means, from their Gaussian conditional.
 
-The finest knots are banded, the wider ones are few in each patch, and only the two means tie
-the patches together. So each is eliminated in that order.
+Noise is added to the data and to the prior's mean, each with its own variance; the mode that
+results is a draw (Papandreou and Yuille's perturb-and-MAP).
 """
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.models.sheet.spec import SPAN
+from unbleed.custom_steps.sheet.state import Laws, State
+from unbleed.models.sheet.tuning import LEVEL_RATIO, STRENGTH, TONE
 
 
-class PatchSolver:
-    """For patches of `SPAN` by `SPAN` cells. Arrays here interleave the two fields."""
+class FieldDraw:
+    """Coefficients are standardised, as (field, coefficient): each level, then the mean."""
 
-    def __init__(self, field_sd: np.ndarray) -> None:
-        grid = KnotGrid(1, SPAN, SPAN)
-        scales, finest = grid.scales(field_sd), grid.counts[0]
-        self.fine_sd = field_sd[:, 0]
-        # What each wider knot, and then each mean, adds at the finest knots of a patch.
-        units = np.eye(scales.size).reshape(-1, grid.size, 2).swapaxes(1, 2)[2 * finest :]
-        columns = [grid.expand(scales * unit).reshape(2, -1).T.ravel() for unit in units]
-        self.wide = np.column_stack(columns)
-
-    def solve(self, evidence: FieldEvidence, linear: np.ndarray) -> np.ndarray:
-        """The conditional covariance of the standardised coefficients, times `linear`."""
-        grid = evidence.grid
-        patches, knots = grid.shapes[0][0], len(self.wide)
-        bands = _bands(evidence)
-        lower = sparse.dia_array((bands, -np.arange(len(bands))), (bands.shape[1],) * 2).tocsr()
-        wide, fine_sd = np.tile(self.wide, (patches, 1)), np.tile(self.fine_sd, grid.counts[0])
-        pulled = lower @ wide + lower.T @ wide - bands[0, :, None] * wide
-        coupling = fine_sd[:, None] * pulled
-        bands *= fine_sd * np.stack([np.roll(fine_sd, -offset) for offset in range(len(bands))])
-        bands[0] += 1
-
-        levels = zip(*(grid.levels(flat) for flat in linear), strict=True)
-        fine, *wider = (np.stack(pair, axis=-1).reshape(patches, -1) for pair in levels)
-        solved = linalg.solveh_banded(bands, np.column_stack([coupling, fine.ravel()]), lower=True)
-        solved, coupling, pulled = (
-            a.reshape(patches, knots, -1) for a in (solved, coupling, pulled)
+    def __init__(self, laws: Laws, side: int) -> None:
+        self.side, self.shapes = side, [(d.shape[1], a.shape[1]) for d, a in laws.hats]
+        self.down, self.across = laws.hats[0]
+        # The levels nest, so each is a sum of the finest one's hats.
+        blocks = [
+            sparse.kron(
+                *(
+                    _coarser(n, m, LEVEL_RATIO**level)
+                    for n, m in zip(self.shapes[0], shape, strict=True)
+                )
+            )
+            for level, shape in enumerate(self.shapes)
+        ]
+        blocks.append(sparse.csr_array(np.ones((blocks[0].shape[0], 1))))
+        self.to_finest = sparse.block_diag(
+            [
+                sparse.hstack([sd * block for sd, block in zip(of_field, blocks, strict=True)])
+                for of_field in laws.region.field_sd[side]
+            ],
+            format="csr",
         )
-        eliminated = coupling.swapaxes(1, 2) @ solved
-        matrix, right = self.wide.T @ pulled - eliminated[..., :-1], -eliminated[..., -1:]
 
-        right[:, :-2, 0] += np.hstack(wider)
-        own = matrix[:, :-2, :-2] + np.eye(matrix.shape[1] - 2)
-        local = np.linalg.solve(own, np.dstack([matrix[:, :-2, -2:], right[:, :-2]]))
-        shared = np.dstack([matrix[:, -2:, -2:], right[:, -2:]]) - matrix[:, -2:, :-2] @ local
-        shared = shared.sum(0)
-        means = np.linalg.solve(shared[:, :2] + np.eye(2), shared[:, 2] + linear[:, -1])
+    def _products(self, weight: np.ndarray) -> sparse.dia_array:
+        """The sum over pixels of `weight` times each pair of the finest hats."""
+        diagonals: dict[int, np.ndarray] = {}
+        columns = self.across.shape[1]
+        for dy in (-1, 0, 1):
+            rows = (self.down * _shifted(self.down, dy)).T @ weight
+            for dx in (-1, 0, 1):
+                sums = (rows @ (self.across * _shifted(self.across, dx))).ravel()
+                offset = -(dy * columns + dx)  # on a narrow grid two of them may coincide
+                diagonals[offset] = diagonals.get(offset, 0) + sums
+        return sparse.dia_array((list(diagonals.values()), list(diagonals)), (sums.size,) * 2)
 
-        outer = np.hstack([local[..., 2] - local[..., :2] @ means, np.tile(means, (patches, 1))])
-        inner = solved[..., -1] - np.einsum("pkw,pw->pk", solved[..., :-1], outer)
-        parts = [inner, *np.split(outer[:, :-2], [wider[0].shape[1]], axis=1), means]
-        return np.concatenate([part.reshape(-1, 2) for part in parts]).T.copy()
+    def draw(self, rng: np.random.Generator, state: State) -> list[np.ndarray]:
+        """Each level's standard knots (field, row, column), and then both means."""
+        side, region = self.side, state.region
+        weight, behind = (
+            (state.bare & state.laws.seen)[side] / state.variance[side],
+            state.behind[side],
+        )
+        # What the coefficients have to explain: the miss, and what they explain of it now.
+        now = state.fields[side] - region.slow[side] - region.field_mean[side][:, None, None]
+        target = state.miss[side] + now[STRENGTH] * behind
+        target[0] += now[TONE]
+        pull = weight * target + np.sqrt(weight) * rng.standard_normal(target.shape)
+        linear = [self.down.T @ plane @ self.across for plane in (pull[0], (pull * behind).sum(0))]
+        planes = weight[0], weight[0] * behind[0], (weight * behind**2).sum(0)
+        tone, both, strength = map(self._products, planes)
+        precision = (
+            self.to_finest.T @ sparse.block_array([[tone, both], [both, strength]]) @ self.to_finest
+        )
+        right = self.to_finest.T @ np.ravel(linear) + rng.standard_normal(precision.shape[0])
+        matrix = sparse.csc_array(precision + sparse.eye_array(len(right)))
+        drawn = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(right)
+        ends = np.cumsum([rows * columns for rows, columns in self.shapes])
+        *knots, means = np.split(drawn.reshape(2, -1), ends, axis=1)
+        means = region.field_mean[side] + region.field_sd[side, :, -1] * means[:, 0]
+        return [
+            *(k.reshape(2, *shape) for k, shape in zip(knots, self.shapes, strict=True)),
+            *means,
+        ]
 
 
-def _bands(evidence: FieldEvidence) -> np.ndarray:
-    """The likelihood's precision of the finest knots, in LAPACK's lower banded form."""
-    width = evidence.grid.shapes[0][2]
-    bands = np.zeros((2 * width + 4, 2 * evidence.grid.counts[0]))
-    for row, column in np.ndindex(2, 2):
-        centre, east, south, across = evidence.stencil[row + column]
-        couplings = centre, east, np.roll(across, 1), south, across
-        for offset, coupling in zip((0, 1, width - 1, width, width + 1), couplings, strict=True):
-            if (band := 2 * offset + row - column) >= 0:
-                bands[band, column::2] = coupling
-    return bands
+def _coarser(fine: int, coarse: int, ratio: int) -> sparse.csr_array:
+    distance = np.arange(fine)[:, None] / ratio - np.arange(coarse)
+    return sparse.csr_array(np.maximum(1 - np.abs(distance), 0))
+
+
+def _shifted(hats: np.ndarray, step: int) -> np.ndarray:
+    """Column j is the hat of knot j + `step`."""
+    return np.pad(hats, ((0, 0), (1, 1)))[:, 1 + step : hats.shape[1] + 1 + step]

@@ -8,7 +8,7 @@ as (field, coefficient): the knots of each level, then the mean.
 import numpy as np
 
 from unbleed.custom_steps.sheet import knot_kernels
-from unbleed.models.sheet.spec import FIELD_MEAN_SD, LEVEL_RATIO, LEVELS
+from unbleed.models.sheet.tuning import FIELD_MEAN_SD, LEVEL_RATIO, LEVELS
 
 _PLANE_OF = ((0, 1), (1, 2))  # the stencil that couples two fields
 
@@ -97,6 +97,20 @@ class FieldEvidence:
         diagonal[:, :-1] *= 4 / 9
         diagonal[:, : self.grid.counts[0]] = self.stencil[::2, 0]
         return diagonal
+
+    def variance(self, field_sd: np.ndarray) -> np.ndarray:
+        """At the finest knots (field, patch, y, x), with the knots taken as independent."""
+        scales = self.grid.scales(field_sd) ** 2
+        return self.grid.expand(scales / (1 + scales * self.diagonal()))
+
+    def better_scales(self, field_sd: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """MacKay's update of `field_sd`, towards the greatest marginal likelihood."""
+        told = self.grid.scales(field_sd) ** 2 * self.diagonal()
+        squares, counts = (
+            np.add.reduceat(each, self.grid.starts, axis=1)[:, :-1]
+            for each in (values**2, told / (1 + told))
+        )
+        return np.sqrt((squares + field_sd**2) / (counts + 1))
 
     def conditional_mean(self, field_sd: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
         """Move unstandardised values towards their conditional mean, by conjugate gradients."""

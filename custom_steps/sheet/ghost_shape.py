@@ -1,136 +1,121 @@
-"""How ink shows through: a response curve and a blur, chosen to fit the ghost best."""
+"""The mean field's update of a ghost's blur, response and colour. Each is a weighted regression.
 
-from itertools import combinations, pairwise, product
-from typing import NamedTuple
+Tone and strength are left free in each patch, so that fields which were fitted to the old shape
+don't hold it in place.
+"""
 
-import cv2
 import numpy as np
+from scipy import optimize
 
-from unbleed.custom_steps.sheet import kernels
+from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.models.sheet import tuning
+from unbleed.models.sheet.colour import Axes, mixed
+from unbleed.models.sheet.ghost import GhostShape, blurred, reach_of
 from unbleed.models.sheet.spec import SheetSpec
 
-WIDTHS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)  # in pixels, at a cell of 8
-_BREAKS = (0, 0.15, 0.4, 1, np.inf)  # of the response curve, in its `unit`
-_SLOPES = (0, 0.25, 0.5, 1)
-_HALO_SHARES = np.arange(10) / 10
+ROUNDS = 6
+NEGLIGIBLE = 0.02  # share of a blur that is not worth computing
+STRENGTH_RIDGE = 0.05  # keeps patches with next to nothing behind them at the usual strength
+COLOUR_RIDGE = 3e-3  # draws the colour towards that of the marks behind
 
 
-class GhostShape(NamedTuple):
-    """The ghost of the marks behind, at strength 1."""
-
-    unit: float  # the density of ink behind that passes the response curve unchanged
-    slopes: tuple[float, ...] = (1.0,) * (len(_BREAKS) - 1)
-    width: float = 0.0  # standard deviation of the blur, in pixels
-    halo_width: float = 0.0
-    halo_share: float = 0.0
-
-    @property
-    def reach(self) -> int:
-        return _reach(max(self.width, self.halo_width))
-
-    def respond(self, marks: np.ndarray) -> np.ndarray:
-        response = np.empty_like(marks)
-        ends = np.multiply(_BREAKS[1:], self.unit).astype(np.float32)
-        drops = -np.diff([*self.slopes, 0]).astype(np.float32)
-        kernels.sum_ramps(marks.ravel(), ends, drops, response.ravel())
-        return response
-
-    def spread(self, plane: np.ndarray) -> np.ndarray:
-        core, share = _blur(plane, self.width), self.halo_share
-        if not share:
-            return core
-        return cv2.addWeighted(core, 1 - share, _blur(plane, self.halo_width), share, 0)
-
-    def __call__(self, marks: np.ndarray) -> np.ndarray:
-        """`marks` is a plane whose corners lie on multiples of four, so that tiles agree."""
-        return self.spread(self.respond(marks))
+def first_shape(unit: float, cell: int, axes: Axes, channels: int, spec: SheetSpec) -> GhostShape:
+    widths = np.multiply(tuning.BLUR_WIDTHS, cell / 8)
+    shares = np.eye(len(widths))[3 * spec.blurred_ghost]
+    curves = np.eye(len(tuning.RESPONSES))[0]
+    return GhostShape(unit, curves, widths, shares, plain_colour(axes, channels, spec))
 
 
-def _reach(width: float) -> int:
-    return 4 * int(np.ceil(3 * width / 4)) + 4 * (width > 2)
+def plain_colour(axes: Axes, channels: int, spec: SheetSpec) -> np.ndarray:
+    """Each channel casts into the same channel, if the two sides have the same ones."""
+    own = len(axes.from_channels)
+    alike = own == channels and spec.ghost_colour
+    return axes.from_channels @ (np.eye(own) if alike else np.full((own, channels), 1 / channels))
 
 
-def _blur(plane: np.ndarray, width: float) -> np.ndarray:
-    if not width:
-        return plane
-    step = 4 if width >= 5 else 2 if width >= 2.5 else 1
-    size = plane.shape[::-1]
-    if step > 1:
-        # A wide blur loses nothing at a lower resolution; the resizing is part of it.
-        plane = cv2.resize(plane, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
-        width = np.sqrt(width**2 - step**2 / 4) / step
-    plane = cv2.GaussianBlur(plane, (2 * int(2.8 * width + 0.5) + 1,) * 2, width)
-    return cv2.resize(plane, size) if step > 1 else plane
+def margin_for(shape: GhostShape) -> int:
+    return reach_of(shape.widths[-1])
 
 
-def widest_reach(cell: int) -> int:
-    return _reach(WIDTHS[-1] * cell / 8)
-
-
-def best_shape(
-    shape: GhostShape, marks: np.ndarray, weights: np.ndarray, cell: int, spec: SheetSpec
+def better_shape(
+    shape: GhostShape,
+    marks: np.ndarray,
+    pixels: Pixels,
+    others: np.ndarray,
+    axes: Axes,
+    spec: SheetSpec,
 ) -> GhostShape:
-    """Improve the blur, then the response, on patches.
+    """`marks` (channel, y, x) lie behind square patches, each with its margin, one above another.
 
-    `marks` (patch, y, x) lie behind the patches and a margin round them; `weights` are those of
-    `Pixels.weights`. Tone and strength are left free in each block, so that fields fitted to the
-    old shape don't hold it in place.
+    `others` (axis, y, x) are the side's other ghosts, at strength 1.
     """
-    blocks = _Blocks(weights, 4 * cell, len(marks[0]))
-    marks = marks.reshape(-1, marks.shape[2])  # one above another: their margins keep them apart
+    patches = _Patches(pixels, others * pixels.fields[tuning.STRENGTH], margin_for(shape))
+    plain = plain_colour(axes, len(marks), spec)
     if spec.blurred_ghost:
-        widths = np.multiply(WIDTHS, cell / 8)
-        response = shape.respond(marks)
-        pairs = combinations(range(len(widths)), 2)
-        options = [(*pair, share) for pair in pairs for share in _HALO_SHARES]
-        single = np.eye(len(widths))
-        mixes = [(1 - share) * single[core] + share * single[halo] for core, halo, share in options]
-        core, halo, share = options[blocks.best([_blur(response, w) for w in widths], mixes)]
-        halo = halo if share else core
-        shape = shape._replace(width=widths[core], halo_width=widths[halo], halo_share=share)
+        grey = mixed(shape.colour[:1], shape.respond(marks))[0]
+        planes = [blurred(grey, width) for width in shape.widths]
+        shares = patches.best_mix(planes, shape.shares)
+        shares *= shares > NEGLIGIBLE * shares.sum()
+        shape = shape._replace(shares=shares / shares.sum())
     if spec.ink_response:
-        spans = list(pairwise(np.multiply(_BREAKS, shape.unit)))
-        ramps = [
-            shape.spread(marks.clip(low, high) - low).astype(np.float32) for low, high in spans
-        ]
-        curves = _response_curves()
-        shape = shape._replace(slopes=tuple(curves[blocks.best(ramps, list(curves))].tolist()))
+        each = (shape._replace(curves=one) for one in np.eye(len(shape.curves)))
+        planes = [shape.spread(mixed(shape.colour[:1], one.respond(marks))[0]) for one in each]
+        curves = patches.best_mix(planes, shape.curves)
+        shape = shape._replace(curves=curves / curves.sum())
+    if spec.ghost_colour and len(plain) > 1:
+        planes = [shape.spread(plane) for plane in shape.respond(marks)]
+        shape = shape._replace(colour=patches.best_colour(planes, plain))
     return shape
 
 
-def _response_curves() -> np.ndarray:
-    """The slopes to choose from. The straight line is first, and so wins when nothing tells."""
-    curves = np.array([s for s in product(_SLOPES[::-1], repeat=len(_BREAKS) - 1) if any(s[:-1])])
-    curves = curves / (curves[:, :-1] @ np.diff(_BREAKS[:-1]))[:, None]
-    # A steep foot would let grain and the other side's leftover ghost cast ghosts of their own.
-    return curves[(curves[:, 0] <= 1.5) & (curves[:, -1] <= 2 * curves[:, -2])]
-
-
-class _Blocks:
-    def __init__(self, weights: np.ndarray, size: int, with_margins: int) -> None:
-        self.shape, self.size, self.outer = weights.shape[2:], size, with_margins
-        self.weight, self.weighted = (self._split(plane) for plane in weights)
-
-    def _split(self, planes: np.ndarray) -> np.ndarray:
-        (rows, columns), size = self.shape, self.size
-        margin = (planes.shape[1] - rows) // 2
-        inner = planes[:, margin : margin + rows, margin : margin + columns]
-        split = inner.reshape(-1, rows // size, size, columns // size, size).swapaxes(2, 3)
-        return split.reshape(-1, size * size)
-
-    def best(self, basis: list[np.ndarray], mixes: list[np.ndarray]) -> int:
-        """Which mix of the basis planes explains most, in a regression for each block."""
-        planes = np.stack(
-            [self._split(p.reshape(-1, self.outer, self.outer)) for p in basis], axis=1
+class _Patches:
+    def __init__(self, pixels: Pixels, others: np.ndarray, margin: int) -> None:
+        self.margin, self.width = margin, pixels.residual.shape[2]
+        self.weight = self._split(pixels.shares.evidence[0])
+        self.strength = self._split(pixels.fields[tuning.STRENGTH])
+        unexplained = pixels.patch.datum - others
+        grey = (
+            pixels.shares.evidence[3] / (pixels.shares.evidence[0] + np.float32(1e-9)) - others[0]
         )
-        total = self.weight.sum(1)[:, None] + 1e-9
-        planes -= (np.einsum("bpi,bi->bp", planes, self.weight) / total)[..., None]
-        gram = ((planes * self.weight[:, None]) @ planes.swapaxes(1, 2)).astype(float)
-        cross = np.einsum("bpi,bi->bp", planes, self.weighted).astype(float)
-        mix = np.array(mixes)
-        power = gram.reshape(len(gram), -1) @ np.einsum("mp,mq->pqm", mix, mix).reshape(
-            -1, len(mix)
-        )
-        # The ridge keeps blocks with next to nothing behind them from being fitted by chance.
-        explained = np.maximum(cross @ mix.T, 0) ** 2 / (power + 0.05 * power.mean(0) + 1e-9)
-        return int(explained.sum(0).argmax())
+        self.targets = np.stack([self._split(plane) for plane in (grey, *unexplained[1:])], axis=1)
+        self.bare = self._split(pixels.probability[tuning.PAPER])
+
+    def _split(self, plane: np.ndarray) -> np.ndarray:
+        if (outer := plane.shape[1]) > self.width:
+            inner = slice(self.margin, self.margin + self.width)
+            plane = plane.reshape(-1, outer, outer)[:, inner, inner]
+        return plane.reshape(-1, self.width**2)
+
+    def _sums(self, planes: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In each patch, the products of centred `planes` with each other and with the targets."""
+        planes = planes - (planes @ weight[..., None]) / (weight.sum(1)[:, None, None] + 1e-9)
+        weighted = planes * weight[:, None]
+        return tuple((weighted @ x.swapaxes(1, 2)).astype(float) for x in (planes, self.targets))
+
+    def best_mix(self, basis: list[np.ndarray], start: np.ndarray) -> np.ndarray:
+        """Weights of 0 or more for the `basis` planes."""
+        gram, cross = self._sums(np.stack([self._split(p) for p in basis], axis=1), self.weight)
+        mix, cross = start, cross[..., 0]
+        for _ in range(ROUNDS):
+            power, explained = gram @ mix @ mix, cross @ mix
+            if min(explained.sum(), power.sum()) <= 0:
+                return mix
+            prior = STRENGTH_RIDGE * power.mean()
+            strength = np.maximum(explained + prior * explained.sum() / power.sum(), 0) / (
+                power + prior
+            )
+            pooled = np.einsum("b,bpq->pq", strength**2, gram)
+            # The planes may be alike to within rounding, so no direction is left quite flat.
+            sizes, turn = np.linalg.eigh(pooled)
+            roots = np.sqrt(np.maximum(sizes, 0) + 1e-6 * sizes[-1] + 1e-30)
+            best = optimize.nnls((turn * roots).T, strength @ cross @ turn / roots)[0]
+            mix = best if best.any() else mix
+        return mix
+
+    def best_colour(self, basis: list[np.ndarray], plain: np.ndarray) -> np.ndarray:
+        """The hues of the ghost, from each channel behind. Its grey stays their mean."""
+        planes = np.stack([self._split(plane) * self.strength for plane in basis], axis=1)
+        gram, cross = (each.sum(0) for each in self._sums(planes, self.weight * self.bare))
+        ridge = COLOUR_RIDGE * np.trace(gram) + 1e-9
+        colour = np.linalg.solve(gram + ridge * np.eye(len(gram)), cross + ridge * plain.T).T
+        return np.vstack([plain[:1], colour[1:]])

@@ -1,154 +1,174 @@
-"""The sheet model's loops over pixels. Planes are C-contiguous float32.
+"""The sheet model's loops over pixels. Arrays are C-contiguous float32, with the pixels flat."""
 
-`given` is the flat planes (seen, doubt, depth, fringe), and `law` the numbers (noise, scatter,
-pale level, ink level, ink spread).
-"""
-
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.lane_math import Vector, log, maximum
-from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_first, store_first, where
+from unbleed.custom_steps.kernels.lane_math import Vector, exp, log, maximum
+from unbleed.custom_steps.kernels.lanes import (
+    WIDTH,
+    any_lane,
+    floats,
+    load,
+    load_first,
+    store,
+    store_first,
+    where,
+)
+from unbleed.models.sheet.classes import ClassTable
 
 Array = np.ndarray
-FAINTEST = np.float32(1e-3)  # fainter marks are zero: their products would turn denormal, and slow
+HOPELESS = np.float32(-8)  # log odds under which a class is given no chance, which saves its sums
 
 
-@kernel
-def sum_ramps(values: Array, ends: Array, slopes: Array, out: Array) -> None:
-    """A piecewise linear curve, as a sum of ramps from zero that level off at their `ends`."""
-    for at in range(0, values.size, WIDTH):
-        count = min(WIDTH, values.size - at)
-        value, total = maximum(load_first(values, at, count), floats(0)), floats(0)
-        for ramp in range(ends.size):
-            total += where(value < ends[ramp], value, ends[ramp]) * slopes[ramp]
-        store_first(out, at, total, count)
+class Given(NamedTuple):
+    """What is known of each pixel apart from its class."""
+
+    residual: Array  # (axis, pixel): what the ground, the tone and the expected ghost leave
+    behind: Array  # (axis, pixel)
+    unsure: Array  # the grey darkness behind, a little wider: a ghost is least sure at its edges
+    excess: Array  # strength that shows on bare paper alone
+    rough: Array  # the variance that a dark ground adds
+    area: Array
+    seen: Array
+
+
+class Shares(NamedTuple):
+    """Posterior means, given the classes' probabilities."""
+
+    marks: Array  # (axis, pixel)
+    departure: Array  # (axis, pixel): of the ghost, from what was expected
+    variance: Array  # of the grey departure
+    evidence: Array  # (5, pixel): see `FieldEvidence`
 
 
 @inline
-def _class_laws(given: Any, law: Any, at: int, count: int) -> tuple[Vector, ...]:
-    """The ghost's variance, each class's whole variance, and the mean of ink."""
-    noise, scatter, pale_level, ink_level, spread = law
-    ghost = load_first(given[1], at, count) * scatter
-    ink_mean = load_first(given[2], at, count) * ink_level
-    paper, ink_sd = ghost * ghost + noise * noise, ink_mean * spread
-    return ghost * ghost, paper, paper + pale_level * pale_level, paper + ink_sd * ink_sd, ink_mean
+def _law(table: ClassTable, k: int, c: int, pixel: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    """For class `k` on axis `c`: the ghost's shift and variance, the miss and its variance."""
+    residual, behind, unsure, excess, rough = pixel
+    scatter, swing, spread = (
+        unsure * table.scatter[k, c],
+        behind * table.swing[k],
+        table.spread[k, c],
+    )
+    ghost = scatter * scatter + swing * swing
+    shift = behind * (table.shift[k] - excess * np.float32(table.spread[k, 0] > 0))
+    variance = ghost + rough + (table.noise[c] * table.noise[c] + spread * spread)
+    return shift, ghost, residual - table.marks[k, c] - shift, variance
 
 
 @inline
-def _deviance(miss: Vector, variance: Vector) -> Vector:
-    return log(variance) + miss * miss / variance
+def _pixel(given: Given, c: int, at: int, n: int) -> tuple[Vector, ...]:
+    on_axis = c * given.seen.size + at
+    return (
+        load_first(given.residual, on_axis, n),
+        load_first(given.behind, on_axis, n),
+        load_first(given.unsure, at, n),
+        load_first(given.excess, at, n),
+        load_first(given.rough, at, n),
+    )
 
 
 @kernel
-def score_classes(residual: Array, given: Any, law: Any, odds: Array, scores: Array) -> None:
-    """Each class's log-likelihood, less a constant, plus its prior log `odds`."""
-    size = residual.size
+def score_classes(given: Given, table: ClassTable, odds: Array, scores: Array) -> None:
+    """Each class's log-likelihood, less a constant, plus its `odds` on paper and on paint."""
+    size, axes = given.seen.size, len(given.residual)
     for at in range(0, size, WIDTH):
-        count = min(WIDTH, size - at)
-        _, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
-        value, half = load_first(residual, at, count), load_first(given[0], at, count) * -0.5
-        fringe = load_first(given[3], at, count)
-        store_first(scores, at, _deviance(value, paper) * half + fringe * odds[0], count)
-        store_first(scores, size + at, _deviance(value - law[2], pale) * half + odds[1], count)
-        store_first(scores, 2 * size + at, _deviance(value - ink_mean, ink) * half + odds[2], count)
+        n = min(WIDTH, size - at)
+        half, area = load_first(given.seen, at, n) * -0.5, load_first(given.area, at, n)
+        for k in range(len(scores)):
+            deviance, volume = floats(0), floats(1)
+            for c in range(axes):
+                _, _, miss, variance = _law(table, k, c, _pixel(given, c, at, n))
+                deviance += miss * miss / variance
+                volume *= variance
+                if c % 3 == 2 or c == axes - 1:  # more factors could underflow
+                    deviance += log(volume)
+                    volume = floats(1)
+            store_first(scores, k * size + at, deviance * half + area * odds[1, k] + odds[0, k], n)
 
 
 @kernel
-def weigh_pixels(probability: Array, density: Array, given: Any, law: Any, out: Array) -> None:
-    """Each pixel's expected precision, and that times its density less its class's mean."""
-    size = density.size
-    for at in range(0, size, WIDTH):
-        count = min(WIDTH, size - at)
-        _, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
-        as_pale = load_first(probability, size + at, count) / pale
-        as_ink = load_first(probability, 2 * size + at, count) / ink
-        weight = load_first(probability, at, count) / paper + as_pale + as_ink
-        weighted = weight * load_first(density, at, count) - as_pale * law[2] - as_ink * ink_mean
-        seen = load_first(given[0], at, count)
-        store_first(out, at, weight * seen, count)
-        store_first(out, size + at, weighted * seen, count)
+def relax_labels(scores: Array, coupling: Array, old: Array, new: Array) -> None:
+    """One mean-field pass. All but `coupling` are (class, y, x); `old` and `new` have a border."""
+    classes, rows, columns = scores.shape
+    width, plane = columns + 2, (rows + 2) * (columns + 2)
+    around, field = np.empty(classes * WIDTH, np.float32), np.empty(classes * WIDTH, np.float32)
+    for y in range(rows):
+        for x in range(0, columns, WIDTH):
+            n, at = min(WIDTH, columns - x), (y + 1) * width + x + 1
+            for k in range(classes):
+                here = k * plane + at
+                sums = load_first(old, here - width, n) + load_first(old, here + width, n)
+                sums += load_first(old, here - 1, n) + load_first(old, here + 1, n)
+                store(around, k * WIDTH, sums)
+            top = floats(-1e30)
+            for k in range(classes):
+                value = load_first(scores, (k * rows + y) * columns + x, n)
+                for other in range(classes):
+                    if coupling[k, other]:
+                        value += load(around, other * WIDTH) * coupling[k, other]
+                store(field, k * WIDTH, value)
+                top = maximum(top, value)
+            total = floats(0)
+            for k in range(classes):
+                lead, weight = load(field, k * WIDTH) - top, floats(0)
+                if any_lane(lead > HOPELESS):
+                    weight = where(lead > HOPELESS, exp(lead), 0.0)
+                store(field, k * WIDTH, weight)
+                total += weight
+            total = 1 / total
+            for k in range(classes):
+                store_first(new, k * plane + at, load(field, k * WIDTH) * total, n)
 
 
 @kernel
-def share_residual(probability: Array, residual: Array, given: Any, law: Any, out: Array) -> None:
-    """Posterior means of the side's own marks, and of the ghost's departure from its field."""
-    size = residual.size
-    for at in range(0, size, WIDTH):
-        count = min(WIDTH, size - at)
-        ghost, paper, pale, ink, ink_mean = _class_laws(given, law, at, count)
-        value = load_first(residual, at, count)
-        is_pale = load_first(probability, size + at, count)
-        is_ink = load_first(probability, 2 * size + at, count)
-        # In each class, every cause takes a share of the miss in proportion to its variance.
-        as_paper = load_first(probability, at, count) * value / paper
-        as_pale, as_ink = is_pale * (value - law[2]) / pale, is_ink * (value - ink_mean) / ink
-        marks = is_pale * law[2] + is_ink * ink_mean
-        marks += as_pale * (pale - paper) + as_ink * (ink - paper)
-        marks *= load_first(given[0], at, count)
-        store_first(out, at, where(marks > FAINTEST, marks, 0.0), count)
-        store_first(out, size + at, ghost * (as_paper + as_pale + as_ink), count)
+def share_residual(
+    given: Given, table: ClassTable, probability: Array, fields: Array, out: Shares
+) -> None:
+    """In each class, every cause takes a share of the miss in proportion to its variance.
 
-
-@kernel
-def interpolate_knots(knots: Array, cell: int, out: Array) -> None:
-    """Bilinear interpolation of knots (y, x) that lie on the corners of square cells."""
-    width = out.shape[1]
-    upper, lower = np.empty(width, np.float32), np.empty(width, np.float32)
-    for row in range(knots.shape[0]):
-        upper, lower = lower, upper
-        for column in range(knots.shape[1] - 1):
-            slope = (knots[row, column + 1] - knots[row, column]) / cell
-            for i in range(cell):
-                lower[column * cell + i] = knots[row, column] + slope * (i + 0.5)
-        for i in range(cell if row else 0):
-            line, down = out[(row - 1) * cell + i], np.float32((i + 0.5) / cell)
-            for x in range(width):
-                line[x] = upper[x] + down * (lower[x] - upper[x])
-
-
-@kernel
-def sum_cells(weight: Array, weighted: Array, behind: Array, cell: int, sums: Array) -> None:
-    """Sum five planes over each cell, times products of the interpolation weights.
-
-    The planes are `weight` times 1, `behind` and its square, then `weighted` times 1 and `behind`.
-    `sums` is (plane, 3, 3, row, column); its axes of 3 take (1 - u)^2, u (1 - u) and u^2.
+    `fields` are the tone and the strength that the residual is without. Only bare paper tells of
+    them: marks vary too smoothly for their pixels to count as independent.
     """
-    width = weight.shape[1]
-    shares = np.empty((3, cell), np.float32)
-    for i in range(cell):
-        u = (i + 0.5) / cell
-        shares[0, i], shares[1, i], shares[2, i] = (1 - u) * (1 - u), u * (1 - u), u * u
-    columns, value = np.empty((5, 3, width), np.float32), np.empty(width, np.float32)
-    for row in range(sums.shape[3]):
-        columns.fill(0)
-        for i in range(cell):
-            y = row * cell + i
-            ghost = behind[y]
-            for plane in range(5):
-                if plane == 0 or plane == 3:
-                    first = weight[y] if plane == 0 else weighted[y]
-                    for x in range(width):
-                        value[x] = first[x]
+    size = given.seen.size
+    for at in range(0, size, WIDTH):
+        n = min(WIDTH, size - at)
+        seen, plain = load_first(given.seen, at, n), 1 - load_first(given.area, at, n)
+        tone, strength = load_first(fields, at, n), load_first(fields, size + at, n)
+        curvature, pull = floats(0), floats(0)
+        for c in range(len(given.residual)):
+            pixel = _pixel(given, c, at, n)
+            marks, departure, squares = floats(0), floats(0), floats(0)
+            weight, weighted, behind = floats(0), floats(0), pixel[1]
+            for k in range(len(probability)):
+                share = load_first(probability, k * size + at, n) * seen
+                if not any_lane(share > 0):
+                    continue
+                shift, ghost, miss, variance = _law(table, k, c, pixel)
+                precision, spread = 1 / variance, table.spread[k, c]
+                standard = miss * precision
+                if spread:
+                    marks += share * (standard * (spread * spread) + table.marks[k, c])
                 else:
-                    for x in range(width):
-                        value[x] *= ghost[x]
-                for down in range(3):
-                    line, share = columns[plane, down], shares[down, i]
-                    for x in range(width):
-                        line[x] += share * value[x]
-        for plane in range(5):
-            for down in range(3):
-                line = columns[plane, down]
-                for column in range(sums.shape[4]):
-                    left = middle = right = np.float32(0)
-                    for i in range(cell):
-                        term = line[np.uintp(column * cell + i)]
-                        left += term * shares[0, i]
-                        middle += term * shares[1, i]
-                        right += term * shares[2, i]
-                    sums[plane, down, 0, row, column] = left
-                    sums[plane, down, 1, row, column] = middle
-                    sums[plane, down, 2, row, column] = right
+                    weight += share * precision * plain
+                    weighted += share * standard * plain
+                away = standard * ghost + shift
+                departure += share * away
+                squares += share * (away * away + ghost * (1 - ghost * precision))
+            store_first(out.marks, c * size + at, marks, n)
+            store_first(out.departure, c * size + at, departure, n)
+            weighted += weight * strength * behind
+            if c == 0:
+                weighted += weight * tone
+                store_first(
+                    out.variance, at, maximum(squares - departure * departure, floats(0)), n
+                )
+                store_first(out.evidence, at, weight, n)
+                store_first(out.evidence, size + at, weight * behind, n)
+                store_first(out.evidence, 3 * size + at, weighted, n)
+            curvature += weight * behind * behind
+            pull += weighted * behind
+        store_first(out.evidence, 2 * size + at, curvature, n)
+        store_first(out.evidence, 4 * size + at, pull, n)

@@ -60,3 +60,56 @@ def gather_knots(fine: Array, coarse: Array) -> None:
             for x in range(upper.size):
                 upper[x] += (1 - down) * line[x]
                 lower[x] += down * line[x]
+
+
+@kernel
+def interpolate_knots(knots: Array, cell: int, out: Array) -> None:
+    """Bilinear interpolation of knots (y, x) that lie on the corners of square cells."""
+    width = out.shape[1]
+    upper, lower = np.empty(width, np.float32), np.empty(width, np.float32)
+    for row in range(knots.shape[0]):
+        upper, lower = lower, upper
+        for column in range(knots.shape[1] - 1):
+            slope = (knots[row, column + 1] - knots[row, column]) / cell
+            for i in range(cell):
+                lower[column * cell + i] = knots[row, column] + slope * (i + 0.5)
+        for i in range(cell if row else 0):
+            line, down = out[(row - 1) * cell + i], np.float32((i + 0.5) / cell)
+            for x in range(width):
+                line[x] = upper[x] + down * (lower[x] - upper[x])
+
+
+@kernel
+def sum_cells(planes: Array, cell: int, sums: Array) -> None:
+    """Sum each of `planes` over each cell, times products of the interpolation weights.
+
+    `sums` is (plane, 3, 3, row, column); its axes of 3 take (1 - u)^2, u (1 - u) and u^2.
+    """
+    count, _, width = planes.shape
+    shares = np.empty((3, cell), np.float32)
+    for i in range(cell):
+        u = (i + 0.5) / cell
+        shares[0, i], shares[1, i], shares[2, i] = (1 - u) * (1 - u), u * (1 - u), u * u
+    columns = np.empty((count, 3, width), np.float32)
+    for row in range(sums.shape[3]):
+        columns.fill(0)
+        for i in range(cell):
+            for plane in range(count):
+                value = planes[plane, row * cell + i]
+                for down in range(3):
+                    line, share = columns[plane, down], shares[down, i]
+                    for x in range(width):
+                        line[x] += share * value[x]
+        for plane in range(count):
+            for down in range(3):
+                line = columns[plane, down]
+                for column in range(sums.shape[4]):
+                    left = middle = right = np.float32(0)
+                    for i in range(cell):
+                        term = line[np.uintp(column * cell + i)]
+                        left += term * shares[0, i]
+                        middle += term * shares[1, i]
+                        right += term * shares[2, i]
+                    sums[plane, down, 0, row, column] = left
+                    sums[plane, down, 1, row, column] = middle
+                    sums[plane, down, 2, row, column] = right

@@ -1,78 +1,67 @@
-"""Mean-field fit of one side: soft labels, and the modes of the fields and the shades."""
+"""The mean field of a leaf: soft labels and mean marks, and the modes of all else.
 
+The sides take turns, each in its own pixels and given the others' marks. A side's parameters are
+fitted on a sample of patches and then applied to its page. Between rounds the ground is measured
+again, on the sides less their ghosts.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.custom_steps.sheet.pixels import FULL_INK, Pixels
-from unbleed.custom_steps.sheet.shades import ShadeConditional
-from unbleed.models.sheet.spec import SHADE_FLOORS, STRENGTH, Shades, SheetSpec, SideData
+from unbleed.compiled import in_threads
+from unbleed.custom_steps.sheet.side import Levels, Marks, Side
+from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
+from unbleed.custom_steps.sheet.starting import first_fit, first_ghost, first_marks
+from unbleed.custom_steps.sheet.survey import SIDES, Survey, survey_leaf
+from unbleed.models.sheet.spec import SheetSpec
+from unbleed.scans.alignment import Warp
+from unbleed.scans.ground import Ground
 
-FIELD_STEPS = 15  # of conjugate gradients in a sweep; each starts where the last stopped
-_SHADE_PIXELS = 40_000  # enough to fix three numbers
-
-
-class SideFit(NamedTuple):
-    shades: Shades
-    field_sd: np.ndarray  # (field, level)
-    values: np.ndarray  # the fields' unstandardised coefficients; see `KnotGrid`
-
-    @property
-    def strength(self) -> float:
-        return float(self.values[STRENGTH, -1])
-
-    def pixels(self, data: SideData, spec: SheetSpec) -> Pixels:
-        return Pixels(data, knot_grid(data).expand(self.values), self.shades, spec)
+LENIENCIES = (0.4, 0.2, 0.0, 0.0)  # one for each round; see `with_better_look`
+LARGE_LENIENCIES = (0.4, 0.1, 0.0)  # a round gains about half a decibel, and costs a fifth more
+LARGE_PAGE = 4_000_000  # pixels
+SWEEPS = 2  # over the sample, in a round
 
 
-def knot_grid(data: SideData) -> KnotGrid:
-    patches, rows, columns = data.density.shape
-    return KnotGrid(patches, rows // data.cell, columns // data.cell)
+class LeafFit(NamedTuple):
+    sides: list[SideFit]
+    marks: Marks
+    survey: Survey
 
 
-def first_guess(data: SideData, marked: np.ndarray, spec: SheetSpec) -> SideFit:
-    """Rough parameters, given where the side is thought to have marks of its own."""
-    density, behind = (np.append(plane[(data.seen > 0) & ~marked][::3], 0) for plane in data[:2])
-    centred = behind - behind.mean()
-    strength = max(float((centred * density).sum() / ((centred**2).sum() + 1e-6)), 0)
-    low, middle = np.quantile(density - strength * behind, [0.16, 0.5])
-    own = np.append((data.density - strength * data.behind)[marked], 0)
-    shades = Shades(
-        noise=max(float(middle - low), SHADE_FLOORS.noise),
-        scatter=(0.3 * strength + 0.01) * spec.ghost_scatter,
-        ink_level=max(float(np.quantile(own, 0.7)), 1.5 * SHADE_FLOORS.ink_level),
-    )
-    values = np.zeros((2, knot_grid(data).size))
-    values[STRENGTH, -1] = strength
-    return SideFit(shades, spec.field_sd(shades, strength), values)
+def fit_leaf(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) -> LeafFit:
+    """`warp` takes the front's pixels to the back's. Without one, only the labels are of use."""
+    warps = [warp, warp.inverse(scans[1].shape)] if warp else []
+    survey = survey_leaf(scans, warps)
+    ghosts = list(survey.ghosts)
+    grounds = survey.grounds(ghosts, replace(spec, spare_pictures=False, haze=False))
+    sides = [
+        Side(scans[s], survey.papers[s], survey.scale, survey.axes[s], Levels.of(grounds[s]))
+        for s in SIDES
+    ]
+    marks = first_marks(sides, warps)
+
+    def begun(s: int) -> SideFit:
+        behind = (first_ghost(sides[s], 1 - s, warps[s], marks, spec),) if warps else ()
+        fit = first_fit(sides[s]._replace(ghosts=behind), marks[s], marks, spec)
+        return with_better_look(fit, marks, SWEEPS, LENIENCIES[0])
+
+    fits = in_threads(begun, SIDES)
+    rounds = LARGE_LENIENCIES if scans[0][..., 0].size > LARGE_PAGE else LENIENCIES
+    for number, leniency in enumerate(rounds if warps else rounds[-1:]):
+        if number:
+            grounds = survey.grounds(ghosts, spec)
+        fits = in_threads(partial(_refitted, marks, leniency), zip(fits, grounds, strict=True))
+        for s in SIDES:
+            fits[s], marks[s], ghosts[s] = swept(fits[s], marks)
+    return LeafFit(fits, marks, survey)
 
 
-def improve(
-    data: SideData, fit: SideFit, spec: SheetSpec, *, sweeps: int, leniency: float = 0.0
-) -> SideFit:
-    """Update the labels, the shades and the fields in turn.
-
-    `leniency` is the least scatter, as a share of the strength. While the fields are still far
-    off, it keeps the ghost that they miss from being labelled as the side's own.
-    """
-    stride = max(data.density.size // _SHADE_PIXELS, 1) | 1
-
-    # On a blank side the class of ink would otherwise settle on the ghost.
-    least_ink = min(2 * leniency * float(data.behind.max()), FULL_INK / 2)
-
-    def lenient(shades: Shades) -> Shades:
-        least = leniency * fit.strength * spec.ghost_scatter
-        return Shades(shades.noise, max(shades.scatter, least), max(shades.ink_level, least_ink))
-
-    for _ in range(sweeps):
-        pixels = fit._replace(shades=lenient(fit.shades)).pixels(data, spec)
-        probability = pixels.class_probability()
-        shades = ShadeConditional(pixels, probability, stride).towards_mode(pixels.shades, 2)
-        pixels.shades = lenient(shades)
-        evidence = FieldEvidence(pixels.cell_sums(pixels.weights(probability)))
-        # A scatter that is only lenient says nothing of how the strength varies.
-        field_sd = spec.field_sd(shades._replace(scatter=0) if leniency else shades, fit.strength)
-        values = evidence.conditional_mean(field_sd, fit.values, FIELD_STEPS)
-        fit = SideFit(pixels.shades, field_sd, values)
-    return fit
+def _refitted(marks: Marks, leniency: float, job: tuple[SideFit, Ground]) -> SideFit:
+    fit, ground = job
+    fit = with_better_shapes(fit._replace(side=fit.side._replace(levels=Levels.of(ground))), marks)
+    return with_better_look(fit, marks, SWEEPS, leniency)

@@ -1,108 +1,98 @@
-"""What the sheet model says of each pixel, once the fields and shades are given."""
+"""What the sheet model says of each pixel of one side, once the rest is given."""
 
-import cv2
+from typing import NamedTuple, Self
+
 import numpy as np
 
-from unbleed.custom_steps.label_fields import mean_field_probability
-from unbleed.custom_steps.sheet import kernels
-from unbleed.models.sheet.spec import (
-    CLASS_ODDS,
-    CLASSES,
-    INK_SPREAD,
-    SHADE_FLOORS,
-    Shades,
-    SheetSpec,
-    SideData,
-    Strokes,
-)
+from unbleed.custom_steps.sheet import kernels, knot_kernels
+from unbleed.models.sheet import tuning
+from unbleed.models.sheet.classes import ClassTable, extra_coupling
+from unbleed.models.sheet.spec import SheetSpec
+from unbleed.models.sheet.tuning import INK, PAINT, PALE
 
-LABEL_PASSES = 2  # each carries a pixel's influence two pixels farther
-FULL_INK = 1.5  # a stroke this dense is never thought faded, however black the rest
-PALEST_STROKE = 0.5  # as a share of the ink level
+LABEL_PASSES = 3  # each carries a pixel's influence one pixel farther
 
 
-class Pixels:
-    """`data` under the fields' finest `knots` (field, patch, y, x).
+class Patch(NamedTuple):
+    """Part of a side, or parts one above another, in whole cells. Planes are float32."""
 
-    Unless they are given, `strokes` are read off what the fields leave unexplained.
-    """
+    datum: np.ndarray  # (axis, y, x): darkness over the ground
+    behind: np.ndarray  # (axis, y, x): the ghosts, as they would show at strength 1
+    unsure: np.ndarray  # see `kernels.Given`
+    rough: np.ndarray
+    area: np.ndarray
+    seen: np.ndarray  # 1 on the page; 0 where there is no observation
 
-    def __init__(
-        self,
-        data: SideData,
-        knots: np.ndarray,
-        shades: Shades,
-        spec: SheetSpec,
-        strokes: Strokes | None = None,
-    ) -> None:
-        self.data, self.spec, self.shades = data, spec, shades
-        self.shape = data.density.shape
-        fields = np.empty((2, *self.shape), np.float32)
-        knots = np.ascontiguousarray(knots, np.float32)
-        for at in np.ndindex(fields.shape[:2]):
-            kernels.interpolate_knots(knots[at], data.cell, fields[at])
-        self.tone, self.ghost = fields
-        self.ghost *= data.behind
-        self.residual = data.density - self.tone
-        self.residual -= self.ghost
-        self.strokes = strokes or self._nearby_strokes()
+    @classmethod
+    def stacked(cls, patches: list[Self]) -> Self:
+        return cls(*(np.concatenate(planes, axis=-2) for planes in zip(*patches, strict=True)))
 
-    def _nearby_strokes(self) -> Strokes:
-        depth, fringe = np.empty((2, *self.shape), np.float32)
-        _, scatter, ink_level = self.shades
-        if self.spec.soft_strokes:
-            window = np.ones((self.data.cell // 2 + 1,) * 2, np.uint8)
-            for patch, doubt in enumerate(self.data.doubt):
-                surely_own = cv2.scaleAdd(doubt, -2 * scatter, self.residual[patch])
-                cv2.dilate(surely_own, window, depth[patch])
-            depth *= np.float32(1 / min(ink_level, FULL_INK))
-            np.greater(depth, 0.6, out=fringe)
-            depth.clip(max(PALEST_STROKE, min(SHADE_FLOORS.ink_level / ink_level, 1)), 1, out=depth)
-        else:
-            depth[...], fringe[...] = 1, 0
-        return Strokes(depth, fringe, self.spec.pale_level(ink_level))
 
-    def _terms(self) -> tuple[tuple[np.ndarray, ...], tuple[np.float32, ...]]:
-        noise, scatter, ink_level = self.shades
-        depth, fringe, pale_level = self.strokes
-        given = self.data.seen, self.data.doubt, depth, fringe
-        law = noise, scatter, pale_level, ink_level, INK_SPREAD
-        return tuple(plane.ravel() for plane in given), tuple(map(np.float32, law))
+class Pixels(NamedTuple):
+    """The posterior on a patch."""
 
-    def class_scores(self) -> np.ndarray:
-        """Log-likelihood, less a constant, plus prior log odds: (class, patch, y, x)."""
-        scores = np.empty((len(CLASSES), *self.shape), np.float32)
-        odds = np.array(CLASS_ODDS, np.float32)
-        kernels.score_classes(self.residual.ravel(), *self._terms(), odds, scores.ravel())
-        return scores
+    patch: Patch
+    fields: np.ndarray  # (field, y, x)
+    residual: np.ndarray
+    probability: np.ndarray  # (class, y, x)
+    shares: kernels.Shares
 
-    def class_probability(self) -> np.ndarray:
-        """The mean-field posterior of the labels, as (class, patch, y, x)."""
-        patches = [
-            mean_field_probability(None, scores, self.spec.beta, [len(CLASSES)], 4, LABEL_PASSES)[0]
-            for scores in self.class_scores().swapaxes(0, 1)
-        ]
-        return patches[0][:, None] if len(patches) == 1 else np.stack(patches, axis=1)
+    @property
+    def marked(self) -> np.ndarray:
+        """The probability that the side has a mark of its own."""
+        return sum(self.probability[k] for k in (PALE, INK, PAINT)) * self.patch.seen
 
-    def weights(self, probability: np.ndarray) -> np.ndarray:
-        """Each pixel's precision, and that times what the fields have to explain there."""
-        out = np.empty((2, *self.shape), np.float32)
-        density = self.data.density.ravel()
-        kernels.weigh_pixels(probability.ravel(), density, *self._terms(), out.ravel())
-        return out
+    @property
+    def expected_ghost(self) -> np.ndarray:
+        return self.fields[tuning.STRENGTH] * self.patch.behind
 
-    def cell_sums(self, weights: np.ndarray) -> np.ndarray:
-        """What `FieldEvidence` is made from."""
-        patches, cell = self.shape[0], self.data.cell
-        sums = np.empty((patches, 5, 3, 3, *(size // cell for size in self.shape[1:])), np.float32)
-        for patch in range(patches):
-            kernels.sum_cells(*weights[:, patch], self.data.behind[patch], cell, sums[patch])
-        return sums
 
-    def layers(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Posterior mean densities of the side's own marks and of the ghost."""
-        out = np.empty((2, *self.shape), np.float32)
-        residual = self.residual.ravel()
-        kernels.share_residual(probability.ravel(), residual, *self._terms(), out.ravel())
-        out[1] += self.ghost
-        return out[0], out[1]
+def field_planes(knots: np.ndarray, cell: int) -> np.ndarray:
+    """From the finest `knots` (field, patch, y, x), with the patches one above another."""
+    fields, patches, rows, columns = knots.shape
+    planes = np.empty((fields, patches, (rows - 1) * cell, (columns - 1) * cell), np.float32)
+    knots = np.ascontiguousarray(knots, np.float32)
+    for at in np.ndindex(fields, patches):
+        knot_kernels.interpolate_knots(knots[at], cell, planes[at])
+    return planes.reshape(fields, -1, planes.shape[3])
+
+
+def cell_sums(evidence: np.ndarray, cell: int, patches: int = 1) -> np.ndarray:
+    """What `FieldEvidence` is made from."""
+    rows, columns = (size // cell for size in evidence.shape[1:])
+    sums = np.empty((len(evidence), 3, 3, rows, columns), np.float32)
+    knot_kernels.sum_cells(evidence, cell, sums)
+    return np.moveaxis(sums.reshape(-1, 3, 3, patches, rows // patches, columns), 3, 0)
+
+
+def infer(patch: Patch, fields: np.ndarray, table: ClassTable, spec: SheetSpec) -> Pixels:
+    residual = patch.datum - fields[tuning.STRENGTH] * patch.behind
+    residual[0] -= fields[tuning.TONE]
+    excess = np.maximum(fields[tuning.STRENGTH] - np.float32(table.strength), 0)
+    excess *= np.float32(tuning.CONFINED)
+    planes = residual, patch.behind, patch.unsure, excess, patch.rough, patch.area, patch.seen
+    given, table = kernels.Given(*map(_flat, planes)), ClassTable(*map(np.float32, table))
+    scores = np.empty((len(tuning.CLASSES), *patch.seen.shape), np.float32)
+    odds = np.array([tuning.CLASS_ODDS, tuning.AREA_ODDS], np.float32)
+    kernels.score_classes(given, table, odds, _flat(scores))
+    probability = label_probability(scores, spec)
+    counts = residual.shape[:1], residual.shape[:1], (), (5,)
+    shares = kernels.Shares(*(np.empty((*n, *patch.seen.shape), np.float32) for n in counts))
+    flat = kernels.Shares(*map(_flat, shares))
+    kernels.share_residual(given, table, _flat(probability), _flat(fields), flat)
+    return Pixels(patch, fields, residual, probability, shares)
+
+
+def label_probability(scores: np.ndarray, spec: SheetSpec) -> np.ndarray:
+    """The mean field of the labels, from each class's own `scores` (class, y, x)."""
+    classes, rows, columns = scores.shape
+    coupling = np.float32(spec.beta * np.eye(classes) + extra_coupling(spec))
+    old, new = (np.zeros((classes, rows + 2, columns + 2), np.float32) for _ in range(2))
+    for _ in range(LABEL_PASSES):
+        kernels.relax_labels(scores, coupling, old, new)
+        old, new = new, old
+    return np.ascontiguousarray(old[:, 1:-1, 1:-1])
+
+
+def _flat(planes: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(planes).reshape(*planes.shape[:-2], -1)

@@ -1,54 +1,46 @@
 """Gibbs steps for the sheet model. Each leaves its exact conditional invariant."""
 
-from functools import cached_property, partial
+import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 
 from unbleed.custom_steps.base import ModelStep, Update
-from unbleed.custom_steps.label_fields import draw_labels
-from unbleed.custom_steps.sheet.field_draw import PatchSolver
-from unbleed.custom_steps.sheet.fields import FieldEvidence
-from unbleed.custom_steps.sheet.mean_field import knot_grid
-from unbleed.custom_steps.sheet.pixels import Pixels
-from unbleed.custom_steps.sheet.shades import ShadeConditional
+from unbleed.custom_steps.sheet.field_draw import FieldDraw
+from unbleed.custom_steps.sheet.sites import draw_side
+from unbleed.custom_steps.sheet.state import Laws, State
 from unbleed.custom_steps.slicing import slice_draw
 from unbleed.errors import InputError
 from unbleed.models.family import Point
+from unbleed.models.generic.label_stack import label_stacks
+from unbleed.models.generic.ownership import Untraceable
+from unbleed.models.generic.pixel_terms import PixelTerms, refusal
+from unbleed.models.graph import parents, variables_in
 from unbleed.models.reading import Reading, require_reading
-from unbleed.models.sheet.build import problem_in
-from unbleed.models.sheet.spec import CLASSES, FAMILY, FIELDS, LEVELS, Shades, SideProblem
+from unbleed.models.sheet.build import region_in
+from unbleed.models.sheet.region import KNOTS, variable_dims
+from unbleed.models.sheet.spec import FAMILY, Shades
+from unbleed.models.sheet.tuning import FIELDS, INK
 
-KNOTS = tuple(f"{level}_knots" for level in LEVELS)
-_SLOTS = ("labels", *KNOTS, *FIELDS, *Shades._fields)
+_SLICE_WIDTH = 3.0  # in standard deviations of a conditional, roughly
 
 
 def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
     """The steps that are exact for a model from `RestoredSide.model`, however it was changed.
 
     A step is left out if one of its variables was replaced, or if an added term depends on one.
-    PyMC assigns a step to any variable that is left.
+    PyMC assigns a step to any variable that is left. Added terms on each pixel's own label, such
+    as pins, are obeyed by the labels' step.
     """
     return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
 
 
 def steps_for(reading: Reading) -> list[ModelStep]:
-    steps = (SheetLabelStep, FieldStep, ShadeStep)
+    steps = (SheetLabelStep, ThroughStep, FieldStep, ShadeStep)
     return [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
-
-
-def pixels_at(problem: SideProblem, point: Point) -> Pixels:
-    levels = [point[name].reshape(2, -1) * problem.field_sd[:, [k]] for k, name in enumerate(KNOTS)]
-    values = np.hstack([*levels, [[point[name]] for name in FIELDS]])
-    shades = Shades(*(float(point.get(name, 0)) for name in Shades._fields))
-    knots = knot_grid(problem.data).expand(values)
-    return Pixels(problem.data, knots, shades, problem.spec, problem.strokes)
-
-
-def indicators(labels: np.ndarray) -> np.ndarray:
-    """Labels as class probabilities of 0 and 1."""
-    return np.equal.outer(np.arange(len(CLASSES), dtype=np.int8), labels).astype(np.float32)
 
 
 class _SheetStep(ModelStep):
@@ -58,81 +50,150 @@ class _SheetStep(ModelStep):
         self, *, model: pm.Model | None = None, rng: Any = None, reading: Reading | None = None
     ) -> None:
         model = pm.modelcontext(model)
-        reading = reading or require_reading(model, FAMILY, "RestoredSide.model")
-        if not self.applies(reading):
+        self.reading = reading or require_reading(model, FAMILY, "RestoredSide.model")
+        if not self.applies(self.reading):
             raise InputError(f"{type(self).__name__} is not exact for this model")
-        self.problem, self._reader = problem_in(reading), reading.reader(_SLOTS)
-        super().__init__([model[name] for name in self.slots if name in reading.slots], model, rng)
+        self.laws = Laws(region_in(self.reading))
+        self._reader = self.reading.reader(variable_dims(self.laws.region.spec))
+        own = [model[name] for name in self.slots if name in self.reading.slots]
+        super().__init__(own, model, rng)
 
     @classmethod
     def applies(cls, reading: Reading) -> bool:
-        return all(reading.is_own(name) for name in cls.slots if name in reading.slots)
+        """Each step computes the ghosts and the marks' law for itself, so those must stand."""
+        own = all(reading.is_own(name) for name in cls.slots if name in reading.slots)
+        return own and {"behind", "marks"} <= reading.intact
 
     def known(self, point: Point) -> Point:
         return {**point, **self._reader(point)}
 
-    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def update(self, point: Point) -> Update:
-        drawn = self.draw(pixels_at(self.problem, point), point["labels"].astype(np.int8))
-        return {name: drawn[name] for name in self.dtypes}
-
 
 class SheetLabelStep(_SheetStep):
-    """One checkerboard sweep over each patch's labels."""
+    """One sweep over each side's labels and marks; see `site_kernels`."""
 
     name = "sheet_labels"
-    slots = ("labels",)
+    slots = ("labels", "marks")
 
-    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
-        patches = zip(labels, pixels.class_scores().swapaxes(0, 1), strict=True)
-        beta, classes = self.problem.spec.beta, [len(CLASSES)]
-        drawn = [draw_labels(self.rng, old[None], scores, beta, classes) for old, scores in patches]
-        return {"labels": np.concatenate(drawn)}
+    @classmethod
+    def applies(cls, reading: Reading) -> bool:
+        if not ("behind" in reading.intact and reading.is_own("marks")):
+            return False
+        if not reading.keeps_its_place("labels"):
+            return False
+        beta = reading.slots["labels"].owner.inputs
+        return not variables_in(reading.model, beta)
+
+    @cached_property
+    def added(self) -> list[PixelTerms]:
+        """The user's terms on the labels, for each side."""
+        model, labels = self.model, self.model["labels"]
+        if not (terms := [term for term in self.reading.added if labels in parents(model, term)]):
+            return []
+        (stack,) = label_stacks(model, [labels])
+        try:
+            return [PixelTerms(model, terms, stack, [s], model.initial_point(0)) for s in range(2)]
+        except Untraceable as reason:
+            raise refusal(stack, reason) from None
+
+    def reset(self) -> None:
+        self.added  # noqa: B018 - refuse a model now, not in the middle of a chain
+
+    def update(self, point: Point) -> Update:
+        drawn = {name: np.array(point[name]) for name in self.slots}
+        for side in range(2):
+            now = {**point, **drawn}
+            odds = self.added[side].scores(now).total() if self.added else 0.0
+            drawn["labels"][side], drawn["marks"][side] = draw_side(
+                self.rng, State(self.laws, now), side, odds
+            )
+        return drawn
+
+
+class ThroughStep(_SheetStep):
+    """Draw the depth of the marks that go through the leaf, which both sides tell of."""
+
+    name = "sheet_through"
+    slots = ("through",)
+
+    def update(self, point: Point) -> Update:
+        noise = self.rng.standard_normal(point["through"].shape)
+        if not self.laws.region.through_depth.any():
+            return {"through": noise}
+        state = State(self.laws, point)
+        slope, weight = state.through_slope, self.laws.seen[:, 0] / state.variance[:, 0]
+        precision = 1 + (weight * slope**2).sum(0)
+        pull = (weight * slope * (state.miss[:, 0] + slope * point["through"])).sum(0)
+        return {"through": (pull + noise * np.sqrt(precision)) / precision}
 
 
 class FieldStep(_SheetStep):
-    """Draw every knot and both means jointly.
-
-    Noise is added to the data and to the prior's mean, each with its own variance; the mode that
-    results is an exact draw (Papandreou and Yuille's perturb-and-MAP).
-    """
+    """Draw every knot and both means of each side jointly."""
 
     name = "sheet_fields"
     slots = (*KNOTS, *FIELDS)
 
     @cached_property
-    def solver(self) -> PatchSolver:
-        return PatchSolver(self.problem.field_sd)
+    def draws(self) -> list[FieldDraw]:
+        return [FieldDraw(self.laws, side) for side in range(2)]
 
-    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
-        weights = pixels.weights(indicators(labels))
-        weights[1] += np.sqrt(weights[0]) * self.rng.standard_normal(pixels.shape, np.float32)
-        evidence = FieldEvidence(pixels.cell_sums(weights))
-        grid, scales = evidence.grid, evidence.grid.scales(self.problem.field_sd)
-        linear = scales * evidence.linear + self.rng.standard_normal(scales.shape)
-        drawn = self.solver.solve(evidence, linear)
-        knots = zip(*(grid.levels(flat) for flat in drawn), strict=True)
-        return dict(zip(self.slots, (*knots, *(drawn * scales)[:, -1]), strict=True))
+    def update(self, point: Point) -> Update:
+        state = State(self.laws, point)
+        both = zip(*(each.draw(self.rng, state) for each in self.draws), strict=True)
+        return dict(zip(self.slots, map(np.array, both), strict=True))
 
 
 class ShadeStep(_SheetStep):
-    """Slice-sample the logs of the noise, the scatter and the ink level, one after another."""
+    """Slice-sample the logs of each side's noise, scatter and ink level, one after another."""
 
     name = "sheet_shades"
     slots = Shades._fields
 
-    def draw(self, pixels: Pixels, labels: np.ndarray) -> dict[str, Any]:
-        conditional = ShadeConditional(pixels, indicators(labels))
-        logs = conditional.logs(pixels.shades)
-        # Measured at a fixed point: a width must not depend on the value that is being moved.
-        _, information = conditional.slope_and_information(conditional.logs(self.problem.shades))
+    def update(self, point: Point) -> Update:
+        state, drawn = (
+            State(self.laws, point),
+            {name: np.array(point[name]) for name in self.dtypes},
+        )
+        for side in range(2):
+            seen = self.laws.seen[side]
+            squares = state.miss[side][seen] ** 2
+            parts = [np.broadcast_to(part[side], seen.shape)[seen] for part in state.variances]
+            for number, name in enumerate(self.slots[:2]):
+                if name in drawn:
+                    part, rest = parts[number], sum(parts[:number] + parts[number + 1 :])
 
-        def logp(axis: int, value: float) -> float:
-            return conditional.logp(np.where(np.arange(len(logs)) == axis, value, logs))
+                    def likelihood(
+                        factor: float, part: Any = part, rest: Any = rest, squares: Any = squares
+                    ) -> float:
+                        variance = rest + factor**2 * part
+                        return -float((np.log(variance) + squares / variance).sum()) / 2
 
-        for axis in np.flatnonzero(conditional.free).tolist():
-            width = 4 / np.sqrt(information[axis, axis])
-            logs[axis] = slice_draw(self.rng, partial(logp, axis), logs[axis], width)
-        return conditional.shades(logs)._asdict()
+                    parts[number] = (
+                        part * self._redraw(drawn, name, side, likelihood, squares.size) ** 2
+                    )
+            inked = state.point["marks"][side][:, state.labels[side] == INK]
+            mean, spread = (state.tables[name][side, INK][:, None] for name in ("marks", "spread"))
+
+            def of_ink(
+                factor: float, marks: Any = inked / spread, mean: Any = mean / spread
+            ) -> float:
+                return -float(((marks - factor * mean) ** 2).sum()) / 2
+
+            self._redraw(drawn, "ink_level", side, of_ink, inked.size)
+        return drawn
+
+    def _redraw(
+        self, drawn: Update, name: str, side: int, likelihood: Callable[[float], float], count: int
+    ) -> float:
+        """`likelihood` is of the factor by which the parameter changes, which is returned."""
+        region, number = self.laws.region, self.slots.index(name)
+        on_page = (region.noise, region.scatter, region.ink)[number][side, 0]
+        offset, sd = math.log(drawn[name][side] / on_page), region.shade_sd[side, number]
+
+        def logp(step: float) -> float:
+            return likelihood(math.exp(step)) - ((offset + step) / sd) ** 2 / 2
+
+        factor = math.exp(
+            slice_draw(self.rng, logp, 0.0, _SLICE_WIDTH / math.sqrt(sd**-2 + count / 10))
+        )
+        drawn[name][side] *= factor
+        return factor

@@ -1,4 +1,4 @@
-"""The model of one side of a real leaf, given the ink behind it, and a simulator of leaves."""
+"""The model of a real leaf, both sides together and in colour, and a simulator of leaves."""
 
 from typing import TYPE_CHECKING
 

@@ -1,97 +1,123 @@
-"""The sheet model of one side, as a PyMC model."""
+"""The sheet model of a region of a leaf, as a PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import toeplitz
 
 from unbleed.models.blueprint import Blueprint, Declaration
+from unbleed.models.lattice import edge_ends
 from unbleed.models.potts import Potts
 from unbleed.models.reading import Reading
-from unbleed.models.sheet.spec import (
-    CLASS_ODDS,
-    CLASSES,
-    FAMILY,
-    FIELD_MEAN_SD,
-    FIELDS,
-    INK,
-    INK_SPREAD,
-    LEVEL_RATIO,
-    LEVELS,
-    PALE,
-    PAPER,
-    SHADE_FLOORS,
-    SHADE_LOG_SDS,
-    SHADE_MEDIANS,
-    Shades,
-    SideProblem,
-)
+from unbleed.models.sheet import tuning
+from unbleed.models.sheet.classes import extra_coupling
+from unbleed.models.sheet.region import COLOURS, KNOTS, SIDES, Region, variable_dims
+from unbleed.models.sheet.spec import FAMILY
+from unbleed.models.sheet.tuning import CLASSES, FIELDS, INK, STRENGTH, TONE
 
 
-def build_sheet_model(problem: SideProblem) -> pm.Model:
-    r"""One side's density, given the ink behind it.
+def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Model:
+    """Both sides in colour; docs/sheet-model.md has the equations."""
+    spec, dims, tables = region.spec, variable_dims(region.spec), region.tables()
+    declaration = Declaration(Blueprint(FAMILY, (region, start), "density"))
 
-    .. math:: d_r \sim N(\text{tone}_r + \text{strength}_r\,b_r + \mu_{z_r},\;
-              \text{noise}^2 + \text{scatter}^2 \tilde b_r^2 + \sigma_{z_r}^2)
-
-    where :math:`b` is `behind`, :math:`\tilde b` is `doubt`, and the labels :math:`z` are a Potts
-    field in each patch. Tone and strength are each a mean plus three levels of standard normal
-    knots, scaled by `field_sd` and interpolated bilinearly.
-    """
-    data, strokes, spec = problem.data, problem.strokes, problem.spec
-    patches, *lattice = data.density.shape
-    declaration = Declaration(Blueprint(FAMILY, problem, "density"))
-
-    def own(variable: pt.TensorVariable) -> pt.TensorVariable:
-        return declaration.variable(variable, problem.start.get(str(variable.name)))
-
-    with pm.Model() as model:
-        noise, scatter, ink_level = (_shade(n, problem, declaration) for n in Shades._fields)
-        means = [own(pm.Normal(name, 0, FIELD_MEAN_SD)) for name in FIELDS]
-        fields = pt.stack(means)[:, None, None, None]
-        for level, name in enumerate(LEVELS):
-            down, across = (_hats(size, data.cell * LEVEL_RATIO**level) for size in lattice)
-            shape = len(FIELDS), patches, down.shape[1], across.shape[1]
-            knots = own(pm.Normal(f"{name}_knots", shape=shape))
-            fields += problem.field_sd[:, level, None, None, None] * (down @ knots @ across.T)
-
-        classes = (len(CLASSES),) * patches
-        labels = own(Potts("labels", spec.beta, classes=classes, lattice=lattice))
-        paper, pale, ink = (pt.eq(labels, k).astype("float64") for k in (PAPER, PALE, INK))
-        odds = CLASS_ODDS[PAPER] * paper * strokes.fringe
-        odds = odds + CLASS_ODDS[PALE] * pale + CLASS_ODDS[INK] * ink
-        declaration.potential("class_odds", odds.sum())
-
-        own_pale, own_ink = pale * strokes.pale_level, ink * strokes.depth * ink_level
-        mean = fields[0] + fields[1] * data.behind + own_pale + own_ink
-        variance = (
-            noise**2 + (scatter * data.doubt) ** 2 + own_pale**2 + (INK_SPREAD * own_ink) ** 2
+    def own(kind: Any, name: str, *parameters: Any, **options: Any) -> Any:
+        return declaration.variable(
+            kind(name, *parameters, dims=dims[name], **options), start.get(name)
         )
-        seen = np.nonzero(data.seen)
-        own(pm.Normal("density", mean[seen], pt.sqrt(variance[seen]), observed=data.density[seen]))
+
+    def relative(name: str, on_page: np.ndarray, log_sd: np.ndarray) -> Any:
+        """A parameter over the page's estimate, which the rest of the leaf holds it near."""
+        value = own(pm.LogNormal, name, np.log(on_page[:, 0]), log_sd, default_transform=None)
+        return (value / on_page[:, 0])[:, None, None, None]
+
+    with pm.Model(coords=_coords(region)) as model:
+        noise = relative("noise", region.noise, region.shade_sd[:, 0])
+        scatter = (
+            relative("scatter", region.scatter, region.shade_sd[:, 1]) if spec.ghost_scatter else 0
+        )
+        ink_level = relative("ink_level", region.ink, region.shade_sd[:, 2])
+
+        # Tone, and the strength of the light and the ink that come through.
+        means = [
+            own(pm.Normal, name, region.field_mean[:, field], region.field_sd[:, field, -1])
+            for field, name in enumerate(FIELDS)
+        ]
+        fields = pt.stack(means, axis=1)[..., None, None] + region.slow
+        for level, name in enumerate(KNOTS):
+            down, across = map(pt.constant, region.hats(level))
+            fields += region.field_sd[..., level, None, None] * (
+                down @ own(pm.Normal, name) @ across.T
+            )
+
+        labels = own(
+            Potts, "labels", spec.beta, classes=(len(CLASSES),) * 2, lattice=region.lattice
+        )
+        member = pt.eq(labels[:, None], np.arange(len(CLASSES))[:, None, None]).astype("float64")
+        declaration.potential("class_odds", (member * region.class_odds()).sum())
+        coupling = pt.constant(extra_coupling(spec))
+        declaration.potential(
+            "edge_odds", sum(coupling[a, b].sum() for a, b in edge_ends(labels, 4))
+        )
+
+        def by_class(table: np.ndarray) -> Any:
+            """(side, class) or (side, class, axis), as (side, axis, y, x)."""
+            return (table.reshape(2, len(CLASSES), -1, 1, 1) * member[:, :, None]).sum(1)
+
+        # Each side's own marks. Where its class has none they are standard normal, and not shown.
+        marked = by_class(1.0 * (tables["spread"][..., 0] > 0))
+        size = 1 + (ink_level - 1) * member[:, [INK]]
+        spread = by_class(np.where(tables["spread"] > 0, tables["spread"], 1))
+        marks = marked * own(pm.Normal, "marks", size * by_class(tables["marks"]), spread)
+        through = tuning.THROUGH_SPREAD * region.through_depth * own(pm.Normal, "through")
+
+        ghosts = pt.stack([_ghost_on(side, 1 - side, marks, region) for side in range(2)])
+        behind = declaration.deterministic("behind", ghosts, COLOURS)
+        bare = (1 - marked) * (region.area[:, None] < 0.5)
+        felt = bare * fields + (1 - bare) * region.on_marks
+        grey = (np.arange(region.darkness.shape[1]) == 0)[:, None, None]
+        strength = felt[:, STRENGTH, None] + by_class(tables["shift"])
+        mean = region.ground + marks + grey * (felt[:, TONE] + through)[:, None] + strength * behind
+        variance = (
+            (noise * region.noise[..., None, None]) ** 2
+            + region.rough[:, None]
+            + (scatter * by_class(tables["scatter"]) * (behind[:, :1] + region.rim[:, None])) ** 2
+            + (by_class(tables["swing"]) * behind) ** 2
+        )
+        seen = np.nonzero(region.seen)
+        data = pm.Normal(
+            "density", mean[seen], pt.sqrt(variance[seen]), observed=region.darkness[seen]
+        )
+        declaration.variable(data)
     return model
 
 
-def problem_in(reading: Reading) -> SideProblem:
-    """The problem as it was declared, with the data that the model now has."""
-    problem: SideProblem = reading.blueprint.posed
-    density = problem.data.density.copy()
-    density[np.nonzero(problem.data.seen)] = reading.data()
-    return problem._replace(data=problem.data._replace(density=density))
+def _ghost_on(side: int, source: int, marks: Any, region: Region) -> Any:
+    shape = region.ghost(side)
+    own = (region.to_channels[source][..., None, None] * marks[source]).sum(1)
+    cause = shape.response(pt.maximum(own + region.wash[source], 0), pt)
+    coloured, ghost = (shape.colour[..., None, None] * cause).sum(1), region.beyond[side]
+    for share, taps in region.blurs(side):
+        half = taps[region.reach :]
+        down, across = (pt.constant(toeplitz(np.pad(half, (0, n))[:n])) for n in region.lattice)
+        ghost = share * (down @ coloured @ across) + ghost
+    return ghost * region.exposure[side]
 
 
-def _shade(name: str, problem: SideProblem, declaration: Declaration) -> pt.TensorVariable:
-    if name == "scatter" and not problem.spec.ghost_scatter:
-        return pt.constant(0.0)
-    median, log_sd, floor, start = (
-        getattr(shades, name)
-        for shades in (SHADE_MEDIANS, SHADE_LOG_SDS, SHADE_FLOORS, problem.shades)
-    )
-    prior = pm.LogNormal.dist(np.log(median), log_sd)
-    shade = pm.Truncated(name, prior, lower=floor, default_transform=None)
-    return declaration.variable(shade, np.array(max(start, 1.01 * floor)))
+def _coords(region: Region) -> dict[str, Any]:
+    sizes = dict(zip(COLOURS[1:], region.darkness.shape[1:], strict=True))
+    for number, level in enumerate(tuning.LEVELS):
+        down, across = region.hats(number)
+        sizes |= {f"{level}_row": down.shape[1], f"{level}_column": across.shape[1]}
+    return {"side": SIDES, "field": FIELDS} | {dim: range(size) for dim, size in sizes.items()}
 
 
-def _hats(size: int, spacing: int) -> pt.TensorVariable:
-    """Linear interpolation from knots `spacing` apart to the centres of `size` pixels."""
-    distance = (np.arange(size)[:, None] + 0.5) / spacing - np.arange(size // spacing + 1)
-    return pt.constant(np.maximum(1 - np.abs(distance), 0))
+def region_in(reading: Reading) -> Region:
+    """The region as it was declared, with the data that the model now has."""
+    region: Region = reading.blueprint.posed[0]
+    darkness = region.darkness.copy()
+    darkness[region.seen] = reading.data()
+    return region._replace(darkness=darkness)

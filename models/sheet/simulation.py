@@ -1,7 +1,7 @@
 """Made-up leaves, scanned as real ones are: bent, unevenly lit, and the back not mirrored.
 
 They are not draws from the sheet model. The ghost has two widths and a strength that follows the
-paper's thickness; the paper has grain, foxing, pencil and a stamp, none of which the model knows.
+paper's thickness, and the paper has grain, foxing, pencil and a stamp.
 """
 
 from dataclasses import dataclass, field
@@ -10,6 +10,8 @@ import cv2
 import numpy as np
 
 from unbleed.errors import InputError
+from unbleed.models.sheet import made_marks
+from unbleed.models.sheet.made_marks import smooth_noise, softened
 from unbleed.models.text import render_text
 
 _PAPER = np.array([0.93, 0.88, 0.77], np.float32)
@@ -48,6 +50,11 @@ def simulate_sheet(
     upside_down: bool = False,
     blank_back: bool = False,
     pale_marks: bool = True,
+    pictures: bool = False,
+    colours: bool = False,
+    stains: bool = False,
+    soak: float = 0.0,
+    additive: bool = False,
 ) -> SimulatedSheet:
     """Make both raw scans of a leaf.
 
@@ -64,6 +71,16 @@ def simulate_sheet(
         Standard deviation of the smooth distortion of the back, in pixels.
     pale_marks
         Whether the front has a pencil line and a stamp, which don't show through.
+    pictures
+        Whether each side has a painting, a dark banner and a tint, which do.
+    colours
+        Whether some of the writing is red and some blue.
+    stains
+        Whether rust spots and holes go through the leaf, and the back has a damp patch.
+    soak
+        How much the ghost varies from letter to letter, on the log scale.
+    additive
+        Whether the ghost takes light away by subtraction, as in some scanners, and not by a factor.
 
     Examples
     --------
@@ -81,7 +98,7 @@ def simulate_sheet(
         pose[2] if shift is None else np.array(shift),
     )
     for axis in range(2):
-        to_front[..., axis] += bend * _smooth_noise(rng, shape, max(shape) / 4)
+        to_front[..., axis] += bend * smooth_noise(rng, shape, max(shape) / 4)
 
     def on_back(plane: np.ndarray) -> np.ndarray:
         return cv2.remap(plane, to_front, None, cv2.INTER_LINEAR)
@@ -91,16 +108,30 @@ def simulate_sheet(
         _text(rng, shape, text_size),
         _text(rng, shape, text_size)[:, ::-1] * (not blank_back),
     ]
-    inks = [cover * (1 + 0.12 * _smooth_noise(rng, shape, 2 * text_size)) for cover in covers]
-    thinness = ghost * np.exp(0.25 * _smooth_noise(rng, shape, 5 * text_size))
-    ghosts = [
-        thinness * (0.85 * _blur(ink, ghost_width) + 0.15 * _blur(ink, 2.5 * ghost_width))
-        for ink in inks[::-1]
-    ]
-    pencil, stamp = (mark * pale_marks for mark in _pale_marks(rng, shape, text_size))
-    layers = [(inks[0], _INK), (pencil, _PENCIL), (stamp, _STAMP)]
-    front, front_clean = _scan(rng, layers, ghosts[0])
-    back, back_clean = _scan(rng, [(on_back(inks[1]), _INK)], on_back(ghosts[1]))
+    inks = [cover * (1 + 0.12 * smooth_noise(rng, shape, 2 * text_size)) for cover in covers]
+    thinness = ghost * np.exp(0.25 * smooth_noise(rng, shape, 5 * text_size))
+    pencil, stamp = (m * pale_marks for m in made_marks.pencil_and_stamp(rng, shape, text_size))
+    extras = np.random.default_rng([seed, 1])  # so that a seed keeps its writing and its paper
+
+    def drawn(ink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A side's density, and that of its ghost."""
+        colour = made_marks.rubricated(extras, shape, text_size, _INK) if colours else _INK
+        density = ink[..., None] * colour
+        share = thinness * np.exp(soak * smooth_noise(extras, shape, text_size / 2))
+        if pictures:
+            density = made_marks.with_pictures(extras, density)
+        cause = -np.expm1(-density) if additive else density
+        seen = 0.85 * softened(cause, ghost_width) + 0.15 * softened(cause, 2.5 * ghost_width)
+        return density, seen * share[..., None] * _GHOST_TINT
+
+    (own_front, from_front), (own_back, from_back) = map(drawn, inks)
+    own_front += pencil[..., None] * _PENCIL + stamp[..., None] * _STAMP
+    if stains:
+        through = made_marks.through_marks(extras, shape, text_size)
+        own_front += through
+        own_back += through + made_marks.damp_patch(extras, shape)
+    front, front_clean = _scan(rng, own_front, from_back, additive)
+    back, back_clean = _scan(rng, on_back(own_back), on_back(from_front), additive)
     return SimulatedSheet(
         front=front,
         back=back,
@@ -108,7 +139,7 @@ def simulate_sheet(
         back_clean=back_clean,
         front_ink=covers[0] > 0.4,
         back_ink=on_back(covers[1]) > 0.4,
-        front_faint=(np.maximum(pencil, stamp) > 0.5) & (_blur(covers[0], 3) < 0.03),
+        front_faint=(np.maximum(pencil, stamp) > 0.5) & (softened(covers[0], 3) < 0.03),
         back_to_front=to_front,
     )
 
@@ -122,48 +153,25 @@ def _placement(shape: tuple[int, int], angle: float, scale: float, shift: np.nda
     return across + (y[:, None, None] * linear[:, 1]).astype(np.float32)
 
 
-def _blur(plane: np.ndarray, sigma: float) -> np.ndarray:
-    return cv2.GaussianBlur(plane, (0, 0), sigma) if sigma else plane
-
-
-def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], length: float) -> np.ndarray:
-    coarse = rng.standard_normal([int(size / length) + 2 for size in shape], np.float32)
-    return cv2.resize(coarse, shape[::-1], interpolation=cv2.INTER_CUBIC)
-
-
 def _text(rng: np.random.Generator, shape: tuple[int, int], size: float) -> np.ndarray:
     margin = min(shape) // 20
     block = render_text(rng, (shape[0] - 2 * margin, shape[1] - 2 * margin), size, size / 70)
-    return _blur(np.pad(block, margin), 0.6)
-
-
-def _pale_marks(
-    rng: np.random.Generator, shape: tuple[int, int], size: float
-) -> tuple[np.ndarray, np.ndarray]:
-    pencil, stamp = np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)
-    x = np.linspace(0.1, 0.6, 200) * shape[1]
-    y = rng.uniform(0.2, 0.4) * shape[0] + size * np.sin(x / (2 * size) + rng.uniform(0, 6))
-    thickness = max(round(size / 16), 1)
-    cv2.polylines(pencil, [np.column_stack([x, y]).astype(np.int32)], False, 255, thickness)
-    centre = tuple(int(rng.uniform(0.55, 0.75) * length) for length in shape[::-1])
-    for radius in (1.6, 2.2):
-        cv2.circle(stamp, centre, round(radius * size), 255, thickness + 1)
-    return _blur(pencil / np.float32(255), 0.6), _blur(stamp / np.float32(255), 0.6)
+    return softened(np.pad(block, margin), 0.6)
 
 
 def _scan(
-    rng: np.random.Generator, layers: list[tuple[np.ndarray, np.ndarray]], ghost: np.ndarray
+    rng: np.random.Generator, own: np.ndarray, ghost: np.ndarray, additive: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A side as scanned with its ghost, and without."""
-    shape = ghost.shape
-    shade = 0.03 * _smooth_noise(rng, shape, max(shape) / 2) + 0.008 * _smooth_noise(rng, shape, 3)
-    foxing = np.maximum(_smooth_noise(rng, shape, 60) - 1.5, 0)
+    shape = ghost.shape[:2]
+    shade = 0.03 * smooth_noise(rng, shape, max(shape) / 2) + 0.008 * smooth_noise(rng, shape, 3)
+    foxing = np.maximum(smooth_noise(rng, shape, 60) - 1.5, 0)
     scans = np.empty((2, *shape, 3), np.uint8)
     for channel in range(3):
-        density = shade + sum(plane * colour[channel] for plane, colour in layers)
-        clean = 255 * _PAPER[channel] * np.exp(-density - _FOXING[channel] * foxing)
+        paper = 255 * _PAPER[channel] * np.exp(-shade - _FOXING[channel] * foxing)
+        clean, shown = paper * np.exp(-own[..., channel]), ghost[..., channel]
         noise = 1.2 * rng.standard_normal(shape, np.float32) + 0.5
-        through = np.exp(-_INK[channel] * _GHOST_TINT[channel] * ghost)
-        scans[0, ..., channel] = (clean * through + noise).clip(0, 255)
+        ghosted = clean - paper * shown if additive else clean * np.exp(-shown)
+        scans[0, ..., channel] = (ghosted + noise).clip(0, 255)
         scans[1, ..., channel] = (clean + noise).clip(0, 255)
     return scans[0], scans[1]

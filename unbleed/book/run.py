@@ -30,6 +30,7 @@ def restore_book(
     order: str = "reading",
     engine: Engine = "mean-field",
     strength: float = 1.0,
+    cautious: bool = False,
     seed: int = 0,
     reports: bool = True,
     workers: int | None = None,
@@ -47,7 +48,7 @@ def restore_book(
     order
         "reading" for front, back, front, back; "backs-reversed" for all the fronts and then all
         the backs, last leaf first.
-    engine, strength, seed
+    engine, strength, cautious, seed
         As for `restore`.
     reports
         Whether each leaf gets a report of its own.
@@ -62,7 +63,13 @@ def restore_book(
         also says on stderr that it is compiling.
     """
     _check_options(order, engine, strength, seed, workers, scheduler)
-    settings = Settings(engine=engine, strength=float(strength), seed=int(seed), reports=reports)
+    settings = Settings(
+        engine=engine,
+        strength=float(strength),
+        seed=int(seed),
+        reports=reports,
+        cautious=bool(cautious),
+    )
     source, folder = Path(source).absolute(), Path(output).absolute()
     pages, ignored = find_pages(source)
     is_pdf = source.is_file() and file_format(source) == "PDF"

@@ -114,7 +114,10 @@ class Stages:
 
     def _leaf_key(self, sheet: Sequence[Page], settings: tasks.Settings) -> str:
         scans = [(page.name, page.stem, self._digests[page]) for page in sheet]
-        return key_of(scans, asdict(settings) if len(sheet) == 2 else None)
+        chosen = asdict(settings)
+        if not settings.cautious:
+            del chosen["cautious"]  # so the keys in a journal of format 1 still hold
+        return key_of(scans, chosen if len(sheet) == 2 else None)
 
     def _record(self, key: str, leaf: Leaf, earlier: set[str]) -> None:
         sizes = {name: (self.folder / name).stat().st_size for name in tasks.files_of(leaf)}

@@ -35,6 +35,7 @@ class Settings:
     strength: float
     seed: int
     reports: bool
+    cautious: bool = False
 
 
 def survey_page(page: Page) -> dict[str, Any]:
@@ -72,6 +73,7 @@ def restore_leaf(sheet: Sequence[Page], folder: Path, settings: Settings, announ
             scans[1],
             engine=settings.engine,
             strength=settings.strength,
+            cautious=settings.cautious,
             seed=settings.seed,
         )
     report = PageFiles.of(sheet[0].stem).report if settings.reports else None

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from unbleed.cli.console import SOME_FAILED, Output, Quiet, Seed, say
+from unbleed.cli.console import SOME_FAILED, Cautious, Output, Quiet, Seed, say
 
 
 def book(
@@ -23,6 +23,7 @@ def book(
         ),
     ] = "reading",
     strength: Annotated[float, typer.Option(help="Share of the ghost to remove, 0 to 2.")] = 1.0,
+    cautious: Cautious = False,
     engine: Annotated[
         Literal["mean-field", "gibbs"], typer.Option(help="gibbs adds diagnostics to the reports.")
     ] = "mean-field",
@@ -54,6 +55,7 @@ def book(
             order=order,
             engine=engine,
             strength=strength,
+            cautious=cautious,
             seed=seed,
             reports=reports,
             workers=workers,

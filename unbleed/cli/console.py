@@ -14,6 +14,9 @@ from unbleed.errors import InputError, UnbleedWarning
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="Folder for the results.")]
+Cautious = Annotated[
+    bool, typer.Option("--cautious", help="Remove only what is nearly certain to be ghost.")
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace results that are already there.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from unbleed.cli.console import Force, Output, Quiet, Seed, compile_notice, say
+from unbleed.cli.console import Cautious, Force, Output, Quiet, Seed, compile_notice, say
 from unbleed.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,15 +17,21 @@ def restore(
     back: Annotated[Path | None, typer.Argument(help="The back, as it was scanned.")] = None,
     output: Output = Path("restored"),
     strength: Annotated[float, typer.Option(help="Share of the ghost to remove, 0 to 2.")] = 1.0,
+    cautious: Cautious = False,
     protect: Annotated[
         Path | None, typer.Option(help="A mask of the front: where it is black, nothing changes.")
     ] = None,
     protect_back: Annotated[Path | None, typer.Option(help="The same for the back.")] = None,
     layers: Annotated[
-        bool, typer.Option("--layers", help="Also write the removed layer and the ink probability.")
+        bool,
+        typer.Option(
+            "--layers",
+            help="Also write what was removed, the ink probability and pale marks.",
+        ),
     ] = False,
     engine: Annotated[
-        Literal["mean-field", "gibbs"], typer.Option(help="gibbs adds a trace with diagnostics.")
+        Literal["mean-field", "gibbs"],
+        typer.Option(help="gibbs adds a fit of a region, with diagnostics."),
     ] = "mean-field",
     region: Annotated[
         tuple[int, int, int, int] | None,
@@ -48,12 +54,13 @@ def restore(
     paths = output_paths(output, scans, layers=layers, report=True, trace=engine == "gibbs")
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
     if engine == "gibbs" and not quiet:
-        say(f"Sampling four chains of {draws} draws on each side; this may take minutes.")
+        say(f"Sampling four chains of {draws} draws on a region; this may take a minute or two.")
     with compile_notice(quiet):
         result = restoration.restore(
             *scans,
             engine=engine,
             strength=strength,
+            cautious=cautious,
             protect=(protect, protect_back),
             seed=seed,
             region=region,

@@ -99,6 +99,8 @@ def _tree(
     images["labels"] = (("source", "y", "x"), likeliest(probability))
     images["label_probability"] = (("source", "label", "y", "x"), probability)
     groups["fields"] = numbered(images).transpose(..., "channel", missing_dims="ignore")
+    if (known := family.known()) is not None:
+        groups["known"] = known
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 

@@ -8,11 +8,15 @@ import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.errors import InputError
 from unbleed.models.family import Family
+from unbleed.models.sheet.region import variable_dims
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from unbleed.models.reading import Reading
 
 
 def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
@@ -24,6 +28,7 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
     from unbleed.custom_steps.linear.changed_family import ChangedLinearFamily
     from unbleed.models.linear.reading import LinearReading
     from unbleed.models.reading import Reading
+    from unbleed.models.sheet.build import region_in
 
     if not isinstance(model, pm.model.core.BaseModel):
         raise InputError(
@@ -38,11 +43,23 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
                 return LinearFamily(linear.problem, linear.start)
             if ChangedLinearFamily.suits(linear):
                 return ChangedLinearFamily(linear, steps)
+        if reading and not steps and _is_plain_sheet(reading):
+            return SheetFamily(region_in(reading), reading.blueprint.posed[1])
         return GraphFamily(model, steps)
+
+
+def _is_plain_sheet(reading: "Reading") -> bool:
+    if reading.blueprint.family != SheetFamily.name:
+        return False
+    variables = variable_dims(reading.blueprint.posed[0].spec)
+    plain = all(map(reading.is_own, variables)) and "behind" in reading.intact
+    return plain and not reading.added and len(reading.model.deterministics) == 1
 
 
 def stored_family(tree: xr.DataTree) -> Family | None:
     """As much of a fit's family as the fit itself says."""
+    if tree.attrs["family"] == SheetFamily.name:
+        return SheetFamily.stored(tree.attrs, tree["known"].to_dataset())
     if tree.attrs["family"] != LinearFamily.name:
         return None
     planes = np.moveaxis(tree["fields"].dataset.mixtures.values, 3, 1)

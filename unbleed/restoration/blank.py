@@ -3,6 +3,8 @@
 import cv2
 import numpy as np
 
+from unbleed.models.sheet.tuning import MARK_UNIT
+
 MOST_INK = 0.08  # of the page; dust, foxing and the book's edges don't come to more
 SHARP = 0.15  # rise in density across the rim of a stroke; a stain's rim is softer
 SPECK = 20  # pixels; on a large page, 2 millionths of it
@@ -13,7 +15,7 @@ MARGIN = 0.15  # of the page; where the leaf's own edges may lie
 def is_blank(ink: np.ndarray, marks: np.ndarray, rim: int) -> bool:
     """True if the `ink` mask holds nothing but specks, stains and the edges of the leaf.
 
-    `marks` is the side's own density, and `rim` the pixels over which a stroke's edge rises.
+    `marks` are as the mean field stores them. A stroke's edge rises over `rim` pixels.
     """
     if np.count_nonzero(ink) > MOST_INK * ink.size:
         return False
@@ -26,6 +28,7 @@ def is_blank(ink: np.ndarray, marks: np.ndarray, rim: int) -> bool:
     along_edge |= (extent > size / 2).all(1) & (area < 0.05 * extent.prod(1))
     speck = max(SPECK, 2e-6 * ink.size)
     rise = cv2.morphologyEx(marks, cv2.MORPH_GRADIENT, np.ones((rim, rim), np.uint8))
-    sharp = np.bincount(regions[ink], rise[ink] > SHARP, count)[1:] > 0.2 * area
+    rise = MARK_UNIT * rise.reshape(marks.shape)[ink].mean(1)
+    sharp = np.bincount(regions[ink], rise > SHARP, count)[1:] > 0.2 * area
     writing = (area > speck) & sharp & ~at_border & ~along_edge
     return bool(area[writing].sum() < max(LETTER * speck, 2e-5 * ink.size))

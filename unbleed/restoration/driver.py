@@ -4,22 +4,20 @@ import warnings
 from dataclasses import asdict
 from typing import Any, Literal
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from unbleed.compiled import in_threads
+from unbleed.custom_steps.sheet.doubts import flags_of
+from unbleed.custom_steps.sheet.excerpt import Excerpt
+from unbleed.custom_steps.sheet.mean_field import LeafFit, fit_leaf
+from unbleed.custom_steps.sheet.page import Removal, page_of
 from unbleed.errors import InputError, UnbleedWarning
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.restoration.blank import is_blank
-from unbleed.restoration.inputs import Image, Protect, read_leaf, read_masks
-from unbleed.restoration.leaf import fit_leaf
-from unbleed.restoration.problem import Excerpt, Region, excerpts, region_box
-from unbleed.restoration.removal import remove_ghost
+from unbleed.restoration.inputs import SIDES, Image, Protect, read_leaf, read_masks
+from unbleed.restoration.region import Region, excerpts, region_box
 from unbleed.restoration.restored_side import RestoredSide
 from unbleed.restoration.result import Restoration
-from unbleed.restoration.side import Side
-from unbleed.restoration.side_model import SideModel
 from unbleed.scans import Scan
 from unbleed.scans.alignment import MATCH_THRESHOLD, Alignment, align
 
@@ -35,6 +33,7 @@ def restore(
     *,
     engine: Literal["mean-field", "gibbs"] = "mean-field",
     strength: float = 1.0,
+    cautious: bool = False,
     protect: Protect = None,
     seed: int = 0,
     spec: SheetSpec | None = None,
@@ -50,21 +49,27 @@ def restore(
         Paths, `Scan`s or arrays, as they were scanned: the back is not mirrored or aligned.
         `front` alone may be a TIFF or PDF of two pages.
     engine
-        The pages always come from the mean-field fit. "gibbs" also samples the same model on a
-        few patches, and returns a trace with its diagnostics.
+        The pages are always the mean field's. "gibbs" also samples the same model on a region,
+        and returns that as the result's `fit`.
     strength
         The share of the estimated ghost to remove, from 0 to 2.
+    cautious
+        Remove only what is nearly certain to be ghost, and nothing from paint or pictures.
     protect
-        A mask of the front, or a pair of masks (front's, back's). Nothing changes where a bool
-        array is true, or any other image is black.
+        A mask of the front, or a pair of masks (front's, back's). Nothing changes where a mask of
+        bools is true, one of the integers 0 and 1 is 1, or any other image is black.
     seed
         Of the Gibbs engine; the mean field draws no random numbers.
     spec
         The parts and settings of the sheet model.
     region
-        (left, top, width, height) of the front: sample there and behind it, not on chosen patches.
+        (left, top, width, height) of the front: what Gibbs samples and `model()` covers.
     draws, chains
         Of the Gibbs engine.
+
+    Returns
+    -------
+    Restoration
 
     Warns
     -----
@@ -86,24 +91,24 @@ def restore(
     box = region_box(region, scans[0].pixels.shape) if region else None
 
     alignment = align(*scans)
-    first, second = in_threads(lambda scan: Side(scan.pixels), scans)
-    models = fit_leaf(first, second, alignment.warp, spec)
-    parts = excerpts(models, box)
-    sides = [
-        _restored_side(*job, strength) for job in zip(scans, models, parts, masks, strict=True)
-    ]
+    leaf = fit_leaf([scan.pixels for scan in scans], alignment.warp, spec)
+    parts = excerpts(leaf, box)
+    removals = [Removal(strength, cautious, mask) for mask in masks]
+    sides = [_restored_side(leaf, s, scans[s], parts[s], removals[s]) for s in range(2)]
+    del leaf
 
-    doubts, trace, diagnostics = _warnings(alignment), None, None
+    doubts, sampled = _warnings(alignment) + _flag_warnings(sides), None
     settings: dict[str, Any] = {"engine": engine, "strength": strength, "seed": seed}
+    settings |= {"cautious": bool(cautious)}
     settings |= {"protected": [mask is not None for mask in masks], "model": asdict(spec)}
     if engine == "gibbs":
         settings |= {"region": region, "draws": draws, "chains": chains}
     if engine == "gibbs" and alignment.warp:
         from unbleed.restoration.sampling import sample_leaf
 
-        trace, diagnostics = sample_leaf(parts, draws=draws, chains=chains, seed=seed)
-        if diagnostics["status"] != "converged":
-            doubts.append(diagnostics["verdict"])
+        sampled = sample_leaf(parts[0], draws=draws, chains=chains, seed=seed)
+        if not sampled.fit.verdict.converged:
+            doubts.append(str(sampled.fit.verdict))
     for doubt in doubts:
         warnings.warn(doubt, UnbleedWarning, stacklevel=2)
     return Restoration(
@@ -114,8 +119,9 @@ def restore(
         warnings=doubts,
         alignment=alignment.warp.pose() if alignment.warp else None,
         settings=settings,
-        trace=trace,
-        _diagnostics=diagnostics,
+        trace=sampled and sampled.trace,
+        fit=sampled and sampled.fit,
+        _diagnostics=sampled and sampled.diagnostics,
         _mask_files=tuple(mask_files),
     )
 
@@ -129,22 +135,39 @@ def check_options(engine: str, strength: float, seed: int) -> None:
 
 
 def _restored_side(
-    scan: Scan, model: SideModel, excerpt: Excerpt, protect: np.ndarray | None, strength: float
+    leaf: LeafFit, number: int, scan: Scan, excerpt: Excerpt, removal: Removal
 ) -> RestoredSide:
-    pixels, ink_probability = remove_ghost(model, strength, protect)
-    blank = is_blank(ink_probability > 0.5, model.side.marks, model.side.cell // 2 + 1)
+    page, fit = page_of(leaf, number, removal), leaf.sides[number]
+    blank = is_blank(page.ink_probability > 0.5, leaf.marks[number], fit.side.cell // 2 + 1)
     if blank:
-        ink_probability.fill(0)
-    parameters = model.parameters()
+        page.ink_probability.fill(0)
+    parameters = fit.parameters(leaf.marks)
     return RestoredSide(
         scan=scan,
-        pixels=pixels,
-        ink_probability=ink_probability,
+        pixels=page.pixels,
+        ink_probability=page.ink_probability,
         blank=blank,
         ghost_strength=parameters["ghost_strength"],
         parameters=parameters,
-        _problem=excerpt.problem,
+        flags=flags_of(page.risks, fit.side.cell, fit.side.shape),
+        _pixels_sd=page.pixels_sd,
+        _pale=page.pale,
+        _problem=excerpt,
     )
+
+
+def _flag_warnings(sides: list[RestoredSide]) -> list[str]:
+    found = []
+    for name, side in zip(SIDES, sides, strict=True):
+        if count := len(side.flags):
+            left, top, width, height = side.flags[0].box
+            places = "one place" if count == 1 else f"{count} places"
+            found.append(
+                f"The {name}'s own marks may have been lightened in {places}. Look first at "
+                f"x {left}, y {top}, {width} x {height} pixels: {side.flags[0].reason}. "
+                "A cautious run removes less."
+            )
+    return found
 
 
 def _warnings(alignment: Alignment) -> list[str]:
@@ -154,9 +177,13 @@ def _warnings(alignment: Alignment) -> list[str]:
             f"(confidence {alignment.confidence:.2f}; {MATCH_THRESHOLD} is needed), so both are "
             "unchanged. They may not be one leaf, or nothing may show through."
         ]
+    pose, found = alignment.warp.pose(), []
+    lays = {"mirrored_already": "was mirrored already", "on_its_side": "lay on its side"}
+    if odd := [words for key, words in lays.items() if pose[key]]:
+        found.append(f"The back {' and '.join(odd)}. It was restored, and left as it lay.")
     if alignment.confidence < SURE_MATCH:
-        return [
+        found += [
             f"The ghost was found in few places (confidence {alignment.confidence:.2f}), "
             "so check the result."
         ]
-    return []
+    return found

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +47,7 @@ def read_leaf(front: Image, back: Image | None) -> tuple[Scan, Scan]:
 def read_masks(
     protect: Protect, scans: tuple[Scan, Scan]
 ) -> tuple[list[np.ndarray | None], list[Path]]:
-    """Each side's protected pixels (true in a bool array, else black), and the files read."""
+    """Each side's protected pixels, and the files read."""
     given = protect if isinstance(protect, tuple) else (protect, None)
     if len(given) != 2:
         raise InputError("protect must be the front's mask, or a pair (front's, back's)")
@@ -56,12 +57,28 @@ def read_masks(
         if image is None:
             masks.append(None)
             continue
-        mask = as_scan(image, "protect")
+        mask, flagged = _as_mask(image)
         if mask.pixels.shape[:2] != scan.pixels.shape[:2]:
             sizes = (" x ".join(map(str, s.pixels.shape[1::-1])) for s in (mask, scan))
             message = "{}: the mask is {} pixels, but the {} is {}"
             raise InputError(one_line(message.format(mask.name, next(sizes), side, next(sizes))))
-        dark = mask.pixels.mean(2) < 0.5
-        masks.append(~dark if isinstance(image, np.ndarray) and image.dtype == bool else dark)
+        masks.append(mask.pixels.max(2) > 0 if flagged else mask.pixels.mean(2) < 0.5)
         files += [mask.path] if mask.path else []
     return masks, files
+
+
+def _as_mask(image: Any) -> tuple[Scan, bool]:
+    """The mask, and whether it holds flags. If not it is a picture, in which black protects."""
+    if isinstance(image, str | os.PathLike | Scan) or hasattr(image, "getpixel"):
+        mask = as_scan(image, "protect")
+        return mask, bool(0 < mask.pixels.max() < 1.5 / 255)  # a picture of 0 and 1 out of 255
+    if {"y", "x"} <= set(getattr(image, "dims", ())):
+        image = image.transpose("y", "x", ...)
+    try:
+        values = np.asarray(image)
+    except ValueError:
+        raise InputError("protect must be a mask, or a tuple (front's, back's)") from None
+    if values.dtype.kind in "iu" and values.size and values.min() >= 0 and values.max() <= 1:
+        # All zeros, in the types that pictures have, is a black picture.
+        values = values > 0 if values.any() or values.dtype not in (np.uint8, np.uint16) else values
+    return as_scan(values, "protect"), values.dtype == bool

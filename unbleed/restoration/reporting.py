@@ -44,6 +44,14 @@ def describe(
         )
         rows = [(name.replace("_", " ").capitalize(), x) for name, x in alignment.items()]
         tables.append(Table("How the back lay", ["", "Value"], rows))
+    if rows := [
+        (name, *flag.box, flag.lightened, flag.reason)
+        for name, side in sides.items()
+        for flag in side.flags
+    ]:
+        columns = ["Side", "Left", "Top", "Width", "Height", "Levels lighter", "Why"]
+        caption = "The side's own marks may have been lightened here. Compare with the scan."
+        tables.insert(0, Table("Places to look at", columns, rows, caption=caption))
     front, back = (side.parameters for side in leaf)
     tables.append(
         Table(
@@ -58,9 +66,9 @@ def describe(
         messages.append(diagnostics["verdict"])
         for name, gaps in diagnostics["against_mean_field"].items():
             messages.append(
-                f"On the sampled patches of the {name}, Gibbs and mean field label "
-                f"{gaps['labels_that_differ']:.2%} of the pixels differently, and their ghosts "
-                f"differ by {gaps['ghost_rms_difference']:.4f} in density (RMS)."
+                f"On the sampled region of the {name}, Gibbs and mean field label "
+                f"{gaps['labels_that_differ']:.2%} of the pixels differently, and their pages "
+                f"differ by {gaps['page_rms_difference']:.2f} levels (RMS)."
             )
         summary = diagnostics["parameters"]
         columns = list(summary[0])

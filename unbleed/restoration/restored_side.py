@@ -1,12 +1,13 @@
 """One side of a restored leaf."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from unbleed.models.sheet.spec import SideProblem
+from unbleed.custom_steps.sheet.doubts import Flag
+from unbleed.custom_steps.sheet.excerpt import Excerpt
 from unbleed.scans import Scan
 from unbleed.scans.paper import BLACK
 
@@ -16,13 +17,11 @@ if TYPE_CHECKING:
 PLUGGED_IN = (
     "warp",
     "paper level",
-    "ink behind",
+    "where pictures and through marks lie",
     "ghost shape",
-    "nearby strokes",
-    "field scales",
     "ghost colour",
     "haze",
-    "pictures",
+    "field scales",
 )
 
 
@@ -44,6 +43,8 @@ class RestoredSide:
         The mean share of the other side's ink density that showed on this side.
     parameters
         The fitted model, by name.
+    flags
+        Places where the side's own marks may have been lightened, the worst first.
     """
 
     scan: Scan
@@ -52,16 +53,29 @@ class RestoredSide:
     blank: bool
     ghost_strength: float
     parameters: Mapping[str, float] = field(repr=False)
-    _problem: SideProblem = field(repr=False)
+    flags: Sequence[Flag] = field(default=(), repr=False)
+    _problem: Excerpt = field(repr=False)
+    _pixels_sd: np.ndarray | None = field(default=None, repr=False)
+    _pale: np.ndarray | None = field(default=None, repr=False)
 
     def model(self) -> "pymc.Model":
-        """The PyMC model of a few patches of this side, or of the region that was chosen.
+        """The PyMC model of both sides of a region, on this side's pixels.
 
         `unbleed.sample` and `pm.sample` give it the steps of `custom_steps.sheet.sheet_steps`.
         """
         from unbleed.models.sheet.build import build_sheet_model
 
-        return build_sheet_model(self._problem)
+        return build_sheet_model(self._problem.region, self._problem.start)
+
+    @property
+    def pixels_sd(self) -> np.ndarray:
+        """Posterior sd (y, x) of the restored grey level, on the scale of `pixels`."""
+        return np.zeros_like(self.ink_probability) if self._pixels_sd is None else self._pixels_sd
+
+    @property
+    def pale_marks(self) -> np.ndarray:
+        """Where the side has pencil, a stamp or another mark that is too pale to be its `ink`."""
+        return np.zeros_like(self.ink) if self._pale is None else self._pale
 
     @property
     def ink(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,6 +16,8 @@ from unbleed.scans import Scan, write_grey, write_mask, write_scan
 
 if TYPE_CHECKING:
     import xarray
+
+    from unbleed.inference.result import Result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +34,8 @@ class Restoration:
         How the back lay; None if there was no match.
     trace
         With the Gibbs engine, an ArviZ DataTree of both sides' parameters.
+    fit
+        With the Gibbs engine, the fit of the region: as from `unbleed.sample`.
     """
 
     status: Literal["restored", "no-match"]
@@ -42,12 +46,15 @@ class Restoration:
     alignment: Mapping[str, Any] | None
     settings: Mapping[str, Any] = field(repr=False)
     trace: "xarray.DataTree | None" = field(default=None, repr=False)
+    fit: "Result | None" = field(default=None, repr=False)
     _diagnostics: Mapping[str, Any] | None = field(default=None, repr=False)
     _mask_files: tuple[Path, ...] = field(default=(), repr=False)
 
     @property
     def idata(self) -> "xarray.DataTree | None":
-        """The groups of `trace` that ArviZ knows."""
+        """The draws as ArviZ expects them."""
+        if self.fit is not None:
+            return self.fit.idata
         return None if self.trace is None else self.trace.match("posterior")
 
     def report(self) -> Report:
@@ -65,8 +72,8 @@ class Restoration:
     ) -> list[Path]:
         """Write the pages, their masks, result.json and report.html, and return their paths.
 
-        `layers` adds each side's removed layer and ink probability. Existing results are replaced
-        only with `force`, and the inputs never.
+        `layers` adds each side's removed layer, ink probability and pale marks. Existing results
+        are replaced only with `force`, and the inputs never.
         """
         folder, sides = Path(directory), (self.front, self.back)
         scans = self.front.scan, self.back.scan
@@ -84,6 +91,10 @@ class Restoration:
             from unbleed.analysis.storage import LEAF_POSTERIOR, write_tree
 
             jobs.append(partial(write_tree, self.trace, folder / "posterior.nc", LEAF_POSTERIOR))
+        if self.fit is not None:
+            jobs.append(partial(self.fit.save, folder / "fit.nc"))
+        else:
+            paths = [path for path in paths if path.name != "fit.nc"]
         write_outputs(folder, jobs, self._summary(paths))
         return paths
 
@@ -94,6 +105,7 @@ class Restoration:
                 "blank": side.blank,
                 "ghost_strength": side.ghost_strength,
                 "parameters": side.parameters,
+                "flags": [asdict(flag) for flag in side.flags],
             }
             for name, side in zip(SIDES, (self.front, self.back), strict=True)
         }
@@ -118,13 +130,18 @@ def output_paths(
     names = []
     for name, scan in zip(SIDES, scans, strict=True):
         names += [name + scan.suffix, f"{name}_ink.png"]
-        names += [f"{name}_removed{scan.suffix}", f"{name}_probability.png"] * layers
-    names += ["posterior.nc"] * trace + ["report.html"] * report + ["result.json"]
+        names += [
+            f"{name}_removed{scan.suffix}",
+            f"{name}_probability.png",
+            f"{name}_pale.png",
+        ] * layers
+    names += ["posterior.nc", "fit.nc"] * trace + ["report.html"] * report + ["result.json"]
     return [folder / name for name in names]
 
 
 def _write_extras(folder: Path, name: str, side: RestoredSide, layers: bool) -> None:
     write_mask(folder / f"{name}_ink.png", side.ink, dpi=side.scan.dpi)
     if layers:
+        write_mask(folder / f"{name}_pale.png", side.pale_marks, dpi=side.scan.dpi)
         write_scan(folder / f"{name}_removed", side.removed, side.scan)
         write_grey(folder / f"{name}_probability.png", 1 - side.ink_probability, dpi=side.scan.dpi)

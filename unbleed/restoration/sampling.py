@@ -1,71 +1,60 @@
-"""The Gibbs engine: sample each side's model on a few patches, and check the mean field by it."""
+"""The Gibbs engine: sample the leaf's model on a region, and check the delivered pages by it."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from unbleed.analysis.diagnostics import diagnose
-from unbleed.custom_steps.sheet.family import SampledSide
-from unbleed.inference.chains import Goal, Sampler, run_chains
-from unbleed.inference.record import Chain, Means
-from unbleed.inference.series import draws_of
-from unbleed.models.sheet.spec import INK
-from unbleed.restoration.inputs import SIDES
-from unbleed.restoration.problem import Excerpt
+from unbleed.custom_steps.sheet.excerpt import Excerpt
+from unbleed.custom_steps.sheet.family import SheetFamily
+from unbleed.inference.gibbs import sample_new
+from unbleed.inference.result import Result
+from unbleed.inference.settings import Running, checked_settings
+from unbleed.models.sheet.region import SIDES
 
-TUNE = 100
 _FIGURES = ["r_hat", "ess_bulk", "ess_tail"]
 
 
 class SampledLeaf(NamedTuple):
+    fit: Result
     trace: xr.DataTree
     diagnostics: dict[str, Any]
 
 
-def sample_leaf(excerpts: list[Excerpt], *, draws: int, chains: int, seed: int) -> SampledLeaf:
-    """Given the plugged-in estimates the sides are independent, so each is sampled alone."""
-    rngs = np.random.default_rng(seed).spawn(len(excerpts))
-    sides = [_sample_side(*job, draws, chains) for job in zip(excerpts, rngs, strict=True)]
-    posterior = xr.concat([side[0] for side in sides], xr.DataArray(list(SIDES), dims="side"))
-    groups = {f"{name}_patches": side[1] for name, side in zip(SIDES, sides, strict=True)}
-    trace = xr.DataTree.from_dict({"posterior": posterior.transpose(..., "side"), **groups})
-    return SampledLeaf(trace, _diagnostics(trace))
-
-
-def _sample_side(
-    excerpt: Excerpt, rng: np.random.Generator, draws: int, chains: int
-) -> tuple[xr.Dataset, xr.Dataset]:
-    side = SampledSide(excerpt.problem)
-    running = [Chain.starting_at(side, point) for point in side.starts(rng, chains)]
-    sampler = Sampler(side, running[0].point, probes=np.empty(0, int))
-    means: Means = {}
-    # In this process, as a book's workers call it too.
-    if not run_chains(
-        sampler, Goal(int(rng.integers(2**32)), TUNE, draws), running, means, 1, False
-    ):
+def sample_leaf(excerpt: Excerpt, *, draws: int, chains: int, seed: int) -> SampledLeaf:
+    running = Running.checked(None, None, None, False)
+    settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=None)
+    family = SheetFamily(excerpt.region, excerpt.start)
+    fit = Result(sample_new(family, [{}] * chains, settings, running))
+    if fit.interrupted:
         raise KeyboardInterrupt
-    inked = np.sum([chain.label_count[0, :, INK] for chain in running], axis=0)
-    dims = ("patch", "y", "x")
-    patches = xr.Dataset(
-        {
-            "ink_probability": (dims, (inked / (draws * chains)).astype(np.float32)),
-            "ghost": (dims, means["ghost"].mean),
-            "mean_field_ink_probability": (dims, excerpt.ink_probability),
-            "mean_field_ghost": (dims, excerpt.ghost),
-            "seen": (dims, excerpt.problem.data.seen.astype(np.int8)),
-        },
-        coords={
-            "top": ("patch", [box.top for box in excerpt.boxes]),
-            "left": ("patch", [box.left for box in excerpt.boxes]),
-        },
+    patches = {f"{SIDES[s]}_patches": _patches(excerpt, fit, family, s) for s in range(2)}
+    trace = xr.DataTree.from_dict({"posterior": fit.trace["posterior"].to_dataset(), **patches})
+    return SampledLeaf(fit, trace, _diagnostics(fit, trace))
+
+
+def _patches(excerpt: Excerpt, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
+    """Both engines' answers, in the side's own pixels."""
+    seen, fields = excerpt.region.seen[side], fit.fields.isel(source=side)
+    gained = np.moveaxis(fields.sources.values, 2, 0) - family.scans[side]
+    sampled = {
+        "ink_probability": fields.ink.values,
+        "ghost": fields.ghost.values,
+        "lightened": gained[: max(seen.any((1, 2)).sum(), 1)].mean(0),
+    }
+    planes = {name: excerpt.on_own_grid(side, plane) for name, plane in sampled.items()}
+    planes["ink_probability"] = planes["ink_probability"].clip(0, 1)
+    planes["seen"] = (np.abs(excerpt.on_own_grid(side, 1.0 * seen[0]) - 1) < 1e-3).astype(np.int8)
+    planes |= {f"mean_field_{name}": plane for name, plane in excerpt.answers[side].items()}
+    box = excerpt.boxes[side]
+    return xr.Dataset(
+        {name: (("patch", "y", "x"), plane[None]) for name, plane in planes.items()},
+        coords={"top": ("patch", [box.top]), "left": ("patch", [box.left])},
     )
-    return draws_of(side, running, "posterior"), patches
 
 
-def _diagnostics(trace: xr.DataTree) -> dict[str, Any]:
-    verdict = diagnose(trace)
-    parameters = []
+def _diagnostics(fit: Result, trace: xr.DataTree) -> dict[str, Any]:
+    verdict, parameters = fit.verdict, []
     for name, values in trace.posterior.data_vars.items():
         for side in SIDES:
             draws = values.sel(side=side)
@@ -78,20 +67,29 @@ def _diagnostics(trace: xr.DataTree) -> dict[str, Any]:
             if (entry := f"{name}[{side}]") in verdict.table.index:
                 row |= verdict.table.loc[entry, _FIGURES].astype(float).to_dict()
             parameters.append(row)
-    agreement = {}
-    for side in SIDES:
-        patches = trace[f"{side}_patches"].to_dataset()
-        patches = patches.where(patches.seen > 0)
-        differ = (patches.ink_probability > 0.5) != (patches.mean_field_ink_probability > 0.5)
-        agreement[side] = {
-            "labels_that_differ": float(differ.sum() / max(int(patches.seen.count()), 1)),
-            "ghost_rms_difference": float(
-                ((patches.ghost - patches.mean_field_ghost) ** 2).mean() ** 0.5
-            ),
-        }
     return {
         "status": verdict.status,
         "verdict": str(verdict),
         "parameters": parameters,
-        "against_mean_field": agreement,
+        "against_mean_field": {
+            side: _gaps(trace[f"{side}_patches"].to_dataset()) for side in SIDES
+        },
+    }
+
+
+def _gaps(patches: xr.Dataset) -> dict[str, float]:
+    seen = patches.seen.values > 0
+
+    def pair(name: str) -> np.ndarray:
+        return np.array(
+            [patches[each].values[seen] for each in (name, f"mean_field_{name}")], float
+        )
+
+    def mean(values: np.ndarray) -> float:
+        return float(values.sum() / max(values.size, 1))
+
+    return {
+        "labels_that_differ": mean(np.not_equal(*pair("ink_probability") > 0.5)),
+        "ghost_rms_difference": mean(np.subtract(*pair("ghost")) ** 2) ** 0.5,
+        "page_rms_difference": 255 * mean(np.subtract(*pair("lightened")) ** 2) ** 0.5,
     }

@@ -22,6 +22,11 @@ class Box(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
+    @property
+    def with_ends(self) -> tuple[slice, slice]:
+        """As `slices`, for the corners of its pixels."""
+        return slice(self.top, self.bottom + 1), slice(self.left, self.right + 1)
+
     def grown(self, margin: int) -> "Box":
         return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
@@ -74,3 +79,19 @@ def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
 def block_centres(shape: tuple[int, ...], step: int) -> np.ndarray:
     """The (x, y) of the middle of each block of a grid, row by row."""
     return (np.indices(shape[:2]).reshape(2, -1)[::-1].T + 0.5) * step - 0.5
+
+
+def cut(plane: np.ndarray, box: Box) -> np.ndarray:
+    """A copy of `box`, with zeros where it reaches past the plane."""
+    part, inside = np.zeros((*box.shape, *plane.shape[2:]), plane.dtype), box.clipped(plane.shape)
+    if min(inside.shape) > 0:
+        part[inside.within(box)] = plane[inside.slices]
+    return part
+
+
+def values_at(plane: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The pixels nearest to (x, y) `points`; zero off the plane."""
+    nearest = np.rint(points).astype(int)
+    inside = ((nearest >= 0) & (nearest < plane.shape[::-1])).all(1)
+    x, y = (nearest * inside[:, None]).T
+    return plane[y, x] * inside

@@ -1,6 +1,6 @@
-"""The level of the bare paper under a scan, and optical density measured from it."""
+"""Optical density, and a first measure of the page in a scan."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -10,6 +10,7 @@ from unbleed.scans.grids import Box, blur, enlarge, shrink
 BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
 SURVEY_EDGE = 1400  # longer edge at which the strokes are measured
 COARSEST_SURVEY = 4  # but no scan is reduced further, or small print would melt into the paper
+SMALLEST_LEAF = 400  # pixels; anything less is a detail, whose long lines are not the leaf's edges
 WIDEST_MARK = 8  # in stroke widths; a wider stain counts as the paper's own tone
 DARKEST_PAPER = 0.6  # density over the middle of the page, past which nothing is paper
 
@@ -41,12 +42,10 @@ def ink_threshold(density: np.ndarray) -> float:
     return float(-np.log1p(-(level + 1) / 257))
 
 
-@dataclass(frozen=True)
-class Paper:
-    """A point estimate of how a page would look with nothing written on it."""
+class Paper(NamedTuple):
+    """Where the page lies in a scan, and how wide its strokes are."""
 
-    level: np.ndarray  # absorbance of the paper in blocks of `step` pixels
-    page: np.ndarray  # in the same blocks: 1 on the page, 0 on a dark surround
+    page: np.ndarray  # in blocks of `step` pixels: 1 on the page, 0 on a dark surround
     edges: np.ndarray  # in the same blocks: 1 along the edges of the leaf and of the book
     step: int
     stroke: float  # typical width of a stroke, in pixels
@@ -62,21 +61,14 @@ class Paper:
             plane[inside.within(box)] = near.all() or enlarge(self.page, self.step, inside) > 0.5
         return plane
 
-    def density(self, pixels: np.ndarray, box: Box) -> np.ndarray:
-        """Grey optical density over the paper, in `box` of the page's `pixels`."""
-        return absorbance(pixels[box.slices]) - enlarge(self.level, self.step, box)
-
 
 def measure_paper(pixels: np.ndarray) -> Paper:
     """Estimate the paper under (y, x, channel) pixels."""
     step = min(-(-max(pixels.shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
     absorbed = absorbance(shrink(pixels, step))
-    edges = _leaf_edges(absorbed)
+    edges = _leaf_edges(absorbed) * (max(absorbed.shape) >= SMALLEST_LEAF)
     stroke = stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
     level = without_marks(absorbed, max(round(WIDEST_MARK * stroke), 15))
-    # An opening follows the paper's brightest grains; move it to the middle of the grain.
-    excess = (absorbed - level)[::2, ::2]
-    level += np.median(excess[excess <= np.quantile(excess, 0.7)])
     rows, columns = level.shape
     usual = np.quantile(
         level[rows // 4 : rows - rows // 4, columns // 4 : columns - columns // 4], 0.3
@@ -84,9 +76,8 @@ def measure_paper(pixels: np.ndarray) -> Paper:
     dark = level > usual + DARKEST_PAPER
     surround = _reaching_border(dark)
     rim = np.ones((2 * round(stroke) + 3,) * 2, np.uint8)
-    level = _bridged(level, cv2.dilate((dark & ~surround).astype(np.uint8), rim) > 0, ~dark)
     page = 1 - cv2.dilate(surround.astype(np.uint8), rim)
-    return Paper(level, page.astype(np.float32), edges, step, stroke * step, pixels.shape[:2])
+    return Paper(page.astype(np.float32), edges, step, stroke * step, pixels.shape[:2])
 
 
 def _leaf_edges(absorbed: np.ndarray) -> np.ndarray:
@@ -119,17 +110,6 @@ def _reaching_border(dark: np.ndarray) -> np.ndarray:
     touches = np.zeros(count, bool)
     touches[np.concatenate([regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()])] = True
     return touches.take(regions.astype(int)) & dark
-
-
-def _bridged(level: np.ndarray, gaps: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Carry the paper round a blot or a picture on under it."""
-    if not gaps.any():
-        return level
-    weight = (known & ~gaps).astype(np.float32)
-    sums = shrink(np.dstack([level * weight, weight]), 8)
-    sums = enlarge(blur(sums, 2) + 0.01 * blur(sums, 10), 8, Box(0, 0, *level.shape))
-    sums += np.array([1e-5 * np.median(level[known]), 1e-5], np.float32)
-    return np.where(gaps, np.minimum(level, sums[..., 0] / sums[..., 1]), level)
 
 
 def stroke_width(density: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cv2
@@ -18,6 +18,9 @@ from unbleed.scans.paper import ink_threshold, stroke_width
 from unbleed.scans.scan import Scan
 
 MATCH_THRESHOLD = 0.2
+OTHER_LAY_THRESHOLD = 0.3  # for a back that was mirrored or turned, as each is one more chance
+# Two scans are copies if the second share of their ink differs by less than the first.
+COPY, ROUGH_COPY = (0.15, 0.8), (0.4, 0.4)
 WORK_EDGE = 1100  # longer edge at which the sides are matched
 THINNEST_STROKE, ZOOM = 3.1, 1.8  # with thinner strokes, the warp is refined this much larger
 COARSEST, FINER = 5.5, 2.0  # a scan reduced by more than the first is refined at the second
@@ -44,10 +47,33 @@ class _Trial(NamedTuple):
 
 
 def align(front: Scan, back: Scan) -> Alignment:
-    """Align two scans as they came: the back unmirrored, perhaps upside down, of any size."""
+    """Align two scans of any size. The back may be upside down, on its side or mirrored already."""
     best = _best_trial(front, back)
-    if best is None or best.confidence < MATCH_THRESHOLD:
-        return Alignment(best.confidence if best else 0.0)
+    if best and best.confidence >= MATCH_THRESHOLD:
+        return _refined(front, back, best)
+    for pixels, to_back in _other_lays(back.pixels):
+        laid = replace(back, pixels=np.ascontiguousarray(pixels))
+        trial = _best_trial(front, laid)
+        # Unmirrored, two scans of one page would match too, and so would two copies of a form.
+        if (
+            trial
+            and trial.confidence >= OTHER_LAY_THRESHOLD
+            and not _is_a_copy(trial.front.density, trial.back.density, trial.warp, *ROUGH_COPY)
+        ):
+            found = _refined(front, laid, trial)
+            return Alignment(found.confidence, found.warp and found.warp.then(to_back))
+    return Alignment(best.confidence if best else 0.0)
+
+
+def _other_lays(back: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The back as it may have been meant, each with the map to its pixels as they are."""
+    rows, columns = back.shape[:2]
+    yield back[:, ::-1], np.array([[-1, 0, columns - 1], [0, 1, 0], [0, 0, 1.0]])
+    yield back[::-1].swapaxes(0, 1), np.array([[0, 1, 0], [-1, 0, rows - 1], [0, 0, 1.0]])
+    yield back.swapaxes(0, 1), np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1.0]])
+
+
+def _refined(front: Scan, back: Scan, best: _Trial) -> Alignment:
     here, there = best.front, best.back
     warp, factor = _bent(here, there, best.warp), here.to_page[0, 0]
     if factor > 1.2 and (factor > COARSEST or stroke_width(here.density) < THINNEST_STROKE):
@@ -142,7 +168,7 @@ def _try_pose(front: Features, back: Features, pose: np.ndarray) -> _Trial:
     agree = np.linalg.norm(warp(tiles.centres) - found, axis=1) < 2
     # Any three tiles agree with some affine map, so the three best count for nothing.
     evidence = np.sort((tiles.margins[agree] - CHANCE_MARGIN).clip(0, 4))[:-3].sum()
-    if evidence > 0 and _is_a_copy(front.density, back.density, warp):
+    if evidence > 0 and _is_a_copy(front.density, back.density, warp, *COPY):
         evidence = 0
     return _Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
 
@@ -155,13 +181,15 @@ def _consensus(here: np.ndarray, there: np.ndarray, pose: np.ndarray) -> np.ndar
     return pose if correction is None else np.vstack([correction, [0, 0, 1]]) @ pose
 
 
-def _is_a_copy(front: np.ndarray, back: np.ndarray, warp: Warp) -> bool:
-    """Whether nearly all the ink is as dark on both sides: one scan, mirrored, and no ghost."""
+def _is_a_copy(
+    front: np.ndarray, back: np.ndarray, warp: Warp, tolerance: float, share: float
+) -> bool:
+    """Whether the ink is as dark on both sides: one page twice, and no ghost."""
     whole = Box(0, 0, *front.shape)
     here, there = blur(front, 1), blur(warp.pull(back, whole), 1)
     inked = (np.maximum(here, there) > ink_threshold(front)) & warp.overlap(back.shape, whole)
-    alike = np.abs(here - there)[inked] < 0.15 * here[inked]
-    return bool(alike.sum() > 0.8 * alike.size)
+    alike = np.abs(here - there)[inked] < tolerance * here[inked]
+    return bool(alike.sum() > share * alike.size)
 
 
 def _tile_size(front: Features) -> int:

@@ -51,7 +51,9 @@ class Warp:
             return np.ones(box.shape, bool)
         return cv2.resize(inside, around.shape[::-1])[box.within(around)] >= 0
 
-    def pull(self, other: np.ndarray, box: Box) -> np.ndarray:
+    def pull(
+        self, other: np.ndarray, box: Box, interpolation: int = cv2.INTER_LINEAR
+    ) -> np.ndarray:
         """Lay the other side's image over `box`; zero where it has none."""
         places, around = self._places(box)
         # OpenCV takes images under 32,768 pixels a side, so hand it only the part in reach.
@@ -59,11 +61,11 @@ class Warp:
             places.min((0, 1)).astype(int),
             places.max((0, 1)).astype(int),
         )
-        part = Box(top, left, bottom, right).grown(2).clipped(other.shape)
+        part = Box(top, left, bottom, right).grown(5).clipped(other.shape)
         if min(part.shape) <= 0:
             return np.zeros((*box.shape, *other.shape[2:]), other.dtype)
         places = cv2.resize((places - (part.left, part.top)).astype(np.float32), around.shape[::-1])
-        pulled = cv2.remap(other[part.slices], places[box.within(around)], None, cv2.INTER_LINEAR)
+        pulled = cv2.remap(other[part.slices], places[box.within(around)], None, interpolation)
         return pulled.reshape(*box.shape, *other.shape[2:])
 
     def rescaled(self, here: np.ndarray, there: np.ndarray, shape: tuple[int, ...]) -> "Warp":
@@ -71,6 +73,15 @@ class Warp:
         back = np.linalg.inv(here)
         new = Warp.flat(there @ self.affine @ back, shape, max(round(self.step * here[0, 0]), 1))
         return new._through(transform(there, self(transform(back, new._centres()))))
+
+    def then(self, affine: np.ndarray) -> "Warp":
+        """Followed by a 3 x 3 map of the other side's pixels."""
+        return Warp(
+            affine @ self.affine, (self.bend @ affine[:2, :2].T).astype(np.float32), self.step
+        )
+
+    def moved(self, x: float, y: float) -> "Warp":
+        return self.then(np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]]))
 
     def inverse(self, shape: tuple[int, ...]) -> "Warp":
         """The warp back from the other side, which has this `shape`."""
@@ -104,11 +115,17 @@ class Warp:
 
     def pose(self) -> dict[str, float | bool]:
         """The warp of a front to its back, in terms that a person can check."""
-        unmirrored = self.affine[:2, :2] * [-1, 1]
+        mirrored_already = bool(np.linalg.det(self.affine) > 0)
+        unmirrored = self.affine[:2, :2] * [1 if mirrored_already else -1, 1]
         cosine, sine = np.trace(unmirrored), unmirrored[1, 0] - unmirrored[0, 1]
+        on_its_side = bool(abs(sine) > abs(cosine))
         return {
-            "upside_down": bool(cosine < 0),
-            "degrees_clockwise": float(np.degrees(np.arctan(sine / cosine))),
+            "upside_down": bool(cosine < 0) and not on_its_side,
+            "on_its_side": on_its_side,
+            "mirrored_already": mirrored_already,
+            "degrees_clockwise": float(
+                np.degrees(np.arctan(-cosine / sine if on_its_side else sine / cosine))
+            ),
             "scale": self.scale,
             "bend_in_pixels": float(np.sqrt(self.bend.var((0, 1)).sum())),
         }

@@ -1,0 +1,165 @@
+"""The mean field of one side, given the marks of the others."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbleed.compiled import in_threads
+from unbleed.custom_steps.sheet import ghost_shape, looks
+from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
+from unbleed.custom_steps.sheet.pixels import Patch, Pixels, cell_sums, field_planes, infer
+from unbleed.custom_steps.sheet.side import Marks, Side, marks_behind
+from unbleed.models.sheet import tuning
+from unbleed.models.sheet.classes import ClassTable, Look, class_table
+from unbleed.models.sheet.spec import SheetSpec
+from unbleed.models.sheet.tuning import MARK_UNIT, SPAN, STRENGTH
+from unbleed.scans.grids import Box, shrink
+
+FIELD_STEPS = 15  # of conjugate gradients in a sweep; each starts where the last stopped
+SHAPE_SLACK = 0.15  # of the darkest ghost: the noise that is allowed while its shape is fitted
+# The ground is measured with no more than this many times the usual ghost taken off. A darker one
+# may be a mark that goes through the leaf.
+USUAL_EXCESS = 1.4
+
+
+class SideFit(NamedTuple):
+    side: Side
+    spec: SheetSpec
+    look: Look
+    field_sd: np.ndarray  # (field, level)
+    patches: list[Box]  # the sample
+    sample: np.ndarray  # the fields' coefficients on it; see `KnotGrid`
+    page: np.ndarray | None = None  # the same on the whole page
+    strength_variance: np.ndarray | None = None  # at the page's finest knots
+
+    @property
+    def strength(self) -> float:
+        return max(float(self.sample[STRENGTH, -1]), 0)
+
+    @property
+    def table(self) -> ClassTable:
+        return class_table(self.look, self.strength, self.spec)
+
+    def page_values(self) -> np.ndarray:
+        if self.page is not None:
+            return self.page
+        values = np.zeros((2, KnotGrid(1, *self.side.cells).size))
+        values[:, -1] = self.sample[:, -1]
+        return values
+
+    def knots(self) -> np.ndarray:
+        return KnotGrid(1, *self.side.cells).expand(self.page_values()).astype(np.float32)
+
+    def on_sample(self, patch: Patch) -> Pixels:
+        knots = KnotGrid(len(self.patches), SPAN, SPAN).expand(self.sample)
+        return infer(patch, field_planes(knots, self.side.cell), self.table, self.spec)
+
+    def on_tile(
+        self, tile: Box, knots: np.ndarray, marks: Marks, margin: int
+    ) -> tuple[Box, Pixels]:
+        """`tile` with a `margin` of cells that hides its edges, and the posterior there."""
+        cell, fit = self.side.cell, self
+        outer = tile.grown(margin * cell).clipped(tuple(n * cell for n in self.side.cells))
+        if self.page is None:
+            # No field is known yet, so their spread adds to that of each pixel.
+            tone, strength = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
+            fit = self._replace(look=self.look.widened(tone, strength))
+        fields = field_planes(knots[:, :, *outer.blocks(cell).with_ends], cell)
+        return outer, infer(self.side.patch(outer, marks), fields, fit.table, self.spec)
+
+    def parameters(self, marks: Marks) -> dict[str, float]:
+        side, strength = self.side, 0.0
+        if side.ghosts:
+            # The fitted strength is relative to the response curve; this is in plain darkness.
+            patch = side.patches(self.patches, marks)
+            behind = [marks_behind(side.ghosts[0], marks, box).mean(0) for box in self.patches]
+            cause = MARK_UNIT * (np.concatenate(behind) * patch.seen).sum()
+            strength = max(self.on_sample(patch).expected_ghost[0].sum(), 0) / (cause + 1)
+        width, halo_width, halo_share = side.back_shape.core_and_halo()
+        named = {
+            "ghost_strength": strength,
+            "ghost_width": width,
+            "halo_width": halo_width,
+            "halo_share": halo_share,
+            **self.look.shades._asdict(),
+            "stroke_width": side.paper.stroke,
+        }
+        return {name: float(value) for name, value in named.items()}
+
+
+class Swept(NamedTuple):
+    fit: SideFit
+    marks: np.ndarray
+    ghost: np.ndarray  # at the survey's size, as it would be on bare paper
+
+
+def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -> SideFit:
+    """Update the sample's labels, the parameters and the sample's fields in turn.
+
+    `leniency` is the least scatter, as a share of the strength. While the fields are still far
+    off, it keeps the ghost that they miss from being labelled as the side's own.
+    """
+    patch, spec = fit.side.patches(fit.patches, marks), fit.spec
+    # On a blank side the class of ink would otherwise settle on the ghost.
+    least_ink = min(2 * leniency * float(patch.behind[0].max()), tuning.FULL_INK / 2)
+
+    def lenient(fit: SideFit) -> SideFit:
+        least_scatter = leniency * fit.strength * spec.ghost_scatter
+        return fit._replace(look=fit.look.at_least(least_scatter, least_ink))
+
+    for _ in range(sweeps):
+        fit = lenient(fit)
+        pixels = fit.on_sample(patch)
+        look = looks.better_look(fit.look, pixels, fit.table, spec)
+        evidence = FieldEvidence(cell_sums(pixels.shares.evidence, fit.side.cell, len(fit.patches)))
+        field_sd = spec.field_sd(look.shades._replace(scatter=0), fit.strength)
+        if not leniency:
+            fitted = evidence.better_scales(fit.field_sd, fit.sample)[STRENGTH]
+            field_sd[STRENGTH] = fitted.clip(*np.outer(tuning.FIELD_RANGE, field_sd[STRENGTH]))
+        values = evidence.conditional_mean(field_sd, fit.sample, FIELD_STEPS)
+        fit = fit._replace(look=look, field_sd=field_sd, sample=values)
+    return lenient(fit)
+
+
+def with_better_shapes(fit: SideFit, marks: Marks) -> SideFit:
+    """Refit each ghost on the sample, given the others."""
+    side = fit.side
+    for number, ghost in enumerate(side.ghosts):
+        patch = side.patches(fit.patches, marks)
+        # With the true noise, the rim that too sharp a ghost misses would pass for a pale mark.
+        slack = SHAPE_SLACK * fit.strength * np.quantile(patch.behind[0, ::3, ::3], 0.99)
+        pixels = fit._replace(look=fit.look.widened(slack, 0)).on_sample(patch)
+        before, after = side.ghosts[:number], side.ghosts[number + 1 :]
+        others = np.zeros_like(patch.behind)
+        if before or after:
+            others = side._replace(ghosts=before + after).patches(fit.patches, marks).behind
+        boxes = [box.grown(ghost_shape.margin_for(ghost.shape)) for box in fit.patches]
+        behind = np.concatenate([marks_behind(ghost, marks, box) for box in boxes], axis=1)
+        shape = ghost_shape.better_shape(ghost.shape, behind, pixels, others, side.axes, fit.spec)
+        side = side._replace(ghosts=(*before, ghost._replace(shape=shape), *after))
+    return fit._replace(side=side)
+
+
+def swept(fit: SideFit, marks: Marks) -> Swept:
+    """Update the labels and marks tile by tile, and then the fields over the whole page at once."""
+    side, knots, step = fit.side, fit.knots(), fit.side.paper.step
+    sums = np.zeros((1, 5, 3, 3, *side.cells), np.float32)
+    own, ghost = np.empty(side.pixels.shape, np.uint16), np.zeros_like(side.levels.whole)
+
+    def sweep(tile: Box) -> None:
+        outer, pixels = fit.on_tile(tile, knots, marks, margin=1)
+        cells, box = tile.blocks(side.cell), tile.clipped(side.shape)
+        inner = cells.within(outer.blocks(side.cell))
+        sums[..., *cells.slices] = cell_sums(pixels.shares.evidence, side.cell)[..., *inner]
+        own[box.slices] = side.stored(pixels.shares.marks[:, *box.within(outer)], box)
+        blocks, part = tile.blocks(step).clipped(ghost.shape), tile.within(outer)
+        strength = np.minimum(pixels.fields[STRENGTH][part], USUAL_EXCESS * fit.strength)
+        small = np.stack([shrink(plane[part] * strength, step) for plane in pixels.patch.behind])
+        if min(blocks.shape) > 0:
+            ghost[blocks.slices] = side.axes.image(small[:, : blocks.shape[0], : blocks.shape[1]])
+
+    in_threads(sweep, side.tiles())
+    evidence = FieldEvidence(sums)
+    page = evidence.conditional_mean(fit.field_sd, fit.page_values(), FIELD_STEPS)
+    fit = fit._replace(page=page, strength_variance=evidence.variance(fit.field_sd)[STRENGTH])
+    return Swept(fit, own, ghost / side.levels.exposure[..., None])

@@ -1,0 +1,79 @@
+"""Where the mean field of a leaf begins."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from unbleed.compiled import in_threads
+from unbleed.custom_steps.sheet import ghost_shape, looks
+from unbleed.custom_steps.sheet.fields import KnotGrid
+from unbleed.custom_steps.sheet.patches import choose_patches
+from unbleed.custom_steps.sheet.side import Ghost, Marks, Side
+from unbleed.custom_steps.sheet.side_fit import SideFit
+from unbleed.models.sheet.spec import SheetSpec
+from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH
+from unbleed.scans.alignment import Warp
+from unbleed.scans.alignment.flow import darkest_ghost, own_marks
+from unbleed.scans.grids import Box, cut, values_at
+from unbleed.scans.paper import ink_threshold
+
+SAMPLE_PIXELS, FEWEST_PATCHES = 200_000, 8
+FAINTEST_MARK = 0.3  # of the darkness that best splits ink from paper
+
+
+def first_marks(sides: Sequence[Side], warps: Sequence[Warp]) -> list[np.ndarray]:
+    """Whatever is too dark to be a ghost."""
+    greys = [np.empty(side.shape, np.float32) for side in sides]
+    marks = [np.empty(side.pixels.shape, np.uint16) for side in sides]
+    jobs = [(s, tile.clipped(side.shape)) for s, side in enumerate(sides) for tile in side.tiles()]
+
+    def measure(job: tuple[int, Box]) -> None:
+        s, box = job
+        datum = sides[s].datum(box)
+        greys[s][box.slices] = datum[0] * sides[s].paper.on_page(box)
+        marks[s][box.slices] = sides[s].stored(datum, box)
+
+    def limits(s: int) -> tuple[float, float]:
+        step = max(round(np.sqrt(greys[s].size / SAMPLE_PIXELS)), 1)
+        sample, share = greys[s][::step, ::step], 0.0
+        if warps:
+            points = np.indices(sample.shape).reshape(2, -1)[::-1].T * step
+            share = darkest_ghost(sample.ravel(), values_at(greys[1 - s], warps[s](points)))
+        return share, FAINTEST_MARK * ink_threshold(sample)
+
+    def keep_own(job: tuple[int, Box]) -> None:
+        s, box = job
+        outer = box.grown(2)
+        behind = warps[s].pull(greys[1 - s], outer) if warps else np.zeros(outer.shape, np.float32)
+        own = own_marks(cut(greys[s], outer), behind, *bounds[s])[box.within(outer)]
+        if sides[s].levels.wash is not None:
+            own |= sides[s].surveyed(sides[s].levels.wash, box).any(2)
+        marks[s][box.slices] *= cv2.merge([own.astype(np.uint16)] * marks[s].shape[2]).reshape(
+            *box.shape, -1
+        )
+
+    in_threads(measure, jobs)
+    bounds = in_threads(limits, range(len(sides)))
+    in_threads(keep_own, jobs)
+    return marks
+
+
+def first_ghost(side: Side, source: int, warp: Warp, marks: Marks, spec: SheetSpec) -> Ghost:
+    behind = marks[source][::5, ::5].mean(2, np.float32) * np.float32(MARK_UNIT)
+    inked = behind[behind > ink_threshold(behind)]
+    unit = min(float(inked.mean()), FULL_INK) if inked.size else 1.0
+    channels = marks[source].shape[2]
+    return Ghost(source, warp, ghost_shape.first_shape(unit, side.cell, side.axes, channels, spec))
+
+
+def first_fit(side: Side, own: np.ndarray, marks: Marks, spec: SheetSpec) -> SideFit:
+    """Rough parameters, given the side's `own` marks."""
+    size = SPAN * side.cell
+    boxes = choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))
+    marked = np.concatenate([cut(own, box).any(2) for box in boxes]).view(np.uint8)
+    marked = cv2.dilate(marked, np.ones((3, 3), np.uint8)) > 0
+    look, strength = looks.first_look(side.patches(boxes, marks), marked, spec)
+    values = np.zeros((2, KnotGrid(len(boxes), SPAN, SPAN).size))
+    values[STRENGTH, -1] = strength
+    return SideFit(side, spec, look, spec.field_sd(look.shades, strength), boxes, values)

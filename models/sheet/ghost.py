@@ -1,0 +1,105 @@
+"""How one side's marks show on another: through a response curve, a blur and a colour."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import cv2
+import numpy as np
+
+from unbleed.models.sheet.colour import mixed
+from unbleed.models.sheet.tuning import BLUR_WIDTHS, MARK_UNIT, RESPONSES
+
+
+class GhostShape(NamedTuple):
+    """The ghost of the marks behind, at strength 1. Planes are (channel, y, x)."""
+
+    unit: float  # the darkness behind that passes the response curve unchanged
+    curves: np.ndarray  # the share of each of the `RESPONSES`
+    widths: np.ndarray  # standard deviations of the blurs, in pixels
+    shares: np.ndarray  # of each blur
+    colour: np.ndarray  # (this side's axis, the other's channel)
+
+    @classmethod
+    def none(cls) -> Self:
+        """For a side that has nothing behind it."""
+        curves, shares = np.eye(len(RESPONSES))[0], np.eye(len(BLUR_WIDTHS))[0]
+        return cls(1.0, curves, np.array(BLUR_WIDTHS), shares, np.zeros((1, 1)))
+
+    @property
+    def reach(self) -> int:
+        return reach_of(self.widths[self.shares > 0].max(initial=0))
+
+    def response(self, marks: Any, xp: Any = np) -> Any:
+        """For arrays, or with `xp` for tensors."""
+        terms = zip(self.curves.tolist(), RESPONSES, strict=True)
+        return sum(share * curve(marks, self.unit, *kind, xp) for share, kind in terms if share)
+
+    def respond(self, marks: np.ndarray) -> np.ndarray:
+        """The same for stored marks."""
+        return _table(self.unit, *self.curves.tolist()).take(marks, mode="wrap")
+
+    def spread(self, plane: np.ndarray) -> np.ndarray:
+        """`plane` has its corners on multiples of four, so that tiles agree."""
+        total = np.zeros_like(plane)
+        for width, share in zip(self.widths.tolist(), self.shares.tolist(), strict=True):
+            if share:
+                cv2.scaleAdd(blurred(plane, width), share, total, total)
+        return total
+
+    def __call__(self, marks: np.ndarray) -> np.ndarray:
+        return np.stack([self.spread(plane) for plane in mixed(self.colour, self.respond(marks))])
+
+    def core_and_halo(self) -> tuple[float, float, float]:
+        """The blur in brief: the widths of its core and of its halo, and the halo's share."""
+        usual = self.widths[np.searchsorted(self.shares.cumsum(), 0.4 * self.shares.sum())]
+        halo = self.widths > 2 * max(usual, self.widths[1])
+
+        def width(part: np.ndarray) -> float:
+            return float(
+                np.sqrt(self.shares[part] @ self.widths[part] ** 2 / self.shares[part].sum())
+            )
+
+        share = float(self.shares[halo].sum())
+        return width(~halo), width(halo) if share else width(~halo), share
+
+
+def curve(marks: Any, unit: float, saturation: float, toe: float, xp: Any = np) -> Any:
+    """A response that is 0 at 0, and `unit` at `unit`."""
+    return _rise(marks, unit, saturation, toe, xp) * curve_scale(unit, saturation, toe)
+
+
+def curve_scale(unit: float, saturation: float, toe: float) -> float:
+    return float(unit / _rise(unit, unit, saturation, toe, np))
+
+
+def _rise(marks: Any, unit: float, saturation: float, toe: float, xp: Any) -> Any:
+    stopped = -xp.expm1(-saturation * marks) if saturation else marks
+    return stopped * marks**2 / (marks**2 + (toe * unit) ** 2) if toe else stopped
+
+
+@lru_cache(16)
+def _table(unit: float, *curves: float) -> np.ndarray:
+    marks = np.arange(1 << 16, dtype=np.float32) * np.float32(MARK_UNIT)
+    terms = zip(curves, RESPONSES, strict=True)
+    return np.float32(sum(share * curve(marks, unit, *kind) for share, kind in terms if share))
+
+
+def reach_of(width: float) -> int:
+    return 4 * int(np.ceil(2.8 * width / 4)) + 4 * (width > 2)
+
+
+def taps(width: float) -> np.ndarray:
+    return cv2.getGaussianKernel(2 * int(2.8 * width + 0.5) + 1, width or 1).ravel()
+
+
+def blurred(plane: np.ndarray, width: float) -> np.ndarray:
+    if not width:
+        return plane
+    step = 4 if width >= 5 else 2 if width >= 2.5 else 1
+    size = plane.shape[::-1]
+    if step > 1:
+        # A wide blur loses nothing at a lower resolution; the resizing is part of it.
+        plane = cv2.resize(plane, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
+        width = np.sqrt(width**2 - step**2 / 4) / step
+    plane = cv2.sepFilter2D(plane, -1, *[taps(width)] * 2)
+    return cv2.resize(plane, size) if step > 1 else plane

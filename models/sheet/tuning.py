@@ -1,0 +1,68 @@
+"""The sheet model's chosen numbers. Those of its plugged-in paper level are in `scans.ground`."""
+
+import numpy as np
+
+CLASSES = ("paper", "pale", "ink", "paint", "soaked")
+PAPER, PALE, INK, PAINT, SOAKED = range(len(CLASSES))
+
+# Prior log odds of each class, and what is added to them inside a picture or a tint.
+CLASS_ODDS = np.array([0, -2.0, -1.5, -4.0, -2.5])
+AREA_ODDS = np.array([-3.0, 0, 0, 2.0, -4.0])
+# In units of beta, for an edge between two classes. Paper is paper, whatever came through it.
+SOAKED_LIKE_PAPER = 0.5
+# Log odds against paper that touches ink: a scanner puts a pale pixel between them.
+HARD_EDGE = 1.0
+SOFT_EDGE = 1.3  # and for a pale pixel that does
+
+# Means and standard deviations of marks, as shares of the ink's level.
+INK_SPREAD = 0.3
+INK_HUE_SPREAD = 0.08
+PAINT_MEAN, PAINT_SPREAD, PAINT_HUE_SPREAD = 0.55, 0.35, 0.3
+PALE_HUE_SPREAD = 0.3  # of the pale level
+FULL_INK = 1.5  # a stroke this dark is never thought faded, however black the rest
+PALEST_INK = 0.3  # or a blank page would take its grain for ink
+
+# On soaked paper the ghost is this share short of what is expected, give or take the second
+# share and that many scatters. So a mark may cast no ghost, on a leaf whose other ghosts are even.
+SOAKED_SHORTFALL, SOAKED_SPREAD, SOAKED_SCATTERS = 0.5, 0.4, 3.0
+
+CONFINED = 0.5  # the share of a local excess of strength that shows on bare paper alone
+
+FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
+LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
+LEAST_SCATTER = 1e-4
+ROUGHNESS = 0.03  # the grain that a dark ground adds, for each unit of its darkness
+CLIPPED_SHARE = 0.5  # a pixel clipped at black lost anything from none to all of an additive ghost
+THROUGH_SPREAD = 0.1  # of a mark that goes through the leaf, about its surveyed depth
+
+FIELDS = ("tone", "strength")
+TONE, STRENGTH = range(2)
+LEVELS = ("letter", "word", "line")
+LEVEL_RATIO = 4  # each level's knots are this many times farther apart than the last's
+SPAN = LEVEL_RATIO ** (len(LEVELS) - 1)  # cells between two knots of the widest level
+CELLS = np.array([8, 12, 16, 24])  # pixels between the finest knots
+CELL_IN_STROKES = 1.6
+FIELD_MEAN_SD = 1.0
+# Prior standard deviations of each level's knots, as shares of the grain and of the strength.
+FIELD_SHARES = np.array([[0.3, 0.5, 1.0], [0.025, 0.15, 0.3]])
+ROUGHEST_TONE = 0.005  # the ground is surveyed this well, and a looser tone would keep the ghost
+FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
+
+# The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.
+GRAIN_WIDTH, GRAIN_DEPTH = 0.15, 1.2  # in cells, and in standard deviations of the grain
+
+# A mark is ink where its contrast passes `edge` of the greatest of these: that of the darkest mark
+# within a stroke, a share of the darkest within a letter, and a share of the ink's.
+OF_LETTER, OF_INK = 0.75, 0.65
+STROKE_REACH, LETTER_REACH = 0.4, 1.5  # in strokes
+PALEST_LETTER = 1.35  # times `edge` of the ink's contrast, or none of the letter is ink
+PALEST_MARK = 3.0  # in units of the grain
+SHORTEST_PALE_MARK = 3.0  # in strokes
+
+# Standard deviations of the blurs of which a ghost's is a mixture, in pixels at a cell of 8.
+BLUR_WIDTHS = (0.0, 0.7, 1.1, 1.7, 2.6, 4.5)
+HAZE_WIDTHS = (1.2,)  # of its far tail, in strokes
+# A ghost's response to the marks behind is a mixture of curves (saturation, toe): in proportion to
+# their density or to the light that they stop, and with or without pale marks. See `ghost.curve`.
+RESPONSES = ((0.0, 0.0), (1.0, 0.0), (0.0, 0.35), (1.0, 0.35), (3.0, 0.15))
+MARK_UNIT = 1e-4  # of darkness: a page's marks are kept in 16 bits
