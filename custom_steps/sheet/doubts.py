@@ -11,7 +11,7 @@ from unbleed.scans.grids import shrink
 
 # Each reason, and the 8-bit levels by which a cell must have been lightened to be flagged for it.
 REASONS = {
-    "an unusually dark ghost was removed right beside the side's own marks": 25,
+    "an unusually dark ghost was removed right beside the side's own marks": 30,
     "what was removed here is as dark as the mark behind it, so it may go through the leaf": 20,
     "paint or a picture was lightened here": 35,
     "this is now lighter than the paper round it": 12,
@@ -50,11 +50,12 @@ def risks(
     """
     patch, marked = pixels.patch, pixels.marked
     beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8)) > 0.5
+    wide = cv2.erode(patch.area, np.ones((2 * cell + 1,) * 2, np.uint8))  # not a bold letter
     too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
     shares = (
         (ghost > UNUSUAL * strength * patch.behind[0]) & beside_marks,
         ghost > AS_DARK * patch.unsure,
-        patch.area * (1 - pixels.probability[INK]),
+        wide * (1 - pixels.probability[INK]),
         too_light.clip(0, 1) * (1 - patch.area),
     )
     return np.stack([shrink(lifted * share, cell) for share in shares])

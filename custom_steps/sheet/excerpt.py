@@ -42,7 +42,7 @@ class Excerpt(NamedTuple):
             return plane
         box = self.boxes[self.viewed]
         return warp.moved(-box.left, -box.top).pull(
-            np.float32(plane), self.boxes[side], cv2.INTER_CUBIC
+            plane.astype(np.float32), self.boxes[side], cv2.INTER_CUBIC
         )
 
 
@@ -58,14 +58,15 @@ def box_behind(box: Box, warp: Warp, shape: tuple[int, int]) -> Box:
 
 def excerpt_of(leaf: LeafFit, viewed: int, box: Box) -> Excerpt:
     side, far = leaf.sides[viewed].side, 1 - viewed
-    boxes, warps = [box, box], [None, None]
+    boxes = [box, box]
+    warps: list[Warp | None] = [None, None]
     planes = {viewed: _planes(leaf, viewed, box)}
     planes[far] = {name: np.zeros_like(each) for name, each in planes[viewed].items()}
     own = dict(planes)
     if side.ghosts:
         warp, other = side.ghosts[0].warp, leaf.sides[far].side
-        if min((behind := box_behind(box, warp, other.shape)).shape) > 0:
-            boxes[far], warps[far], wider = behind, other.ghosts[0].warp, behind.grown(3)
+        if min((backing := box_behind(box, warp, other.shape)).shape) > 0:
+            boxes[far], warps[far], wider = backing, other.ghosts[0].warp, backing.grown(3)
             around, moved = _planes(leaf, far, wider), warp.moved(-wider.left, -wider.top)
             own[far] = {name: each[..., 3:-3, 3:-3] for name, each in around.items()}
             planes[far] = {
@@ -89,7 +90,8 @@ def excerpt_of(leaf: LeafFit, viewed: int, box: Box) -> Excerpt:
 def _pulled(planes: np.ndarray, warp: Warp, box: Box, sharp: bool) -> np.ndarray:
     way = cv2.INTER_LANCZOS4 if sharp else cv2.INTER_LINEAR
     each = [
-        warp.pull(np.float32(plane), box, way) for plane in planes.reshape(-1, *planes.shape[-2:])
+        warp.pull(plane.astype(np.float32), box, way)
+        for plane in planes.reshape(-1, *planes.shape[-2:])
     ]
     return np.reshape(each, (*planes.shape[:-2], *box.shape))
 
@@ -121,7 +123,7 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         "haze": by_channel(levels.haze) * hazed(leaf, number, outer, patch),
         "through_depth": through,
         "rough": np.maximum(patch.rough - (tuning.THROUGH_SPREAD * through) ** 2, 0),
-        "area": patch.area,
+        "covered": pixels.covered,
         "exposure": exposure,
         "behind": patch.behind / exposure,
         "rim": patch.unsure - patch.behind[0],

@@ -17,7 +17,7 @@ from unbleed.models.initvals import checked_labels, checked_start, require_known
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Scale
-from unbleed.models.sheet.page import whole_ghost
+from unbleed.models.sheet.page import solid, whole_ghost
 from unbleed.models.sheet.region import KNOTS, SIDES, Region, variable_dims
 from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
@@ -29,6 +29,8 @@ _NOTES = (
     "The warp, the ground, the ghosts' shapes and all outside the region are taken as known.",
     "A pixel's leave-one-out likelihood takes the ghost that falls on it as known.",
 )
+
+type PixelLaw = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class SheetFamily(Family):
@@ -121,7 +123,7 @@ class SheetFamily(Family):
         by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.haze
         scan, scale = self.scans, Scale(region.additive)
         pages = np.minimum(scan + scale.light(scan, np.maximum(by_channel, 0)), 1)
-        own = state.marks[:, 0] + region.through_depth + self._grey_wash
+        own = state.marks[:, 0] + region.through_depth + solid(self._grey_wash)
         fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * (own > region.ink_limit)}
         return Draw({name: point[name] for name in self.traced}, state.labels[None], fields)
 
@@ -143,7 +145,7 @@ class SheetFamily(Family):
         lattice = self.region.lattice
         return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
 
-    def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[tuple[np.ndarray, ...]]:
+    def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[PixelLaw]:
         """For each side: its classes' log weights (class, pixel), misses and variances."""
         state, laws = State(self.laws, point), []
         alike = around.alike(state.labels, len(CLASSES), 4)
@@ -227,7 +229,7 @@ class SheetFamily(Family):
         return self.replicate(rng, point | {"marks": marks}, window)
 
 
-def _log_likelihood(laws: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+def _log_likelihood(laws: list[PixelLaw]) -> np.ndarray:
     total = []
     for weights, miss, variance in laws:
         terms = np.where(variance < np.inf, miss**2 / variance + np.log(2 * np.pi * variance), 0)

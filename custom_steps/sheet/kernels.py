@@ -17,6 +17,7 @@ from unbleed.custom_steps.kernels.lanes import (
     where,
 )
 from unbleed.models.sheet.classes import ClassTable
+from unbleed.models.sheet.tuning import BARE
 
 Array = np.ndarray
 HOPELESS = np.float32(-8)  # log odds under which a class is given no chance, which saves its sums
@@ -30,7 +31,7 @@ class Given(NamedTuple):
     unsure: Array  # the grey darkness behind, a little wider: a ghost is least sure at its edges
     excess: Array  # strength that shows on bare paper alone
     rough: Array  # the variance that a dark ground adds
-    area: Array
+    covered: Array  # by paint, or by a stroke's fringe
     seen: Array
 
 
@@ -72,11 +73,11 @@ def _pixel(given: Given, c: int, at: int, n: int) -> tuple[Vector, ...]:
 
 @kernel
 def score_classes(given: Given, table: ClassTable, odds: Array, scores: Array) -> None:
-    """Each class's log-likelihood, less a constant, plus its `odds` on paper and on paint."""
+    """Each class's log-likelihood, less a constant, plus its `odds` bare and covered."""
     size, axes = given.seen.size, len(given.residual)
     for at in range(0, size, WIDTH):
         n = min(WIDTH, size - at)
-        half, area = load_first(given.seen, at, n) * -0.5, load_first(given.area, at, n)
+        half, covered = load_first(given.seen, at, n) * -0.5, load_first(given.covered, at, n)
         for k in range(len(scores)):
             deviance, volume = floats(0), floats(1)
             for c in range(axes):
@@ -86,7 +87,9 @@ def score_classes(given: Given, table: ClassTable, odds: Array, scores: Array) -
                 if c % 3 == 2 or c == axes - 1:  # more factors could underflow
                     deviance += log(volume)
                     volume = floats(1)
-            store_first(scores, k * size + at, deviance * half + area * odds[1, k] + odds[0, k], n)
+            store_first(
+                scores, k * size + at, deviance * half + covered * odds[1, k] + odds[0, k], n
+            )
 
 
 @kernel
@@ -135,7 +138,8 @@ def share_residual(
     size = given.seen.size
     for at in range(0, size, WIDTH):
         n = min(WIDTH, size - at)
-        seen, plain = load_first(given.seen, at, n), 1 - load_first(given.area, at, n)
+        seen = load_first(given.seen, at, n)
+        plain = where(load_first(given.covered, at, n) < BARE, floats(1), 0.0)
         tone, strength = load_first(fields, at, n), load_first(fields, size + at, n)
         curvature, pull = floats(0), floats(0)
         for c in range(len(given.residual)):

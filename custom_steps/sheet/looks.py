@@ -37,13 +37,20 @@ def bounded(look: Look, spec: SheetSpec) -> Look:
 def better_look(look: Look, pixels: Pixels, table: ClassTable, spec: SheetSpec) -> Look:
     patch = pixels.patch
     every = np.s_[..., :: max(patch.seen.size // PIXELS, 1) | 1]
-    probability, residual, behind, unsure, rough, seen, area = (
+    probability, residual, behind, unsure, rough, seen, area, covered = (
         planes.reshape(*planes.shape[:-2], -1)[every]
-        for planes in (pixels.probability, pixels.residual, *patch[1:4], patch.seen, patch.area)
+        for planes in (
+            pixels.probability,
+            pixels.residual,
+            *patch[1:4],
+            patch.seen,
+            patch.area,
+            pixels.covered,
+        )
     )
     # Marks are too spread to tell of the grain or the scatter.
     unmarked = np.flatnonzero(table.spread[:, 0] == 0)
-    which, at = np.nonzero(probability[unmarked] * seen * (1 - area) > 0.01)
+    which, at = np.nonzero(probability[unmarked] * seen * (covered < tuning.BARE) > 0.01)
     classes = unmarked[which]
     share, behind_at = probability[classes, at], behind[:, at]
     squares = (residual[:, at] - table.shift[classes] * behind_at) ** 2

@@ -6,13 +6,14 @@ import cv2
 import numpy as np
 
 from unbleed.models.sheet.colour import Scale
-from unbleed.scans.grids import blur
+from unbleed.scans.grids import blur, components
 from unbleed.scans.ground import slopes
 from unbleed.scans.paper import BLACK
 
 STRENGTHS = np.geomspace(0.01, 0.8, 40)
 EXPOSURES = np.linspace(0.05, 1, 20)
 SURELY_EXPOSED = 0.8  # the estimate runs low, as the paint's own edges are in the way
+SMALLEST_PIECE = 5000  # pixels
 SAMPLE = 20_000
 CLEARLY_ADDITIVE = 0.15  # how much better that law must fit on dark ground, for each pixel
 FEWEST_ON_DARK = 300
@@ -60,16 +61,26 @@ def is_additive(openings: list[Opening]) -> bool:
     return faint and on_dark >= FEWEST_ON_DARK and lead > CLEARLY_ADDITIVE * on_dark
 
 
-def shown_on(area: np.ndarray, darkness: np.ndarray, ghost: np.ndarray) -> float:
-    """The share of the `ghost` that shows on the painted `area`: paint may be opaque."""
+def exposure_of(area: np.ndarray, darkness: np.ndarray, ghost: np.ndarray) -> np.ndarray:
+    """The share of the `ghost` that shows on each piece of a painted `area`: paint may be opaque.
+
+    Pieces that are too small to tell are judged together.
+    """
+    exposure, (count, pieces) = np.ones_like(ghost), components(area)
     at = np.flatnonzero(cv2.erode(area.view(np.uint8), np.ones((3, 3), np.uint8)))
-    effect, cause = (slopes(blur(plane, 0.7)).ravel()[at] for plane in (darkness, ghost))
     if len(at) < FEWEST_ON_DARK:
-        return 1.0
-    strong = np.flatnonzero(np.abs(cause) >= np.quantile(np.abs(cause), 0.7))
-    strong = strong[:: len(strong) // SAMPLE + 1]
-    share, _ = _robust_slope(effect[strong], cause[strong], EXPOSURES)
-    return min(share / SURELY_EXPOSED, 1.0)
+        return exposure
+    effect, cause = (slopes(blur(plane, 0.7)).ravel()[at] for plane in (darkness, ghost))
+    large = np.bincount(pieces.ravel()[at], minlength=count) >= SMALLEST_PIECE
+    groups, shares = np.arange(count) * large, np.ones(count, np.float32)
+    for group in np.unique(groups).tolist():
+        if len(own := np.flatnonzero(groups[pieces.ravel()[at]] == group)) >= FEWEST_ON_DARK:
+            own = own[np.abs(cause[own]) >= np.quantile(np.abs(cause[own]), 0.7)]
+            own = own[:: len(own) // SAMPLE + 1]
+            share, _ = _robust_slope(effect[own], cause[own], EXPOSURES)
+            shares[groups == group] = min(share / SURELY_EXPOSED, 1)
+    exposure[area] = shares[pieces[area]]
+    return exposure
 
 
 def _closeness(miss: np.ndarray, scale: float | np.ndarray) -> np.ndarray:

@@ -115,9 +115,9 @@ def restored(
 def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
     fit = leaf.sides[number]
     side, knots = fit.side, fit.knots()
-    planes = (np.empty(side.shape, kind) for kind in (np.float32, np.float32, bool))
+    sd, ink, pale = (np.empty(side.shape, kind) for kind in (np.float32, np.float32, bool))
     risks = np.zeros((len(doubts.REASONS), *side.cells), np.float32)
-    page = Page(np.empty_like(side.pixels), *planes, risks)
+    page = Page(np.empty_like(side.pixels), sd, ink, pale, risks)
 
     def deliver(tile: Box) -> None:
         outer, found = posterior_on(leaf, number, tile, knots)

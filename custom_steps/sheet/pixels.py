@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import cv2
 import numpy as np
 
 from unbleed.custom_steps.sheet import kernels, knot_kernels
@@ -34,6 +35,7 @@ class Pixels(NamedTuple):
     patch: Patch
     fields: np.ndarray  # (field, y, x)
     residual: np.ndarray
+    covered: np.ndarray  # 1 on paint, less on a stroke and its fringe, and 0 on bare paper
     probability: np.ndarray  # (class, y, x)
     shares: kernels.Shares
 
@@ -65,22 +67,43 @@ def cell_sums(evidence: np.ndarray, cell: int, patches: int = 1) -> np.ndarray:
     return np.moveaxis(sums.reshape(-1, 3, 3, patches, rows // patches, columns), 3, 0)
 
 
-def infer(patch: Patch, fields: np.ndarray, table: ClassTable, spec: SheetSpec) -> Pixels:
+def infer(
+    patch: Patch, fields: np.ndarray, table: ClassTable, stroke: float, spec: SheetSpec
+) -> Pixels:
     residual = patch.datum - fields[tuning.STRENGTH] * patch.behind
     residual[0] -= fields[tuning.TONE]
     excess = np.maximum(fields[tuning.STRENGTH] - np.float32(table.strength), 0)
     excess *= np.float32(tuning.CONFINED)
-    planes = residual, patch.behind, patch.unsure, excess, patch.rough, patch.area, patch.seen
-    given, table = kernels.Given(*map(_flat, planes)), ClassTable(*map(np.float32, table))
+    covered = patch.area
+    if spec.soft_strokes:
+        fringe = _near_strokes(residual[0], patch.unsure, table, stroke)
+        covered = np.maximum(covered, fringe * np.float32(tuning.FRINGE_COVER))
+    planes = residual, patch.behind, patch.unsure, excess, patch.rough, covered, patch.seen
+    given, table = (
+        kernels.Given(*map(_flat, planes)),
+        ClassTable._make(np.asarray(each, np.float32) for each in table),
+    )
     scores = np.empty((len(tuning.CLASSES), *patch.seen.shape), np.float32)
-    odds = np.array([tuning.CLASS_ODDS, tuning.AREA_ODDS], np.float32)
+    odds = np.array([tuning.CLASS_ODDS, tuning.COVERED_ODDS], np.float32)
     kernels.score_classes(given, table, odds, _flat(scores))
     probability = label_probability(scores, spec)
     counts = residual.shape[:1], residual.shape[:1], (), (5,)
     shares = kernels.Shares(*(np.empty((*n, *patch.seen.shape), np.float32) for n in counts))
     flat = kernels.Shares(*map(_flat, shares))
     kernels.share_residual(given, table, _flat(probability), _flat(fields), flat)
-    return Pixels(patch, fields, residual, probability, shares)
+    return Pixels(patch, fields, residual, covered, probability, shares)
+
+
+def _near_strokes(
+    grey: np.ndarray, unsure: np.ndarray, table: ClassTable, stroke: float
+) -> np.ndarray:
+    """Where lines lie on lines, the ghost would otherwise learn to explain their fringes."""
+    surely_own = grey - np.float32(2 * table.scatter[INK, 0]) * unsure
+    inked = surely_own > tuning.SURE_INK * min(table.marks[INK, 0], tuning.FULL_INK)
+    size = 2 * min(max(round(tuning.FRINGE * stroke), 1), tuning.WIDEST_FRINGE) + 1
+    return cv2.dilate(
+        inked.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (size, size))
+    )
 
 
 def label_probability(scores: np.ndarray, spec: SheetSpec) -> np.ndarray:

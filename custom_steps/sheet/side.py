@@ -11,6 +11,7 @@ from unbleed.custom_steps.sheet.pixels import Patch
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.models.sheet.ghost import GhostShape
+from unbleed.models.sheet.page import solid
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.scans.alignment import Warp
 from unbleed.scans.grids import Box, cut, enlarge
@@ -38,7 +39,7 @@ class Levels(NamedTuple):
     wash: np.ndarray | None
     haze: np.ndarray | None
     through: np.ndarray  # grey
-    wide: np.ndarray  # grey: the wash and what goes through
+    wide: np.ndarray  # grey: what goes through, and the wash where it counts as ink
     rough: np.ndarray  # variance
     area: np.ndarray
     exposure: np.ndarray
@@ -48,7 +49,7 @@ class Levels(NamedTuple):
         wash, haze = (each if each.any() else None for each in (ground.wash, ground.haze))
         whole, through = ground.paper + ground.wash + ground.through, grey(ground.through)
         rough = (tuning.ROUGHNESS * ground.darkness) ** 2 + (tuning.THROUGH_SPREAD * through) ** 2
-        wide = through + grey(ground.wash)
+        wide = through + solid(grey(ground.wash))
         return cls(whole, wash, haze, through, wide, rough, ground.area, ground.exposure)
 
 

@@ -52,7 +52,13 @@ class SideFit(NamedTuple):
 
     def on_sample(self, patch: Patch) -> Pixels:
         knots = KnotGrid(len(self.patches), SPAN, SPAN).expand(self.sample)
-        return infer(patch, field_planes(knots, self.side.cell), self.table, self.spec)
+        return infer(
+            patch,
+            field_planes(knots, self.side.cell),
+            self.table,
+            self.side.paper.stroke,
+            self.spec,
+        )
 
     def on_tile(
         self, tile: Box, knots: np.ndarray, marks: Marks, margin: int
@@ -65,7 +71,9 @@ class SideFit(NamedTuple):
             tone, strength = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
             fit = self._replace(look=self.look.widened(tone, strength))
         fields = field_planes(knots[:, :, *outer.blocks(cell).with_ends], cell)
-        return outer, infer(self.side.patch(outer, marks), fields, fit.table, self.spec)
+        return outer, infer(
+            self.side.patch(outer, marks), fields, fit.table, self.side.paper.stroke, self.spec
+        )
 
     def parameters(self, marks: Marks) -> dict[str, float]:
         side, strength = self.side, 0.0

@@ -125,7 +125,7 @@ def _propose_label(own: Own, labels: Array, y: int, x: int, chance: float, weigh
     for k in range(weights.size):
         total += math.exp(weights[k] - top)
         weights[k] = total
-    return min(np.searchsorted(weights, chance * total, side="right"), weights.size - 1)
+    return min(int(np.searchsorted(weights, chance * total, side="right")), weights.size - 1)
 
 
 @kernel

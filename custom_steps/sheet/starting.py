@@ -11,6 +11,7 @@ from unbleed.custom_steps.sheet.fields import KnotGrid
 from unbleed.custom_steps.sheet.patches import choose_patches
 from unbleed.custom_steps.sheet.side import Ghost, Marks, Side
 from unbleed.custom_steps.sheet.side_fit import SideFit
+from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH
 from unbleed.scans.alignment import Warp
@@ -47,11 +48,9 @@ def first_marks(sides: Sequence[Side], warps: Sequence[Warp]) -> list[np.ndarray
         outer = box.grown(2)
         behind = warps[s].pull(greys[1 - s], outer) if warps else np.zeros(outer.shape, np.float32)
         own = own_marks(cut(greys[s], outer), behind, *bounds[s])[box.within(outer)]
-        if sides[s].levels.wash is not None:
-            own |= sides[s].surveyed(sides[s].levels.wash, box).any(2)
-        marks[s][box.slices] *= cv2.merge([own.astype(np.uint16)] * marks[s].shape[2]).reshape(
-            *box.shape, -1
-        )
+        if (wash := sides[s].levels.wash) is not None:
+            own |= sides[s].surveyed(wash, box).any(2)
+        marks[s][box.slices] *= as_image([own.astype(np.uint16)] * marks[s].shape[2])
 
     in_threads(measure, jobs)
     bounds = in_threads(limits, range(len(sides)))
@@ -71,8 +70,8 @@ def first_fit(side: Side, own: np.ndarray, marks: Marks, spec: SheetSpec) -> Sid
     """Rough parameters, given the side's `own` marks."""
     size = SPAN * side.cell
     boxes = choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))
-    marked = np.concatenate([cut(own, box).any(2) for box in boxes]).view(np.uint8)
-    marked = cv2.dilate(marked, np.ones((3, 3), np.uint8)) > 0
+    inked = np.concatenate([cut(own, box).any(2) for box in boxes]).view(np.uint8)
+    marked = cv2.dilate(inked, np.ones((3, 3), np.uint8)) > 0
     look, strength = looks.first_look(side.patches(boxes, marks), marked, spec)
     values = np.zeros((2, KnotGrid(len(boxes), SPAN, SPAN).size))
     values[STRENGTH, -1] = strength

@@ -18,7 +18,7 @@ class Laws:
         self.region, self.tables, self.seen = region, region.tables(), region.seen
         self.hats = [region.hats(level) for level in range(len(KNOTS))]
         self.is_mark = self.tables["spread"][0, :, 0] > 0
-        self.plain = region.area < 0.5
+        self.plain = region.covered < tuning.BARE
         self.blurs = [region.blurs(side) for side in range(2)]
 
     def cause(self, source: int, marks: np.ndarray) -> np.ndarray:

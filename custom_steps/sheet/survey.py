@@ -8,7 +8,7 @@ import numpy as np
 
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.haze import haze_of
-from unbleed.custom_steps.sheet.opening import first_look, is_additive, shown_on
+from unbleed.custom_steps.sheet.opening import exposure_of, first_look, is_additive
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans import ground as grounds
@@ -72,10 +72,18 @@ class Survey(NamedTuple):
         def with_through(side: int) -> Ground:
             ground = found[side]
             share = grounds.through_share(depths[side], self.behind(side, depths))
+            # A picture's details and their ghosts are alike too often, so only holes count there.
+            share *= ~self._pictured(side) | (depths[side] > grounds.DEEP_HOLE)
             through = ground.through * share[..., None]
             return ground._replace(through=through, darkness=ground.darkness + depths[side] * share)
 
         return in_threads(with_through, SIDES)
+
+    def _pictured(self, side: int) -> np.ndarray:
+        """Where a picture lies, on this side or behind it."""
+        backs = self.behind(side, [each.pictures.astype(np.float32) for each in self.wide])
+        spread = blur(backs, self.papers[side].stroke / self.papers[side].step / 2)
+        return self.wide[side].pictures | (spread > 0.02)
 
     def _ground(self, side: int, ghost: np.ndarray, spec: SheetSpec) -> Ground:
         """With every blotch taken to go through the leaf."""
@@ -83,9 +91,8 @@ class Survey(NamedTuple):
         stroke, shown = self.papers[side].stroke / self.papers[side].step, grey(ghost)
         clean = darkness - ghost
         sharp, bare = grounds.without_strokes(clean, stroke)
-        backs = self.behind(side, [each.pictures.astype(np.float32) for each in self.wide])
         # Under a ghost the paper is only as sure as the ghost.
-        bare *= ~(pictures | stains | (blur(backs, stroke / 2) > 0.02))
+        bare *= ~(stains | self._pictured(side))
         weight = bare / (1 + np.square(np.square(shown / np.float32(SLIGHT_GHOST))))
         paper = bridged(clean, weight, grounds.PAPER_REACH * stroke)
         paper[stains] = sharp[stains]
@@ -97,9 +104,9 @@ class Survey(NamedTuple):
             | (stains & (over > DARKEST_PAPER))
             | grounds.painted(blotches, darkness - paper, shown, stroke)
         )
-        exposure = 1 + area * np.float32(
-            shown_on(area & ~stains, grey(darkness), shown) - 1 if spec.spare_pictures else 0
-        )
+        exposure = np.ones_like(shown)
+        if spec.spare_pictures:
+            exposure = exposure_of(area & (self.papers[side].page > 0), grey(darkness), shown)
         haze = np.zeros_like(paper)
         if spec.haze:
             marks, on_page = grey(clean - paper) * (1 - bare), weight * self.papers[side].page

@@ -76,7 +76,7 @@ def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Mod
 
         ghosts = pt.stack([_ghost_on(side, 1 - side, marks, region) for side in range(2)])
         behind = declaration.deterministic("behind", ghosts, COLOURS)
-        bare = (1 - marked) * (region.area[:, None] < 0.5)
+        bare = (1 - marked) * (region.covered[:, None] < tuning.BARE)
         felt = bare * fields + (1 - bare) * region.on_marks
         grey = (np.arange(region.darkness.shape[1]) == 0)[:, None, None]
         strength = felt[:, STRENGTH, None] + by_class(tables["shift"])

@@ -67,6 +67,4 @@ def extra_coupling(spec: SheetSpec) -> np.ndarray:
     """Log odds (class, class) for an edge, beyond what Potts gives to equal labels."""
     extra = np.zeros((len(CLASSES),) * 2)
     extra[PAPER, SOAKED] = tuning.SOAKED_LIKE_PAPER * spec.beta
-    extra[[PAPER, SOAKED], INK] = -tuning.HARD_EDGE * spec.soft_strokes
-    extra[PALE, INK] = tuning.SOFT_EDGE * spec.soft_strokes
     return extra + extra.T

@@ -81,7 +81,9 @@ def _rise(marks: Any, unit: float, saturation: float, toe: float, xp: Any) -> An
 def _table(unit: float, *curves: float) -> np.ndarray:
     marks = np.arange(1 << 16, dtype=np.float32) * np.float32(MARK_UNIT)
     terms = zip(curves, RESPONSES, strict=True)
-    return np.float32(sum(share * curve(marks, unit, *kind) for share, kind in terms if share))
+    return np.asarray(
+        sum(share * curve(marks, unit, *kind) for share, kind in terms if share), np.float32
+    )
 
 
 def reach_of(width: float) -> int:
@@ -101,5 +103,5 @@ def blurred(plane: np.ndarray, width: float) -> np.ndarray:
         # A wide blur loses nothing at a lower resolution; the resizing is part of it.
         plane = cv2.resize(plane, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
         width = np.sqrt(width**2 - step**2 / 4) / step
-    plane = cv2.sepFilter2D(plane, -1, *[taps(width)] * 2)
+    plane = cv2.sepFilter2D(plane, -1, taps(width), taps(width))
     return cv2.resize(plane, size) if step > 1 else plane

@@ -21,6 +21,11 @@ def whole_ghost(
     return ghost
 
 
+def solid(wash: np.ndarray) -> np.ndarray:
+    """The part of a grey `wash` that belongs in the ink mask."""
+    return wash * (wash > tuning.PALEST_SOLID)
+
+
 def ink_limit(
     own: np.ndarray, ink_level: float, stroke: float, edge: float, additive: bool
 ) -> np.ndarray:
@@ -43,9 +48,13 @@ def ink_limit(
 
 def pale_mask(marked: np.ndarray, ink: np.ndarray, stroke: float) -> np.ndarray:
     """Pencil, stamps and the like: what is `marked` but is no ink, no fringe of it and no speck."""
-    fringe = cv2.dilate(ink.view(np.uint8), np.ones((2 * round(stroke / 2 + 1) + 1,) * 2, np.uint8))
-    pale = marked & (fringe == 0)
-    _, pieces, stats, _ = cv2.connectedComponentsWithStats(pale.view(np.uint8))
-    kept = stats[:, 2:4].max(1) >= tuning.SHORTEST_PALE_MARK * stroke
-    pale[pale] = kept[pieces[pale]]
-    return pale
+
+    def grown(mask: np.ndarray, reach: float) -> np.ndarray:
+        return cv2.dilate(
+            mask.view(np.uint8), np.ones((2 * max(round(reach), 1) + 1,) * 2, np.uint8)
+        )
+
+    clear = marked & (grown(ink, tuning.FRINGE * stroke + 0.5) == 0)
+    _, pieces, stats, _ = cv2.connectedComponentsWithStats(clear.view(np.uint8))
+    clear[clear] = (stats[:, 2:4].max(1) >= tuning.SHORTEST_PALE_MARK * stroke)[pieces[clear]]
+    return marked & ~ink & (grown(clear, stroke) > 0)

@@ -25,7 +25,7 @@ class Region(NamedTuple):
     wash: np.ndarray  # by channel
     through_depth: np.ndarray  # grey
     rough: np.ndarray  # variance
-    area: np.ndarray
+    covered: np.ndarray
     exposure: np.ndarray
     beyond: (
         np.ndarray
@@ -86,9 +86,9 @@ class Region(NamedTuple):
     def class_odds(self) -> np.ndarray:
         """(side, class, y, x)"""
         shape = (-1, 1, 1)
-        return tuning.CLASS_ODDS.reshape(shape) + self.area[:, None] * tuning.AREA_ODDS.reshape(
-            shape
-        )
+        return tuning.CLASS_ODDS.reshape(shape) + self.covered[
+            :, None
+        ] * tuning.COVERED_ODDS.reshape(shape)
 
     def hats(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Linear interpolation from a level's knots to the pixels, down and across."""
@@ -114,7 +114,7 @@ class Region(NamedTuple):
 _DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("darkness", "ground", "beyond"), COLOURS),
     **dict.fromkeys(("wash", "haze"), ("side", "channel", "y", "x")),
-    **dict.fromkeys(("through_depth", "rough", "area", "exposure", "rim", "ink_limit"), PLANE),
+    **dict.fromkeys(("through_depth", "rough", "covered", "exposure", "rim", "ink_limit"), PLANE),
     **dict.fromkeys(("on_marks", "slow"), ("side", "field", "y", "x")),
     **dict.fromkeys(("noise", "scatter", "ink"), _BY_AXIS),
     **dict.fromkeys(("usual_strength", "unit"), ("side",)),

@@ -5,14 +5,15 @@ import numpy as np
 CLASSES = ("paper", "pale", "ink", "paint", "soaked")
 PAPER, PALE, INK, PAINT, SOAKED = range(len(CLASSES))
 
-# Prior log odds of each class, and what is added to them inside a picture or a tint.
+# Prior log odds of each class, and what is added to them where paint or a stroke's fringe is.
 CLASS_ODDS = np.array([0, -2.0, -1.5, -4.0, -2.5])
-AREA_ODDS = np.array([-3.0, 0, 0, 2.0, -4.0])
+COVERED_ODDS = np.array([-3.0, 0, 0, 1.0, -2.5])
 # In units of beta, for an edge between two classes. Paper is paper, whatever came through it.
 SOAKED_LIKE_PAPER = 0.5
-# Log odds against paper that touches ink: a scanner puts a pale pixel between them.
-HARD_EDGE = 1.0
-SOFT_EDGE = 1.3  # and for a pale pixel that does
+# A stroke is where a side's own darkness surely passes this share of the ink's level. Its fringe
+# is so many strokes wide, up to so many pixels, and gets this share of the covered odds.
+SURE_INK, FRINGE, WIDEST_FRINGE, FRINGE_COVER = 0.6, 0.5, 2, 0.6
+BARE = 0.15  # a pixel that is less covered than this is bare
 
 # Means and standard deviations of marks, as shares of the ink's level.
 INK_SPREAD = 0.3
@@ -56,8 +57,9 @@ GRAIN_WIDTH, GRAIN_DEPTH = 0.15, 1.2  # in cells, and in standard deviations of 
 OF_LETTER, OF_INK = 0.75, 0.65
 STROKE_REACH, LETTER_REACH = 0.4, 1.5  # in strokes
 PALEST_LETTER = 1.35  # times `edge` of the ink's contrast, or none of the letter is ink
+PALEST_SOLID = 0.8  # a wash that is paler than this is a tint, and no ink
 PALEST_MARK = 3.0  # in units of the grain
-SHORTEST_PALE_MARK = 3.0  # in strokes
+SHORTEST_PALE_MARK = 2.0  # in strokes
 
 # Standard deviations of the blurs of which a ghost's is a mixture, in pixels at a cell of 8.
 BLUR_WIDTHS = (0.0, 0.7, 1.1, 1.7, 2.6, 4.5)

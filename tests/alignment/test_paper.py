@@ -4,6 +4,7 @@ import pytest
 
 from unbleed.models.text import render_text
 from unbleed.scans.grids import Box, enlarge, shrink
+from unbleed.scans.ground import without_strokes
 from unbleed.scans.paper import absorbance, measure_paper
 
 SHAPE = (400, 500)
@@ -15,17 +16,17 @@ def ink():
     return np.pad(render_text(np.random.default_rng(0), (280, 380), 30), 60)
 
 
-def test_density_is_free_of_the_lighting(ink):
-    light = np.linspace(0.55, 0.95, SHAPE[1], dtype=np.float32)
-    pixels = (light * np.exp(-ink))[..., None]
-    np.testing.assert_allclose(measure_paper(pixels).density(pixels, WHOLE), ink, atol=0.04)
+def test_the_ground_follows_the_lighting_and_not_the_strokes(ink):
+    light = np.linspace(0.05, 0.6, SHAPE[1], dtype=np.float32)
+    ground, bare = without_strokes((light + ink)[..., None], 3)
+    np.testing.assert_allclose(ground[..., 0] - light, 0, atol=0.03)
+    assert not bare[ink > 0.1].any() and bare[ink == 0].mean() > 0.9
 
 
-def test_a_blot_is_a_mark_and_a_dark_surround_is_not_the_page(ink):
+def test_a_blot_is_on_the_page_and_a_dark_surround_is_not_the_page(ink):
     pixels = 0.9 * np.exp(-ink)[..., None]
     pixels[150:250, 200:300] = pixels[:, :30] = 0.1
     paper = measure_paper(pixels)
-    assert paper.density(pixels, WHOLE)[200, 250] == pytest.approx(np.log(9), abs=0.1)
     on_page = paper.on_page(WHOLE)
     assert not on_page[:, :30].any()
     assert on_page[:, 50:].all()

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from functools import partial
 
 import cv2
 import numpy as np
@@ -9,10 +8,10 @@ import pytest
 from unbleed import InputError, UnbleedWarning, restore
 from unbleed.analysis.metrics import f_measure, psnr
 from unbleed.compiled import use_threads
+from unbleed.custom_steps.sheet import side as tiling
 from unbleed.models.sheet import SheetSpec, simulate_sheet
-from unbleed.restoration import driver
+from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.restoration.blank import is_blank
-from unbleed.restoration.side import Side
 
 
 def gain(side, clean):
@@ -65,8 +64,7 @@ def test_the_ghost_of_red_ink_leaves_no_colour():
 
 
 def test_tiles_and_threads_change_nothing(sheet, restored, monkeypatch):
-    assert restored.front.pixels.shape[1] < Side(restored.front.pixels).tile
-    monkeypatch.setattr(driver, "Side", partial(Side, tile=192))
+    monkeypatch.setattr(tiling, "TILE", 192)
     runs = []
     for threads in (1, 3):
         with use_threads(threads):
@@ -125,7 +123,7 @@ def test_specks_stains_and_edges_are_blank_but_a_page_number_is_not():
 
     def blank():
         marks = (ink / 255 + stain).astype(np.float32)
-        return is_blank(marks > 0.15, marks, 5)
+        return is_blank(marks > 0.15, (marks[..., None] / MARK_UNIT).astype(np.uint16), 5)
 
     assert blank()
     cv2.putText(ink, "12", (480, 1330), cv2.FONT_HERSHEY_SIMPLEX, 0.8, 255, 2)

@@ -48,7 +48,7 @@ def _busy_box(leaf: LeafFit) -> Box:
     plain = side.paper.page * ~(survey.wide[0].pictures | survey.wide[0].stains)
     window = (max(USUAL_SIZE // side.paper.step, 1),) * 2
     here, there, backed = (
-        cv2.blur(np.float32(plane * plain), window, borderType=cv2.BORDER_CONSTANT)
+        cv2.blur((plane * plain).astype(np.float32), window, borderType=cv2.BORDER_CONSTANT)
         for plane in (
             ghosts[0],
             survey.behind(0, ghosts),

@@ -44,14 +44,14 @@ def describe(
         )
         rows = [(name.replace("_", " ").capitalize(), x) for name, x in alignment.items()]
         tables.append(Table("How the back lay", ["", "Value"], rows))
-    if rows := [
+    if flags := [
         (name, *flag.box, flag.lightened, flag.reason)
         for name, side in sides.items()
         for flag in side.flags
     ]:
         columns = ["Side", "Left", "Top", "Width", "Height", "Levels lighter", "Why"]
         caption = "The side's own marks may have been lightened here. Compare with the scan."
-        tables.insert(0, Table("Places to look at", columns, rows, caption=caption))
+        tables.insert(0, Table("Places to look at", columns, flags, caption=caption))
     front, back = (side.parameters for side in leaf)
     tables.append(
         Table(

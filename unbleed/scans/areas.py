@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.scans.grids import blur
+from unbleed.scans.grids import blur, components
 from unbleed.scans.ground import WIDEST_STROKE, closed, grey, slopes
 
 FAINTEST = 0.06  # darkness over the cleanest paper, in the darkest channel
@@ -13,6 +13,7 @@ DARKEST_PAPER = 0.4  # the same; a darker place is a mark, however soft its outl
 SHARP = 0.012  # rise for each pixel, at an outline
 SMALLEST = 11  # the side of a square of the least picture, in strokes
 STRONGER = 1.5  # an edge is one side's own if it is this many times steeper there
+SURROUND = 0.1  # of the scan's border; a mark that lies along more may be what the leaf lay on
 LEAST_OWN_OUTLINE = 0.5
 LEAST_GHOST = 0.15  # of the strength of the writing's ghost
 
@@ -33,7 +34,7 @@ def wide_marks(
     """
     depth = over.max(2)
     marked = _outlined(depth, ground)
-    count, marks = cv2.connectedComponents(cv2.dilate(marked, np.ones((5, 5), np.uint8)))
+    count, marks = components(cv2.dilate(marked, np.ones((5, 5), np.uint8)))
     own, other = (slopes(blur(plane, 2.5)) for plane in (grey(ground), behind[..., 1].copy()))
     known = np.isfinite(other) & (marks > 0)
     own, other, at = own[known], other[known], marks[known]
@@ -50,7 +51,8 @@ def wide_marks(
     # The surround of a book has another outline on each side, but is dark on both.
     paler_behind = np.bincount(inside[behind[..., 0] * STRONGER < grey(over)], minlength=count)
     at_border = np.concatenate([marks[[0, -1]].ravel(), marks[:, [0, -1]].ravel()])
-    casts[at_border] &= (paler_behind > size / 2)[at_border]
+    surrounds = np.bincount(at_border, minlength=count) > SURROUND * at_border.size
+    casts &= ~surrounds | (paler_behind > size / 2)
     deep = np.bincount(inside.ravel(), depth.ravel(), count) / np.maximum(size, 1)
     notable = (deep > 1.5 * FAINTEST) & (
         size * np.maximum(deep / DARKEST_PAPER, 1)
@@ -72,7 +74,7 @@ def _outlined(depth: np.ndarray, ground: np.ndarray) -> np.ndarray:
     """All that can't be reached from clean paper without crossing an outline."""
     rises = [np.abs(slopes(blur(plane.copy(), 0.8))) for plane in np.moveaxis(ground, 2, 0)]
     open_ground = (np.max(rises, axis=0) <= SHARP) & (depth < DARKEST_PAPER)
-    count, fields = cv2.connectedComponents(open_ground.view(np.uint8), connectivity=4)
+    count, fields = components(open_ground, connectivity=4)
     clean = np.bincount(fields[depth < FAINTEST / 2], minlength=count)
     sizes = np.bincount(fields[open_ground], minlength=count)
     is_paper = (clean > 0.05 * sizes) | (sizes > depth.size / 4)

@@ -81,6 +81,12 @@ def block_centres(shape: tuple[int, ...], step: int) -> np.ndarray:
     return (np.indices(shape[:2]).reshape(2, -1)[::-1].T + 0.5) * step - 0.5
 
 
+def components(mask: np.ndarray, connectivity: int = 8) -> tuple[int, np.ndarray]:
+    """The number of each pixel's connected piece, from 1, and one more than the greatest."""
+    count, pieces = cv2.connectedComponents(mask.view(np.uint8), connectivity=connectivity)
+    return count, np.asarray(pieces, np.int32)
+
+
 def cut(plane: np.ndarray, box: Box) -> np.ndarray:
     """A copy of `box`, with zeros where it reaches past the plane."""
     part, inside = np.zeros((*box.shape, *plane.shape[2:]), plane.dtype), box.clipped(plane.shape)

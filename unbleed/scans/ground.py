@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.scans.grids import Box, blur, enlarge, shrink
+from unbleed.scans.grids import Box, blur, components, enlarge, shrink
 
 WIDEST_STROKE = 6  # in usual strokes; anything wider belongs to the ground
 NARROWEST_THROUGH = 2.2  # in usual strokes; where strokes cross, both sides are dark too
@@ -18,6 +18,7 @@ PALEST_PAINT = 0.25
 PAINT_GAP, PAINT_REACH = 3.0, 6.0  # in usual strokes
 DARKEST_AT_RISK = 1.1  # darker paint could not be taken for ghost
 AS_DARK = 0.7  # of the paint nearby
+DEEP_HOLE = 1.2
 FAINTEST_THROUGH = 0.08
 THROUGH_BALANCE = (0.3, 0.5)  # the paler side's share of the darker, from no mark to a sure one
 
@@ -126,16 +127,16 @@ def painted(
     if not own.any():
         return own
     window = (2 * round(PAINT_REACH * stroke) + 1,) * 2
-    total, count = (cv2.blur(np.float32(plane), window) for plane in (depth * own, own))
+    total, count = (cv2.blur(plane.astype(np.float32), window) for plane in (depth * own, own))
     alike = (
         (count > 1e-4)
         & (total < DARKEST_AT_RISK * count)
         & (darkest(marks) * count > AS_DARK * total)
     )
-    _, pieces = cv2.connectedComponents((alike | own).view(np.uint8))
+    pieces_count, pieces = components(alike | own)
     return (
         closed(own, PAINT_GAP * stroke / 2)
-        | (np.bincount(pieces[own], minlength=pieces.max() + 1) > 0)[pieces]
+        | (np.bincount(pieces[own], minlength=pieces_count) > 0)[pieces]
     )
 
 

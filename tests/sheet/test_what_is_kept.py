@@ -1,0 +1,189 @@
+"""Pictures, colours, stains and marks that go through the leaf, and what is said of the doubts."""
+
+import json
+import warnings
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+from unbleed import UnbleedWarning, read_scan, restore
+from unbleed.analysis.metrics import psnr
+from unbleed.models.sheet import simulate_sheet
+from unbleed.restoration.inputs import read_masks
+from unbleed.scans import Scan
+
+pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+KINDS = {
+    "pictures": {"pictures": True, "ghost": 0.15},
+    "stains": {"stains": True, "colours": True, "ghost": 0.25},
+    "additive": {"pictures": True, "additive": True, "ghost": 0.1},
+    "soaked": {"soak": 0.3},
+}
+
+
+@cache
+def made(kind):
+    sheet = simulate_sheet(11, (480, 600), text_size=26, **KINDS[kind])
+    with warnings.catch_warnings(action="ignore", category=UnbleedWarning):
+        return sheet, restore(sheet.front, sheet.back)
+
+
+def sides_of(sheet, leaf):
+    return (leaf.front, sheet.front_clean / 255), (leaf.back, sheet.back_clean / 255)
+
+
+def damage(side, clean):
+    """How many levels farther from the truth the worst block is than it was."""
+    errors = (
+        cv2.blur(((x - clean) ** 2).mean(2), (16, 16)) for x in (side.scan.pixels, side.pixels)
+    )
+    before, after = (255 * np.sqrt(np.abs(each)) for each in errors)
+    return (after - before).max()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_ghost_goes_and_nothing_real_does(kind):
+    for side, clean in sides_of(*made(kind)):
+        assert psnr(side.pixels, clean) - psnr(side.scan.pixels, clean) > 11
+        assert damage(side, clean) < 8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_intervals_cover_the_truth(kind):
+    for side, clean in sides_of(*made(kind)):
+        ghosted = (clean - side.scan.pixels).mean(2) > 2 / 255
+        inside = np.abs((side.pixels - clean).mean(2)) < 1.645 * side.pixels_sd
+        assert 0.8 < inside[ghosted].mean() < 0.97
+
+
+def test_paper_keeps_its_grain(sheet, restored):
+    clean = sheet.front_clean.mean(2) / 255
+    ghosted = (clean - restored.front.scan.pixels.mean(2) > 0.1) & (
+        cv2.erode(clean, np.ones((5, 5))) > 0.78
+    )
+    kept, true = (
+        cv2.Laplacian(x, -1)[ghosted].std() for x in (restored.front.pixels.mean(2), clean)
+    )
+    assert 0.7 < kept / true < 1.6
+
+
+def test_opaque_paint_is_not_lightened_by_a_ghost_that_it_hides(sheet):
+    front = sheet.front.copy()
+    front[100:220, 120:300] = np.random.default_rng(0).normal([110, 130, 190], 2, (120, 180, 3))
+    side = restore(front, sheet.back).front
+    assert np.abs(side.pixels - side.scan.pixels)[105:215, 125:295].max() < 8 / 255
+
+
+def test_a_blot_on_both_sides_stays_black(sheet):
+    blot = cv2.circle(np.zeros(sheet.front_ink.shape, np.float32), (220, 160), 18, 1, -1)
+    covers = blot, cv2.remap(blot, sheet.back_to_front, None, cv2.INTER_LINEAR)
+    scans = [
+        x * (1 - 0.9 * c[..., None]) / 255
+        for x, c in zip((sheet.front, sheet.back), covers, strict=True)
+    ]
+    leaf = restore(*scans)
+    for side, cover in zip((leaf.front, leaf.back), covers, strict=True):
+        assert side.pixels[cover == 1].mean() < 0.1
+
+
+def test_caution_removes_less_and_seldom_too_much():
+    sheet, bold = made("soaked")
+    leaf = restore(sheet.front, sheet.back, cautious=True)
+    for (side, clean), other in zip(sides_of(sheet, leaf), (bold.front, bold.back), strict=True):
+        assert (side.pixels <= other.pixels + 1e-6).all()
+        too_light = [np.mean((x.pixels - clean).mean(2) > 3 / 255) for x in (side, other)]
+        assert too_light[0] < too_light[1] / 4
+        assert psnr(side.pixels, clean) > psnr(side.scan.pixels, clean) + 4
+
+
+def test_an_erased_mark_is_flagged_and_caution_keeps_it(sheet, restored, tmp_path):
+    """A smudge of the front's own, shaped like the ink behind it, can't be told from soaked ink."""
+    assert not restored.front.flags and not restored.back.flags
+    patch = cv2.GaussianBlur(
+        cv2.circle(np.zeros(sheet.front_ink.shape), (220, 160), 22, 1, -1), (0, 0), 4
+    )
+    ghost = np.minimum(sheet.front / sheet.front_clean.clip(1), 1)
+    front = sheet.front / 255 * ghost ** (1.5 * patch[..., None])
+    with pytest.warns(UnbleedWarning, match="front's own marks may have been lightened"):
+        leaf = restore(front, sheet.back)
+    left, top, width, height = leaf.front.flags[0].box
+    assert abs(left + width / 2 - 220) < 25 and abs(top + height / 2 - 160) < 25
+    leaf.write(tmp_path)
+    (flag, *_) = json.loads((tmp_path / "result.json").read_text())["front"]["flags"]
+    assert flag["box"] == [left, top, width, height] and flag["lightened"] >= 12
+    assert "Places to look at" in (tmp_path / "report.html").read_text()
+    careful = restore(front, sheet.back, cautious=True).front
+    assert (leaf.front.pixels - careful.pixels).mean(2)[patch > 0.5].max() > 25 / 255
+
+
+def test_masks_keep_hairlines_and_pale_marks_have_their_own(sheet, restored, tmp_path):
+    faint, side = sheet.front_faint, restored.front
+    assert side.pale_marks[faint].mean() > 0.6 > 0.2 > side.ink[faint].mean()
+    assert restored.back.pale_marks.mean() < 0.1 * side.pale_marks.mean()
+    restored.write(tmp_path, layers=True, report=False)
+    np.testing.assert_array_equal(
+        read_scan(tmp_path / "front_pale.png").pixels[..., 0] == 0, side.pale_marks
+    )
+
+    front = sheet.front.copy()
+    front[4:14, 100:104] = front[4:14, 110:114] = 60
+    front[9, 104:110] = 150
+    assert restore(front, sheet.back).front.ink[9, 104:110].all()
+
+
+LAYS = {
+    "mirrored": (lambda image: image[:, ::-1], {"mirrored_already"}),
+    "on its side": (np.rot90, {"on_its_side"}),
+    "on its other side": (lambda image: np.rot90(image, -1), {"on_its_side"}),
+    "both": (lambda image: image.swapaxes(0, 1), {"mirrored_already", "on_its_side"}),
+}
+
+
+@pytest.mark.parametrize("lay", LAYS)
+def test_a_back_that_lies_otherwise_is_recognised(sheet, restored, lay):
+    laid, keys = LAYS[lay]
+    with pytest.warns(UnbleedWarning, match="left as it lay"):
+        leaf = restore(sheet.front, laid(sheet.back))
+    assert {key for key, value in leaf.alignment.items() if value is True} == keys
+    assert abs(leaf.alignment["degrees_clockwise"]) < 2
+    assert psnr(leaf.back.pixels, laid(restored.back.pixels)) > 40
+
+
+def test_a_second_scan_of_the_front_is_not_taken_for_a_mirrored_back(sheet):
+    paler = (255 * (np.roll(sheet.front, 3, axis=1) / 255) ** 0.8).astype(np.uint8)
+    assert restore(sheet.front, paler).status == "no-match"
+
+
+FLAGS = np.arange(12).reshape(3, 4) < 5
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        FLAGS,
+        FLAGS.tolist(),
+        FLAGS.astype(int),
+        FLAGS.astype(np.uint8),
+        xr.DataArray(FLAGS, dims=("y", "x")),
+        xr.DataArray(FLAGS.T.astype(int), dims=("x", "y")),
+        Scan.from_array(FLAGS.astype(np.uint8)),
+        np.uint8(255 * ~FLAGS),
+        1.0 * ~FLAGS,
+        Image.fromarray(~FLAGS),
+    ],
+)
+def test_a_protect_mask_means_what_its_user_meant(mask):
+    scan = Scan.from_array(np.zeros((3, 4)))
+    np.testing.assert_array_equal(read_masks(mask, (scan, scan))[0][0], FLAGS)
+
+
+def test_integer_zeros_protect_nothing_but_a_black_picture_protects_all():
+    scan = Scan.from_array(np.zeros((3, 4)))
+    (nothing, everything), _ = read_masks(
+        (np.zeros((3, 4), int), np.zeros((3, 4), np.uint8)), (scan, scan)
+    )
+    assert everything.all() and not nothing.any()
