@@ -6,17 +6,20 @@ import cv2
 import numpy as np
 
 from unbleed.custom_steps.sheet.pixels import Pixels
-from unbleed.models.sheet.tuning import INK
+from unbleed.models.sheet.tuning import INK, ROUGHNESS
 from unbleed.scans.grids import shrink
+from unbleed.scans.ground import PALEST_PAINT
 
 # Each reason, and the 8-bit levels by which a cell must have been lightened to be flagged for it.
 REASONS = {
-    "an unusually dark ghost was removed right beside the side's own marks": 30,
+    "an unusually dark ghost was removed right beside the side's own marks": 35,
     "what was removed here is as dark as the mark behind it, so it may go through the leaf": 20,
     "paint or a picture was lightened here": 35,
     "this is now lighter than the paper round it": 12,
+    "more was removed than the picture behind explains, so a tint may have gone with it": 8,
 }
 UNUSUAL = 2.0  # times the usual ghost
+EXPLAINED = 1.3  # the same, where a picture lies behind
 AS_DARK = 0.85  # of the darkness behind
 JOINED = 2  # cells: flagged ones this near share a box
 MOST_FLAGS = 25  # on a side
@@ -50,13 +53,18 @@ def risks(
     """
     patch, marked = pixels.patch, pixels.marked
     beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8)) > 0.5
-    wide = cv2.erode(patch.area, np.ones((2 * cell + 1,) * 2, np.uint8))  # not a bold letter
+    square, usual = np.ones((2 * cell + 1,) * 2, np.uint8), np.float32(strength) * patch.behind[0]
+    own = pixels.shares.marks[0] + np.sqrt(patch.rough) / np.float32(ROUGHNESS)
+    paint = cv2.erode(patch.area, square) * (own > PALEST_PAINT)  # and not bold letters
+    backed_by_picture = cv2.erode(patch.behind[0], square) > PALEST_PAINT
+    unexplained = (ghost - EXPLAINED * usual) / np.maximum(ghost, np.float32(1e-3))
     too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
     shares = (
-        (ghost > UNUSUAL * strength * patch.behind[0]) & beside_marks,
+        (ghost > UNUSUAL * usual) & beside_marks,
         ghost > AS_DARK * patch.unsure,
-        wide * (1 - pixels.probability[INK]),
+        paint * (1 - pixels.probability[INK]),
         too_light.clip(0, 1) * (1 - patch.area),
+        unexplained.clip(0, 1) * backed_by_picture,
     )
     return np.stack([shrink(lifted * share, cell) for share in shares])
 

@@ -19,8 +19,8 @@ from unbleed.scans.grids import Box, cut
 from unbleed.scans.ground import grey
 
 LONGEST_REACH = 8  # pixels over which a mark's ghost is sampled with it; the rest is plugged in
-# The share of a page's pixels that tell of its noise, its scatter and its ink.
-TELLING = np.array([0.5, 0.05, 0.05])
+# What each of a page's pixels tells of the logs of its noise, its scatter and its ink level.
+INFORMATION = np.array([1.0, 0.1, 1.5])
 SLOW_DOUBT = 0.25  # what the page leaves of the prior spread of the widest knots
 _SHARP = ("darkness", "marks", "behind", "ground", "wash")  # resampled without a blur
 _ANSWERS = ("ghost", "ink_probability", "lightened")
@@ -117,7 +117,7 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         return 0 * ground if image is None else np.moveaxis(side.surveyed(image, outer), 2, 0)
 
     planes = {
-        "darkness": patch.datum + ground,
+        "darkness": side.axes.planes(side.scale.darkness(cut(side.pixels, outer))),
         "ground": ground,
         "wash": by_channel(levels.wash),
         "haze": by_channel(levels.haze) * hazed(leaf, number, outer, patch),
@@ -181,7 +181,7 @@ def _known(fit: SideFit, planes: dict[str, np.ndarray], count: int) -> dict[str,
             "noise": padded(fit.look.noise, 1),
             "scatter": padded(fit.look.scatter),
             "ink": padded(fit.look.ink),
-            "shade_sd": np.minimum(1 / np.sqrt(2 * TELLING * np.prod(side.shape)), 0.5),
+            "shade_sd": np.minimum(1 / np.sqrt(INFORMATION * np.prod(side.shape)), 0.5),
             "usual_strength": fit.strength,
             "to_channels": padded(side.axes.to_channels, axes=2),
             "colour": padded(shape.colour, axes=2),

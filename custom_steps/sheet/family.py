@@ -102,7 +102,12 @@ class SheetFamily(Family):
         named = zip((*Shades._fields, *FIELDS, *KNOTS, "through"), drawn, strict=True)
         return {name: value for name, value in named if name in self.variables}
 
+    def values(self, point: Point) -> Point:
+        """Each of the declared variables at `point`."""
+        return point
+
     def read(self, point: Point) -> Draw:
+        point = self.values(point)
         state, region = State(self.laws, point), self.region
         # The ghost's departure is integrated out of the model. The marks that are not shown are
         # fresh standard normals, and so serve to draw it.
@@ -147,7 +152,7 @@ class SheetFamily(Family):
 
     def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[PixelLaw]:
         """For each side: its classes' log weights (class, pixel), misses and variances."""
-        state, laws = State(self.laws, point), []
+        state, laws = State(self.laws, self.values(point)), []
         alike = around.alike(state.labels, len(CLASSES), 4)
         for side in range(2):
             own = own_terms(state, side)
@@ -198,7 +203,8 @@ class SheetFamily(Family):
         return found
 
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
-        return {name: (dims, point[name]) for name, dims in self.variables.items()}
+        values = self.values(point)
+        return {name: (dims, values[name]) for name, dims in self.variables.items()}
 
     def point(self, state: Values) -> Point:
         return {name: state[name] for name in self.variables}

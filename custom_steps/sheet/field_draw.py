@@ -4,18 +4,22 @@ Noise is added to the data and to the prior's mean, each with its own variance; 
 results is a draw (Papandreou and Yuille's perturb-and-MAP).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from unbleed.custom_steps.sheet.state import Laws, State
-from unbleed.models.sheet.tuning import LEVEL_RATIO, STRENGTH, TONE
+from unbleed.models.sheet.tuning import FIELDS, LEVEL_RATIO, STRENGTH, TONE
 
 
 class FieldDraw:
     """Coefficients are standardised, as (field, coefficient): each level, then the mean."""
 
-    def __init__(self, laws: Laws, side: int) -> None:
+    def __init__(self, laws: Laws, side: int, free_means: Sequence[bool]) -> None:
+        self.free, self.field_sd = np.array(free_means), laws.region.field_sd[side].copy()
+        self.field_sd[:, -1] *= self.free
         self.side, self.shapes = side, [(d.shape[1], a.shape[1]) for d, a in laws.hats]
         self.down, self.across = laws.hats[0]
         # The levels nest, so each is a sum of the finest one's hats.
@@ -32,7 +36,7 @@ class FieldDraw:
         self.to_finest = sparse.block_diag(
             [
                 sparse.hstack([sd * block for sd, block in zip(of_field, blocks, strict=True)])
-                for of_field in laws.region.field_sd[side]
+                for of_field in self.field_sd
             ],
             format="csr",
         )
@@ -56,8 +60,10 @@ class FieldDraw:
             (state.bare & state.laws.seen)[side] / state.variance[side],
             state.behind[side],
         )
+        held = [state.point[name][side] for name in FIELDS]
+        centre = np.where(self.free, region.field_mean[side], held)
         # What the coefficients have to explain: the miss, and what they explain of it now.
-        now = state.fields[side] - region.slow[side] - region.field_mean[side][:, None, None]
+        now = state.fields[side] - region.slow[side] - centre[:, None, None]
         target = state.miss[side] + now[STRENGTH] * behind
         target[0] += now[TONE]
         pull = weight * target + np.sqrt(weight) * rng.standard_normal(target.shape)
@@ -72,7 +78,7 @@ class FieldDraw:
         drawn = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(right)
         ends = np.cumsum([rows * columns for rows, columns in self.shapes])
         *knots, means = np.split(drawn.reshape(2, -1), ends, axis=1)
-        means = region.field_mean[side] + region.field_sd[side, :, -1] * means[:, 0]
+        means = centre + self.field_sd[:, -1] * means[:, 0]
         return [
             *(k.reshape(2, *shape) for k, shape in zip(knots, self.shapes, strict=True)),
             *means,

@@ -8,14 +8,16 @@ from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import doubts
 from unbleed.custom_steps.sheet.mean_field import LeafFit
 from unbleed.custom_steps.sheet.pixels import Patch, Pixels, field_planes
+from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.page import ink_limit, pale_mask, whole_ghost
-from unbleed.scans.grids import Box, blur, cut
+from unbleed.scans.grids import Box, blur, cut, values_at
 from unbleed.scans.ground import grey
 
 CAUTION = 1.64  # standard deviations that a cautious removal stays short by
 SHAPE_DOUBT = 0.08  # of a ghost, for its plugged-in warp, blur, response and cause
+PAINT_DOUBT = 0.15  # of a ghost on paint, where nothing shows how strong it is
 CAUSE_DOUBT = 0.7  # of the grain's ghost
 ROUNDING = 1 / 255 / 12**0.5  # the standard deviation of a rounded 8-bit level
 
@@ -63,6 +65,7 @@ def posterior_on(leaf: LeafFit, number: int, box: Box, knots: np.ndarray) -> tup
     variance += np.float32((CAUSE_DOUBT * fit.strength * fit.look.noise[0]) ** 2) * (
         patch.unsure > 0.01
     )
+    variance += (PAINT_DOUBT * patch.area * ghost[0]) ** 2
     if side.scale.additive:
         variance += (cut(side.pixels, outer).max(2) <= 0) * ghost[0] ** 2 / 3  # see `Side.exposure`
     wide = side.surveyed(side.levels.wide, outer) * patch.seen
@@ -112,10 +115,21 @@ def restored(
     return np.minimum(scan, 1, out=scan)
 
 
+def _strength_of_writing(fit: SideFit, knots: np.ndarray, pictured: np.ndarray) -> float:
+    """The usual strength away from pictures: a large one may have set the leaf's mean."""
+    strength = knots[tuning.STRENGTH, 0]
+    places = np.indices(strength.shape).reshape(2, -1)[::-1].T * fit.side.cell / fit.side.paper.step
+    plain = values_at(~pictured, places) > 0
+    if not (pictured.any() and plain.any()):
+        return fit.strength
+    return min(float(np.median(strength.ravel()[plain])), fit.strength)
+
+
 def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
     fit = leaf.sides[number]
     side, knots = fit.side, fit.knots()
     sd, ink, pale = (np.empty(side.shape, kind) for kind in (np.float32, np.float32, bool))
+    usual = _strength_of_writing(fit, knots, leaf.survey.pictured(number))
     risks = np.zeros((len(doubts.REASONS), *side.cells), np.float32)
     page = Page(np.empty_like(side.pixels), sd, ink, pale, risks)
 
@@ -131,7 +145,7 @@ def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
         page.pale[box.slices] = ((found.marked > 0.5) & clear)[part]
         removed = side.scale.darkness(before) - side.scale.darkness(after)
         cells = tile.blocks(side.cell)
-        near = doubts.risks(after - before, removed, found.pixels, fit.strength, side.cell)
+        near = doubts.risks(after - before, removed, found.pixels, usual, side.cell)
         risks[:, *cells.slices] = near[:, *cells.within(outer.blocks(side.cell))]
 
     in_threads(deliver, side.tiles())

@@ -31,8 +31,8 @@ _SLICE_WIDTH = 3.0  # in standard deviations of a conditional, roughly
 def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
     """The steps that are exact for a model from `RestoredSide.model`, however it was changed.
 
-    A step is left out if one of its variables was replaced, or if an added term depends on one.
-    PyMC assigns a step to any variable that is left. Added terms on each pixel's own label, such
+    A variable is left out if it was replaced, or if an added term depends on it, and PyMC assigns
+    it a step. Added terms on each pixel's own label, such
     as pins, are obeyed by the labels' step.
     """
     return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
@@ -55,14 +55,16 @@ class _SheetStep(ModelStep):
             raise InputError(f"{type(self).__name__} is not exact for this model")
         self.laws = Laws(region_in(self.reading))
         self._reader = self.reading.reader(variable_dims(self.laws.region.spec))
-        own = [model[name] for name in self.slots if name in self.reading.slots]
-        super().__init__(own, model, rng)
+        super().__init__([model[name] for name in self.drawn(self.reading)], model, rng)
+
+    @classmethod
+    def drawn(cls, reading: Reading) -> list[str]:
+        return [name for name in cls.slots if reading.is_own(name)]
 
     @classmethod
     def applies(cls, reading: Reading) -> bool:
         """Each step computes the ghosts and the marks' law for itself, so those must stand."""
-        own = all(reading.is_own(name) for name in cls.slots if name in reading.slots)
-        return own and {"behind", "marks"} <= reading.intact
+        return bool(cls.drawn(reading)) and {"behind", "marks"} <= reading.intact
 
     def known(self, point: Point) -> Point:
         return {**point, **self._reader(point)}
@@ -73,6 +75,10 @@ class SheetLabelStep(_SheetStep):
 
     name = "sheet_labels"
     slots = ("labels", "marks")
+
+    @classmethod
+    def drawn(cls, reading: Reading) -> list[str]:
+        return list(cls.slots)
 
     @classmethod
     def applies(cls, reading: Reading) -> bool:
@@ -127,19 +133,25 @@ class ThroughStep(_SheetStep):
 
 
 class FieldStep(_SheetStep):
-    """Draw every knot and both means of each side jointly."""
+    """Draw every knot and those of the means that are still its own, jointly for each side."""
 
     name = "sheet_fields"
     slots = (*KNOTS, *FIELDS)
 
+    @classmethod
+    def applies(cls, reading: Reading) -> bool:
+        return super().applies(reading) and all(map(reading.is_own, KNOTS))
+
     @cached_property
     def draws(self) -> list[FieldDraw]:
-        return [FieldDraw(self.laws, side) for side in range(2)]
+        free = [name in self.dtypes for name in FIELDS]
+        return [FieldDraw(self.laws, side, free) for side in range(2)]
 
     def update(self, point: Point) -> Update:
         state = State(self.laws, point)
         both = zip(*(each.draw(self.rng, state) for each in self.draws), strict=True)
-        return dict(zip(self.slots, map(np.array, both), strict=True))
+        drawn = dict(zip(self.slots, map(np.array, both), strict=True))
+        return {name: drawn[name] for name in self.dtypes}
 
 
 class ShadeStep(_SheetStep):
@@ -170,6 +182,8 @@ class ShadeStep(_SheetStep):
                     parts[number] = (
                         part * self._redraw(drawn, name, side, likelihood, squares.size) ** 2
                     )
+            if "ink_level" not in drawn:
+                continue
             inked = state.point["marks"][side][:, state.labels[side] == INK]
             mean, spread = (state.tables[name][side, INK][:, None] for name in ("marks", "spread"))
 

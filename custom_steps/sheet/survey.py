@@ -14,7 +14,7 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans import ground as grounds
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.features import scaling
-from unbleed.scans.areas import DARKEST_PAPER, WideMarks, wide_marks
+from unbleed.scans.areas import DARKEST_PAPER, FAINTEST, WideMarks, wide_marks
 from unbleed.scans.grids import Box, blur, shrink
 from unbleed.scans.ground import Ground, bridged, grey
 from unbleed.scans.paper import Paper, measure_paper
@@ -22,6 +22,7 @@ from unbleed.scans.paper import Paper, measure_paper
 SLIGHT_GHOST = 0.04  # darkness
 FIRST_BLUR = 0.35  # of a ghost that is not yet fitted, in strokes
 EDGE_SLACK = 0.06  # of the page: how far apart the two sides' edges may seem
+TINT, TINT_COVER = 0.6, 0.6  # a share of the ghost, and how covered the paper then counts
 SIDES = (0, 1)
 
 type Images = Sequence[np.ndarray]
@@ -68,18 +69,20 @@ class Survey(NamedTuple):
         """
         found = in_threads(lambda side: self._ground(side, ghosts[side], spec), SIDES)
         depths = [grey(ground.through) for ground in found]
+        # A blot may be a stain on one side, and just too narrow for one on the other.
+        whole = [depths[s] + found[s].darkness * self.wide[s].stains for s in SIDES]
 
         def with_through(side: int) -> Ground:
             ground = found[side]
-            share = grounds.through_share(depths[side], self.behind(side, depths))
+            share = grounds.through_share(whole[side], self.behind(side, whole))
             # A picture's details and their ghosts are alike too often, so only holes count there.
-            share *= ~self._pictured(side) | (depths[side] > grounds.DEEP_HOLE)
+            share *= ~self.pictured(side) | (depths[side] > grounds.DEEP_HOLE)
             through = ground.through * share[..., None]
             return ground._replace(through=through, darkness=ground.darkness + depths[side] * share)
 
         return in_threads(with_through, SIDES)
 
-    def _pictured(self, side: int) -> np.ndarray:
+    def pictured(self, side: int) -> np.ndarray:
         """Where a picture lies, on this side or behind it."""
         backs = self.behind(side, [each.pictures.astype(np.float32) for each in self.wide])
         spread = blur(backs, self.papers[side].stroke / self.papers[side].step / 2)
@@ -92,28 +95,37 @@ class Survey(NamedTuple):
         clean = darkness - ghost
         sharp, bare = grounds.without_strokes(clean, stroke)
         # Under a ghost the paper is only as sure as the ghost.
-        bare *= ~(stains | self._pictured(side))
+        bare *= ~(stains | self.pictured(side))
         weight = bare / (1 + np.square(np.square(shown / np.float32(SLIGHT_GHOST))))
         paper = bridged(clean, weight, grounds.PAPER_REACH * stroke)
         paper[stains] = sharp[stains]
         wash = np.maximum(sharp - paper, 0) * pictures[..., None]
         blotches = grounds.blotches(clean - paper - wash, stroke)
-        over = grey(paper + wash - grounds.cleanest(paper, self.papers[side].page))
+        over = paper + wash - grounds.cleanest(paper, self.papers[side].page)
         area = (
             pictures
-            | (stains & (over > DARKEST_PAPER))
+            | (stains & (grounds.darkest(over) > DARKEST_PAPER))
             | grounds.painted(blotches, darkness - paper, shown, stroke)
         )
         exposure = np.ones_like(shown)
         if spec.spare_pictures:
             exposure = exposure_of(area & (self.papers[side].page > 0), grey(darkness), shown)
+        # Under the ghost of a picture, much more than it explains may be a tint of the side's own.
+        tinted = self.pictured(side) & (grey(sharp - paper) > np.maximum(TINT * shown, FAINTEST))
+        cover = np.maximum(area, TINT_COVER * tinted, dtype=np.float32)
         haze = np.zeros_like(paper)
         if spec.haze:
             marks, on_page = grey(clean - paper) * (1 - bare), weight * self.papers[side].page
             tail = haze_of(ghost, grey(clean), marks, on_page, stroke)
             haze = bridged(tail, weight, grounds.PAPER_REACH * stroke)  # as the paper took it in
         return Ground(
-            paper, wash, blotches, area.astype(np.float32), exposure, haze, np.maximum(over, 0)
+            paper,
+            wash,
+            blotches,
+            cover,
+            exposure,
+            haze,
+            np.maximum(grey(over), 0),
         )
 
 
@@ -137,11 +149,16 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
     # No ghost is darker than the place that it falls on.
     ghosts = [np.minimum(cast(s, own), detail[s]) for s in SIDES]
     over = [wholes[s] - grounds.cleanest(wholes[s], papers[s].page) for s in SIDES]
-    levels = [np.dstack([grey(over[s]), grey(wholes[s])]) for s in SIDES]
+    levels = [
+        np.dstack([grey(over[s] + grounds.blotches(detail[s], strokes[s])), grey(wholes[s])])
+        for s in SIDES
+    ]
 
     def sort(side: int) -> WideMarks:
         back, strength = behind(side, levels, np.nan), looks[1 - side].strength(scale)
-        return wide_marks(over[side], wholes[side], back, strength, strokes[side])
+        return wide_marks(
+            over[side], levels[side][..., 0], wholes[side], back, strength, strokes[side]
+        )
 
     wide = in_threads(sort, SIDES)
     areas = [each.pictures for each in wide]

@@ -87,7 +87,7 @@ def _table(unit: float, *curves: float) -> np.ndarray:
 
 
 def reach_of(width: float) -> int:
-    return 4 * int(np.ceil(2.8 * width / 4)) + 4 * (width > 2)
+    return 4 * int(np.ceil(2.8 * width / 4)) + 4 * int(width > 2)
 
 
 def taps(width: float) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 
 from unbleed.models.sheet import tuning
 from unbleed.scans.grids import blur
+from unbleed.scans.ground import opened
 
 _OUT_OF_REACH = 0.999  # a contrast
 
@@ -41,7 +42,9 @@ def ink_limit(
 
     letter = darkest(blur(contrast, stroke / 4), tuning.LETTER_REACH)
     scale = np.maximum(tuning.OF_LETTER * letter, np.float32(tuning.OF_INK * usual))
-    limit = np.float32(edge) * np.maximum(darkest(contrast, tuning.STROKE_REACH), scale)
+    # A hairline is judged without the stroke that it joins.
+    ridge = opened(contrast, max(tuning.HAIRLINE * stroke, 3)) < contrast / 2
+    limit = np.float32(edge) * np.maximum(darkest(contrast, tuning.STROKE_REACH) * ~ridge, scale)
     limit[letter < tuning.PALEST_LETTER * usual * edge] = _OUT_OF_REACH
     return limit if additive else -np.log1p(-limit)
 

@@ -55,7 +55,7 @@ GRAIN_WIDTH, GRAIN_DEPTH = 0.15, 1.2  # in cells, and in standard deviations of 
 # A mark is ink where its contrast passes `edge` of the greatest of these: that of the darkest mark
 # within a stroke, a share of the darkest within a letter, and a share of the ink's.
 OF_LETTER, OF_INK = 0.75, 0.65
-STROKE_REACH, LETTER_REACH = 0.4, 1.5  # in strokes
+HAIRLINE, STROKE_REACH, LETTER_REACH = 0.5, 0.4, 1.5  # in strokes
 PALEST_LETTER = 1.35  # times `edge` of the ink's contrast, or none of the letter is ink
 PALEST_SOLID = 0.8  # a wash that is paler than this is a tint, and no ink
 PALEST_MARK = 3.0  # in units of the grain

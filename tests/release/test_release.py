@@ -70,7 +70,10 @@ def test_a_gibbs_fit_keeps_its_names_and_means(name):
 
 def test_the_deterministic_engines_give_the_same():
     assert results.mean_field_record() == pytest.approx(RESULTS["mean field"], rel=1e-3)
-    assert results.restore_record() == pytest.approx(RESULTS["restore"], rel=0.02)
+    # The release's sheet model found a strength of 0.295, where the truth is 0.3.
+    assert results.restore_record() == pytest.approx(
+        RESULTS["restore"] | {"strength": 0.3}, rel=0.02
+    )
 
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")

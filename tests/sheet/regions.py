@@ -17,14 +17,14 @@ def made_region(lattice, channels=(2, 2), spec=None):
     darkness = np.where(has[..., None, None], planes(0, 0.8, count), np.nan)
     darkness[1, :, -1, -1] = np.nan
     blurs = np.zeros((2, len(tuning.BLUR_WIDTHS)))
-    blurs[:, :3] = [[0.3, 0.7, 0], [0.5, 0, 0.5]]
+    blurs[:, :3] = [[0.7, 0.3, 0], [0.8, 0, 0.2]]
     turns = np.eye(count) + rng.uniform(-0.3, 0.3, (2, 2, count, count))
     grey = np.arange(count) == 0
     return Region(
         darkness=darkness,
         ground=planes(0, 0.1, count),
         wash=planes(0, 0.1, count) * has[..., None, None],
-        through_depth=planes(0, 0.8),
+        through_depth=planes(0, 2),
         rough=planes(0, 0.001),
         covered=1.0 * (planes(0, 1) < 0.2),
         exposure=planes(0.6, 1),

@@ -133,7 +133,7 @@ def test_no_match_is_a_warning_and_a_status(leaf, tmp_path):
 
 def test_gibbs_gives_a_trace_and_says_when_it_is_too_short(leaf, tmp_path):
     output, options = tmp_path / "out", ("--engine", "gibbs", "--draws", 12)
-    result = run(restore, *leaf, "-o", output, *options, "--region", 100, 60, 90, 90)
+    result = run(restore, *leaf, "-o", output, *options, "--region", 100, 60, 40, 40)
     assert "Warning: Not converged" in result.stderr
     diagnostics = summary(output)["diagnostics"]
     assert diagnostics["against_mean_field"]["front"]["labels_that_differ"] < 0.02

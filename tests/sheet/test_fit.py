@@ -6,6 +6,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 
@@ -16,6 +17,7 @@ from unbleed.models.sheet import SheetSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 REGION = (150, 120, 48, 40)
+BRIEF = {"draws": 4, "tune": 2, "chains": 1, "progress": False}
 
 
 def sampled(sheet, draws=60, **options):
@@ -81,8 +83,17 @@ def test_the_model_has_named_dims_and_is_sampled_by_pymc_and_by_unbleed(leaf):
         5, tune=2, step=sheet_steps(model), model=model, var_names=names, **options, **fast
     )
     assert trace.posterior.strength.sel(side="back").std() > 0
-    fit = unbleed.sample(leaf.back.model(), draws=4, tune=2, chains=1, progress=False)
+    fit = unbleed.sample(leaf.back.model(), **BRIEF)
     assert fit.spec == SheetSpec() and fit.sources.shape[0] == 2
+
+
+def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
+    with leaf.front.model() as model:
+        pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], 4), -np.inf, 0))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        fit = unbleed.sample(pm.do(model, {"strength": np.full(2, 0.3)}), **BRIEF)
+    assert (fit.trace.posterior.strength == 0.3).all() and not fit.label_probability[:, 4].any()
+    assert analysis.posterior_check(unbleed.load(fit.save(tmp_path / "fit.nc"))).table.size
 
 
 def test_one_grey_side_and_a_region_that_the_back_only_partly_covers(sheet):

@@ -59,16 +59,17 @@ class Joint:
         for step, stream in zip(steps, rng.spawn(len(steps)), strict=True):
             step.rng = stream
         for _ in range(chains):
-            point, found = self.prior_point(rng), []
+            point, change = self.prior_point(rng), 0
             for _ in range(ROUNDS):
                 (data,) = self.draw_data(**point)
                 for step in steps:
                     step.laws.region.darkness[self.region.seen] = data
-                found.append(statistics(steps[0].laws, point))
+                before = statistics(steps[0].laws, point)
                 for step in steps:
                     point = step.step(point)[0]
-            after = statistics(steps[0].laws, point)
-            changes.append([after[name] - found[0][name] for name in after])
+                after = statistics(steps[0].laws, point)
+                change += np.subtract([*after.values()], [*before.values()])
+            changes.append(change)
         scores = zip(after, np.mean(changes, axis=0), stats.sem(changes), strict=True)
         return {name: mean / error for name, mean, error in scores if error > 1e-12}
 
@@ -81,6 +82,7 @@ def statistics(laws, point):
         "agreement": np.mean(np.diff(point["labels"]) == 0),
         "front misfit": np.log(misfit[0].mean()),
         "back misfit": np.log(misfit[1].mean()),
+        "deviance": (laws.seen * (misfit + np.log(state.variance))).sum(),
         "ghost": state.behind.mean(),
         "miss by ghost": np.tanh(10 * state.miss * state.behind).mean(),
         "shown marks": np.mean(state.marks**2),

@@ -50,14 +50,23 @@ def test_the_likelihood_is_the_models(options):
     np.testing.assert_allclose(ours[case.region.seen], theirs, rtol=1e-7, atol=1e-7)
 
 
-def test_field_draws_have_the_spread_of_their_conditional(case):
-    step, logp = FieldStep(model=case.model, rng=5), case.model.compile_logp(**FAST)
+@pytest.mark.parametrize("held", [False, True])
+def test_field_draws_have_the_spread_of_their_conditional(case, held):
+    with case.model.copy() as model:
+        if held:
+            pm.Potential("faint", -(model["strength"] ** 2).sum())
+    step, logp = FieldStep(model=model, rng=5), model.compile_logp(**FAST)
     draws = [step.step(case.point)[0] for _ in range(150)]
     # Between two independent draws of a Gaussian, the midpoint gains an eighth of 2 chi-squared.
     gains = []
     for first, second in zip(draws[::2], draws[1::2], strict=True):
         middle = case.point | {name: (first[name] + second[name]) / 2 for name in step.dtypes}
         gains.append(4 * (logp(middle) - (logp(first) + logp(second)) / 2))
+    mean = case.point | {name: np.mean([d[name] for d in draws], axis=0) for name in step.dtypes}
+    for name in step.dtypes:  # the draws are centred on the mode
+        nudge = (draws[0][name] - mean[name]) / 10
+        slope = logp(mean | {name: mean[name] + nudge}) - logp(mean | {name: mean[name] - nudge})
+        assert abs(slope) < 0.8 * np.sqrt(sum(mean[k].size for k in step.dtypes) / len(draws))
     count = sum(case.point[name].size for name in step.dtypes)
     assert stats.kstest(gains, stats.chi2(count).cdf).pvalue > 1e-3
 
@@ -134,6 +143,10 @@ def test_a_pixels_likelihood_has_its_label_and_mark_summed_out():
     assert SheetFamily(region, point).log_likelihood(point)[0] == pytest.approx(wanted, abs=1e-3)
 
 
+def drawn(model):
+    return {name for step in sheet_steps(model) for name in step.dtypes}
+
+
 def step_names(model):
     return [step.name.removeprefix("sheet_") for step in sheet_steps(model)]
 
@@ -151,9 +164,9 @@ def test_an_added_potential_is_obeyed(case):
             point = step.step(point)[0]
         assert 2 in case.point["labels"] and 2 not in point["labels"]
         pm.Potential("faint", -(model["strength"] ** 2).sum())
-        assert step_names(model) == ["labels", "through", "shades"]
+        assert set(case.point) - drawn(model) == {"strength"}
         pm.Potential("less behind", -model["behind"].sum())
-        assert step_names(model) == ["through", "shades"]
+        assert set(case.point) - drawn(model) == {"strength", "labels", "marks"}
 
 
 def test_a_term_that_ties_pixels_labels_together_is_refused(case):
@@ -167,7 +180,7 @@ def test_the_steps_follow_copies_interventions_and_other_data(case):
     assert step_names(case.model.copy()) == ["labels", "through", "fields", "shades"]
     noise = np.array([0.2, 0.3])
     fixed = pm.do(case.model, {"noise": noise})
-    assert step_names(fixed) == ["labels", "through", "fields"]
+    assert set(case.point) - drawn(fixed) == {"noise"}
     point = {name: value for name, value in case.point.items() if name != "noise"}
     wanted = FieldStep(model=case.model, rng=1).step(case.point | {"noise": noise})[0]["strength"]
     np.testing.assert_array_equal(FieldStep(model=fixed, rng=1).step(point)[0]["strength"], wanted)

@@ -26,6 +26,8 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
     from unbleed.custom_steps import cautions
     from unbleed.custom_steps.generic.family import GraphFamily
     from unbleed.custom_steps.linear.changed_family import ChangedLinearFamily
+    from unbleed.custom_steps.sheet.changed_family import ChangedSheetFamily
+    from unbleed.custom_steps.sheet.steps import SheetLabelStep
     from unbleed.models.linear.reading import LinearReading
     from unbleed.models.reading import Reading
     from unbleed.models.sheet.build import region_in
@@ -43,14 +45,15 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
                 return LinearFamily(linear.problem, linear.start)
             if ChangedLinearFamily.suits(linear):
                 return ChangedLinearFamily(linear, steps)
-        if reading and not steps and _is_plain_sheet(reading):
-            return SheetFamily(region_in(reading), reading.blueprint.posed[1])
+        if reading and reading.blueprint.family == SheetFamily.name:
+            if not steps and _is_plain_sheet(reading):
+                return SheetFamily(region_in(reading), reading.blueprint.posed[1])
+            if SheetLabelStep.applies(reading):
+                return ChangedSheetFamily(reading, steps)
         return GraphFamily(model, steps)
 
 
 def _is_plain_sheet(reading: "Reading") -> bool:
-    if reading.blueprint.family != SheetFamily.name:
-        return False
     variables = variable_dims(reading.blueprint.posed[0].spec)
     plain = all(map(reading.is_own, variables)) and "behind" in reading.intact
     return plain and not reading.added and len(reading.model.deterministics) == 1

@@ -98,6 +98,9 @@ def restore(
     del leaf
 
     doubts, sampled = _warnings(alignment) + _flag_warnings(sides), None
+    for name, mask in zip(SIDES, masks, strict=True):
+        if mask is not None and mask.all():
+            doubts.append(f"The {name}'s mask protects every pixel, so that side is unchanged.")
     settings: dict[str, Any] = {"engine": engine, "strength": strength, "seed": seed}
     settings |= {"cautious": bool(cautious)}
     settings |= {"protected": [mask is not None for mask in masks], "model": asdict(spec)}
@@ -110,7 +113,7 @@ def restore(
         if not sampled.fit.verdict.converged:
             doubts.append(str(sampled.fit.verdict))
     for doubt in doubts:
-        warnings.warn(doubt, UnbleedWarning, stacklevel=2)
+        warnings.warn(doubt, UnbleedWarning, stacklevel=3)
     return Restoration(
         status="restored" if alignment.warp else "no-match",
         confidence=alignment.confidence,

@@ -13,6 +13,7 @@ DARKEST_PAPER = 0.4  # the same; a darker place is a mark, however soft its outl
 SHARP = 0.012  # rise for each pixel, at an outline
 SMALLEST = 11  # the side of a square of the least picture, in strokes
 STRONGER = 1.5  # an edge is one side's own if it is this many times steeper there
+ALIKE = 0.2  # of a mark's darkness
 SURROUND = 0.1  # of the scan's border; a mark that lies along more may be what the leaf lay on
 LEAST_OWN_OUTLINE = 0.5
 LEAST_GHOST = 0.15  # of the strength of the writing's ghost
@@ -26,11 +27,17 @@ class WideMarks(NamedTuple):
 
 
 def wide_marks(
-    over: np.ndarray, ground: np.ndarray, behind: np.ndarray, strength: float, stroke: float
+    over: np.ndarray,
+    blotched: np.ndarray,
+    ground: np.ndarray,
+    behind: np.ndarray,
+    strength: float,
+    stroke: float,
 ) -> WideMarks:
     """`ground` is this side's, and `over` that less the cleanest paper: (y, x, channel).
 
-    `behind` is the same of the other side in grey: (y, x, 2), NaN where it has none.
+    `blotched` is the grey `over` with its blotches. `behind` (y, x, 2) is the other side's
+    `blotched` and grey ground, NaN where it has none.
     """
     depth = over.max(2)
     marked = _outlined(depth, ground)
@@ -49,10 +56,12 @@ def wide_marks(
     inside = marks * marked
     size = np.bincount(inside.ravel(), minlength=count)
     # The surround of a book has another outline on each side, but is dark on both.
-    paler_behind = np.bincount(inside[behind[..., 0] * STRONGER < grey(over)], minlength=count)
+    paler_behind = np.bincount(inside[behind[..., 0] * STRONGER < blotched], minlength=count)
     at_border = np.concatenate([marks[[0, -1]].ravel(), marks[:, [0, -1]].ravel()])
     surrounds = np.bincount(at_border, minlength=count) > SURROUND * at_border.size
     casts &= ~surrounds | (paler_behind > size / 2)
+    as_dark = np.abs(behind[..., 0] - blotched) < ALIKE * blotched
+    casts &= np.bincount(inside[as_dark], minlength=count) < size / 2  # or it goes through
     deep = np.bincount(inside.ravel(), depth.ravel(), count) / np.maximum(size, 1)
     notable = (deep > 1.5 * FAINTEST) & (
         size * np.maximum(deep / DARKEST_PAPER, 1)
