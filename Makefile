@@ -3,12 +3,15 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12,$(
 	$(name) -c 'import sys; sys.version_info >= (3, 12) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
 
-.PHONY: demo test lint install clean
+.PHONY: demo test test-all lint install clean
 
 demo: install
 	$(BIN)/unbleed demo
 
 test: .venv/dev-installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+test-all: .venv/dev-installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/dev-installed

@@ -9,6 +9,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook_runs_and_shows_results(path, monkeypatch):
     if "to_graphviz" in path.read_text() and not shutil.which("dot"):
         pytest.skip("Graphviz is not installed")

@@ -104,7 +104,12 @@ class Survey(NamedTuple):
         over = paper + wash - grounds.cleanest(paper, self.papers[side].page)
         area = (
             pictures
-            | (stains & (grounds.darkest(over) > DARKEST_PAPER))
+            | (
+                stains
+                & grounds.closed(
+                    stains & (grounds.darkest(over) > DARKEST_PAPER), grounds.WIDEST_STROKE * stroke
+                )
+            )
             | grounds.painted(blotches, darkness - paper, shown, stroke)
         )
         exposure = np.ones_like(shown)

@@ -38,6 +38,7 @@ def test_amari_index_spans_zero_to_one():
         metrics.psnr(np.zeros(3), np.zeros((3, 1)))
 
 
+@pytest.mark.slow
 def test_ica_separates_where_pca_does_not():
     truth = simulate(snr=30)
     found = {

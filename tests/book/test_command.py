@@ -77,6 +77,7 @@ def test_ctrl_c_gives_exit_code_130(scans, tmp_path):
         assert stopped(process, signal.SIGINT) == 130
 
 
+@pytest.mark.slow
 def test_one_bad_scan_gives_exit_code_1_and_spares_the_rest(scans, out):
     (scans / "3.png").write_bytes((scans / "3.png").read_bytes()[:5000])
     (scans / "Thumbs.db").write_text("stray")

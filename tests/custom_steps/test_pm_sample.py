@@ -28,6 +28,7 @@ def test_pm_sample_works_as_it_is():
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_processes_change_nothing(method):
     model = build_model(TRUTH.x)
     options = {

@@ -21,6 +21,7 @@ def short_fit(model, **options):
         return unbleed.sample(model, **SHORT | options)
 
 
+@pytest.mark.slow
 def test_a_model_of_ones_own_agrees_with_the_same_one_built_in():
     _, fit = own_fit()
     built = unbleed.separate(PAGE.x, ModelSpec(sources=1))
@@ -66,6 +67,7 @@ def test_the_checks_pass_on_the_right_model_and_flag_outliers():
 
 
 @pytest.mark.parametrize("made", [own_fit, hierarchical_fit])
+@pytest.mark.slow
 def test_a_saved_fit_opens_alone_and_goes_on_with_its_model(made, tmp_path):
     model, fit = made()
     alone = unbleed.load(path := fit.save(tmp_path / "fit.nc"))
@@ -89,6 +91,7 @@ def test_a_fit_is_not_extended_under_a_model_that_has_changed_since():
         fit.extend(5)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_fit_on_any_workers(monkeypatch):
     model = one_page()
     alone, forked = (short_fit(model, tune=5, draws=8, processes=count) for count in (1, 2))

@@ -59,6 +59,7 @@ def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
     assert refused.returncode == 2 and "--force" in refused.stderr
 
 
+@pytest.mark.slow
 def test_model_options_reach_the_spec(tmp_path):
     bands = simulate(shape=(60, 80), channels=1, mixtures=5).x[..., 0] / SCALE
     tifffile.imwrite(tmp_path / "bands.tif", (65535 * bands).astype("u2"), photometric="minisblack")
@@ -99,6 +100,7 @@ def test_bad_input_is_one_line(words, cause, scans, tmp_path):
     assert len(done.stderr.splitlines()) == 1 and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_compare_ranks_a_grid(scans, tmp_path):
     options = ["--mirror", 2, "--vary", "classes=1,2", "--draws", 100, "-o", tmp_path]
     done = run("compare", *scans, *options)

@@ -31,6 +31,7 @@ def test_the_result_has_the_documented_parts():
     assert float(errors.std()) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_number_of_workers(monkeypatch):
     alone = quiet_fit(TRUTH.x, chains=3, processes=1, threads=1)
     xr.testing.assert_identical(alone.tree, quiet_fit(TRUTH.x, chains=3, processes=2).tree)

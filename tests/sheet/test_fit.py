@@ -67,6 +67,7 @@ def test_a_stored_fit_opens_and_goes_on():
     assert stored.extend(2, progress=False).trace.posterior.sizes["draw"] == 6
 
 
+@pytest.mark.slow
 def test_specs_are_compared(sheet, leaf):
     sharp = sampled(sheet, 30, spec=SheetSpec(blurred_ghost=False)).fit
     table = unbleed.compare({"sharp": sharp, "blurred": leaf.fit})

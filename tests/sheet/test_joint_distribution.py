@@ -111,6 +111,7 @@ def test_accepting_every_mark_is_noticed(joint, monkeypatch):
     assert failures(joint.z_scores({"labels"}, 300))
 
 
+@pytest.mark.slow
 def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
     def blind(self, point):
         return {"through": self.rng.standard_normal(point["through"].shape)}
@@ -119,6 +120,7 @@ def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
     assert failures(joint.z_scores({"through"}, 300))
 
 
+@pytest.mark.slow
 def test_parameters_that_ignore_the_data_are_noticed(joint, monkeypatch):
     redraw = ShadeStep._redraw
 
