@@ -33,6 +33,17 @@ class KnotGrid:
         with_mean = np.column_stack([field_sd, np.full(2, FIELD_MEAN_SD)])
         return np.repeat(with_mean, self.counts, axis=1)
 
+    def traded(self, gradient: np.ndarray, field_sd: np.ndarray) -> np.ndarray:
+        """Newton's steps along the trades of a level's average for the mean, standardised.
+
+        No pixel feels those, so a step that is damped by the pixels would hardly make them.
+        """
+        counts, ratio = self.counts[:-1], field_sd / FIELD_MEAN_SD
+        totals = np.add.reduceat(gradient, self.starts, axis=1)
+        lengths = (totals[:, :-1] - ratio * totals[:, -1:]) / (counts + ratio**2) * (ratio > 0)
+        steps = np.column_stack([lengths, -(ratio * lengths).sum(1)])
+        return np.repeat(steps, self.counts, axis=1)
+
     def expand(self, values: np.ndarray) -> np.ndarray:
         """Both fields at the finest knots (field, patch, y, x), from unstandardised values."""
         values = values.copy()
@@ -116,9 +127,13 @@ class FieldEvidence:
         """Move unstandardised values towards their conditional mean, by conjugate gradients."""
         scales = self.grid.scales(field_sd)
         damping = 1 / (1 + scales**2 * self.diagonal())
+
+        def damped(gradient: np.ndarray) -> np.ndarray:
+            return damping * gradient + self.grid.traded(gradient, field_sd)
+
         solution = np.divide(start, scales, out=np.zeros_like(start), where=scales > 0)
         gradient = scales * (self.linear - self.times(scales * solution)) - solution
-        direction = damping * gradient
+        direction = damped(gradient)
         size = _inner(gradient, direction)
         for _ in range(steps):
             if size < 1e-12:
@@ -127,9 +142,9 @@ class FieldEvidence:
             length = size / _inner(direction, curved)
             solution += length * direction
             gradient -= length * curved
-            damped = damping * gradient
-            size, before = _inner(gradient, damped), size
-            direction = damped + size / before * direction
+            step = damped(gradient)
+            size, before = _inner(gradient, step), size
+            direction = step + size / before * direction
         return scales * solution
 
 

@@ -10,15 +10,17 @@ from unbleed.models.sheet.tuning import INK, PAPER
 
 PIXELS = 40_000  # enough to fix a few numbers
 ROUNDS = 3
+OVER_EDGES = 1.25
 PRIOR_PIXELS = 5  # that hold a parameter where it was, if nothing else tells of it
 
 
-def first_look(patch: Patch, marked: np.ndarray, spec: SheetSpec) -> tuple[Look, float]:
+def first_look(patch: Patch, marked: np.ndarray, by_edges: float, spec: SheetSpec) -> tuple[Look, float]:
     """Rough parameters and a strength, given where the side is thought to have marks."""
     bare = (patch.seen > 0) & ~marked
     datum, behind = (np.pad(p[:, bare][:, ::3], ((0, 0), (0, 1))) for p in patch[:2])
     centred = behind[0] - behind[0].mean()
     strength = max(float((centred * datum[0]).sum() / ((centred**2).sum() + 1e-6)), 0)
+    strength = min(strength, OVER_EDGES * by_edges)
     low, middle = np.quantile(datum - strength * behind, [0.16, 0.5], axis=1)
     own = np.pad((patch.datum - strength * patch.behind)[:, marked], ((0, 0), (0, 1)))
     ink = own[:, own[0] >= np.quantile(own[0], 0.4)].mean(1, dtype=float)

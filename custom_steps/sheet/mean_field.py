@@ -47,7 +47,7 @@ def fit_leaf(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) ->
 
     def begun(s: int) -> SideFit:
         behind = (first_ghost(sides[s], 1 - s, warps[s], marks, spec),) if warps else ()
-        fit = first_fit(sides[s]._replace(ghosts=behind), marks[s], marks, spec)
+        fit = first_fit(sides[s]._replace(ghosts=behind), marks[s], marks, survey.strengths[s], spec)
         return with_better_look(fit, marks, SWEEPS, LENIENCIES[0])
 
     fits = in_threads(begun, SIDES)

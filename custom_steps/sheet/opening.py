@@ -1,13 +1,13 @@
 """A first look at a ghost, from how one side's edges follow the other's. It needs no labels."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import cv2
 import numpy as np
 
 from unbleed.models.sheet.colour import Scale
 from unbleed.scans.grids import blur, components
-from unbleed.scans.ground import slopes
+from unbleed.scans.ground import grey, slopes
 from unbleed.scans.paper import BLACK
 
 STRENGTHS = np.geomspace(0.01, 0.8, 40)
@@ -15,50 +15,92 @@ EXPOSURES = np.linspace(0.05, 1, 20)
 SURELY_EXPOSED = 0.8  # the estimate runs low, as the paint's own edges are in the way
 SMALLEST_PIECE = 5000  # pixels
 SAMPLE = 20_000
-CLEARLY_ADDITIVE = 0.15  # how much better that law must fit on dark ground, for each pixel
+DARK_GROUND = 0.6  # of white
+LOCAL_STRENGTHS = (0.75, 0.87, 1.0, 1.15, 1.3)  # under dark ground, as shares of the paper's
+CLEARLY_ADDITIVE = 1.02  # how many times better that law must fit there
 FEWEST_ON_DARK = 300
 STRONGEST_ADDITIVE = 0.2  # a stronger ghost could not be subtracted from ink
 
 
 class Opening(NamedTuple):
-    multiplied: float  # the ghost's strength in density
-    subtracted: float  # and in light
-    additive_lead: float  # the evidence for the second law
-    on_dark: int  # the pixels that gave it
+    multiplied: float = 0.0  # the ghost's strength in density
+    subtracted: float = 0.0  # and in light
+    fits: tuple[float, float] = (0.0, 0.0)  # how many pixels of dark ground agree with each law
 
     def strength(self, scale: Scale) -> float:
         return self.subtracted if scale.additive else self.multiplied
 
 
-def first_look(own: np.ndarray, behind: np.ndarray, stroke: float) -> Opening:
-    """From a side's grey pixels and those `behind` them, NaN where there are none."""
-    white = np.quantile(own[::3, ::3], 0.9) + BLACK
-    level, darkness = blur(own, 0.7), -np.log(behind + np.float32(BLACK))
-    here, cause, light = (
-        slopes(p).ravel() for p in (level, blur(darkness, 1.5), blur(behind, 1.5))
-    )
-    strong, level = np.nan_to_num(np.abs(cause)), level.ravel()
-    unclipped = cv2.erode(own, np.ones((3, 3), np.uint8)).ravel() > BLACK / 2
-    usable = (strong > max(np.quantile(strong[::7], 0.8), 1e-3)) & unclipped
-    bare = np.flatnonzero(usable & (level > 0.55 * white))
-    if not len(bare := bare[:: len(bare) // SAMPLE + 1]):
-        return Opening(0.0, 0.0, 0.0, 0)
-    multiplied, _ = _robust_slope(here[bare], -cause[bare] * level[bare])
-    subtracted, scale = _robust_slope(here[bare], light[bare])
-    # The laws agree on paper, so they are judged on dark ground, away from its own edges.
-    window = np.ones((2 * round(stroke) + 3,) * 2, np.uint8)
-    dark = usable & (cv2.dilate(own, window).ravel() < 0.7 * white)
-    expected = subtracted * light[dark]
-    fits = [_closeness(here[dark] - e, scale) for e in (expected, expected * level[dark] / white)]
-    lead = float(fits[0].sum() - fits[1].sum())
-    return Opening(multiplied, subtracted, lead, int(np.maximum(*fits).sum()))
+def opening_of(own: np.ndarray, behind: np.ndarray, stroke: float) -> Opening:
+    """From a side's pixels (y, x, channel) and those `behind` them, NaN where there are none."""
+    if own.shape != behind.shape:
+        own, behind = grey(own)[..., None], grey(behind)[..., None]
+    edges = _Edges.of(grey(own), grey(behind))
+    darkness = blur(-np.log(grey(behind) + np.float32(BLACK)), 1.5)
+    cause = slopes(darkness).ravel()
+    bare = _sample(_steepest(cause) & edges.unclipped & (edges.level > 0.55 * edges.white))
+    if not len(bare):
+        return Opening()
+    multiplied = _robust_slope(edges.here[bare], -cause[bare] * edges.level[bare])
+    subtracted = _robust_slope(edges.here[bare], edges.light[bare])
+    if subtracted > STRONGEST_ADDITIVE:
+        return Opening(multiplied, subtracted)
+    return Opening(multiplied, subtracted, _fits_on_dark(own, behind, subtracted, stroke))
 
 
 def is_additive(openings: list[Opening]) -> bool:
-    on_dark = sum(each.on_dark for each in openings)
-    lead = sum(each.additive_lead for each in openings)
-    faint = max(each.subtracted for each in openings) < STRONGEST_ADDITIVE
-    return faint and on_dark >= FEWEST_ON_DARK and lead > CLEARLY_ADDITIVE * on_dark
+    multiplied, subtracted = np.sum([each.fits for each in openings], axis=0)
+    faint = max(each.subtracted for each in openings) <= STRONGEST_ADDITIVE
+    return bool(faint and subtracted > max(CLEARLY_ADDITIVE * multiplied, FEWEST_ON_DARK))
+
+
+class _Edges(NamedTuple):
+    """Of one plane and that behind it, flat."""
+
+    level: np.ndarray
+    here: np.ndarray
+    light: np.ndarray  # the slopes behind, as soft as a ghost's
+    unclipped: np.ndarray
+    white: float
+
+    @classmethod
+    def of(cls, own: np.ndarray, behind: np.ndarray) -> Self:
+        level, unclipped = blur(own, 0.7), cv2.erode(own, np.ones((3, 3), np.uint8)) > BLACK / 2
+        planes = level, slopes(level), slopes(blur(behind, 1.5)), unclipped
+        level, here, light, unclipped = (plane.ravel() for plane in planes)
+        return cls(level, here, light, unclipped, float(np.quantile(own[::3, ::3], 0.9)) + BLACK)
+
+
+def _fits_on_dark(
+    own: np.ndarray, behind: np.ndarray, strength: float, stroke: float
+) -> tuple[float, float]:
+    """The laws agree on paper, so they are judged where a channel is dark, away from its edges."""
+    window, found = np.ones((2 * round(stroke) + 3,) * 2, np.uint8), []
+    for plane, backing in zip(cv2.split(own), cv2.split(behind), strict=True):
+        dark = cv2.dilate(plane, window).ravel() < DARK_GROUND * np.quantile(plane[::3, ::3], 0.9)
+        if dark.any():
+            edges = _Edges.of(plane, backing)
+            at = _sample(dark & edges.unclipped & _steepest(edges.light))
+            found.append((edges.here[at], strength * edges.light[at], edges.level[at] / edges.white))
+    if not found:
+        return 0.0, 0.0
+    here, expected, level = map(np.concatenate, zip(*found, strict=True))
+
+    def fit(ghost: np.ndarray) -> float:
+        scale = np.abs(expected) / 2
+        return max(float(_closeness(here - k * ghost, scale).sum()) for k in LOCAL_STRENGTHS)
+
+    return fit(expected * level), fit(expected)
+
+
+def _steepest(rises: np.ndarray) -> np.ndarray:
+    size = np.nan_to_num(np.abs(rises))
+    return size > max(np.quantile(size[::7], 0.8), 1e-3)
+
+
+def _sample(chosen: np.ndarray) -> np.ndarray:
+    at = np.flatnonzero(chosen)
+    return at[:: len(at) // SAMPLE + 1]
 
 
 def exposure_of(area: np.ndarray, darkness: np.ndarray, ghost: np.ndarray) -> np.ndarray:
@@ -77,7 +119,7 @@ def exposure_of(area: np.ndarray, darkness: np.ndarray, ghost: np.ndarray) -> np
         if len(own := np.flatnonzero(groups[pieces.ravel()[at]] == group)) >= FEWEST_ON_DARK:
             own = own[np.abs(cause[own]) >= np.quantile(np.abs(cause[own]), 0.7)]
             own = own[:: len(own) // SAMPLE + 1]
-            share, _ = _robust_slope(effect[own], cause[own], EXPOSURES)
+            share = _robust_slope(effect[own], cause[own], EXPOSURES)
             shares[groups == group] = min(share / SURELY_EXPOSED, 1)
     exposure[area] = shares[pieces[area]]
     return exposure
@@ -89,8 +131,8 @@ def _closeness(miss: np.ndarray, scale: float | np.ndarray) -> np.ndarray:
 
 def _robust_slope(
     effect: np.ndarray, cause: np.ndarray, among: np.ndarray = STRENGTHS
-) -> tuple[float, float]:
-    """The slope that most pixels agree on, and how closely they do."""
+) -> float:
+    """The slope that most pixels agree on."""
     scale = 0.5 * float(np.quantile(np.abs(effect), 0.3)) + 1e-4
     fits = [_closeness(effect - np.float32(each) * cause, scale).sum() for each in among]
-    return float(among[np.argmax(fits)]), scale
+    return float(among[np.argmax(fits)])

@@ -10,6 +10,7 @@ from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, extra_coupling
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import INK, PAINT, PALE
+from unbleed.scans.grids import blur
 
 LABEL_PASSES = 3  # each carries a pixel's influence one pixel farther
 
@@ -72,12 +73,11 @@ def infer(
 ) -> Pixels:
     residual = patch.datum - fields[tuning.STRENGTH] * patch.behind
     residual[0] -= fields[tuning.TONE]
-    excess = np.maximum(fields[tuning.STRENGTH] - np.float32(table.strength), 0)
-    excess *= np.float32(tuning.CONFINED)
     covered = patch.area
     if spec.soft_strokes:
-        fringe = _near_strokes(residual[0], patch.unsure, table, stroke)
+        fringe = _near_strokes(residual, patch.unsure, table, stroke)
         covered = np.maximum(covered, fringe * np.float32(tuning.FRINGE_COVER))
+    excess = fields[tuning.STRENGTH] - _strength_on_marks(patch, fields, covered, table, stroke)
     planes = residual, patch.behind, patch.unsure, excess, patch.rough, covered, patch.seen
     given, table = (
         kernels.Given(*map(_flat, planes)),
@@ -94,11 +94,31 @@ def infer(
     return Pixels(patch, fields, residual, covered, probability, shares)
 
 
+HUE, REACH, TOL, RIDGE, CAP = 1.0, 1.5, 0.5, 0.1, 2.0
+def _strength_on_marks(
+    patch: Patch, fields: np.ndarray, covered: np.ndarray, table: ClassTable, stroke: float
+) -> np.ndarray:
+    field, behind, grain = fields[tuning.STRENGTH], patch.behind[0], table.noise[0].item()
+    strength = field - np.float32(tuning.CONFINED) * np.maximum(field - np.float32(table.strength), 0)
+    if not REACH: return strength
+    room = patch.datum[0] - fields[tuning.TONE] + TOL * grain
+    weight = behind * (covered < tuning.BARE)
+    expected = strength * behind
+    lacking = blur(weight * np.maximum(expected - room, 0), REACH * stroke)
+    due = blur((weight + RIDGE * behind) * expected, REACH * stroke)
+    strength *= 1 - np.minimum(lacking / (np.maximum(due, 0) + np.float32(1e-9)), 1)
+    if CAP:
+        most = np.maximum(room + CAP * grain + 2 * patch.area, 0) / (np.maximum(behind, 0) + np.float32(1e-6))
+        strength = np.minimum(strength, most)
+    return strength
+
+
 def _near_strokes(
-    grey: np.ndarray, unsure: np.ndarray, table: ClassTable, stroke: float
+    residual: np.ndarray, unsure: np.ndarray, table: ClassTable, stroke: float
 ) -> np.ndarray:
     """Where lines lie on lines, the ghost would otherwise learn to explain their fringes."""
-    surely_own = grey - np.float32(2 * table.scatter[INK, 0]) * unsure
+    own = residual[0] + HUE * np.sqrt(np.square(residual[1:]).sum(0))
+    surely_own = own - np.float32(2 * table.scatter[INK, 0]) * unsure
     inked = surely_own > tuning.SURE_INK * min(table.marks[INK, 0], tuning.FULL_INK)
     size = 2 * min(max(round(tuning.FRINGE * stroke), 1), tuning.WIDEST_FRINGE) + 1
     return cv2.dilate(

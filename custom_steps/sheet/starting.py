@@ -66,13 +66,13 @@ def first_ghost(side: Side, source: int, warp: Warp, marks: Marks, spec: SheetSp
     return Ghost(source, warp, ghost_shape.first_shape(unit, side.cell, side.axes, channels, spec))
 
 
-def first_fit(side: Side, own: np.ndarray, marks: Marks, spec: SheetSpec) -> SideFit:
+def first_fit(side: Side, own: np.ndarray, marks: Marks, by_edges: float, spec: SheetSpec) -> SideFit:
     """Rough parameters, given the side's `own` marks."""
     size = SPAN * side.cell
     boxes = choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))
     inked = np.concatenate([cut(own, box).any(2) for box in boxes]).view(np.uint8)
     marked = cv2.dilate(inked, np.ones((3, 3), np.uint8)) > 0
-    look, strength = looks.first_look(side.patches(boxes, marks), marked, spec)
+    look, strength = looks.first_look(side.patches(boxes, marks), marked, by_edges, spec)
     values = np.zeros((2, KnotGrid(len(boxes), SPAN, SPAN).size))
     values[STRENGTH, -1] = strength
     return SideFit(side, spec, look, spec.field_sd(look.shades, strength), boxes, values)

@@ -8,13 +8,13 @@ import numpy as np
 
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.haze import haze_of
-from unbleed.custom_steps.sheet.opening import exposure_of, first_look, is_additive
+from unbleed.custom_steps.sheet.opening import exposure_of, is_additive, opening_of
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans import ground as grounds
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.features import scaling
-from unbleed.scans.areas import DARKEST_PAPER, FAINTEST, WideMarks, wide_marks
+from unbleed.scans.areas import FAINTEST, WideMarks, wide_marks
 from unbleed.scans.grids import Box, blur, shrink
 from unbleed.scans.ground import Ground, bridged, grey
 from unbleed.scans.paper import Paper, measure_paper
@@ -60,7 +60,9 @@ class Survey(NamedTuple):
     axes: list[Axes]
     darkness: Images
     wide: list[WideMarks]
+    twins: Images  # see `twinned`
     ghosts: Images  # a first estimate
+    strengths: list[float]  # by the edges alone
 
     def grounds(self, ghosts: Images, spec: SheetSpec) -> list[Ground]:
         """Measured on the sides less their `ghosts`, so they improve as the fit does.
@@ -90,7 +92,7 @@ class Survey(NamedTuple):
 
     def _ground(self, side: int, ghost: np.ndarray, spec: SheetSpec) -> Ground:
         """With every blotch taken to go through the leaf."""
-        darkness, (pictures, stains) = self.darkness[side], self.wide[side]
+        darkness, (pictures, stains, dark) = self.darkness[side], self.wide[side]
         stroke, shown = self.papers[side].stroke / self.papers[side].step, grey(ghost)
         clean = darkness - ghost
         sharp, bare = grounds.without_strokes(clean, stroke)
@@ -102,16 +104,7 @@ class Survey(NamedTuple):
         wash = np.maximum(sharp - paper, 0) * pictures[..., None]
         blotches = grounds.blotches(clean - paper - wash, stroke)
         over = paper + wash - grounds.cleanest(paper, self.papers[side].page)
-        area = (
-            pictures
-            | (
-                stains
-                & grounds.closed(
-                    stains & (grounds.darkest(over) > DARKEST_PAPER), grounds.WIDEST_STROKE * stroke
-                )
-            )
-            | grounds.painted(blotches, darkness - paper, shown, stroke)
-        )
+        area = pictures | dark | grounds.painted(blotches, darkness - paper, shown, stroke)
         exposure = np.ones_like(shown)
         if spec.spare_pictures:
             exposure = exposure_of(area & (self.papers[side].page > 0), grey(darkness), shown)
@@ -126,7 +119,7 @@ class Survey(NamedTuple):
         return Ground(
             paper,
             wash,
-            blotches,
+            np.maximum(blotches, (clean - paper - wash) * self.twins[side][..., None]),
             cover,
             exposure,
             haze,
@@ -139,8 +132,8 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
     papers = in_threads(measure_paper, scans)
     small = [shrink(pixels, paper.step) for pixels, paper in zip(scans, papers, strict=True)]
     behind = Backs.of(small, [paper.step for paper in papers], warps)
-    strokes, greys = [paper.stroke / paper.step for paper in papers], [grey(s) for s in small]
-    looks = in_threads(lambda s: first_look(greys[s], behind(s, greys, np.nan), strokes[s]), SIDES)
+    strokes = [paper.stroke / paper.step for paper in papers]
+    looks = in_threads(lambda s: opening_of(small[s], behind(s, small, np.nan), strokes[s]), SIDES)
     scale = Scale(is_additive(looks))
     darkness = [scale.darkness(image) for image in small]
 
@@ -176,6 +169,7 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         both = cv2.dilate(behind(side, rims), near) * papers[side].edges
         return papers[side].page * (both < 0.5)
 
+    cleans = [blur(grey(darkness[s] - ghosts[s]), 0.8) for s in SIDES]
     return Survey(
         scale,
         behind,
@@ -183,7 +177,9 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         [_paper_axes(darkness[s] - wholes[s]) for s in SIDES],
         darkness,
         wide,
+        in_threads(lambda s: grounds.twinned(cleans[s], behind(s, cleans, np.nan), strokes[s]), SIDES),
         [ghosts[s] + cast(s, washes) for s in SIDES],
+        [look.strength(scale) for look in looks],
     )
 
 

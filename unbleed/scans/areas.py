@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from unbleed.scans.grids import blur, components
-from unbleed.scans.ground import WIDEST_STROKE, closed, grey, slopes
+from unbleed.scans.ground import WIDEST_STROKE, closed, darkest, grey, slopes
 
 FAINTEST = 0.06  # darkness over the cleanest paper, in the darkest channel
 DARKEST_PAPER = 0.4  # the same; a darker place is a mark, however soft its outline
 SHARP = 0.012  # rise for each pixel, at an outline
-SMALLEST = 11  # the side of a square of the least picture, in strokes
+CRISP = 0.022  # the same, once blurred; a softer outline may be haze between dense writing
+SMALLEST, SMALLEST_SOFT = 11, 26  # the side of a square of the least picture, in strokes
 STRONGER = 1.5  # an edge is one side's own if it is this many times steeper there
 ALIKE = 0.2  # of a mark's darkness
 SURROUND = 0.1  # of the scan's border; a mark that lies along more may be what the leaf lay on
 LEAST_OWN_OUTLINE = 0.5
-LEAST_GHOST = 0.15  # of the strength of the writing's ghost
+GHOST_RANGE = (0.12, 3.5)  # of a picture's ghost, as a multiple of the writing's
 
 
 class WideMarks(NamedTuple):
@@ -24,6 +26,38 @@ class WideMarks(NamedTuple):
 
     pictures: np.ndarray  # and tints: they show faintly on the other side, as writing does
     stains: np.ndarray  # and blots and the surround: they show fully or not at all
+    dark: np.ndarray  # those of the stains that are too dark to be paper, as opaque paint is
+
+
+class _Outline(NamedTuple):
+    """The slopes on and round a mark, as complex numbers: its own side's, and those behind."""
+
+    here: np.ndarray
+    there: np.ndarray
+
+    @property
+    def weight(self) -> np.ndarray:
+        return np.abs(self.here) ** 2
+
+    @property
+    def steepness(self) -> float:
+        return float(np.sqrt(np.square(self.weight).sum() / (self.weight.sum() + 1e-12)))
+
+    def share(self, where: np.ndarray) -> float:
+        return float(self.weight[where].sum() / (self.weight.sum() + 1e-12))
+
+    def is_a_ghost(self) -> bool:
+        return self.share(np.abs(self.there) > STRONGER * np.abs(self.here)) >= LEAST_OWN_OUTLINE
+
+    def shows_as_writing_does(self, strength: float) -> bool:
+        """Along most of its length, and not so strongly that it must have soaked through."""
+        ours = np.abs(self.here) > STRONGER * np.abs(self.there)
+        if self.share(ours) <= LEAST_OWN_OUTLINE:
+            return False
+        shown, weight = (self.there[ours] / self.here[ours]).real, self.weight[ours]
+        least, most = np.multiply(GHOST_RANGE, strength)
+        mostly = weight[shown > least].sum() > weight.sum() / 2
+        return bool(mostly and shown @ weight < most * weight.sum())
 
 
 def wide_marks(
@@ -39,44 +73,36 @@ def wide_marks(
     `blotched` is the grey `over` with its blotches. `behind` (y, x, 2) is the other side's
     `blotched` and grey ground, NaN where it has none.
     """
-    depth = over.max(2)
+    depth = darkest(over)
     marked = _outlined(depth, ground)
     count, marks = components(cv2.dilate(marked, np.ones((5, 5), np.uint8)))
-    own, other = (slopes(blur(plane, 2.5)) for plane in (grey(ground), behind[..., 1].copy()))
-    known = np.isfinite(other) & (marks > 0)
-    own, other, at = own[known], other[known], marks[known]
-    here, there = np.abs(own) ** 2, np.abs(other) ** 2
-
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(at, values, count) + 1e-12
-
-    ours = here > STRONGER**2 * there
-    casts = total(here * ours) > LEAST_OWN_OUTLINE * total(here)
-    casts &= total((other * own.conj()).real * ours) > LEAST_GHOST * strength * total(here * ours)
-    inside = marks * marked
-    size = np.bincount(inside.ravel(), minlength=count)
-    # The surround of a book has another outline on each side, but is dark on both.
-    paler_behind = np.bincount(inside[behind[..., 0] * STRONGER < blotched], minlength=count)
+    here, there = (slopes(blur(plane, 2.5)) for plane in (grey(ground), behind[..., 1].copy()))
     at_border = np.concatenate([marks[[0, -1]].ravel(), marks[:, [0, -1]].ravel()])
-    surrounds = np.bincount(at_border, minlength=count) > SURROUND * at_border.size
-    casts &= ~surrounds | (paler_behind > size / 2)
-    as_dark = np.abs(behind[..., 0] - blotched) < ALIKE * blotched
-    casts &= np.bincount(inside[as_dark], minlength=count) < size / 2  # or it goes through
-    deep = np.bincount(inside.ravel(), depth.ravel(), count) / np.maximum(size, 1)
-    notable = (deep > 1.5 * FAINTEST) & (
-        size * np.maximum(deep / DARKEST_PAPER, 1)
-        > min(SMALLEST * stroke + 6, min(depth.shape) / 8) ** 2
-    )
-    casts &= notable
-    stains = (
-        notable
-        & ~casts
-        & (total(here * (there > STRONGER**2 * here)) < LEAST_OWN_OUTLINE * total(here))
-    )
-    casts[0] = stains[0] = False
+    casts, stains, dark = np.zeros((3, count), bool)
+    for number, window in enumerate(ndimage.find_objects(marks), 1):
+        piece = marks[window] == number
+        inside, known = piece & (marked[window] > 0), piece & np.isfinite(there[window])
+        outline = _Outline(here[window][known], there[window][known])
+        if not _is_notable(depth[window][inside], outline, stroke, min(depth.shape)):
+            continue
+        own, backing = blotched[window][inside], behind[window][inside, 0]
+        goes_through = np.mean(np.abs(backing - own) < ALIKE * own) >= 0.5
+        # The surround of a book has another outline on each side, but is dark on both.
+        surrounds = np.mean(at_border == number) > SURROUND
+        surrounds &= np.mean(backing * STRONGER < own) <= 0.5
+        casts[number] = outline.shows_as_writing_does(strength) and not (goes_through or surrounds)
+        stains[number] = not (casts[number] or outline.is_a_ghost())
+        dark[number] = stains[number] and depth[window][inside].mean() > DARKEST_PAPER
     # Light writing on a dark ground cuts it into bands.
     pictures = closed(casts[marks], WIDEST_STROKE * stroke)
-    return WideMarks(pictures, stains[marks] & ~pictures)
+    return WideMarks(pictures, stains[marks] & ~pictures, dark[marks] & ~pictures)
+
+
+def _is_notable(depths: np.ndarray, outline: _Outline, stroke: float, page: int) -> bool:
+    darkness = float(depths.mean()) / DARKEST_PAPER
+    clear = outline.steepness > CRISP or darkness > 1
+    side = min((SMALLEST if clear else SMALLEST_SOFT) * stroke + 6, page / (8 if clear else 5))
+    return depths.mean() > 1.5 * FAINTEST and depths.size * max(darkness, 1) > side**2
 
 
 def _outlined(depth: np.ndarray, ground: np.ndarray) -> np.ndarray:

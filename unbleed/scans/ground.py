@@ -20,6 +20,7 @@ DARKEST_AT_RISK = 1.1  # darker paint could not be taken for ghost
 AS_DARK = 0.7  # of the paint nearby
 DEEP_HOLE = 1.2
 FAINTEST_THROUGH = 0.08
+TWIN_REACH, TWIN_LIKENESS, FAINTEST_TWIN = 1.0, (0.6, 0.8), 0.004
 THROUGH_BALANCE = (0.3, 0.5)  # the paler side's share of the darker, from no mark to a sure one
 
 
@@ -138,6 +139,18 @@ def painted(
         closed(own, PAINT_GAP * stroke / 2)
         | (np.bincount(pieces[own], minlength=pieces_count) > 0)[pieces]
     )
+
+
+def twinned(own: np.ndarray, behind: np.ndarray, stroke: float) -> np.ndarray:
+    """From 0 to 1, where two grey sides have the same outlines, as round a small hole or a tear."""
+    there = slopes(behind)
+    here, there = slopes(own) * np.isfinite(there), np.nan_to_num(there)
+    common, whole = (
+        blur(plane, TWIN_REACH * stroke)
+        for plane in (2 * (here * there.conj()).real, np.abs(here) ** 2 + np.abs(there) ** 2)
+    )
+    low, high = TWIN_LIKENESS
+    return ((common / (whole + np.float32(FAINTEST_TWIN**2)) - low) / (high - low)).clip(0, 1)
 
 
 def through_share(own: np.ndarray, behind: np.ndarray) -> np.ndarray:
