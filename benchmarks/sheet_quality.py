@@ -22,11 +22,11 @@ from sheet_scores import Judge, darkness_and_ink
 from sklearn.decomposition import FastICA
 
 from unbleed import read_scan, restore
+from unbleed.custom_steps.sheet.survey.ground import without_strokes
 from unbleed.models.sheet import SheetSpec
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.ground import without_strokes
 from unbleed.scans.paper import BLACK, absorbance, ink_threshold, measure_paper
 
 BINARISERS = ("OTSU", "SAUVOLA", "GATOS", "SU", "ISAUVOLA")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from unbleed.custom_steps.generic.changed import Changed
 from unbleed.custom_steps.generic.plan import Plan
 from unbleed.custom_steps.linear import changed_starts
 from unbleed.custom_steps.linear.family import TUNE, LinearFamily
@@ -19,8 +20,10 @@ from unbleed.models.linear.pointwise import PixelLaw, PixelSample
 from unbleed.models.linear.reading import LinearReading
 
 
-class ChangedLinearFamily(LinearFamily):
+class ChangedLinearFamily(Changed, LinearFamily):
     """`steps` are the user's own, for some of the variables."""
+
+    declared_tune = TUNE
 
     def __init__(self, linear: LinearReading, steps: Sequence[Any] = ()) -> None:
         super().__init__(linear.declared)
@@ -46,16 +49,6 @@ class ChangedLinearFamily(LinearFamily):
     @staticmethod
     def suits(linear: LinearReading) -> bool:
         return linear.owns_sources and (linear.moves_labels or linear.labels_are_fixed)
-
-    def attrs(self) -> dict[str, Any]:
-        return super().attrs() | {"needs_model": 1}
-
-    @property
-    def default_tune(self) -> int:
-        return self.plan.tune(TUNE)
-
-    def steps(self, point: Point) -> Sequence[Any]:
-        return self.plan.steps(point)
 
     def mean_field(self, given: Values) -> MeanField:
         return changed_starts.mean_field(self.linear, self.variables, given)
@@ -85,9 +78,6 @@ class ChangedLinearFamily(LinearFamily):
         log_prior = {roles.get(k, k): v for k, v in self.variables.log_prior(point).items()}
         return Draw(values, labels, fields, log_prior)
 
-    def probed(self, fields: Values, probes: np.ndarray) -> Values:
-        return {**super().probed(fields, probes), **self.variables.probed(fields, probes)}
-
     def pixel_laws(self, sample: PixelSample, point: Point) -> list[PixelLaw]:
         linear, values, added = self.linear, self.values(point), []
         if linear.label_terms or not linear.moves_labels:
@@ -103,12 +93,6 @@ class ChangedLinearFamily(LinearFamily):
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
         named = {name: each for name, each in super().state(point).items() if name != "sources"}
         return named | self.variables.state(point)
-
-    def point(self, state: Values) -> Point:
-        return self.variables.point(state)
-
-    def verify(self, states: Sequence[Values]) -> None:
-        self.variables.verify(states)
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         posterior = self.variables.annotated(super().annotated(posterior))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from unbleed.custom_steps.generic.changed import Changed
 from unbleed.custom_steps.generic.plan import Plan
 from unbleed.custom_steps.sheet.family import TUNE, SheetFamily
 from unbleed.custom_steps.sheet.steps import steps_for
@@ -15,65 +16,53 @@ from unbleed.models.generic.variables import Variables
 from unbleed.models.initvals import require_known
 from unbleed.models.reading import Reading
 from unbleed.models.sheet.build import region_in
+from unbleed.models.sheet.naming import OTHER, name_on, parameters_of
 
 
-class ChangedSheetFamily(SheetFamily):
+class ChangedSheetFamily(Changed, SheetFamily):
     """`steps` are the user's own, for some of the variables."""
+
+    declared_tune = TUNE
 
     def __init__(self, reading: Reading, steps: Sequence[Any] = ()) -> None:
         super().__init__(region_in(reading), reading.blueprint.posed[1])
         self.reading, self.model = reading, reading.model
-        self._reader = reading.reader(self.variables)
+        self._reader = reading.reader(self.declared)
         sizes = dict(zip("yx", self.region.lattice, strict=True))
-        self.theirs = Variables(self.model, sizes, {*self.variables, "behind"})
-        self.dims = {**self.theirs.dims, **self.dims}
-        self.coords = {**self.theirs.coords, **self.coords}
-        self.plan = Plan(self.model, [*steps_for(reading), *steps], self.theirs.start)
+        self.variables = Variables(self.model, sizes, {*self.declared, "behind"})
+        self.dims = {**self.variables.dims, **self.dims}
+        self.coords = {**self.variables.coords, **self.coords}
+        self.plan = Plan(self.model, [*steps_for(reading), *steps], self.variables.start)
         self.cautions = self.plan.cautions
-
-    def attrs(self) -> dict[str, Any]:
-        return super().attrs() | {"needs_model": 1}
-
-    @property
-    def default_tune(self) -> int:
-        return self.plan.tune(TUNE)
-
-    def steps(self, point: Point) -> Sequence[Any]:
-        return self.plan.steps(point)
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         for given in initvals:
             require_known(given, [variable.name for variable in self.model.free_RVs])
-        return [self.theirs.started(given) for given in initvals], super().starts(seed, [{}])[1]
+        return [self.variables.started(given) for given in initvals], super().starts(seed, [{}])[1]
 
     def values(self, point: Point) -> Point:
         known = {**point, **self._reader(point)}
-        return {k: np.broadcast_to(known[k], self.start[k].shape) for k in self.variables}
+        return {k: np.broadcast_to(known[k], self.start[k].shape) for k in self.declared}
 
     def read(self, point: Point) -> Draw:
-        ours, (traced, fields) = super().read(point), self.theirs.read(point)
-        log_prior = self.theirs.log_prior(point)
+        ours, (traced, fields) = super().read(point), self.variables.read(point)
+        log_prior = dict(self.variables.log_prior(point))
+        for name in parameters_of(self.region):
+            if OTHER + name in log_prior:
+                log_prior[name] = log_prior.get(name, 0) + log_prior.pop(OTHER + name)
         return Draw(
             {**traced, **ours.parameters}, ours.labels, {**fields, **ours.fields}, log_prior
         )
 
-    def probed(self, fields: Values, probes: np.ndarray) -> Values:
-        return {**super().probed(fields, probes), **self.theirs.probed(fields, probes)}
-
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
-        return super().state(point) | self.theirs.state(point)
-
-    def point(self, state: Values) -> Point:
-        return self.theirs.point(state)
-
-    def verify(self, states: Sequence[Values]) -> None:
-        self.theirs.verify(states)
+        return super().state(point) | self.variables.state(point)
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
-        for name in self.traced:
-            if self.reading.slots[name] not in self.model.free_RVs:
-                mark_fixed(posterior[name])
-        return self.theirs.annotated(posterior)
+        for name in parameters_of(self.region):
+            slots = [self.reading.slots[name_on(side, name, self.region)] for side in range(2)]
+            if held := [side for side in range(2) if slots[side] not in self.model.free_RVs]:
+                mark_fixed(posterior[name], held)
+        return self.variables.annotated(posterior)
 
     def prior_replicate(
         self, rng: np.random.Generator, labels: np.ndarray | None, window: Window

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 
 from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.custom_steps.sheet.survey.paint import PALEST_PAINT
 from unbleed.models.sheet.tuning import INK, ROUGHNESS
 from unbleed.scans.grids import shrink
-from unbleed.scans.ground import PALEST_PAINT
 
 # Each reason, and the 8-bit levels by which a cell must have been lightened to be flagged for it.
 REASONS = {

@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.custom_steps.sheet.fields import KnotGrid
 from unbleed.custom_steps.sheet.mean_field import LeafFit
 from unbleed.custom_steps.sheet.page import Removal, hazed, posterior_on, restored
-from unbleed.custom_steps.sheet.pixels import field_planes
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.custom_steps.sheet.state import Laws
 from unbleed.models.sheet import tuning
-from unbleed.models.sheet.region import KNOTS, Region, variable_dims
-from unbleed.models.sheet.tuning import STRENGTH
+from unbleed.models.sheet.naming import unpaired
+from unbleed.models.sheet.region import KNOTS, Region
 from unbleed.scans.alignment import Warp
+from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, cut
-from unbleed.scans.ground import grey
 
 LONGEST_REACH = 8  # pixels over which a mark's ghost is sampled with it; the rest is plugged in
 # What each of a page's pixels tells of the logs of its noise, its scatter and its ink level.
@@ -27,11 +25,10 @@ _ANSWERS = ("ghost", "ink_probability", "lightened")
 
 
 class Excerpt(NamedTuple):
-    """`boxes` hold the region in each side's own pixels; the sides lie on the grid of `viewed`."""
+    """`boxes` hold the region in each side's own pixels; the sides lie on the viewed one's grid."""
 
     region: Region
     start: dict[str, np.ndarray]
-    viewed: int
     boxes: list[Box]
     warps: list[Warp | None]  # from each side's pixels to the viewed side's
     answers: list[dict[str, np.ndarray]]  # the mean field's `_ANSWERS`, on the boxes
@@ -40,7 +37,7 @@ class Excerpt(NamedTuple):
         """A `plane` of the region, as it lies on a side's box."""
         if (warp := self.warps[side]) is None:
             return plane
-        box = self.boxes[self.viewed]
+        box = self.boxes[self.region.viewed]
         return warp.moved(-box.left, -box.top).pull(
             plane.astype(np.float32), self.boxes[side], cv2.INTER_CUBIC
         )
@@ -78,13 +75,18 @@ def excerpt_of(leaf: LeafFit, viewed: int, box: Box) -> Excerpt:
     probability, marks, behind = (known.pop(name) for name in ("probability", "marks", "behind"))
     reach = min(max(fit.side.back_shape.reach for fit in leaf.sides), LONGEST_REACH)
     region = Region(
-        **known, cell=side.cell, reach=reach, additive=side.scale.additive, spec=leaf.sides[0].spec
+        **known,
+        cell=side.cell,
+        reach=reach,
+        additive=side.scale.additive,
+        viewed=viewed,
+        spec=leaf.sides[0].spec,
     )
     laws = Laws(region)
     beyond = behind - np.stack([laws.cast(s, marks[1 - s]) for s in range(2)])
     region = region._replace(beyond=beyond)
     answers = [{name: own[s][name] for name in _ANSWERS} for s in range(2)]
-    return Excerpt(region, _start(laws, probability, marks), viewed, boxes, warps, answers)
+    return Excerpt(region, _start(laws, probability, marks), boxes, warps, answers)
 
 
 def _pulled(planes: np.ndarray, warp: Warp, box: Box, sharp: bool) -> np.ndarray:
@@ -104,14 +106,10 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
     whole = Box(
         *(block * n for n in (*inside.blocks(block)[:2], *(-(-e // block) for e in inside[2:])))
     )
-    outer, found = posterior_on(leaf, number, whole, fit.knots())
-    pixels, patch, grid = found.pixels, found.pixels.patch, KnotGrid(1, *side.cells)
-    widest = fit.page_values().copy()
-    widest[:, : grid.starts[-2]] = 0
+    outer, found = posterior_on(leaf, number, whole)
+    pixels, patch = found.pixels, found.pixels.patch
     ground = side.axes.planes(side.surveyed(levels.whole, outer))
     through, exposure = side.surveyed(levels.through, outer), side.exposure(outer)
-    on_marks = pixels.fields.copy()
-    on_marks[STRENGTH] -= tuning.CONFINED * np.maximum(on_marks[STRENGTH] - fit.strength, 0)
 
     def by_channel(image: np.ndarray | None) -> np.ndarray:
         return 0 * ground if image is None else np.moveaxis(side.surveyed(image, outer), 2, 0)
@@ -128,10 +126,8 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         "behind": patch.behind / exposure,
         "rim": patch.unsure - patch.behind[0],
         "ink_limit": found.limit,
-        "on_marks": on_marks,
-        "slow": field_planes(
-            grid.expand(widest)[:, :, *outer.blocks(side.cell).with_ends], side.cell
-        ),
+        "on_marks": np.stack([pixels.fields[tuning.TONE], pixels.on_marks]),
+        "slow": fit.slow_fields(outer),
         "seen": patch.seen,
         "probability": pixels.probability,
         "marks": pixels.shares.marks,
@@ -192,10 +188,10 @@ def _known(fit: SideFit, planes: dict[str, np.ndarray], count: int) -> dict[str,
 def _start(laws: Laws, probability: np.ndarray, marks: np.ndarray) -> dict[str, np.ndarray]:
     region = laws.region
     shades = {"noise": region.noise, "scatter": region.scatter, "ink_level": region.ink}
-    start = {name: values[:, 0] for name, values in shades.items()}
-    start |= dict(zip(tuning.FIELDS, region.field_mean.T, strict=True))
+    pairs = {name: values[:, 0] for name, values in shades.items()}
+    start = unpaired(pairs | dict(zip(tuning.FIELDS, region.field_mean.T, strict=True)), region)
     for name, (down, across) in zip(KNOTS, laws.hats, strict=True):
         start[name] = np.zeros((2, 2, down.shape[1], across.shape[1]))
     start |= {"labels": probability.argmax(1).astype(np.int8), "marks": marks}
     start["through"] = np.zeros(region.lattice)
-    return {name: start[name] for name in variable_dims(region.spec)}
+    return start

@@ -17,8 +17,9 @@ from unbleed.models.initvals import checked_labels, checked_start, require_known
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Scale
+from unbleed.models.sheet.naming import parameters_of, unpaired, variable_dims
 from unbleed.models.sheet.page import solid, whole_ghost
-from unbleed.models.sheet.region import KNOTS, SIDES, Region, variable_dims
+from unbleed.models.sheet.region import KNOTS, SIDES, Region
 from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
 from unbleed.models.swendsen_wang import draw_potts
@@ -42,11 +43,11 @@ class SheetFamily(Family):
 
     def __init__(self, region: Region, start: Point) -> None:
         self.region, self.start, self.spec, self.laws = region, start, region.spec, Laws(region)
-        self.variables, self.coords = variable_dims(region.spec), {"side": list(SIDES)}
-        self.traced = [name for name, dims in self.variables.items() if dims == ("side",)]
+        self.declared, self.coords = variable_dims(region), {"side": list(SIDES)}
+        traced = dict.fromkeys(parameters_of(region), ("side",))
         planes = dict.fromkeys(("ghost", "ink"), ("source", "y", "x"))
         images = {"sources": ("source", "channel", "y", "x"), "probe_source": ("source", "probe")}
-        self.dims = self.variables | planes | images
+        self.dims = self.declared | traced | planes | images
 
     @classmethod
     def stored(cls, attrs: Mapping[Any, Any], known: xr.Dataset) -> Self:
@@ -55,7 +56,9 @@ class SheetFamily(Family):
         return cls(Region.of_arrays(known, **json.loads(attrs["region"]), spec=spec), {})
 
     def attrs(self) -> dict[str, Any]:
-        sizes = {name: getattr(self.region, name) for name in ("cell", "reach", "additive")}
+        sizes = {
+            name: getattr(self.region, name) for name in ("cell", "reach", "additive", "viewed")
+        }
         return {"spec": json.dumps(asdict(self.spec)), "region": json.dumps(sizes)}
 
     def known(self) -> xr.Dataset:
@@ -83,11 +86,11 @@ class SheetFamily(Family):
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         points: list[Point] = []
         for chain, given in enumerate(initvals):
-            require_known(given, self.variables)
+            require_known(given, self.declared)
             drawn = self._prior_values(np.random.default_rng([seed, chain]), _SCATTERED)
-            point = {**self.start, **{name: drawn[name] for name in self.traced}}
+            point = {**self.start, **{k: v for k, v in drawn.items() if not self.declared[k]}}
             for name, value in given.items():
-                point[name] = checked_start(name, value, point[name].shape, self.dims[name])
+                point[name] = checked_start(name, value, point[name].shape, self.declared[name])
             point["labels"] = checked_labels("labels", point["labels"], self.classes)
             points.append(point)
         return points, family.choose_probes(-np.abs(State(self.laws, points[0]).behind[0, 0]))
@@ -98,9 +101,9 @@ class SheetFamily(Family):
         on_page = np.array([region.noise, region.scatter, region.ink])[..., 0]
         shades = on_page * np.exp(rng.normal(0, width * region.shade_sd.T))
         means = rng.normal(region.field_mean.T, width * region.field_sd[..., -1].T)
-        drawn = *shades, *means, *map(rng.standard_normal, (*shapes, region.lattice))
-        named = zip((*Shades._fields, *FIELDS, *KNOTS, "through"), drawn, strict=True)
-        return {name: value for name, value in named if name in self.variables}
+        pairs = dict(zip((*Shades._fields, *FIELDS), (*shades, *means), strict=True))
+        standard = map(rng.standard_normal, (*shapes, region.lattice))
+        return unpaired(pairs, region) | dict(zip((*KNOTS, "through"), standard, strict=True))
 
     def values(self, point: Point) -> Point:
         """Each of the declared variables at `point`."""
@@ -126,11 +129,12 @@ class SheetFamily(Family):
         )
         ghost *= self.laws.seen
         by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.haze
-        scan, scale = self.scans, Scale(region.additive)
-        pages = np.minimum(scan + scale.light(scan, np.maximum(by_channel, 0)), 1)
+        pages = Scale(region.additive).without(self.scans, by_channel)
         own = state.marks[:, 0] + region.through_depth + solid(self._grey_wash)
         fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * (own > region.ink_limit)}
-        return Draw({name: point[name] for name in self.traced}, state.labels[None], fields)
+        return Draw(
+            {name: state.pair(name) for name in parameters_of(region)}, state.labels[None], fields
+        )
 
     @cached_property
     def scans(self) -> np.ndarray:
@@ -204,10 +208,10 @@ class SheetFamily(Family):
 
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
         values = self.values(point)
-        return {name: (dims, values[name]) for name, dims in self.variables.items()}
+        return {name: (dims, values[name]) for name, dims in self.declared.items()}
 
     def point(self, state: Values) -> Point:
-        return {name: state[name] for name in self.variables}
+        return {name: state[name] for name in self.declared}
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         return posterior

@@ -60,7 +60,7 @@ class FieldDraw:
             (state.bare & state.laws.seen)[side] / state.variance[side],
             state.behind[side],
         )
-        held = [state.point[name][side] for name in FIELDS]
+        held = [state.pair(name)[side] for name in FIELDS]
         centre = np.where(self.free, region.field_mean[side], held)
         # What the coefficients have to explain: the miss, and what they explain of it now.
         now = state.fields[side] - region.slow[side] - centre[:, None, None]

@@ -10,11 +10,14 @@ from unbleed.models.sheet.tuning import INK, PAPER
 
 PIXELS = 40_000  # enough to fix a few numbers
 ROUNDS = 3
-OVER_EDGES = 1.25
+# Where lines lie on lines, the fringes of a side's own strokes inflate a regression on its paper.
+OVER_EDGES = 1.25  # so the first strength is at most this many times that which edges show
 PRIOR_PIXELS = 5  # that hold a parameter where it was, if nothing else tells of it
 
 
-def first_look(patch: Patch, marked: np.ndarray, by_edges: float, spec: SheetSpec) -> tuple[Look, float]:
+def first_look(
+    patch: Patch, marked: np.ndarray, by_edges: float, spec: SheetSpec
+) -> tuple[Look, float]:
     """Rough parameters and a strength, given where the side is thought to have marks."""
     bare = (patch.seen > 0) & ~marked
     datum, behind = (np.pad(p[:, bare][:, ::3], ((0, 0), (0, 1))) for p in patch[:2])

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.compiled import in_threads
-from unbleed.custom_steps.sheet.side import Levels, Marks, Side
+from unbleed.custom_steps.sheet.side import Levels, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
 from unbleed.custom_steps.sheet.starting import first_fit, first_ghost, first_marks
-from unbleed.custom_steps.sheet.survey import SIDES, Survey, survey_leaf
+from unbleed.custom_steps.sheet.survey.ground import Ground
+from unbleed.custom_steps.sheet.survey.leaf import BOTH, Survey, survey_leaf
+from unbleed.custom_steps.sheet.survey.measuring import grounds_of
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.alignment import Warp
-from unbleed.scans.ground import Ground
 
 LENIENCIES = (0.4, 0.2, 0.0, 0.0)  # one for each round; see `with_better_look`
 LARGE_LENIENCIES = (0.4, 0.1, 0.0)  # a round gains about half a decibel, and costs a fifth more
@@ -38,30 +39,32 @@ def fit_leaf(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) ->
     warps = [warp, warp.inverse(scans[1].shape)] if warp else []
     survey = survey_leaf(scans, warps)
     ghosts = list(survey.ghosts)
-    grounds = survey.grounds(ghosts, replace(spec, spare_pictures=False, haze=False))
+    grounds = grounds_of(survey, ghosts, replace(spec, spare_pictures=False, haze=False))
     sides = [
-        Side(scans[s], survey.papers[s], survey.scale, survey.axes[s], Levels.of(grounds[s]))
-        for s in SIDES
+        ScannedSide(scans[s], survey.papers[s], survey.scale, survey.axes[s], Levels.of(grounds[s]))
+        for s in BOTH
     ]
     marks = first_marks(sides, warps)
 
     def begun(s: int) -> SideFit:
         behind = (first_ghost(sides[s], 1 - s, warps[s], marks, spec),) if warps else ()
-        fit = first_fit(sides[s]._replace(ghosts=behind), marks[s], marks, survey.strengths[s], spec)
+        fit = first_fit(
+            sides[s]._replace(ghosts=behind), marks[s], marks, survey.strengths[s], spec
+        )
         return with_better_look(fit, marks, SWEEPS, LENIENCIES[0])
 
-    fits = in_threads(begun, SIDES)
+    fits = in_threads(begun, BOTH)
     rounds = LARGE_LENIENCIES if scans[0][..., 0].size > LARGE_PAGE else LENIENCIES
     for number, leniency in enumerate(rounds if warps else rounds[-1:]):
         if number:
-            grounds = survey.grounds(ghosts, spec)
+            grounds = grounds_of(survey, ghosts, spec)
         fits = in_threads(partial(_refitted, marks, leniency), zip(fits, grounds, strict=True))
-        for s in SIDES:
+        for s in BOTH:
             fits[s], marks[s], ghosts[s] = swept(fits[s], marks)
     return LeafFit(fits, marks, survey)
 
 
 def _refitted(marks: Marks, leniency: float, job: tuple[SideFit, Ground]) -> SideFit:
     fit, ground = job
-    fit = with_better_shapes(fit._replace(side=fit.side._replace(levels=Levels.of(ground))), marks)
+    fit = with_better_shapes(replace(fit, side=fit.side._replace(levels=Levels.of(ground))), marks)
     return with_better_look(fit, marks, SWEEPS, leniency)

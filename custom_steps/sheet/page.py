@@ -12,8 +12,8 @@ from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.page import ink_limit, pale_mask, whole_ghost
+from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, cut, values_at
-from unbleed.scans.ground import grey
 
 CAUTION = 1.64  # standard deviations that a cautious removal stays short by
 SHAPE_DOUBT = 0.08  # of a ghost, for its plugged-in warp, blur, response and cause
@@ -44,14 +44,13 @@ class Posterior(NamedTuple):
     ghost_sd: np.ndarray
     own: np.ndarray  # the side's marks, its wash and what goes through
     limit: np.ndarray  # see `ink_limit`
-    marked: np.ndarray  # probability
     ink_probability: np.ndarray
 
 
-def posterior_on(leaf: LeafFit, number: int, box: Box, knots: np.ndarray) -> tuple[Box, Posterior]:
+def posterior_on(leaf: LeafFit, number: int, box: Box) -> tuple[Box, Posterior]:
     """`box` holds whole blocks of four cells. It is returned with a margin."""
     fit = leaf.sides[number]
-    side, (outer, pixels) = fit.side, fit.on_tile(box, knots, leaf.marks, margin=2)
+    side, (outer, pixels) = fit.side, fit.on_tile(box, leaf.marks, margin=2)
     patch, shares = pixels.patch, pixels.shares
     ghost = (
         whole_ghost(pixels.expected_ghost, shares.departure, fit.look.noise, side.cell) * patch.seen
@@ -67,7 +66,9 @@ def posterior_on(leaf: LeafFit, number: int, box: Box, knots: np.ndarray) -> tup
     )
     variance += (PAINT_DOUBT * patch.area * ghost[0]) ** 2
     if side.scale.additive:
-        variance += (cut(side.pixels, outer).max(2) <= 0) * ghost[0] ** 2 / 3  # see `Side.exposure`
+        variance += (
+            (cut(side.pixels, outer).max(2) <= 0) * ghost[0] ** 2 / 3
+        )  # see `ScannedSide.exposure`
     wide = side.surveyed(side.levels.wide, outer) * patch.seen
     own = np.maximum(shares.marks[0] + wide, 0)
     limit = ink_limit(own, fit.look.ink[0], side.paper.stroke, fit.spec.edge, side.scale.additive)
@@ -78,7 +79,7 @@ def posterior_on(leaf: LeafFit, number: int, box: Box, knots: np.ndarray) -> tup
     )
     if_marked = shares.marks[0] / (marked + np.float32(1e-6)) + wide
     inked = marked * _normal_cdf((if_marked - limit) / blurry) + (1 - marked) * (wide > limit)
-    return outer, Posterior(pixels, ghost, np.sqrt(variance), own, limit, marked, inked.clip(0, 1))
+    return outer, Posterior(pixels, ghost, np.sqrt(variance), own, limit, inked.clip(0, 1))
 
 
 def _normal_cdf(standard: np.ndarray) -> np.ndarray:
@@ -111,13 +112,12 @@ def restored(
     if side.levels.haze is not None and not removal.cautious:
         share *= hazed(leaf, number, box, patch)
         ghost += side.surveyed(side.levels.haze, box) * as_image([share] * scan.shape[2])
-    scan += side.scale.light(scan, np.maximum(ghost, 0, out=ghost))
-    return np.minimum(scan, 1, out=scan)
+    return side.scale.without(scan, ghost)
 
 
-def _strength_of_writing(fit: SideFit, knots: np.ndarray, pictured: np.ndarray) -> float:
+def _strength_of_writing(fit: SideFit, pictured: np.ndarray) -> float:
     """The usual strength away from pictures: a large one may have set the leaf's mean."""
-    strength = knots[tuning.STRENGTH, 0]
+    strength = fit.knots[tuning.STRENGTH, 0]
     places = np.indices(strength.shape).reshape(2, -1)[::-1].T * fit.side.cell / fit.side.paper.step
     plain = values_at(~pictured, places) > 0
     if not (pictured.any() and plain.any()):
@@ -127,14 +127,14 @@ def _strength_of_writing(fit: SideFit, knots: np.ndarray, pictured: np.ndarray) 
 
 def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
     fit = leaf.sides[number]
-    side, knots = fit.side, fit.knots()
+    side = fit.side
     sd, ink, pale = (np.empty(side.shape, kind) for kind in (np.float32, np.float32, bool))
-    usual = _strength_of_writing(fit, knots, leaf.survey.pictured(number))
+    usual = _strength_of_writing(fit, leaf.survey.pictured[number])
     risks = np.zeros((len(doubts.REASONS), *side.cells), np.float32)
     page = Page(np.empty_like(side.pixels), sd, ink, pale, risks)
 
     def deliver(tile: Box) -> None:
-        outer, found = posterior_on(leaf, number, tile, knots)
+        outer, found = posterior_on(leaf, number, tile)
         box, pixels = tile.clipped(side.shape), restored(leaf, number, outer, found, removal)
         part, after, before = box.within(outer), grey(pixels), grey(cut(side.pixels, outer))
         page.pixels[box.slices] = pixels[part]
@@ -142,7 +142,7 @@ def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
         page.pixels_sd[box.slices] = np.sqrt(sd * sd + np.float32(ROUNDING**2))[part]
         page.ink_probability[box.slices] = found.ink_probability[part]
         clear = blur(found.own, 0.7) > tuning.PALEST_MARK * fit.look.noise[0]
-        page.pale[box.slices] = ((found.marked > 0.5) & clear)[part]
+        page.pale[box.slices] = ((found.pixels.marked > 0.5) & clear)[part]
         removed = side.scale.darkness(before) - side.scale.darkness(after)
         cells = tile.blocks(side.cell)
         near = doubts.risks(after - before, removed, found.pixels, usual, side.cell)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.side import Side
+from unbleed.custom_steps.sheet.side import ScannedSide
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.scans.grids import Box, block_centres, values_at
 
@@ -14,7 +14,7 @@ POINTS = 16  # looked at along each edge of a patch
 
 
 def choose_patches(
-    side: Side, own: np.ndarray, marks: Sequence[np.ndarray], size: int, count: int
+    side: ScannedSide, own: np.ndarray, marks: Sequence[np.ndarray], size: int, count: int
 ) -> list[Box]:
     """At most `count` squares, spread evenly over the side's `own` marks and those behind it."""
     tops, lefts = (range(0, length, size) for length in side.shape)

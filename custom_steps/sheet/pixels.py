@@ -8,9 +8,9 @@ import numpy as np
 from unbleed.custom_steps.sheet import kernels, knot_kernels
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, extra_coupling
+from unbleed.models.sheet.ghost import blurred
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import INK, PAINT, PALE
-from unbleed.scans.grids import blur
 
 LABEL_PASSES = 3  # each carries a pixel's influence one pixel farther
 
@@ -35,6 +35,7 @@ class Pixels(NamedTuple):
 
     patch: Patch
     fields: np.ndarray  # (field, y, x)
+    on_marks: np.ndarray  # the strength where the side has a mark
     residual: np.ndarray
     covered: np.ndarray  # 1 on paint, less on a stroke and its fringe, and 0 on bare paper
     probability: np.ndarray  # (class, y, x)
@@ -77,7 +78,8 @@ def infer(
     if spec.soft_strokes:
         fringe = _near_strokes(residual, patch.unsure, table, stroke)
         covered = np.maximum(covered, fringe * np.float32(tuning.FRINGE_COVER))
-    excess = fields[tuning.STRENGTH] - _strength_on_marks(patch, fields, covered, table, stroke)
+    on_marks = _strength_on_marks(patch, fields, covered, table, stroke)
+    excess = fields[tuning.STRENGTH] - on_marks
     planes = residual, patch.behind, patch.unsure, excess, patch.rough, covered, patch.seen
     given, table = (
         kernels.Given(*map(_flat, planes)),
@@ -91,33 +93,36 @@ def infer(
     shares = kernels.Shares(*(np.empty((*n, *patch.seen.shape), np.float32) for n in counts))
     flat = kernels.Shares(*map(_flat, shares))
     kernels.share_residual(given, table, _flat(probability), _flat(fields), flat)
-    return Pixels(patch, fields, residual, covered, probability, shares)
+    return Pixels(patch, fields, on_marks, residual, covered, probability, shares)
 
 
-HUE, REACH, TOL, RIDGE, CAP = 1.0, 1.5, 0.5, 0.1, 2.0
 def _strength_on_marks(
     patch: Patch, fields: np.ndarray, covered: np.ndarray, table: ClassTable, stroke: float
 ) -> np.ndarray:
+    """Marks don't tell of the ghost on them, so they take the least that the paper round allows."""
     field, behind, grain = fields[tuning.STRENGTH], patch.behind[0], table.noise[0].item()
-    strength = field - np.float32(tuning.CONFINED) * np.maximum(field - np.float32(table.strength), 0)
-    if not REACH: return strength
-    room = patch.datum[0] - fields[tuning.TONE] + TOL * grain
+    excess = np.maximum(field - np.float32(table.strength), 0)
+    strength = field - np.float32(tuning.CONFINED) * excess
+    room, expected = patch.datum[0] - fields[tuning.TONE], strength * behind
     weight = behind * (covered < tuning.BARE)
-    expected = strength * behind
-    lacking = blur(weight * np.maximum(expected - room, 0), REACH * stroke)
-    due = blur((weight + RIDGE * behind) * expected, REACH * stroke)
-    strength *= 1 - np.minimum(lacking / (np.maximum(due, 0) + np.float32(1e-9)), 1)
-    if CAP:
-        most = np.maximum(room + CAP * grain + 2 * patch.area, 0) / (np.maximum(behind, 0) + np.float32(1e-6))
-        strength = np.minimum(strength, most)
-    return strength
+    missing, due = (
+        blurred(plane, tuning.MISSING_REACH * stroke)
+        for plane in (
+            weight * np.maximum(expected - room - tuning.PAPER_SLACK * grain, 0),
+            (weight + tuning.UNTOLD * behind) * expected,
+        )
+    )
+    strength *= 1 - np.minimum(missing / (np.maximum(due, 0) + np.float32(1e-9)), 1)
+    # No ghost is darker than the pixel. On paint the ground is too rough for that to say much.
+    room += tuning.MARK_SLACK * grain + tuning.FULL_INK * patch.area
+    return np.minimum(strength, np.maximum(room, 0) / (np.maximum(behind, 0) + np.float32(1e-6)))
 
 
 def _near_strokes(
     residual: np.ndarray, unsure: np.ndarray, table: ClassTable, stroke: float
 ) -> np.ndarray:
     """Where lines lie on lines, the ghost would otherwise learn to explain their fringes."""
-    own = residual[0] + HUE * np.sqrt(np.square(residual[1:]).sum(0))
+    own = residual[0] + np.sqrt(np.square(residual[1:]).sum(0))  # red ink is pale in grey
     surely_own = own - np.float32(2 * table.scatter[INK, 0]) * unsure
     inked = surely_own > tuning.SURE_INK * min(table.marks[INK, 0], tuning.FULL_INK)
     size = 2 * min(max(round(tuning.FRINGE * stroke), 1), tuning.WIDEST_FRINGE) + 1

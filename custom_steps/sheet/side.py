@@ -8,20 +8,21 @@ import numpy as np
 
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.pixels import Patch
+from unbleed.custom_steps.sheet.survey.ground import Ground
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.models.sheet.ghost import GhostShape
 from unbleed.models.sheet.page import solid
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.scans.alignment import Warp
+from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, cut, enlarge
-from unbleed.scans.ground import Ground, grey
 from unbleed.scans.paper import Paper
 
 TILE = 384  # a multiple of four times every cell
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
-type Marks = Sequence[np.ndarray]  # of each side; see `Side.stored`
+type Marks = Sequence[np.ndarray]  # of each side; see `ScannedSide.stored`
 
 
 class Ghost(NamedTuple):
@@ -53,7 +54,7 @@ class Levels(NamedTuple):
         return cls(whole, wash, haze, through, wide, rough, ground.area, ground.exposure)
 
 
-class Side(NamedTuple):
+class ScannedSide(NamedTuple):
     pixels: np.ndarray
     paper: Paper
     scale: Scale

@@ -1,5 +1,7 @@
 """The mean field of one side, given the marks of the others."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import ghost_shape, looks
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
 from unbleed.custom_steps.sheet.pixels import Patch, Pixels, cell_sums, field_planes, infer
-from unbleed.custom_steps.sheet.side import Marks, Side, marks_behind
+from unbleed.custom_steps.sheet.side import Marks, ScannedSide, marks_behind
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, Look, class_table
 from unbleed.models.sheet.spec import SheetSpec
@@ -22,8 +24,9 @@ SHAPE_SLACK = 0.15  # of the darkest ghost: the noise that is allowed while its 
 USUAL_EXCESS = 1.4
 
 
-class SideFit(NamedTuple):
-    side: Side
+@dataclass(frozen=True, eq=False)
+class SideFit:
+    side: ScannedSide
     spec: SheetSpec
     look: Look
     field_sd: np.ndarray  # (field, level)
@@ -47,8 +50,15 @@ class SideFit(NamedTuple):
         values[:, -1] = self.sample[:, -1]
         return values
 
+    @cached_property
     def knots(self) -> np.ndarray:
         return KnotGrid(1, *self.side.cells).expand(self.page_values()).astype(np.float32)
+
+    def slow_fields(self, box: Box) -> np.ndarray:
+        """The means and the widest level alone, on a `box` of whole cells."""
+        grid, cells = KnotGrid(1, *self.side.cells), box.blocks(self.side.cell)
+        widest = self.page_values() * (np.arange(grid.size) >= grid.starts[-2])
+        return field_planes(grid.expand(widest)[:, :, *cells.with_ends], self.side.cell)
 
     def on_sample(self, patch: Patch) -> Pixels:
         knots = KnotGrid(len(self.patches), SPAN, SPAN).expand(self.sample)
@@ -60,17 +70,15 @@ class SideFit(NamedTuple):
             self.spec,
         )
 
-    def on_tile(
-        self, tile: Box, knots: np.ndarray, marks: Marks, margin: int
-    ) -> tuple[Box, Pixels]:
+    def on_tile(self, tile: Box, marks: Marks, margin: int) -> tuple[Box, Pixels]:
         """`tile` with a `margin` of cells that hides its edges, and the posterior there."""
         cell, fit = self.side.cell, self
         outer = tile.grown(margin * cell).clipped(tuple(n * cell for n in self.side.cells))
         if self.page is None:
             # No field is known yet, so their spread adds to that of each pixel.
             tone, strength = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
-            fit = self._replace(look=self.look.widened(tone, strength))
-        fields = field_planes(knots[:, :, *outer.blocks(cell).with_ends], cell)
+            fit = replace(self, look=self.look.widened(tone, strength))
+        fields = field_planes(self.knots[:, :, *outer.blocks(cell).with_ends], cell)
         return outer, infer(
             self.side.patch(outer, marks), fields, fit.table, self.side.paper.stroke, self.spec
         )
@@ -113,7 +121,7 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
 
     def lenient(fit: SideFit) -> SideFit:
         least_scatter = leniency * fit.strength * spec.ghost_scatter
-        return fit._replace(look=fit.look.at_least(least_scatter, least_ink))
+        return replace(fit, look=fit.look.at_least(least_scatter, least_ink))
 
     for _ in range(sweeps):
         fit = lenient(fit)
@@ -125,7 +133,7 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
             fitted = evidence.better_scales(fit.field_sd, fit.sample)[STRENGTH]
             field_sd[STRENGTH] = fitted.clip(*np.outer(tuning.FIELD_RANGE, field_sd[STRENGTH]))
         values = evidence.conditional_mean(field_sd, fit.sample, FIELD_STEPS)
-        fit = fit._replace(look=look, field_sd=field_sd, sample=values)
+        fit = replace(fit, look=look, field_sd=field_sd, sample=values)
     return lenient(fit)
 
 
@@ -136,7 +144,7 @@ def with_better_shapes(fit: SideFit, marks: Marks) -> SideFit:
         patch = side.patches(fit.patches, marks)
         # With the true noise, the rim that too sharp a ghost misses would pass for a pale mark.
         slack = SHAPE_SLACK * fit.strength * np.quantile(patch.behind[0, ::3, ::3], 0.99)
-        pixels = fit._replace(look=fit.look.widened(slack, 0)).on_sample(patch)
+        pixels = replace(fit, look=fit.look.widened(slack, 0)).on_sample(patch)
         before, after = side.ghosts[:number], side.ghosts[number + 1 :]
         others = np.zeros_like(patch.behind)
         if before or after:
@@ -145,17 +153,17 @@ def with_better_shapes(fit: SideFit, marks: Marks) -> SideFit:
         behind = np.concatenate([marks_behind(ghost, marks, box) for box in boxes], axis=1)
         shape = ghost_shape.better_shape(ghost.shape, behind, pixels, others, side.axes, fit.spec)
         side = side._replace(ghosts=(*before, ghost._replace(shape=shape), *after))
-    return fit._replace(side=side)
+    return replace(fit, side=side)
 
 
 def swept(fit: SideFit, marks: Marks) -> Swept:
     """Update the labels and marks tile by tile, and then the fields over the whole page at once."""
-    side, knots, step = fit.side, fit.knots(), fit.side.paper.step
+    side, step = fit.side, fit.side.paper.step
     sums = np.zeros((1, 5, 3, 3, *side.cells), np.float32)
     own, ghost = np.empty(side.pixels.shape, np.uint16), np.zeros_like(side.levels.whole)
 
     def sweep(tile: Box) -> None:
-        outer, pixels = fit.on_tile(tile, knots, marks, margin=1)
+        outer, pixels = fit.on_tile(tile, marks, margin=1)
         cells, box = tile.blocks(side.cell), tile.clipped(side.shape)
         inner = cells.within(outer.blocks(side.cell))
         sums[..., *cells.slices] = cell_sums(pixels.shares.evidence, side.cell)[..., *inner]
@@ -169,5 +177,5 @@ def swept(fit: SideFit, marks: Marks) -> Swept:
     in_threads(sweep, side.tiles())
     evidence = FieldEvidence(sums)
     page = evidence.conditional_mean(fit.field_sd, fit.page_values(), FIELD_STEPS)
-    fit = fit._replace(page=page, strength_variance=evidence.variance(fit.field_sd)[STRENGTH])
+    fit = replace(fit, page=page, strength_variance=evidence.variance(fit.field_sd)[STRENGTH])
     return Swept(fit, own, ghost / side.levels.exposure[..., None])

@@ -9,7 +9,7 @@ from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import ghost_shape, looks
 from unbleed.custom_steps.sheet.fields import KnotGrid
 from unbleed.custom_steps.sheet.patches import choose_patches
-from unbleed.custom_steps.sheet.side import Ghost, Marks, Side
+from unbleed.custom_steps.sheet.side import Ghost, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.spec import SheetSpec
@@ -23,7 +23,7 @@ SAMPLE_PIXELS, FEWEST_PATCHES = 200_000, 8
 FAINTEST_MARK = 0.3  # of the darkness that best splits ink from paper
 
 
-def first_marks(sides: Sequence[Side], warps: Sequence[Warp]) -> list[np.ndarray]:
+def first_marks(sides: Sequence[ScannedSide], warps: Sequence[Warp]) -> list[np.ndarray]:
     """Whatever is too dark to be a ghost."""
     greys = [np.empty(side.shape, np.float32) for side in sides]
     marks = [np.empty(side.pixels.shape, np.uint16) for side in sides]
@@ -58,7 +58,7 @@ def first_marks(sides: Sequence[Side], warps: Sequence[Warp]) -> list[np.ndarray
     return marks
 
 
-def first_ghost(side: Side, source: int, warp: Warp, marks: Marks, spec: SheetSpec) -> Ghost:
+def first_ghost(side: ScannedSide, source: int, warp: Warp, marks: Marks, spec: SheetSpec) -> Ghost:
     behind = marks[source][::5, ::5].mean(2, np.float32) * np.float32(MARK_UNIT)
     inked = behind[behind > ink_threshold(behind)]
     unit = min(float(inked.mean()), FULL_INK) if inked.size else 1.0
@@ -66,7 +66,9 @@ def first_ghost(side: Side, source: int, warp: Warp, marks: Marks, spec: SheetSp
     return Ghost(source, warp, ghost_shape.first_shape(unit, side.cell, side.axes, channels, spec))
 
 
-def first_fit(side: Side, own: np.ndarray, marks: Marks, by_edges: float, spec: SheetSpec) -> SideFit:
+def first_fit(
+    side: ScannedSide, own: np.ndarray, marks: Marks, by_edges: float, spec: SheetSpec
+) -> SideFit:
     """Rough parameters, given the side's `own` marks."""
     size = SPAN * side.cell
     boxes = choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))

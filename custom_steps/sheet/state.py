@@ -7,6 +7,7 @@ import numpy as np
 
 from unbleed.models.family import Values
 from unbleed.models.sheet import tuning
+from unbleed.models.sheet.naming import pair_in
 from unbleed.models.sheet.region import KNOTS, Region
 from unbleed.models.sheet.tuning import INK, STRENGTH, TONE
 
@@ -48,8 +49,11 @@ class State:
         self.marks = point["marks"] * self.marked
         self.bare = ~self.marked & laws.plain[:, None]
 
+    def pair(self, parameter: str) -> np.ndarray:
+        return pair_in(self.point, parameter, self.region)
+
     def relative(self, name: str, on_page: np.ndarray) -> np.ndarray:
-        return self.point[name] / on_page[:, 0] if name in self.point else np.zeros(2)
+        return self.pair(name) / on_page[:, 0] if name in self.point else np.zeros(2)
 
     @cached_property
     def tables(self) -> dict[str, np.ndarray]:
@@ -70,7 +74,7 @@ class State:
     @cached_property
     def fields(self) -> np.ndarray:
         """(side, field, y, x)"""
-        means = np.stack([self.point[name] for name in tuning.FIELDS], axis=1)
+        means = np.stack([self.pair(name) for name in tuning.FIELDS], axis=1)
         fields = means[..., None, None] + self.region.slow
         for level, (name, (down, across)) in enumerate(zip(KNOTS, self.laws.hats, strict=True)):
             fields += self.region.field_sd[..., level, None, None] * (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,7 +21,8 @@ from unbleed.models.generic.pixel_terms import PixelTerms, refusal
 from unbleed.models.graph import parents, variables_in
 from unbleed.models.reading import Reading, require_reading
 from unbleed.models.sheet.build import region_in
-from unbleed.models.sheet.region import KNOTS, variable_dims
+from unbleed.models.sheet.naming import name_on, names_of, unpaired, variable_dims
+from unbleed.models.sheet.region import KNOTS
 from unbleed.models.sheet.spec import FAMILY, Shades
 from unbleed.models.sheet.tuning import FIELDS, INK
 
@@ -32,8 +33,7 @@ def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
     """The steps that are exact for a model from `RestoredSide.model`, however it was changed.
 
     A variable is left out if it was replaced, or if an added term depends on it, and PyMC assigns
-    it a step. Added terms on each pixel's own label, such
-    as pins, are obeyed by the labels' step.
+    it a step. Added terms on each pixel's own label, such as pins, are obeyed by the labels' step.
     """
     return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
 
@@ -54,7 +54,7 @@ class _SheetStep(ModelStep):
         if not self.applies(self.reading):
             raise InputError(f"{type(self).__name__} is not exact for this model")
         self.laws = Laws(region_in(self.reading))
-        self._reader = self.reading.reader(variable_dims(self.laws.region.spec))
+        self._reader = self.reading.reader(variable_dims(self.laws.region))
         super().__init__([model[name] for name in self.drawn(self.reading)], model, rng)
 
     @classmethod
@@ -68,6 +68,9 @@ class _SheetStep(ModelStep):
 
     def known(self, point: Point) -> Point:
         return {**point, **self._reader(point)}
+
+    def moves(self, side: int, parameter: str) -> bool:
+        return name_on(side, parameter, self.laws.region) in self.dtypes
 
 
 class SheetLabelStep(_SheetStep):
@@ -136,7 +139,7 @@ class FieldStep(_SheetStep):
     """Draw every knot and those of the means that are still its own, jointly for each side."""
 
     name = "sheet_fields"
-    slots = (*KNOTS, *FIELDS)
+    slots = (*KNOTS, *names_of(FIELDS))
 
     @classmethod
     def applies(cls, reading: Reading) -> bool:
@@ -144,13 +147,14 @@ class FieldStep(_SheetStep):
 
     @cached_property
     def draws(self) -> list[FieldDraw]:
-        free = [name in self.dtypes for name in FIELDS]
-        return [FieldDraw(self.laws, side, free) for side in range(2)]
+        free = [[self.moves(side, name) for name in FIELDS] for side in range(2)]
+        return [FieldDraw(self.laws, side, free[side]) for side in range(2)]
 
     def update(self, point: Point) -> Update:
         state = State(self.laws, point)
         both = zip(*(each.draw(self.rng, state) for each in self.draws), strict=True)
-        drawn = dict(zip(self.slots, map(np.array, both), strict=True))
+        drawn = dict(zip((*KNOTS, *FIELDS), map(np.array, both), strict=True))
+        drawn |= unpaired(drawn, self.laws.region)
         return {name: drawn[name] for name in self.dtypes}
 
 
@@ -158,56 +162,53 @@ class ShadeStep(_SheetStep):
     """Slice-sample the logs of each side's noise, scatter and ink level, one after another."""
 
     name = "sheet_shades"
-    slots = Shades._fields
+    slots = names_of(Shades._fields)
 
     def update(self, point: Point) -> Update:
-        state, drawn = (
-            State(self.laws, point),
-            {name: np.array(point[name]) for name in self.dtypes},
-        )
+        state, drawn = State(self.laws, point), {}
         for side in range(2):
-            seen = self.laws.seen[side]
-            squares = state.miss[side][seen] ** 2
-            parts = [np.broadcast_to(part[side], seen.shape)[seen] for part in state.variances]
-            for number, name in enumerate(self.slots[:2]):
-                if name in drawn:
-                    part, rest = parts[number], sum(parts[:number] + parts[number + 1 :])
-
-                    def likelihood(
-                        factor: float, part: Any = part, rest: Any = rest, squares: Any = squares
-                    ) -> float:
-                        variance = rest + factor**2 * part
-                        return -float((np.log(variance) + squares / variance).sum()) / 2
-
-                    parts[number] = (
-                        part * self._redraw(drawn, name, side, likelihood, squares.size) ** 2
-                    )
-            if "ink_level" not in drawn:
-                continue
-            inked = state.point["marks"][side][:, state.labels[side] == INK]
-            mean, spread = (state.tables[name][side, INK][:, None] for name in ("marks", "spread"))
-
-            def of_ink(
-                factor: float, marks: Any = inked / spread, mean: Any = mean / spread
-            ) -> float:
-                return -float(((marks - factor * mean) ** 2).sum()) / 2
-
-            self._redraw(drawn, "ink_level", side, of_ink, inked.size)
+            for name, factor in self._factors(state, side).items():
+                own = name_on(side, name, self.laws.region)
+                drawn[own] = point[own] * factor
         return drawn
 
+    def _factors(self, state: State, side: int) -> dict[str, float]:
+        """By which each of a side's parameters changes."""
+        seen, found = self.laws.seen[side], {}
+        squares = state.miss[side][seen] ** 2
+        parts = [np.broadcast_to(part[side], seen.shape)[seen] for part in state.variances]
+        for number, name in enumerate(("noise", "scatter")):
+            if self.moves(side, name):
+                rest = sum(parts[:number] + parts[number + 1 :])
+                likelihood = partial(_of_spread, squares, parts[number], rest)
+                found[name] = self._redraw(state, name, side, likelihood, squares.size)
+                parts[number] = parts[number] * found[name] ** 2
+        if self.moves(side, "ink_level"):
+            inked = state.point["marks"][side][:, state.labels[side] == INK]
+            mean, spread = (state.tables[name][side, INK][:, None] for name in ("marks", "spread"))
+            likelihood = partial(_of_level, inked / spread, mean / spread)
+            found["ink_level"] = self._redraw(state, "ink_level", side, likelihood, inked.size)
+        return found
+
     def _redraw(
-        self, drawn: Update, name: str, side: int, likelihood: Callable[[float], float], count: int
+        self, state: State, name: str, side: int, likelihood: Callable[[float], float], count: int
     ) -> float:
-        """`likelihood` is of the factor by which the parameter changes, which is returned."""
-        region, number = self.laws.region, self.slots.index(name)
-        on_page = (region.noise, region.scatter, region.ink)[number][side, 0]
-        offset, sd = math.log(drawn[name][side] / on_page), region.shade_sd[side, number]
+        """`likelihood` is of the factor, and comes from `count` values."""
+        region, number = self.laws.region, Shades._fields.index(name)
+        on_page = (region.noise, region.scatter, region.ink)[number]
+        offset, sd = math.log(state.relative(name, on_page)[side]), region.shade_sd[side, number]
 
         def logp(step: float) -> float:
             return likelihood(math.exp(step)) - ((offset + step) / sd) ** 2 / 2
 
-        factor = math.exp(
-            slice_draw(self.rng, logp, 0.0, _SLICE_WIDTH / math.sqrt(sd**-2 + count / 10))
-        )
-        drawn[name][side] *= factor
-        return factor
+        width = _SLICE_WIDTH / math.sqrt(sd**-2 + count / 10)
+        return math.exp(slice_draw(self.rng, logp, 0.0, width))
+
+
+def _of_spread(squares: np.ndarray, part: np.ndarray, rest: Any, factor: float) -> float:
+    variance = rest + factor**2 * part
+    return -float((np.log(variance) + squares / variance).sum()) / 2
+
+
+def _of_level(marks: np.ndarray, mean: np.ndarray, factor: float) -> float:
+    return -float(((marks - factor * mean) ** 2).sum()) / 2

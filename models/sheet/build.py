@@ -14,24 +14,29 @@ from unbleed.models.potts import Potts
 from unbleed.models.reading import Reading
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import extra_coupling
-from unbleed.models.sheet.region import COLOURS, KNOTS, SIDES, Region, variable_dims
+from unbleed.models.sheet.naming import name_on, variable_dims
+from unbleed.models.sheet.region import COLOURS, KNOTS, SIDES, Region
 from unbleed.models.sheet.spec import FAMILY
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, INK, STRENGTH, TONE
 
 
 def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Model:
     """Both sides in colour; docs/sheet-model.md has the equations."""
-    spec, dims, tables = region.spec, variable_dims(region.spec), region.tables()
+    spec, dims, tables = region.spec, variable_dims(region), region.tables()
     declaration = Declaration(Blueprint(FAMILY, (region, start), "density"))
 
     def own(kind: Any, name: str, *parameters: Any, **options: Any) -> Any:
         return declaration.variable(
-            kind(name, *parameters, dims=dims[name], **options), start.get(name)
+            kind(name, *parameters, dims=dims[name] or None, **options), start.get(name)
         )
+
+    def pair(kind: Any, name: str, centre: np.ndarray, sd: np.ndarray, **options: Any) -> Any:
+        names = (name_on(side, name, region) for side in range(2))
+        return pt.stack([own(kind, *law, **options) for law in zip(names, centre, sd, strict=True)])
 
     def relative(name: str, on_page: np.ndarray, log_sd: np.ndarray) -> Any:
         """A parameter over the page's estimate, which the rest of the leaf holds it near."""
-        value = own(pm.LogNormal, name, np.log(on_page[:, 0]), log_sd, default_transform=None)
+        value = pair(pm.LogNormal, name, np.log(on_page[:, 0]), log_sd, default_transform=None)
         return (value / on_page[:, 0])[:, None, None, None]
 
     with pm.Model(coords=_coords(region)) as model:
@@ -43,7 +48,7 @@ def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Mod
 
         # Tone, and the strength of the light and the ink that come through.
         means = [
-            own(pm.Normal, name, region.field_mean[:, field], region.field_sd[:, field, -1])
+            pair(pm.Normal, name, region.field_mean[:, field], region.field_sd[:, field, -1])
             for field, name in enumerate(FIELDS)
         ]
         fields = pt.stack(means, axis=1)[..., None, None] + region.slow

@@ -23,9 +23,13 @@ class Scale(NamedTuple):
     def pixels(self, darkness: np.ndarray) -> np.ndarray:
         return 1 - darkness if self.additive else np.exp(-darkness) - BLACK
 
-    def light(self, pixels: np.ndarray, ghost: np.ndarray) -> np.ndarray:
-        """What `pixels` gain when `ghost` is taken out; exactly nothing where there is none."""
-        return ghost if self.additive else (np.exp(ghost) - 1) * (pixels + np.float32(BLACK))
+    def without(self, pixels: np.ndarray, ghost: np.ndarray) -> np.ndarray:
+        """`pixels` with a `ghost` taken out. They stay exactly as they are where there is none."""
+        gain = np.maximum(ghost, 0)
+        if not self.additive:
+            gain = (np.exp(gain, out=gain) - 1) * (pixels + np.float32(BLACK))
+        gain += pixels
+        return np.minimum(gain, 1, out=gain)
 
     def slope(self, pixels: np.ndarray) -> np.ndarray:
         """The light that a unit of darkness takes from `pixels`."""

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from unbleed.models.sheet import tuning
+from unbleed.scans.filters import opened
 from unbleed.scans.grids import blur
-from unbleed.scans.ground import opened
 
 _OUT_OF_REACH = 0.999  # a contrast
 

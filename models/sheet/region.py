@@ -27,9 +27,7 @@ class Region(NamedTuple):
     rough: np.ndarray  # variance
     covered: np.ndarray
     exposure: np.ndarray
-    beyond: (
-        np.ndarray
-    )  # the ghost that is cast from outside the region, or from farther than `reach`
+    beyond: np.ndarray  # the ghost from outside the region, or from farther than `reach`
     rim: np.ndarray  # by how much the ghost is more unsure at its edges
     haze: np.ndarray  # by channel
     ink_limit: np.ndarray
@@ -52,6 +50,7 @@ class Region(NamedTuple):
     cell: int
     reach: int  # pixels
     additive: bool
+    viewed: int  # the side on whose pixels both lie
     spec: SheetSpec
 
     @property
@@ -106,9 +105,8 @@ class Region(NamedTuple):
         return {name: (dims, getattr(self, name)) for name, dims in _DIMS.items()}
 
     @classmethod
-    def of_arrays(cls, arrays: Any, cell: int, reach: int, additive: bool, spec: SheetSpec) -> Self:
-        found = {name: np.asarray(arrays[name]) for name in _DIMS}
-        return cls(**found, cell=cell, reach=reach, additive=additive, spec=spec)
+    def of_arrays(cls, arrays: Any, spec: SheetSpec, **numbers: Any) -> Self:
+        return cls(**numbers | {name: np.asarray(arrays[name]) for name in _DIMS}, spec=spec)
 
 
 _DIMS: dict[str, tuple[str, ...]] = {
@@ -126,14 +124,3 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "curves": ("side", "curve"),
     "colour": ("side", "axis", "channel"),
 }
-
-
-def variable_dims(spec: SheetSpec) -> dict[str, tuple[str, ...]]:
-    """Of the model's free variables."""
-    by_side = "noise", *("scatter",) * spec.ghost_scatter, "ink_level", *tuning.FIELDS
-    knots = {
-        name: ("side", "field", f"{level}_row", f"{level}_column")
-        for name, level in zip(KNOTS, tuning.LEVELS, strict=True)
-    }
-    images = {"labels": PLANE, "marks": COLOURS, "through": ("y", "x")}
-    return dict.fromkeys(by_side, ("side",)) | knots | images

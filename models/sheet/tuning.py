@@ -1,4 +1,4 @@
-"""The sheet model's chosen numbers. Those of its plugged-in paper level are in `scans.ground`."""
+"""The sheet model's chosen numbers. Those of what it plugs in are in `sheet.survey`."""
 
 import numpy as np
 
@@ -28,6 +28,10 @@ PALEST_INK = 0.3  # or a blank page would take its grain for ink
 SOAKED_SHORTFALL, SOAKED_SPREAD, SOAKED_SCATTERS = 0.5, 0.4, 3.0
 
 CONFINED = 0.5  # the share of a local excess of strength that shows on bare paper alone
+# A ghost that is missing from the bare paper within so many strokes is missing from a mark too.
+# Paper may be half a grain lighter than expected by chance, and a mark two and a half.
+MISSING_REACH, PAPER_SLACK, MARK_SLACK = 1.5, 0.5, 2.5
+UNTOLD = 0.1  # the weight of a covered pixel there, which counts as showing its ghost
 
 FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
 LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
@@ -46,7 +50,7 @@ CELL_IN_STROKES = 1.6
 FIELD_MEAN_SD = 1.0
 # Prior standard deviations of each level's knots, as shares of the grain and of the strength.
 FIELD_SHARES = np.array([[0.3, 0.5, 1.0], [0.025, 0.15, 0.3]])
-ROUGHEST_TONE = 0.005  # the ground is surveyed this well, and a looser tone would keep the ghost
+ROUGHEST_TONE = 0.002  # the ground is surveyed this well, and a looser tone would keep the ghost
 FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
 
 # The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.

@@ -2,9 +2,9 @@ import cv2
 import numpy as np
 import pytest
 
+from unbleed.custom_steps.sheet.survey.ground import without_strokes
 from unbleed.models.text import render_text
 from unbleed.scans.grids import Box, enlarge, shrink
-from unbleed.scans.ground import without_strokes
 from unbleed.scans.paper import absorbance, measure_paper
 
 SHAPE = (400, 500)

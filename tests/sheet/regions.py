@@ -50,5 +50,6 @@ def made_region(lattice, channels=(2, 2), spec=None):
         cell=2,
         reach=2,
         additive=False,
+        viewed=1,
         spec=spec or SheetSpec(beta=0.3),
     )

@@ -81,19 +81,36 @@ def test_the_model_has_named_dims_and_is_sampled_by_pymc_and_by_unbleed(leaf):
     options = {"chains": 1, "quiet": True, "compute_convergence_checks": False}
     fast = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
     trace = pm.sample(
-        5, tune=2, step=sheet_steps(model), model=model, var_names=names, **options, **fast
+        5,
+        tune=2,
+        step=sheet_steps(model),
+        model=model,
+        var_names=names,
+        initvals={"strength": 0.3},
+        **options,
+        **fast,
     )
-    assert trace.posterior.strength.sel(side="back").std() > 0
-    fit = unbleed.sample(leaf.back.model(), **BRIEF)
+    assert trace.posterior.strength.dims == ("chain", "draw") and trace.posterior.strength.std() > 0
+    fit = unbleed.sample(leaf.back.model(), initvals={"other_strength": 0.3}, **BRIEF)
     assert fit.spec == SheetSpec() and fit.sources.shape[0] == 2
+    wanted = [side.parameters["ink_level"] for side in (leaf.front, leaf.back)]
+    np.testing.assert_allclose(fit.trace.posterior.ink_level[0, -1], wanted, rtol=0.01)
+
+
+def test_a_plain_name_is_that_of_the_side_whose_model_it_is(leaf):
+    for side, other in ((leaf.front, leaf.back), (leaf.back, leaf.front)):
+        start = side.model().initial_point()
+        assert start["noise"] == side.parameters["noise"] != other.parameters["noise"]
+        assert start["other_noise"] == other.parameters["noise"]
 
 
 def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
     with leaf.front.model() as model:
         pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], 4), -np.inf, 0))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        fit = unbleed.sample(pm.do(model, {"strength": np.full(2, 0.3)}), **BRIEF)
-    assert (fit.trace.posterior.strength == 0.3).all() and not fit.label_probability[:, 4].any()
+        fit = unbleed.sample(pm.do(model, {"strength": 0.3}), **BRIEF)
+    front, back = fit.trace.posterior.strength.values.T
+    assert (front == 0.3).all() and back.std() > 0 and not fit.label_probability[:, 4].any()
     assert analysis.posterior_check(unbleed.load(fit.save(tmp_path / "fit.nc"))).table.size
 
 

@@ -124,8 +124,8 @@ def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
 def test_parameters_that_ignore_the_data_are_noticed(joint, monkeypatch):
     redraw = ShadeStep._redraw
 
-    def blind(self, drawn, name, side, likelihood, count):
-        return redraw(self, drawn, name, side, lambda factor: 0.0, count)
+    def blind(self, state, name, side, likelihood, count):
+        return redraw(self, state, name, side, lambda factor: 0.0, count)
 
     monkeypatch.setattr(ShadeStep, "_redraw", blind)
     assert failures(joint.z_scores({"shades"}, 300))

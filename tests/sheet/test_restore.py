@@ -99,7 +99,6 @@ def painted_side():
     return restore(front, sheet.back[:, 120:]).front
 
 
-@pytest.mark.xfail(strict=True, reason="the worst pixel of this painting is lightened by 28 levels")
 def test_an_opaque_picture_stays(painted_side):
     change = np.abs(painted_side.pixels - painted_side.scan.pixels)
     assert change[170:330, 220:380].max() < 8 / 255

@@ -73,12 +73,17 @@ def test_field_draws_have_the_spread_of_their_conditional(case, held):
 
 def test_the_mean_fields_kernels_are_the_models_conditionals(case):
     """With no coupling the labels are independent, so the mean field is exact."""
-    spec, state = SheetSpec(beta=0, soft_strokes=False), case.state
-    fields = state.fields.copy()
-    on_marks = fields.copy()
-    usual = case.region.usual_strength[:, None, None]
-    on_marks[:, 1] -= tuning.CONFINED * np.maximum(fields[:, 1] - usual, 0)
-    region = case.region._replace(spec=spec, on_marks=on_marks, covered=0 * case.region.covered)
+    spec, state, region = SheetSpec(beta=0, soft_strokes=False), case.state, case.region
+    planes = region.darkness[0] - state.level[0], state.behind[0], state.unsure[0, 0]
+    patch = Patch(
+        *map(np.float32, (*planes, region.rough[0], *np.multiply.outer([0, 1], np.ones(LATTICE))))
+    )
+    table = ClassTable(**{name: both[0] for name, both in state.tables.items()})
+    pixels = infer(patch, np.float32(state.fields[0]), table, 3, spec)
+
+    on_marks = state.fields.copy()
+    on_marks[0, tuning.STRENGTH] = pixels.on_marks
+    region = region._replace(spec=spec, on_marks=on_marks, covered=0 * region.covered)
     state = State(Laws(region), case.point)
     own = own_terms(state, 0)
     variance, miss = (
@@ -89,11 +94,6 @@ def test_the_mean_fields_kernels_are_the_models_conditionals(case):
         own.odds + stats.norm.logpdf(miss, 0, np.sqrt(variance)).sum(1), axis=0
     )
     marks = own.mean[..., None, None] + miss * own.spread[..., None, None] ** 2 / variance
-
-    planes = region.darkness[0] - state.level[0], state.behind[0], state.unsure[0, 0]
-    patch = Patch(*map(np.float32, (*planes, region.rough[0], region.covered[0], np.ones(LATTICE))))
-    table = ClassTable(**{name: both[0] for name, both in state.tables.items()})
-    pixels = infer(patch, np.float32(fields[0]), table, 3, spec)
     np.testing.assert_allclose(pixels.probability, chance, atol=1e-3)
     np.testing.assert_allclose(pixels.shares.marks, (chance[:, None] * marks).sum(0), atol=2e-3)
 
@@ -120,6 +120,21 @@ def test_conjugate_gradients_reach_the_mode_of_the_fields():
 
     for nudge in rng.normal(0, 0.01, (5, *mode.shape)):
         assert deviance(mode + nudge) == pytest.approx(deviance(mode - nudge), abs=0.01)
+
+
+def test_a_few_steps_move_the_mean_of_a_field_that_started_far_off():
+    """Marks take the mean, so the knots must not be left to make up for it."""
+    grid, (weight, behind) = (
+        KnotGrid(1, 48, 48),
+        np.random.default_rng(3).uniform(0, 1, (2, 96, 96)),
+    )
+    terms = ((1, 0), (1, 1), (1, 2), (0.3, 1), (0.3, 2))
+    planes = np.float32([1e4 * share * weight * behind**power for share, power in terms])
+    start = np.zeros((2, grid.size))
+    start[tuning.STRENGTH, -1] = 0.6
+    field_sd = np.array([[0.002, 0.003, 0.005], [0.02, 0.05, 0.1]])
+    found = FieldEvidence(cell_sums(planes, 2)).conditional_mean(field_sd, start, 15)
+    assert found[tuning.STRENGTH, -1] == pytest.approx(0.3, abs=0.02)
 
 
 def test_a_pixels_likelihood_has_its_label_and_mark_summed_out():
@@ -178,7 +193,7 @@ def test_a_term_that_ties_pixels_labels_together_is_refused(case):
 
 def test_the_steps_follow_copies_interventions_and_other_data(case):
     assert step_names(case.model.copy()) == ["labels", "through", "fields", "shades"]
-    noise = np.array([0.2, 0.3])
+    noise = np.array(0.2)
     fixed = pm.do(case.model, {"noise": noise})
     assert set(case.point) - drawn(fixed) == {"noise"}
     point = {name: value for name, value in case.point.items() if name != "noise"}

@@ -12,6 +12,7 @@ from PIL import Image
 
 from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
+from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet
 from unbleed.restoration.inputs import read_masks
 from unbleed.scans import Scan
@@ -51,23 +52,57 @@ def test_the_ghost_goes(kind):
         assert psnr(side.pixels, clean) - psnr(side.scan.pixels, clean) > 11
 
 
-TOO_MUCH = pytest.mark.xfail(strict=True, reason="one block is 9.5 levels worse")
-
-
-@pytest.mark.parametrize(
-    "kind", ["pictures", pytest.param("stains", marks=TOO_MUCH), "additive", "soaked"]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_nothing_real_goes(kind):
     for side, clean in sides_of(*made(kind)):
-        assert damage(side, clean) < 8
+        assert damage(side, clean) < 6
 
 
-@pytest.mark.parametrize("kind", ["stains", "additive", "soaked"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_intervals_cover_the_truth(kind):
     for side, clean in sides_of(*made(kind)):
         ghosted = (clean - side.scan.pixels).mean(2) > 2 / 255
         inside = np.abs((side.pixels - clean).mean(2)) < 1.645 * side.pixels_sd
         assert 0.8 < inside[ghosted].mean() < 0.97
+
+
+def test_red_strokes_stay_where_lines_lie_on_lines():
+    sheet = simulate_sheet(23, (600, 760), text_size=20, stains=True, colours=True)
+    inner = np.s_[40:-40, 40:-40]
+    for side, clean in sides_of(sheet, restore(sheet.front, sheet.back)):
+        red = (clean[..., 0] - clean[..., 1] > 0.35)[inner]
+        assert np.quantile((side.pixels - clean)[inner][red, 1], 0.99) < 15 / 255
+
+
+@pytest.mark.parametrize("radius, depth", [(3, 2.6), (5, 0.3)])
+def test_a_small_hole_or_spot_casts_no_ghost(sheet, radius, depth):
+    """As two marks, each would lose strength / (1 + strength) of its depth."""
+    spot = cv2.circle(np.zeros(sheet.front_ink.shape, np.float32), (8, 160), radius, depth, -1)
+    covers = spot, cv2.remap(spot, sheet.back_to_front, None, cv2.INTER_LINEAR)
+    scans = [
+        x / 255 * np.exp(-c)[..., None]
+        for x, c in zip((sheet.front, sheet.back), covers, strict=True)
+    ]
+    front = restore(*scans).front
+    assert np.log(front.pixels / front.scan.pixels)[spot > 0].mean() < depth * 0.3 / 1.3 / 2
+
+
+def test_a_stain_that_is_darker_on_one_side_is_no_picture():
+    sheet = simulate_sheet(1, (330, 440), ghost=0.08, text_size=28)
+    stain = cv2.circle(np.zeros(sheet.front_ink.shape, np.float32), (220, 160), 90, 1, -1)
+    depths = 0.6 * stain, 0.3 * cv2.remap(stain, sheet.back_to_front, None, cv2.INTER_LINEAR)
+    shades = [np.exp(-depth)[..., None] / 255 for depth in depths]
+    back = restore(sheet.front * shades[0], sheet.back * shades[1]).back
+    assert (back.pixels - sheet.back_clean * shades[1])[depths[1] > 0].mean() < 2 / 255
+
+
+@pytest.mark.parametrize("seed", [21, 22, 23])
+@pytest.mark.parametrize("additive", [False, True])
+def test_the_law_of_the_ghost_is_recognised(seed, additive):
+    options = {"pictures": True, "ghost": 0.1, "text_size": 24, "additive": additive}
+    sheet = simulate_sheet(seed, (600, 760), **options)
+    front = cv2.remap(np.float32(sheet.front / 255), sheet.back_to_front, None, cv2.INTER_LINEAR)
+    assert is_additive([opening_of(np.float32(sheet.back / 255), front, 4)]) == additive
 
 
 def test_paper_keeps_its_grain(sheet, restored):

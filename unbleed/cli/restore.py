@@ -51,7 +51,8 @@ def restore(
     if region and engine != "gibbs":
         raise InputError("--region only chooses where to sample, so it needs --engine gibbs")
     scans = read_leaf(front, back)
-    paths = output_paths(output, scans, layers=layers, report=True, trace=engine == "gibbs")
+    sampled = engine == "gibbs"
+    paths = output_paths(output, scans, layers=layers, report=True, trace=sampled, fit=sampled)
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
     if engine == "gibbs" and not quiet:
         say(f"Sampling four chains of {draws} draws on a region; this may take a minute or two.")

@@ -11,7 +11,7 @@ from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.errors import InputError
 from unbleed.models.family import Family
-from unbleed.models.sheet.region import variable_dims
+from unbleed.models.sheet.naming import variable_dims
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -54,7 +54,7 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
 
 
 def _is_plain_sheet(reading: "Reading") -> bool:
-    variables = variable_dims(reading.blueprint.posed[0].spec)
+    variables = variable_dims(reading.blueprint.posed[0])
     plain = all(map(reading.is_own, variables)) and "behind" in reading.intact
     return plain and not reading.added and len(reading.model.deterministics) == 1
 

@@ -11,11 +11,12 @@ from unbleed.custom_steps.sheet.excerpt import Excerpt
 from unbleed.custom_steps.sheet.mean_field import LeafFit, fit_leaf
 from unbleed.custom_steps.sheet.page import Removal, page_of
 from unbleed.errors import InputError, UnbleedWarning
+from unbleed.models.sheet.region import SIDES
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.restoration.blank import is_blank
-from unbleed.restoration.inputs import SIDES, Image, Protect, read_leaf, read_masks
-from unbleed.restoration.region import Region, excerpts, region_box
+from unbleed.restoration.inputs import Image, Protect, read_leaf, read_masks
+from unbleed.restoration.region import Place, excerpts, region_box
 from unbleed.restoration.restored_side import RestoredSide
 from unbleed.restoration.result import Restoration
 from unbleed.scans import Scan
@@ -37,7 +38,7 @@ def restore(
     protect: Protect = None,
     seed: int = 0,
     spec: SheetSpec | None = None,
-    region: Region | None = None,
+    region: Place | None = None,
     draws: int = 500,
     chains: int = 4,
 ) -> Restoration:

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from unbleed.compiled import in_threads
 from unbleed.errors import InputError
+from unbleed.models.sheet.region import SIDES
 from unbleed.outputs import one_line
 from unbleed.scans import Scan, page_count, read_scan
 
 type Image = str | os.PathLike[str] | Scan | ArrayLike
 type Protect = Image | tuple[Image | None, Image | None] | None
-
-SIDES = ("front", "back")
 
 
 def as_scan(image: Image, name: str) -> Scan:

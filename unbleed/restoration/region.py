@@ -6,17 +6,17 @@ import numpy as np
 from unbleed.custom_steps.sheet.excerpt import Excerpt, box_behind, excerpt_of
 from unbleed.custom_steps.sheet.mean_field import LeafFit
 from unbleed.errors import InputError
+from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box
-from unbleed.scans.ground import grey
 
 USUAL_SIZE = 96  # pixels a side, when no region is chosen
 LARGEST_REGION = 1_000_000  # pixels
 _TELLING = 0.05  # darkness past which a ghost or a mark counts no more in choosing a region
 
-type Region = tuple[int, int, int, int]
+type Place = tuple[int, int, int, int]
 
 
-def region_box(region: Region, shape: tuple[int, ...]) -> Box:
+def region_box(region: Place, shape: tuple[int, ...]) -> Box:
     """The box of a (left, top, width, height) `region` of the front, checked."""
     left, top, width, height = region
     box = Box(top, left, top + height, left + width)

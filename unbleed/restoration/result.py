@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from unbleed.models.sheet.region import SIDES
 from unbleed.outputs import guard_outputs, write_outputs
 from unbleed.report import Report, write_report
-from unbleed.restoration.inputs import SIDES
 from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
 from unbleed.scans import Scan, write_grey, write_mask, write_scan
@@ -78,7 +78,9 @@ class Restoration:
         folder, sides = Path(directory), (self.front, self.back)
         scans = self.front.scan, self.back.scan
         sampled = self.trace is not None
-        paths = output_paths(folder, scans, layers=layers, report=report, trace=sampled)
+        paths = output_paths(
+            folder, scans, layers=layers, report=report, trace=sampled, fit=self.fit is not None
+        )
         guard_outputs(paths, inputs=[*(s.path for s in scans), *self._mask_files], force=force)
         jobs: list[Callable[[], Any]] = []
         if report:
@@ -93,8 +95,6 @@ class Restoration:
             jobs.append(partial(write_tree, self.trace, folder / "posterior.nc", LEAF_POSTERIOR))
         if self.fit is not None:
             jobs.append(partial(self.fit.save, folder / "fit.nc"))
-        else:
-            paths = [path for path in paths if path.name != "fit.nc"]
         write_outputs(folder, jobs, self._summary(paths))
         return paths
 
@@ -124,7 +124,13 @@ class Restoration:
 
 
 def output_paths(
-    folder: Path, scans: tuple[Scan, Scan], *, layers: bool, report: bool, trace: bool
+    folder: Path,
+    scans: tuple[Scan, Scan],
+    *,
+    layers: bool,
+    report: bool,
+    trace: bool,
+    fit: bool = False,
 ) -> list[Path]:
     """Every file that `Restoration.write` makes."""
     names = []
@@ -135,7 +141,9 @@ def output_paths(
             f"{name}_probability.png",
             f"{name}_pale.png",
         ] * layers
-    names += ["posterior.nc", "fit.nc"] * trace + ["report.html"] * report + ["result.json"]
+    names += (
+        ["posterior.nc"] * trace + ["fit.nc"] * fit + ["report.html"] * report + ["result.json"]
+    )
     return [folder / name for name in names]
 
 

@@ -6,14 +6,11 @@ import cv2
 import numpy as np
 
 from unbleed.models.sheet.colour import Scale
-from unbleed.scans.grids import blur, components
-from unbleed.scans.ground import grey, slopes
+from unbleed.scans.filters import grey, slopes
+from unbleed.scans.grids import blur
 from unbleed.scans.paper import BLACK
 
 STRENGTHS = np.geomspace(0.01, 0.8, 40)
-EXPOSURES = np.linspace(0.05, 1, 20)
-SURELY_EXPOSED = 0.8  # the estimate runs low, as the paint's own edges are in the way
-SMALLEST_PIECE = 5000  # pixels
 SAMPLE = 20_000
 DARK_GROUND = 0.6  # of white
 LOCAL_STRENGTHS = (0.75, 0.87, 1.0, 1.15, 1.3)  # under dark ground, as shares of the paper's
@@ -41,8 +38,8 @@ def opening_of(own: np.ndarray, behind: np.ndarray, stroke: float) -> Opening:
     bare = _sample(_steepest(cause) & edges.unclipped & (edges.level > 0.55 * edges.white))
     if not len(bare):
         return Opening()
-    multiplied = _robust_slope(edges.here[bare], -cause[bare] * edges.level[bare])
-    subtracted = _robust_slope(edges.here[bare], edges.light[bare])
+    multiplied = robust_slope(edges.here[bare], -cause[bare] * edges.level[bare])
+    subtracted = robust_slope(edges.here[bare], edges.light[bare])
     if subtracted > STRONGEST_ADDITIVE:
         return Opening(multiplied, subtracted)
     return Opening(multiplied, subtracted, _fits_on_dark(own, behind, subtracted, stroke))
@@ -81,7 +78,9 @@ def _fits_on_dark(
         if dark.any():
             edges = _Edges.of(plane, backing)
             at = _sample(dark & edges.unclipped & _steepest(edges.light))
-            found.append((edges.here[at], strength * edges.light[at], edges.level[at] / edges.white))
+            found.append(
+                (edges.here[at], strength * edges.light[at], edges.level[at] / edges.white)
+            )
     if not found:
         return 0.0, 0.0
     here, expected, level = map(np.concatenate, zip(*found, strict=True))
@@ -103,35 +102,11 @@ def _sample(chosen: np.ndarray) -> np.ndarray:
     return at[:: len(at) // SAMPLE + 1]
 
 
-def exposure_of(area: np.ndarray, darkness: np.ndarray, ghost: np.ndarray) -> np.ndarray:
-    """The share of the `ghost` that shows on each piece of a painted `area`: paint may be opaque.
-
-    Pieces that are too small to tell are judged together.
-    """
-    exposure, (count, pieces) = np.ones_like(ghost), components(area)
-    at = np.flatnonzero(cv2.erode(area.view(np.uint8), np.ones((3, 3), np.uint8)))
-    if len(at) < FEWEST_ON_DARK:
-        return exposure
-    effect, cause = (slopes(blur(plane, 0.7)).ravel()[at] for plane in (darkness, ghost))
-    large = np.bincount(pieces.ravel()[at], minlength=count) >= SMALLEST_PIECE
-    groups, shares = np.arange(count) * large, np.ones(count, np.float32)
-    for group in np.unique(groups).tolist():
-        if len(own := np.flatnonzero(groups[pieces.ravel()[at]] == group)) >= FEWEST_ON_DARK:
-            own = own[np.abs(cause[own]) >= np.quantile(np.abs(cause[own]), 0.7)]
-            own = own[:: len(own) // SAMPLE + 1]
-            share = _robust_slope(effect[own], cause[own], EXPOSURES)
-            shares[groups == group] = min(share / SURELY_EXPOSED, 1)
-    exposure[area] = shares[pieces[area]]
-    return exposure
-
-
 def _closeness(miss: np.ndarray, scale: float | np.ndarray) -> np.ndarray:
     return 1 / (1 + (np.abs(miss) / scale) ** 2)
 
 
-def _robust_slope(
-    effect: np.ndarray, cause: np.ndarray, among: np.ndarray = STRENGTHS
-) -> float:
+def robust_slope(effect: np.ndarray, cause: np.ndarray, among: np.ndarray = STRENGTHS) -> float:
     """The slope that most pixels agree on."""
     scale = 0.5 * float(np.quantile(np.abs(effect), 0.3)) + 1e-4
     fits = [_closeness(effect - np.float32(each) * cause, scale).sum() for each in among]

@@ -6,8 +6,9 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
+from unbleed.custom_steps.sheet.survey.ground import WIDEST_STROKE
+from unbleed.scans.filters import closed, darkest, grey, slopes
 from unbleed.scans.grids import blur, components
-from unbleed.scans.ground import WIDEST_STROKE, closed, darkest, grey, slopes
 
 FAINTEST = 0.06  # darkness over the cleanest paper, in the darkest channel
 DARKEST_PAPER = 0.4  # the same; a darker place is a mark, however soft its outline

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import optimize
 
 from unbleed.models.sheet.tuning import HAZE_WIDTHS
+from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, enlarge, shrink
-from unbleed.scans.ground import grey
 
 TREND = 16.0  # what varies more slowly than this many strokes is lighting or a stain
 LARGEST = 0.6  # each blur's share of the ghost

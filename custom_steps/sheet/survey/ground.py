@@ -1,0 +1,46 @@
+"""How a side would look without its strokes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbleed.scans.filters import bridged, grey, opened
+from unbleed.scans.grids import Box, blur, enlarge, shrink
+
+WIDEST_STROKE = 6  # in usual strokes; anything wider belongs to the ground
+PAPER_REACH = 2.5  # in usual strokes: over which the paper's level is averaged
+
+
+class Ground(NamedTuple):
+    """The ground is the sum of the first three. Only the wash casts a ghost."""
+
+    paper: np.ndarray  # lighting, and stains that don't show on the other side
+    wash: np.ndarray  # what lies under the detail of a picture or a tint
+    through: np.ndarray  # blots, holes and rust, which are alike on both sides
+    area: np.ndarray  # (y, x): 1 on a picture, a tint or a patch of paint
+    exposure: np.ndarray  # (y, x): the share of a ghost that the paint lets show
+    haze: np.ndarray  # the part of the paper's level that is the far tail of the ghost
+    darkness: np.ndarray  # (y, x): of the whole ground, over the cleanest paper near it
+
+
+def without_strokes(image: np.ndarray, stroke: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ground, with sharp edges and through the middle of the grain, and where it is bare."""
+    ground = opened(blur(image, 0.7), max(WIDEST_STROKE * stroke, 13))
+    excess = image - ground
+    height = grey(excess)
+    sample = height[::3, ::3]
+    low, middle = np.quantile(sample[sample <= np.quantile(sample, 0.6)], [0.16, 0.5])
+    bare = (height < middle + 3 * (middle - low) + 0.005).astype(np.float32)
+    return ground + bridged(excess, bare, PAPER_REACH * stroke), bare
+
+
+def cleanest(ground: np.ndarray, on_page: np.ndarray) -> np.ndarray:
+    """The level of the cleanest paper within a third of the page."""
+    step = max(max(ground.shape[:2]) // 100, 1)
+    small, inside = shrink(ground, step), shrink(on_page, step) > 0.5
+    # The middle, as the leaf may lie on something whiter than itself.
+    middle = tuple(slice(size // 6, size - size // 6) for size in inside.shape)
+    sample = small[middle][inside[middle] | ~inside[middle].any()]
+    usual = np.quantile(sample, 0.1, axis=0)
+    level = opened(small, max(small.shape[:2]) / 2.5).clip(usual, usual + 0.25)
+    return enlarge(blur(level.astype(np.float32), 3), step, Box(0, 0, *on_page.shape))
