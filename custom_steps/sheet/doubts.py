@@ -61,7 +61,7 @@ def risks(
     too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
     shares = (
         (ghost > UNUSUAL * usual) & beside_marks,
-        ghost > AS_DARK * patch.unsure,
+        ghost > AS_DARK * cv2.dilate(patch.behind[0], np.ones((3, 3), np.uint8)),
         paint * (1 - pixels.probability[INK]),
         too_light.clip(0, 1) * (1 - patch.area),
         unexplained.clip(0, 1) * backed_by_picture,

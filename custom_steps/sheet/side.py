@@ -15,7 +15,7 @@ from unbleed.models.sheet.ghost import GhostShape
 from unbleed.models.sheet.page import solid
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.scans.alignment import Warp
-from unbleed.scans.filters import grey
+from unbleed.scans.filters import grey, opened
 from unbleed.scans.grids import Box, cut, enlarge
 from unbleed.scans.paper import Paper
 
@@ -117,7 +117,9 @@ class ScannedSide(NamedTuple):
             behind += ghost.shape(marks_behind(ghost, marks, outer))[:, *box.within(outer)]
         behind *= seen * self.exposure(box)
         rough, area = (self.surveyed(plane, box) for plane in (self.levels.rough, self.levels.area))
-        return Patch(datum, behind, cv2.dilate(behind[0], _NEIGHBOURS), rough, area, seen)
+        wide = opened(behind[0], tuning.WIDE_GHOST * self.paper.stroke)
+        unsure = cv2.dilate(behind[0], _NEIGHBOURS) - np.float32(tuning.EVEN_SHARE) * wide
+        return Patch(datum, behind, unsure, rough, area, seen)
 
     def patches(self, boxes: list[Box], marks: Marks) -> Patch:
         return Patch.stacked(in_threads(lambda box: self.patch(box, marks), boxes))

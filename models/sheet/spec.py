@@ -77,9 +77,6 @@ class SheetSpec:
 
         They are tied to the shades because, left free, the fields grow to explain the writing.
         """
-        sd = tuning.FIELD_SHARES * [
-            [min(shades.noise, tuning.ROUGHEST_TONE)],
-            [max(strength, 0.01)],
-        ]
+        sd = tuning.FIELD_SHARES * [[shades.noise], [max(strength, 0.01)]]
         sd[tuning.STRENGTH, 0] = np.hypot(sd[tuning.STRENGTH, 0], shades.scatter)
         return sd * [[1], [self.varying_strength]]

@@ -27,6 +27,10 @@ PALEST_INK = 0.3  # or a blank page would take its grain for ink
 # share and that many scatters. So a mark may cast no ghost, on a leaf whose other ghosts are even.
 SOAKED_SHORTFALL, SOAKED_SPREAD, SOAKED_SCATTERS = 0.5, 0.4, 3.0
 
+# Ink soaks through unevenly, but light passes evenly. So a ghost that is wider than so many strokes
+# loses this share of its scatter, and a pale mark that lies under it can still be told.
+WIDE_GHOST, EVEN_SHARE = 4.0, 0.7
+
 CONFINED = 0.5  # the share of a local excess of strength that shows on bare paper alone
 # A ghost that is missing from the bare paper within so many strokes is missing from a mark too.
 # Paper may be half a grain lighter than expected by chance, and a mark two and a half.
@@ -49,8 +53,8 @@ CELLS = np.array([8, 12, 16, 24])  # pixels between the finest knots
 CELL_IN_STROKES = 1.6
 FIELD_MEAN_SD = 1.0
 # Prior standard deviations of each level's knots, as shares of the grain and of the strength.
-FIELD_SHARES = np.array([[0.3, 0.5, 1.0], [0.025, 0.15, 0.3]])
-ROUGHEST_TONE = 0.002  # the ground is surveyed this well, and a looser tone would keep the ghost
+# The ground is surveyed well, and a looser tone would keep part of the ghost.
+FIELD_SHARES = np.array([[0.045, 0.075, 0.15], [0.025, 0.15, 0.3]])
 FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
 
 # The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.

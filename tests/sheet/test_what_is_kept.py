@@ -14,6 +14,7 @@ from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet
+from unbleed.models.sheet.made_marks import smooth_noise
 from unbleed.restoration.inputs import read_masks
 from unbleed.scans import Scan
 
@@ -175,6 +176,35 @@ def test_a_tint_that_lies_exactly_behind_a_panel_is_flagged(sheet):
     side = restore(front, back).front
     lightened = (side.pixels - sheet.front_clean / 255 * np.exp(-0.12)).mean(2)[panel > 0].mean()
     assert lightened < 5 / 255 or any("tint" in flag.reason for flag in side.flags)
+
+
+def test_pencil_and_a_tint_stay_under_the_ghost_of_a_black_block(sheet):
+    block, own = np.zeros((2, *sheet.front_ink.shape), np.float32)
+    block[150:300, 60:380], own[170:173, 90:350], own[220:270, 140:300] = 1, 0.15, 0.12
+    behind = cv2.remap(block, sheet.back_to_front, None, cv2.INTER_LINEAR)[..., None]
+    paper = sheet.front_clean[:10].mean((0, 1)) + np.random.default_rng(0).normal(
+        0, 1.2, sheet.front.shape
+    )
+    clean = np.where(block[..., None], paper, sheet.front) / 255 * np.exp(-own)[..., None]
+    front = clean * np.exp(-0.25 * cv2.GaussianBlur(block, (0, 0), 1.4))[..., None]
+    side = restore(front, (sheet.back * (1 - behind) + paper * behind * np.exp(-0.9)) / 255).front
+    for mark in (np.s_[170:173, 90:350], np.s_[220:270, 140:300]):
+        assert np.log(side.pixels / clean)[mark].mean() < own[mark].mean() / 3
+    assert np.log(clean / side.pixels)[185:210, 90:350].mean() < 0.03
+
+
+def test_a_plate_that_fills_the_page_is_cleaned_and_not_lightened():
+    rng, shape = np.random.default_rng(0), (400, 440)
+    back = simulate_sheet(2, shape, ghost=0, text_size=24, pale_marks=False).front / 255
+    plate = np.dstack([smooth_noise(rng, (360, 400), length) for length in (60, 40, 9)])
+    front = np.ones_like(back) * [0.93, 0.88, 0.77] + rng.normal(0, 0.005, back.shape)
+    front[20:-20, 20:-20] *= np.exp(-0.6 * np.exp(0.4 * plate.mean(2, keepdims=True) + 0.2 * plate))
+    scans = [
+        own * cv2.GaussianBlur(other[:, ::-1] / [0.93, 0.88, 0.77], (0, 0), 1.4) ** 0.15
+        for own, other in ((front, back), (back, front))
+    ]
+    side = restore(*scans).front
+    assert damage(side, front) < 6 and psnr(side.pixels, front) > psnr(scans[0], front) + 10
 
 
 def test_masks_keep_hairlines_and_pale_marks_have_their_own(sheet, restored, tmp_path):

@@ -9,6 +9,7 @@ from unbleed.scans.grids import Box, blur, enlarge, shrink
 
 WIDEST_STROKE = 6  # in usual strokes; anything wider belongs to the ground
 PAPER_REACH = 2.5  # in usual strokes: over which the paper's level is averaged
+PLATE = 0.1  # darkness by which a side's cleanest middle passes the other's, if it is all picture
 
 
 class Ground(NamedTuple):
@@ -44,3 +45,16 @@ def cleanest(ground: np.ndarray, on_page: np.ndarray) -> np.ndarray:
     usual = np.quantile(sample, 0.1, axis=0)
     level = opened(small, max(small.shape[:2]) / 2.5).clip(usual, usual + 0.25)
     return enlarge(blur(level.astype(np.float32), 3), step, Box(0, 0, *on_page.shape))
+
+
+def paper_of_plate(own: np.ndarray, other: np.ndarray, ground: np.ndarray) -> np.ndarray:
+    """Of the two sides' `cleanest` levels, the side's `own`, unless a plate leaves only margins."""
+    here, there = (float(np.median(grey(level[::8, ::8]))) for level in (own, other))
+    sample = ground[::4, ::4].reshape(-1, ground.shape[2])
+    depth = sample.mean(1)
+    # Whatever is much lighter than the other side's paper is what the leaf lay on.
+    margins = (depth > there - 2 * PLATE) & (depth < there + PLATE / 2)
+    if here < there + PLATE or margins.mean() < 0.02:
+        return own
+    lightest = margins & (depth <= np.quantile(depth[margins], 0.3))
+    return np.minimum(own, sample[lightest].mean(0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.survey.areas import WideMarks, wide_marks
-from unbleed.custom_steps.sheet.survey.ground import cleanest, without_strokes
+from unbleed.custom_steps.sheet.survey.ground import cleanest, paper_of_plate, without_strokes
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.custom_steps.sheet.survey.through import blotches, twinned
 from unbleed.models.sheet.colour import Axes, Scale
@@ -86,7 +86,8 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
     own = [np.maximum(detail[s] - cast(s, detail), 0) for s in BOTH]
     # No ghost is darker than the place that it falls on.
     ghosts = [np.minimum(cast(s, own), detail[s]) for s in BOTH]
-    over = [wholes[s] - cleanest(wholes[s], papers[s].page) for s in BOTH]
+    cleanests = [cleanest(wholes[s], papers[s].page) for s in BOTH]
+    over = [wholes[s] - paper_of_plate(cleanests[s], cleanests[1 - s], wholes[s]) for s in BOTH]
     levels = [
         np.dstack([grey(over[s] + blotches(detail[s], strokes[s])), grey(wholes[s])]) for s in BOTH
     ]

@@ -13,7 +13,7 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.filters import bridged, grey
 
 SLIGHT_GHOST = 0.015  # darkness
-TINT, TINT_COVER = 0.6, 0.6  # a share of the ghost, and how covered the paper then counts
+TINT, TINT_COVER = 0.4, 0.6  # a share of the ghost, and how covered the paper then counts
 
 
 def grounds_of(survey: Survey, ghosts: Images, spec: SheetSpec) -> list[Ground]:
