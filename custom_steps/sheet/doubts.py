@@ -12,14 +12,14 @@ from unbleed.scans.grids import shrink
 
 # Each reason, and the 8-bit levels by which a cell must have been lightened to be flagged for it.
 REASONS = {
-    "an unusually dark ghost was removed right beside the side's own marks": 35,
+    "an unusually dark ghost was removed right beside the side's own marks": 45,
     "what was removed here is as dark as the mark behind it, so it may go through the leaf": 20,
     "paint or a picture was lightened here": 35,
     "this is now lighter than the paper round it": 12,
     "more was removed than the picture behind explains, so a tint may have gone with it": 8,
 }
-UNUSUAL = 2.0  # times the usual ghost
-EXPLAINED = 1.3  # the same, where a picture lies behind
+UNUSUAL = 1.6  # times the ghost nearby
+EXPLAINED = 1.3  # times the usual ghost, where a picture lies behind
 AS_DARK = 0.85  # of the darkness behind
 JOINED = 2  # cells: flagged ones this near share a box
 MOST_FLAGS = 25  # on a side
@@ -45,11 +45,17 @@ class Flag:
 
 
 def risks(
-    lifted: np.ndarray, ghost: np.ndarray, pixels: Pixels, strength: float, cell: int
+    lifted: np.ndarray,
+    ghost: np.ndarray,
+    pixels: Pixels,
+    strength: float,
+    nearby: np.ndarray,
+    cell: int,
 ) -> np.ndarray:
     """For each reason, the light that each cell gained where it applies: (reason, row, column).
 
-    `ghost` is the grey darkness that was removed, and `strength` the leaf's usual one.
+    `ghost` is the grey darkness that was removed. `strength` is the leaf's usual one, and
+    `nearby` that of the lines round each pixel.
     """
     patch, marked = pixels.patch, pixels.marked
     beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8)) > 0.5
@@ -60,7 +66,7 @@ def risks(
     unexplained = (ghost - EXPLAINED * usual) / np.maximum(ghost, np.float32(1e-3))
     too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
     shares = (
-        (ghost > UNUSUAL * usual) & beside_marks,
+        (ghost > UNUSUAL * nearby * patch.behind[0]) & beside_marks,
         ghost > AS_DARK * cv2.dilate(patch.behind[0], np.ones((3, 3), np.uint8)),
         paint * (1 - pixels.probability[INK]),
         too_light.clip(0, 1) * (1 - patch.area),

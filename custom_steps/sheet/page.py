@@ -16,9 +16,9 @@ from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, cut, values_at
 
 CAUTION = 1.64  # standard deviations that a cautious removal stays short by
-SHAPE_DOUBT = 0.08  # of a ghost, for its plugged-in warp, blur, response and cause
+SHAPE_DOUBT = 0.05  # of a ghost, for its plugged-in warp, blur, response and cause
 PAINT_DOUBT = 0.15  # of a ghost on paint, where nothing shows how strong it is
-CAUSE_DOUBT = 0.7  # of the grain's ghost
+CAUSE_DOUBT = 1.0  # of the grain's ghost
 ROUNDING = 1 / 255 / 12**0.5  # the standard deviation of a rounded 8-bit level
 
 
@@ -145,7 +145,8 @@ def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
         page.pale[box.slices] = ((found.pixels.marked > 0.5) & clear)[part]
         removed = side.scale.darkness(before) - side.scale.darkness(after)
         cells = tile.blocks(side.cell)
-        near = doubts.risks(after - before, removed, found.pixels, usual, side.cell)
+        strengths = usual, fit.slow_fields(outer)[tuning.STRENGTH]
+        near = doubts.risks(after - before, removed, found.pixels, *strengths, side.cell)
         risks[:, *cells.slices] = near[:, *cells.within(outer.blocks(side.cell))]
 
     in_threads(deliver, side.tiles())

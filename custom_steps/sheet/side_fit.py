@@ -54,11 +54,15 @@ class SideFit:
     def knots(self) -> np.ndarray:
         return KnotGrid(1, *self.side.cells).expand(self.page_values()).astype(np.float32)
 
+    @cached_property
+    def _slow_knots(self) -> np.ndarray:
+        grid = KnotGrid(1, *self.side.cells)
+        return grid.expand(self.page_values() * (np.arange(grid.size) >= grid.starts[-2]))
+
     def slow_fields(self, box: Box) -> np.ndarray:
         """The means and the widest level alone, on a `box` of whole cells."""
-        grid, cells = KnotGrid(1, *self.side.cells), box.blocks(self.side.cell)
-        widest = self.page_values() * (np.arange(grid.size) >= grid.starts[-2])
-        return field_planes(grid.expand(widest)[:, :, *cells.with_ends], self.side.cell)
+        cell = self.side.cell
+        return field_planes(self._slow_knots[:, :, *box.blocks(cell).with_ends], cell)
 
     def on_sample(self, patch: Patch) -> Pixels:
         knots = KnotGrid(len(self.patches), SPAN, SPAN).expand(self.sample)

@@ -188,9 +188,10 @@ def test_pencil_and_a_tint_stay_under_the_ghost_of_a_black_block(sheet):
     clean = np.where(block[..., None], paper, sheet.front) / 255 * np.exp(-own)[..., None]
     front = clean * np.exp(-0.25 * cv2.GaussianBlur(block, (0, 0), 1.4))[..., None]
     side = restore(front, (sheet.back * (1 - behind) + paper * behind * np.exp(-0.9)) / 255).front
-    for mark in (np.s_[170:173, 90:350], np.s_[220:270, 140:300]):
-        assert np.log(side.pixels / clean)[mark].mean() < own[mark].mean() / 3
-    assert np.log(clean / side.pixels)[185:210, 90:350].mean() < 0.03
+    kept = np.log(side.pixels[185:210, 140:300].mean() / side.pixels.mean(2))
+    for mark in (np.s_[170:173, 140:300], np.s_[220:270, 140:300]):
+        assert kept[mark].mean() > 0.7 * own[mark].mean()
+    assert np.log(side.pixels / front)[185:210, 140:300].mean() > 0.2
 
 
 def test_a_plate_that_fills_the_page_is_cleaned_and_not_lightened():

@@ -4,13 +4,19 @@ import numpy as np
 
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.survey.areas import FAINTEST
-from unbleed.custom_steps.sheet.survey.ground import PAPER_REACH, Ground, cleanest, without_strokes
+from unbleed.custom_steps.sheet.survey.ground import (
+    PAPER_REACH,
+    WIDEST_STROKE,
+    Ground,
+    cleanest,
+    without_strokes,
+)
 from unbleed.custom_steps.sheet.survey.haze import haze_of
 from unbleed.custom_steps.sheet.survey.leaf import BOTH, Images, Survey
 from unbleed.custom_steps.sheet.survey.paint import exposure_of, painted
 from unbleed.custom_steps.sheet.survey.through import DEEP_HOLE, blotches, through_share
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.scans.filters import bridged, grey
+from unbleed.scans.filters import bridged, grey, opened
 
 SLIGHT_GHOST = 0.015  # darkness
 TINT, TINT_COVER = 0.4, 0.6  # a share of the ghost, and how covered the paper then counts
@@ -56,7 +62,8 @@ def _ground(survey: Survey, side: int, ghost: np.ndarray, spec: SheetSpec) -> Gr
 
     # Where it is covered. Under a picture's ghost, much more than that explains may be a tint.
     paint = wide.pictures | wide.dark | painted(broad, darkness - paper, shown, stroke)
-    tinted = pictured & (grey(sharp - paper) > np.maximum(TINT * shown, FAINTEST))
+    least_tint = np.maximum(TINT * opened(shown, WIDEST_STROKE * stroke), FAINTEST)
+    tinted = pictured & (wide.stains | (grey(sharp - paper) > least_tint))
     area = np.maximum(paint, TINT_COVER * tinted, dtype=np.float32)
 
     exposure, haze = np.ones_like(shown), np.zeros_like(paper)
