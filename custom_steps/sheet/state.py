@@ -85,7 +85,7 @@ class State:
     @cached_property
     def felt(self) -> np.ndarray:
         """The fields as each pixel's class has them."""
-        return np.where(self.bare, self.fields, self.region.on_marks)
+        return np.where(self.bare, self.fields, self.region.held)
 
     @cached_property
     def behind(self) -> np.ndarray:
@@ -105,7 +105,8 @@ class State:
 
     @cached_property
     def gain(self) -> np.ndarray:
-        return self.felt[:, STRENGTH, None] + self.by_class("shift")
+        confined = self.marked * self.region.confined[:, None]
+        return self.felt[:, STRENGTH, None] + self.by_class("shift") - confined
 
     @cached_property
     def unghosted(self) -> np.ndarray:

@@ -82,9 +82,10 @@ def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Mod
         ghosts = pt.stack([_ghost_on(side, 1 - side, marks, region) for side in range(2)])
         behind = declaration.deterministic("behind", ghosts, COLOURS)
         bare = (1 - marked) * (region.covered[:, None] < tuning.BARE)
-        felt = bare * fields + (1 - bare) * region.on_marks
+        felt = bare * fields + (1 - bare) * region.held
         grey = (np.arange(region.darkness.shape[1]) == 0)[:, None, None]
         strength = felt[:, STRENGTH, None] + by_class(tables["shift"])
+        strength -= marked * region.confined[:, None]
         mean = region.ground + marks + grey * (felt[:, TONE] + through)[:, None] + strength * behind
         variance = (
             (noise * region.noise[..., None, None]) ** 2

@@ -31,7 +31,8 @@ class Region(NamedTuple):
     rim: np.ndarray  # by how much the ghost is more unsure at its edges
     haze: np.ndarray  # by channel
     ink_limit: np.ndarray
-    on_marks: np.ndarray  # tone and strength where the side has marks, which don't tell of them
+    held: np.ndarray  # tone and strength for pixels that are not bare, which don't tell of them
+    confined: np.ndarray  # the part of that strength which marks don't take
     slow: np.ndarray  # how both vary over the region at the scale of the page
     field_mean: np.ndarray
     field_sd: np.ndarray  # of each level's knots, and then of the mean
@@ -112,8 +113,10 @@ class Region(NamedTuple):
 _DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("darkness", "ground", "beyond"), COLOURS),
     **dict.fromkeys(("wash", "haze"), ("side", "channel", "y", "x")),
-    **dict.fromkeys(("through_depth", "rough", "covered", "exposure", "rim", "ink_limit"), PLANE),
-    **dict.fromkeys(("on_marks", "slow"), ("side", "field", "y", "x")),
+    **dict.fromkeys(
+        ("through_depth", "rough", "covered", "exposure", "rim", "ink_limit", "confined"), PLANE
+    ),
+    **dict.fromkeys(("held", "slow"), ("side", "field", "y", "x")),
     **dict.fromkeys(("noise", "scatter", "ink"), _BY_AXIS),
     **dict.fromkeys(("usual_strength", "unit"), ("side",)),
     **dict.fromkeys(("widths", "shares"), ("side", "blur")),

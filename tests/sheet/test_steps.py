@@ -75,16 +75,14 @@ def test_the_mean_fields_kernels_are_the_models_conditionals(case):
     """With no coupling the labels are independent, so the mean field is exact."""
     spec, state, region = SheetSpec(beta=0, soft_strokes=False), case.state, case.region
     planes = region.darkness[0] - state.level[0], state.behind[0], state.unsure[0, 0]
-    patch = Patch(
-        *map(np.float32, (*planes, region.rough[0], *np.multiply.outer([0, 1], np.ones(LATTICE))))
-    )
+    patch = Patch(*map(np.float32, (*planes, region.rough[0], region.covered[0], np.ones(LATTICE))))
     table = ClassTable(**{name: both[0] for name, both in state.tables.items()})
     pixels = infer(patch, np.float32(state.fields[0]), table, 3, spec)
 
-    on_marks = state.fields.copy()
-    on_marks[0, tuning.STRENGTH] = pixels.on_marks
-    region = region._replace(spec=spec, on_marks=on_marks, covered=0 * region.covered)
-    state = State(Laws(region), case.point)
+    confined = state.fields[:, tuning.STRENGTH] - pixels.on_marks
+    state = State(
+        Laws(region._replace(spec=spec, held=state.fields, confined=confined)), case.point
+    )
     own = own_terms(state, 0)
     variance, miss = (
         own.variance + own.spread[..., None, None] ** 2,
