@@ -16,7 +16,7 @@ from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, cut, values_at
 
 CAUTION = 1.64  # standard deviations that a cautious removal stays short by
-SHAPE_DOUBT = 0.05  # of a ghost, for its plugged-in warp, blur, response and cause
+SHAPE_DOUBT = 0.06  # of a ghost, for its plugged-in warp, blur, response and cause
 PAINT_DOUBT = 0.15  # of a ghost on paint, where nothing shows how strong it is
 CAUSE_DOUBT = 1.0  # of the grain's ghost
 ROUNDING = 1 / 255 / 12**0.5  # the standard deviation of a rounded 8-bit level
@@ -64,6 +64,8 @@ def posterior_on(leaf: LeafFit, number: int, box: Box) -> tuple[Box, Posterior]:
     variance += np.float32((CAUSE_DOUBT * fit.strength * fit.look.noise[0]) ** 2) * (
         patch.unsure > 0.01
     )
+    confined = (pixels.fields[tuning.STRENGTH] - pixels.on_marks) * patch.behind[0]
+    variance += pixels.marked * confined**2  # it may show on marks after all
     variance += (PAINT_DOUBT * patch.area * ghost[0]) ** 2
     if side.scale.additive:
         variance += (

@@ -107,7 +107,8 @@ class Region(NamedTuple):
 
     @classmethod
     def of_arrays(cls, arrays: Any, spec: SheetSpec, **numbers: Any) -> Self:
-        return cls(**numbers | {name: np.asarray(arrays[name]) for name in _DIMS}, spec=spec)
+        numbers |= {name: np.asarray(arrays[name]) for name in _DIMS}
+        return cls(**numbers, spec=spec)
 
 
 _DIMS: dict[str, tuple[str, ...]] = {
