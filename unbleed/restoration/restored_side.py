@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 PLUGGED_IN = (
     "warp",
     "paper level",
+    "law of the ghost",
     "where pictures and through marks lie",
     "ghost shape",
     "ghost colour",
@@ -61,6 +62,7 @@ class RestoredSide:
     def model(self) -> "pymc.Model":
         """The PyMC model of both sides of a region, on this side's pixels.
 
+        Plain names such as `strength` are this side's, and `other_strength` is the other's.
         `unbleed.sample` and `pm.sample` give it the steps of `custom_steps.sheet.sheet_steps`.
         """
         from unbleed.models.sheet.build import build_sheet_model
