@@ -169,7 +169,7 @@ def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str] | None:
     need = need.fillna(np.inf)
     if not (need > 1).any():
         return None
-    worst = need.idxmax()
+    worst = free.r_hat.idxmax() if (free.r_hat >= _APART).any() else need.idxmax()
     message = (
         f"{(need > 1).sum()} of {len(free)} quantities fall short; the worst is {worst}, with "
         f"R-hat {free.r_hat[worst]:.3f} (limit {most[worst]}) and ESS {ess[worst]:.0f} "

@@ -76,7 +76,7 @@ def infer(
     residual[0] -= fields[tuning.TONE]
     covered = patch.area
     if spec.soft_strokes:
-        fringe = _near_strokes(residual, patch.unsure, table, stroke)
+        fringe = _near_strokes(residual, patch, table, stroke)
         covered = np.maximum(covered, fringe * np.float32(tuning.FRINGE_COVER))
     on_marks = _strength_on_marks(patch, fields, covered, table, stroke)
     excess = fields[tuning.STRENGTH] - on_marks
@@ -119,12 +119,19 @@ def _strength_on_marks(
 
 
 def _near_strokes(
-    residual: np.ndarray, unsure: np.ndarray, table: ClassTable, stroke: float
+    residual: np.ndarray, patch: Patch, table: ClassTable, stroke: float
 ) -> np.ndarray:
     """Where lines lie on lines, the ghost would otherwise learn to explain their fringes."""
     own = residual[0] + np.sqrt(np.square(residual[1:]).sum(0))  # red ink is pale in grey
-    surely_own = own - np.float32(2 * table.scatter[INK, 0]) * unsure
+    surely_own = own - np.float32(2 * table.scatter[INK, 0]) * patch.unsure
     inked = surely_own > tuning.SURE_INK * min(table.marks[INK, 0], tuning.FULL_INK)
+    # A ghost that is stronger than expected is still no sharper than its kind.
+    width = max(tuning.DETAIL * stroke, 1)
+    detail, behind = (plane - blurred(plane, width) for plane in (residual[0], patch.behind[0]))
+    sharpest = cv2.dilate(np.abs(behind), np.ones((5, 5), np.uint8))
+    ghostly = np.float32(tuning.SHARPEST_GHOST * table.strength) * sharpest
+    grain = np.sqrt(patch.rough + table.noise[0].item() ** 2)
+    inked |= detail > ghostly + tuning.CLEAR_DETAIL * grain
     size = 2 * min(max(round(tuning.FRINGE * stroke), 1), tuning.WIDEST_FRINGE) + 1
     return cv2.dilate(
         inked.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (size, size))

@@ -125,7 +125,8 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
 
     def lenient(fit: SideFit) -> SideFit:
         least_scatter = leniency * fit.strength * spec.ghost_scatter
-        return replace(fit, look=fit.look.at_least(least_scatter, least_ink))
+        most_scatter = max(tuning.WIDEST_SCATTER * fit.strength, tuning.LEAST_SCATTER)
+        return replace(fit, look=fit.look.within((least_scatter, most_scatter), least_ink))
 
     for _ in range(sweeps):
         fit = lenient(fit)
@@ -148,6 +149,7 @@ def with_better_shapes(fit: SideFit, marks: Marks) -> SideFit:
         patch = side.patches(fit.patches, marks)
         # With the true noise, the rim that too sharp a ghost misses would pass for a pale mark.
         slack = SHAPE_SLACK * fit.strength * np.quantile(patch.behind[0, ::3, ::3], 0.99)
+        patch = patch._replace(area=fit.on_sample(patch).covered)  # the slack would hide fine rules
         pixels = replace(fit, look=fit.look.widened(slack, 0)).on_sample(patch)
         before, after = side.ghosts[:number], side.ghosts[number + 1 :]
         others = np.zeros_like(patch.behind)

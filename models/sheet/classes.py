@@ -27,10 +27,11 @@ class Look(NamedTuple):
             noise=np.hypot(self.noise, noise * grey), scatter=np.hypot(self.scatter, scatter * grey)
         )
 
-    def at_least(self, scatter: float, ink_level: float) -> Self:
-        least = scatter * np.where(np.arange(len(self.ink)) == 0, 1, 0.25)
+    def within(self, scatter: tuple[float, float], ink_level: float) -> Self:
+        """With the scatter between two bounds, and the ink at least this dark."""
+        least = scatter[0] * np.where(np.arange(len(self.ink)) == 0, 1, 0.25)
         ink = self.ink * max(ink_level / self.ink[0], 1)
-        return self._replace(scatter=np.maximum(self.scatter, least), ink=ink)
+        return self._replace(scatter=self.scatter.clip(least, scatter[1]), ink=ink)
 
 
 class ClassTable(NamedTuple):

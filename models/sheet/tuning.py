@@ -13,6 +13,8 @@ SOAKED_LIKE_PAPER = 0.5
 # A stroke is where a side's own darkness surely passes this share of the ink's level. Its fringe
 # is so many strokes wide, up to so many pixels, and gets this share of the covered odds.
 SURE_INK, FRINGE, WIDEST_FRINGE, FRINGE_COVER = 0.6, 0.5, 2, 0.6
+# So is what has more detail, at a scale in strokes, than so many ghosts and so many grains.
+DETAIL, SHARPEST_GHOST, CLEAR_DETAIL = 0.25, 1.6, 3.0
 BARE = 0.15  # a pixel that is less covered than this is bare
 
 # Means and standard deviations of marks, as shares of the ink's level.
@@ -40,6 +42,7 @@ UNTOLD = 0.1  # the weight of a covered pixel there, which counts as showing its
 FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
 LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
 LEAST_SCATTER = 1e-4
+WIDEST_SCATTER = 0.7  # of the strength; any wider, and it would take a picture's texture for ghost
 ROUGHNESS = 0.03  # the grain that a dark ground adds, for each unit of its darkness
 CLIPPED_SHARE = 0.5  # a pixel clipped at black lost anything from none to all of an additive ghost
 THROUGH_SPREAD = 0.1  # of a mark that goes through the leaf, about its surveyed depth

@@ -90,3 +90,12 @@ def test_the_disagreement_map_shows_where_a_chain_differs():
     found = disagreement(type(fit)(tree))
     assert found[1, :5].mean() > 0.95 and np.array_equal(found[0], disagreement(fit)[0])
     assert isinstance(found, xr.DataArray) and found.dims == ("source", "y", "x")
+
+
+def test_chains_that_are_far_apart_are_named_before_any_that_are_only_short(trace):
+    probes = trace["field_draws"].probe_source.values
+    noise = trace.posterior.noise_var.values[..., 0, 0]
+    probes[0, :, 0, 0] += 100
+    noise[0] += 1.3 * noise.std()
+    verdict = diagnose(trace)
+    assert "worst is probe_source" in verdict.message and "far apart" in str(verdict)

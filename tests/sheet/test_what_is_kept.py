@@ -12,6 +12,7 @@ from PIL import Image
 
 from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
+from unbleed.custom_steps.sheet.survey.ground import paper_of_plate
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.made_marks import smooth_noise
@@ -194,7 +195,8 @@ def test_pencil_and_a_tint_stay_under_the_ghost_of_a_black_block(sheet):
     assert np.log(side.pixels / front)[185:210, 140:300].mean() > 0.2
 
 
-def test_a_plate_that_fills_the_page_is_cleaned_and_not_lightened():
+def test_a_plate_that_fills_the_page_is_not_lightened():
+    """No bare paper has a ghost on it here, so only about half of the ghost goes."""
     rng, shape = np.random.default_rng(0), (400, 440)
     back = simulate_sheet(2, shape, ghost=0, text_size=24, pale_marks=False).front / 255
     plate = np.dstack([smooth_noise(rng, (360, 400), length) for length in (60, 40, 9)])
@@ -205,7 +207,34 @@ def test_a_plate_that_fills_the_page_is_cleaned_and_not_lightened():
         for own, other in ((front, back), (back, front))
     ]
     side = restore(*scans).front
-    assert damage(side, front) < 6 and psnr(side.pixels, front) > psnr(scans[0], front) + 10
+    assert damage(side, front) < 6 and psnr(side.pixels, front) > psnr(scans[0], front) + 4
+
+
+def test_a_side_that_is_darker_all_over_is_no_plate():
+    rng = np.random.default_rng(0)
+    ground = np.dstack([0.5 + 0.04 * smooth_noise(rng, (200, 200), 30)] * 3)
+    ground[:12] = 0.3
+    own, other = np.full_like(ground, 0.46), np.full_like(ground, 0.3)
+    assert paper_of_plate(own, other, ground).min() == own.min()
+    ground[12:] += 0.3 * smooth_noise(rng, (188, 200), 30)[..., None] ** 2
+    assert paper_of_plate(own, other, ground).max() == pytest.approx(0.3, abs=1e-3)
+
+
+def test_pale_rules_stay_that_lie_exactly_on_the_rules_of_the_back():
+    sides = [
+        simulate_sheet(seed, (330, 440), ghost=0, text_size=20, pale_marks=False).front / 255
+        for seed in (6, 7)
+    ]
+    rules = np.zeros((330, 440, 1))
+    rules[30:300:30] = rules[31:300:30] = 1
+    front, back = (
+        side * np.exp(-depth * rules) for side, depth in zip(sides, (0.25, 1.4), strict=True)
+    )
+    scans = [
+        own * cv2.GaussianBlur(other[:, ::-1] / [0.93, 0.88, 0.77], (0, 0), 1.5) ** 0.2
+        for own, other in ((front, back), (back, front))
+    ]
+    assert np.log(restore(*scans).front.pixels / front)[30:300:30].mean() < 0.4 * 0.25
 
 
 def test_masks_keep_hairlines_and_pale_marks_have_their_own(sheet, restored, tmp_path):

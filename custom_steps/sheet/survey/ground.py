@@ -10,6 +10,7 @@ from unbleed.scans.grids import Box, blur, enlarge, shrink
 WIDEST_STROKE = 6  # in usual strokes; anything wider belongs to the ground
 PAPER_REACH = 2.5  # in usual strokes: over which the paper's level is averaged
 PLATE = 0.1  # darkness by which a side's cleanest middle passes the other's, if it is all picture
+UNLIKE_PAPER = 0.4  # that darkness, plus the span of the middle's deciles; paper stays below it
 
 
 class Ground(NamedTuple):
@@ -40,7 +41,7 @@ def cleanest(ground: np.ndarray, on_page: np.ndarray) -> np.ndarray:
     step = max(max(ground.shape[:2]) // 100, 1)
     small, inside = shrink(ground, step), shrink(on_page, step) > 0.5
     # The middle, as the leaf may lie on something whiter than itself.
-    middle = tuple(slice(size // 6, size - size // 6) for size in inside.shape)
+    middle = _middle(inside)
     sample = small[middle][inside[middle] | ~inside[middle].any()]
     usual = np.quantile(sample, 0.1, axis=0)
     level = opened(small, max(small.shape[:2]) / 2.5).clip(usual, usual + 0.25)
@@ -54,7 +55,12 @@ def paper_of_plate(own: np.ndarray, other: np.ndarray, ground: np.ndarray) -> np
     depth = sample.mean(1)
     # Whatever is much lighter than the other side's paper is what the leaf lay on.
     margins = (depth > there - 2 * PLATE) & (depth < there + PLATE / 2)
-    if here < there + PLATE or margins.mean() < 0.02:
+    spread = np.ptp(np.quantile(grey(ground[_middle(ground)][::4, ::4]), [0.1, 0.9]))
+    if here < there + PLATE or here - there + spread < UNLIKE_PAPER or margins.mean() < 0.02:
         return own
     lightest = margins & (depth <= np.quantile(depth[margins], 0.3))
     return np.minimum(own, sample[lightest].mean(0))
+
+
+def _middle(image: np.ndarray) -> tuple[slice, ...]:
+    return tuple(slice(size // 6, size - size // 6) for size in image.shape[:2])
