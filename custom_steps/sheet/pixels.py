@@ -113,8 +113,10 @@ def _strength_on_marks(
         )
     )
     strength *= 1 - np.minimum(missing / (np.maximum(due, 0) + np.float32(1e-9)), 1)
-    # No ghost is darker than the pixel. On paint the ground is too rough for that to say much.
-    room += tuning.MARK_SLACK * grain + tuning.FULL_INK * patch.area
+    # No ghost is darker than the pixel. On paint the ground is too rough for that, so there the
+    # pixel's darkness counts from the cleanest paper, with which the roughness grows.
+    over_cleanest = np.sqrt(patch.rough) / np.float32(tuning.ROUGHNESS)
+    room += tuning.MARK_SLACK * grain + over_cleanest * patch.area
     return np.minimum(strength, np.maximum(room, 0) / (np.maximum(behind, 0) + np.float32(1e-6)))
 
 

@@ -56,8 +56,9 @@ CELLS = np.array([8, 12, 16, 24])  # pixels between the finest knots
 CELL_IN_STROKES = 1.6
 FIELD_MEAN_SD = 1.0
 # Prior standard deviations of each level's knots, as shares of the grain and of the strength.
-# The ground is surveyed well, and a looser tone would keep part of the ghost.
-FIELD_SHARES = np.array([[0.06, 0.1, 0.2], [0.025, 0.15, 0.3]])
+# The ground is surveyed well, and a looser tone would keep part of the ghost. Behind a picture it
+# would trade with the strength, and leave the paper glowing.
+FIELD_SHARES = np.array([[0.1, 0.02, 0.03], [0.025, 0.15, 0.3]])
 FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
 
 # The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.
