@@ -113,7 +113,8 @@ def mean_values(fit: Fit) -> dict[str, np.ndarray]:
 def last_states(fit: Fit) -> list[Values]:
     """Of each chain that has drawn. A mean-field fit has one: its estimate."""
     if "state" not in fit.tree.children:
-        return [{**mean_values(fit), "labels": fit.labels.values}]
+        knots = {str(k): each.values for k, each in fit.fields.items() if "y" not in each.dims}
+        return [{**knots, **mean_values(fit), "labels": fit.labels.values}]
     state = fit.tree["state"].dataset
     chains = np.flatnonzero(state.drawn.values)
     return [{str(name): each.values[chain] for name, each in state.items()} for chain in chains]

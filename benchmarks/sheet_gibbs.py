@@ -14,10 +14,11 @@ from unbleed import restore
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for folder in map(Path, sys.argv[1:]):
-        leaf = restore(*(next(folder.glob(f"{s}.*")) for s in ("front", "back")), engine="gibbs")
+        scans = (next(folder.glob(f"{side}.*")) for side in ("front", "back"))
+        leaf = restore(*scans, engine="gibbs", chains=2, draws=100)
         with tempfile.TemporaryDirectory() as out:
             leaf.write(Path(out, "leaf"), report=False)
             gaps = json.loads(Path(out, "leaf", "result.json").read_text())["diagnostics"]
         sides = gaps["against_mean_field"].items()
         found = ", ".join(f"{side} {gap['page_rms_difference']:.2f}" for side, gap in sides)
-        print(f"{folder.name}: {found}; {leaf.fit.verdict.status}", flush=True)
+        print(f"{folder.name}: {found}", flush=True)

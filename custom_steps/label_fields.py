@@ -138,6 +138,15 @@ class LabelLattice:
         edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
         return self._relax(packed, scores, beta, tallied, edges, np.empty((0,) * 4, np.float32))
 
+    def relax_jointly(
+        self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float
+    ) -> tuple[SoftSums, np.ndarray]:
+        """As `relax`, and with the probabilities (joint class, y, x)."""
+        edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
+        joint = np.empty((len(self.slots), self.height, 2, self.field_shape[2] - 2), np.float32)
+        sums = self._relax(packed, scores, beta, None, edges, joint)
+        return sums, self._join(joint[:, :, 0], joint[:, :, 1])
+
     def joint_probability(
         self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float, rows: range
     ) -> np.ndarray:
@@ -176,7 +185,7 @@ def frozen(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return view
 
 
-def _given_planes(
+def given_planes(
     log_likelihood: np.ndarray, classes: Sequence[int], neighbours: int
 ) -> tuple[LabelLattice, ClassScores]:
     count = len(log_likelihood)
@@ -191,10 +200,13 @@ def draw_labels(
     beta: np.ndarray | float,
     classes: Sequence[int],
     neighbours: int = 4,
+    sweeps: int = 1,
 ) -> np.ndarray:
-    """One exact sweep over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
-    lattice, scores = _given_planes(log_likelihood, classes, neighbours)
-    return lattice.draw(rng, labels, scores, beta)
+    """Exact sweeps over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
+    lattice, scores = given_planes(log_likelihood, classes, neighbours)
+    for _ in range(sweeps):
+        labels = lattice.draw(rng, labels, scores, beta)
+    return labels
 
 
 def mean_field_probability(
@@ -206,7 +218,7 @@ def mean_field_probability(
     passes: int = 1,
 ) -> np.ndarray:
     """Probabilities (source, class, y, x) after mean-field passes from `probability`, if any."""
-    lattice, scores = _given_planes(log_likelihood, classes, neighbours)
+    lattice, scores = given_planes(log_likelihood, classes, neighbours)
     packed = lattice.pack(probability)
     for _ in range(passes):
         lattice.relax(packed, scores, beta)

@@ -110,6 +110,15 @@ class InverseWishart(Prior):
     nu: float
     scale: np.ndarray
 
+    @classmethod
+    def like_variances(
+        cls, shape: float, scale: float | None, typical: np.ndarray
+    ) -> "InverseWishart":
+        """With InverseGamma(shape, scale) on the diagonal; by default near a third of `typical`."""
+        size = typical.shape[-1]
+        half = shape * typical / 3 if scale is None else scale * np.eye(size) + 0 * typical
+        return cls(2 * shape + size - 1, 2 * half)
+
     @property
     def weight(self) -> float:
         """The density equals the likelihood of this many zero-mean vectors of scatter `scale`."""
@@ -135,5 +144,5 @@ class InverseWishart(Prior):
         return InverseWishart(self.nu + float(count), self.scale + (scatter + scatter.mT) / 2)
 
 
-def given_or(given: float | None, default: Any) -> Any:
+def given_or(given: Any, default: Any) -> Any:
     return default if given is None else given

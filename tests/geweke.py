@@ -11,18 +11,29 @@ from tiny_models import prior_points
 
 from unbleed.custom_steps.linear.label_sums import LabelSums
 from unbleed.models.lattice import agreement, inside_region
-from unbleed.models.linear.forward import paint
+from unbleed.models.linear.forward import add_noise, paint, source_means
 from unbleed.models.linear.mixing import mix
 from unbleed.models.linear.smooth_field import neighbour_mean
 
 CHAINS, ROUNDS, FALSE_ALARMS = 400, 4, 1e-3
 
 
+def noiseless(problem, point):
+    mixed = mix(problem["mixing"].value(point), point["sources"])
+    return (
+        mixed + problem.background.planes(point["background_knots"])
+        if problem.background
+        else mixed
+    )
+
+
 def statistics(linear, raw):
     problem, point = linear.problem, linear.known(raw)
     values, labels, sources = problem.values(point), point["labels"], point["sources"]
-    residual = (problem.data.planes - mix(values["mixing"], sources)) * problem.data.seen
-    off_class = (sources - paint(values["class_mean"], labels)) ** 2
+    root_weight = np.sqrt(point.get("weight", 1))
+    residual = (problem.data.planes - noiseless(problem, point)) * problem.data.seen * root_weight
+    miss = (sources - source_means(values, labels, point.get("edge"))) * root_weight
+    off_class = miss**2
     found = {
         "agreement": agreement(labels, problem.spec.neighbours).sum(),
         "labels": labels.mean(),
@@ -38,12 +49,18 @@ def statistics(linear, raw):
         inside = inside[:, None] if labels.ndim == 3 else inside.swapaxes(0, 1)
         steps = (sources[..., 1:, 1:] - neighbour_mean(sources)) ** 2
         found["steps"] = (inside * (steps / values["smooth_var"][..., None, None] - 1)).mean()
-    if "noise_cov" in values:
-        product = values["noise_cov"][:, 0, 1] * residual.prod(0).mean()
-        found["noise product"] = np.tanh(product).sum()
+    for name, planes in (("noise_cov", residual), ("class_cov", miss)):
+        if name in values:
+            for axis in (0, 1):
+                product = planes.take([0, 1], axis).prod(axis).mean()
+                found[f"{name} product {axis}"] = np.tanh(values[name][..., 0, 1] * product).sum()
+    if "edge" in point:
+        found["inked edges"] = (point["edge"] * labels).mean()
+    if "background_knots" in point:
+        found["paper by residual"] = (residual[0, 0, 0] * point["background_knots"].flat[0]).mean()
     others = {name: value for name, value in raw.items() if name not in ("labels", "sources")}
     for name, value in (others | values).items():
-        if name != "noise_cov":
+        if not name.endswith("_cov"):
             value = np.log(value) if name.endswith("_var") else value
             found |= {name: value.mean(), f"{name} last": value.flat[-1]}
             found[f"{name} spread"] = value.std() if value.size > 1 else value.item() ** 2
@@ -64,7 +81,7 @@ def show_data(steps, planes):
 
 
 def z_scores(model, steps, measure=statistics, chains=CHAINS, rounds=ROUNDS):
-    linear, rng = steps[0].linear, np.random.default_rng(3)
+    linear, problem, rng = steps[0].linear, steps[0].problem, np.random.default_rng(3)
     (point, planes), *starts = prior_points(model, chains + 1, seed=4)
     show_data(steps, planes)
     for step, stream in zip(steps, rng.spawn(len(steps)), strict=True):
@@ -82,9 +99,8 @@ def z_scores(model, steps, measure=statistics, chains=CHAINS, rounds=ROUNDS):
             for step in steps:
                 point, _ = step.step(point)
             after, known = measure(linear, point), linear.known(point)
-            values = linear.problem.values(known)
-            mixed = mix(values["mixing"], known["sources"])
-            show_data(steps, linear.problem.noise.add(rng, values, mixed))
+            values, mixed = known | problem.values(known), noiseless(problem, known)
+            show_data(steps, add_noise(rng, problem.spec, values, mixed))
         changes.append([float(after[name]) - float(before[name]) for name in before])
     changes = np.array(changes)
     errors = stats.sem(changes)

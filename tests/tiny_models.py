@@ -23,6 +23,7 @@ PRIORS = Priors(
     mixing_mean=0.3,
     mixing_sd=0.2,
     beta_max=1.5,
+    background_sd=0.4,
 )
 VARIANTS = {
     "base": {},
@@ -48,14 +49,33 @@ VARIANTS = {
         "beta": 0.55,
     },
 }
+EXTENDED = {
+    "background": {"background": 3, "class_variance": "free"},
+    "correlated": {"correlated_channels": True, "class_variance": "free", "classes": (3, 2)},
+    "tails": {"tails": 5, "noise": "full", "holes": True},
+    "edges": {"edges": True, "classes": (2, 3), "beta": ("infer", 0.3)},
+    "real paper": {
+        "background": 2,
+        "density": True,
+        "correlated_channels": True,
+        "tails": 4,
+        "edges": True,
+        "noise": "full",
+        "neighbours": 8,
+        "beta": 0.3,
+        "mixtures": 3,
+        "holes": True,
+    },
+}
 SMOOTH = [name for name in VARIANTS if "smooth" in name]
 INDEPENDENT = [name for name in VARIANTS if name not in SMOOTH]
 
 
 def tiny_model(variant, shape=(5, 5), channels=2, declared=None, **changes):
-    fields = {"beta": 0.5, "priors": PRIORS, **VARIANTS[variant], **changes}
+    fields = {"beta": 0.5, "priors": PRIORS, **(VARIANTS | EXTENDED)[variant], **changes}
     x = np.random.default_rng(0).normal(0.5, 0.5, (fields.pop("mixtures", 2), *shape, channels))
     mask = np.indices(shape).sum(0) % 3 > 0 if fields.pop("holes", False) else None
+    x = np.exp(x) if fields.get("density") else x
     return build_model(x, ModelSpec(**fields), priors=declared, mask=mask)
 
 
@@ -96,5 +116,6 @@ def case(variant):
     model = tiny_model(variant)
     (first, _), (second, _) = prior_points(model, 2, seed=1)
     for point in (first, second):  # as the kernels will read them
-        point["sources"] = point["sources"].astype("f4").astype("f8")
+        for name in {"sources", "weight", "background_knots"}.intersection(point):
+            point[name] = point[name].astype("f4").astype("f8")
     return model, model.compile_logp(mode="FAST_COMPILE"), first, second

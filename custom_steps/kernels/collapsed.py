@@ -1,7 +1,7 @@
 """The parameters' posterior given the labels alone, and Hamiltonian moves on it.
 
-With the sources integrated out, joint class q is normal with mean A mu_q and covariance
-A V_q A' + R, so the data enter only through one Gram matrix for each class. All parameters lie in
+With the sources integrated out, a pixel in state q is normal with mean A mu_q and covariance
+A V_q A' + R, so the data enter only through one Gram matrix for each state. All parameters lie in
 one flat `table`, which index arrays turn into each group's matrices.
 """
 
@@ -35,15 +35,39 @@ def _invert(matrix: Array) -> float:
     return log_det
 
 
+@inline
+def _wishart_priors(table: Array, wisharts: Any, gradient: Array) -> float:
+    """Add to `gradient`, and return the log density: NaN unless all are positive definite."""
+    places, scale, sizes, weights = wisharts
+    logp = 0.0
+    for n in range(len(sizes)):
+        size = sizes[n]
+        precision, product = np.empty((size, size)), np.zeros((size, size))
+        for a in range(size):
+            for b in range(size):
+                precision[a, b] = table[places[n, a, b]]
+        logp -= 0.5 * weights[n] * _invert(precision)
+        for a in range(size):
+            for b in range(size):
+                for c in range(size):
+                    product[a, b] += precision[a, c] * scale[n, b, c]
+            logp -= 0.5 * product[a, a]
+            for b in range(size):
+                value = -weights[n] * precision[a, b]
+                for c in range(size):
+                    value += product[a, c] * precision[b, c]
+                gradient[places[n, a, b]] += 0.5 * value
+    return logp
+
+
 @kernel
 def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> float:
     """Fill `gradient` and return the log density, or -inf outside the support.
 
-    `gram` is (group, class, plane + 1, plane + 1) over (data - centre, 1). A class past the last
-    joint one has no sources in it: that is how an inverse Wishart prior on the noise enters.
+    See `CollapsedPosterior` for `gram`, and its `Layout`.
     """
-    mixing, noise, mean, variance, centre, free, terms = layout
-    (groups, width, depth), joint = mixing.shape, mean.shape[1]
+    mixing, noise, mean, covariance, centre, free, terms, cover, pairs = layout[:9]
+    groups, width, depth = mixing.shape
     for entry in range(gradient.size):
         gradient[entry] = 0.0
     logp = 0.0
@@ -57,27 +81,38 @@ def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> fl
             logp += terms[2, n] * math.log(value) + terms[3, n] / value
             gradient[free[n]] += (terms[2, n] - terms[3, n] / value) / value
 
-    work = np.empty((4, width, width))
+    logp += _wishart_priors(table, layout[9:], gradient)
+    if math.isnan(logp):
+        return -math.inf
+
+    work, level = np.empty((4, width, width)), np.empty(depth)
+    leaning = np.empty((width, depth))  # A V
     precision, scatter, product, by_covariance = work[0], work[1], work[2], work[3]
     vectors = np.empty((2, width))
     centred, by_mean = vectors[0], vectors[1]
     for g in range(groups):
         for q in range(gram.shape[1]):
-            count, present = gram[g, q, width, width], depth if q < joint else 0
+            count, weight = gram[g, q, 0, width], gram[g, q, width, width]
             if count <= 0:
                 continue
+            for j in range(depth):
+                paper = table[mean[g, 0, j]]
+                level[j] = paper + cover[q, j] * (table[mean[g, q, j]] - paper)
             for a in range(width):
-                centred[a] = -centre[g, a] if present else 0.0
-                for j in range(present):
-                    centred[a] += table[mixing[g, a, j]] * table[mean[g, q, j]]
+                centred[a] = -centre[g, a]
+                for j in range(depth):
+                    centred[a] += table[mixing[g, a, j]] * level[j]
+                    leaning[a, j] = 0.0
+                for n in range(len(pairs)):
+                    j, k = pairs[n, 0], pairs[n, 1]
+                    leaning[a, j] += table[mixing[g, a, k]] * table[covariance[g, q, j, k]]
                 for b in range(a + 1):
                     value = table[noise[g, a, b]]
-                    for j in range(present):
-                        weights = table[mixing[g, a, j]] * table[mixing[g, b, j]]
-                        value += weights * table[variance[g, q, j]]
+                    for j in range(depth):
+                        value += leaning[a, j] * table[mixing[g, b, j]]
                     precision[a, b] = precision[b, a] = value
                     value = gram[g, q, a, b] - centred[a] * gram[g, q, width, b]
-                    value -= centred[b] * (gram[g, q, width, a] - count * centred[a])
+                    value -= centred[b] * (gram[g, q, width, a] - weight * centred[a])
                     scatter[a, b] = scatter[b, a] = value
             log_det = _invert(precision)
             if math.isnan(log_det):
@@ -86,7 +121,7 @@ def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> fl
             for a in range(width):
                 by_mean[a] = 0.0
                 for b in range(width):
-                    by_mean[a] += precision[a, b] * (gram[g, q, width, b] - count * centred[b])
+                    by_mean[a] += precision[a, b] * (gram[g, q, width, b] - weight * centred[b])
                     value = 0.0
                     for c in range(width):
                         value += precision[a, c] * scatter[b, c]
@@ -99,17 +134,26 @@ def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> fl
                         value += product[a, c] * precision[b, c]
                     by_covariance[a, b] = 0.5 * value
                     gradient[noise[g, a, b]] += 0.5 * value
-            # The chain rule, from the class's mean and covariance to the table.
-            for j in range(present):
+            # The chain rule, from the state's mean and covariance to the table.
+            for j in range(depth):
                 for a in range(width):
                     value = 0.0
                     for b in range(width):
-                        value += by_covariance[a, b] * table[mixing[g, b, j]]
-                    gradient[mixing[g, a, j]] += (
-                        2 * value * table[variance[g, q, j]] + by_mean[a] * table[mean[g, q, j]]
-                    )
-                    gradient[variance[g, q, j]] += value * table[mixing[g, a, j]]
-                    gradient[mean[g, q, j]] += by_mean[a] * table[mixing[g, a, j]]
+                        value += by_covariance[a, b] * leaning[b, j]
+                    gradient[mixing[g, a, j]] += 2 * value + by_mean[a] * level[j]
+                    value = by_mean[a] * table[mixing[g, a, j]]
+                    gradient[mean[g, q, j]] += cover[q, j] * value
+                    gradient[mean[g, 0, j]] += (1 - cover[q, j]) * value
+            for j in range(depth):
+                for a in range(width):
+                    leaning[a, j] = 0.0
+                    for b in range(width):
+                        leaning[a, j] += by_covariance[a, b] * table[mixing[g, b, j]]
+            for n in range(len(pairs)):
+                j, k, value = pairs[n, 0], pairs[n, 1], 0.0
+                for a in range(width):
+                    value += leaning[a, j] * table[mixing[g, a, k]]
+                gradient[covariance[g, q, j, k]] += value
     return logp
 
 

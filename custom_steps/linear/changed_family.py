@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from unbleed.custom_steps.linear.sweep import linear_steps
 from unbleed.models.family import Dims, Draw, Point, Values, mark_fixed
 from unbleed.models.generic.simulator import Simulator
 from unbleed.models.generic.variables import Variables
+from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.pointwise import PixelLaw, PixelSample
 from unbleed.models.linear.reading import LinearReading
 
@@ -30,12 +32,15 @@ class ChangedLinearFamily(Changed, LinearFamily):
         self.linear, self.model, self.predicts_later = linear, linear.model, False
         slots, parameters = linear.reading.slots, self.problem.parameters.values()
         self.roles = {each.name: each.variable for each in parameters if each.name in slots}
-        self.implied = list(self.problem.noise.implied(np.ones(self.problem["noise"].shape)))
-        ours = {*self.roles, *self.roles.values(), *self.implied}
+        laws = {"noise": self.problem.noise.implied, "class_var": self.problem.channels.implied}
+        self.implied = {r: list(law(np.ones(self.problem[r].shape))) for r, law in laws.items()}
+        ours = {*self.roles, *self.roles.values(), *chain(*self.implied.values())}
         # A variable that `pm.do` has put a function of itself in place of is no longer that role.
         displaced = {v.name for v in self.model.free_RVs if slots.get(v.name, v) is not v}
         sizes = {dim: len(values) for dim, values in self.problem.coords.items()}
-        self.variables = Variables(self.model, sizes, {*ours, "sources"} - displaced)
+        self.variables = Variables(
+            self.model, sizes, {*ours, *self.problem.pixel_fields} - displaced
+        )
         self.renamed = {name: f"{name}_declared" for name in displaced}
         classes = {linear.posed.class_dim: "label"}
         theirs = {
@@ -70,9 +75,9 @@ class ChangedLinearFamily(Changed, LinearFamily):
     def read(self, point: Point) -> Draw:
         values, (theirs, fields) = self.values(point), self.variables.read(point)
         labels = self.problem.as_panels(values.pop("labels"))
-        fields = {"sources": values.pop("sources"), **fields}
-        if "beta" not in self.roles:
-            del values["beta"]
+        fields = {**self.averaged(values), **fields}
+        untraced = {"sources", KNOTS} | ({"beta"} - set(self.roles))
+        values = {name: value for name, value in values.items() if name not in untraced}
         values |= {self.renamed.get(name, name): value for name, value in theirs.items()}
         roles = {variable: name for name, variable in self.roles.items()}
         log_prior = {roles.get(k, k): v for k, v in self.variables.log_prior(point).items()}
@@ -99,8 +104,8 @@ class ChangedLinearFamily(Changed, LinearFamily):
         slots = self.linear.reading.slots
         for role in self.linear.given:
             name, variable = self.problem[role].name, self.problem[role].variable
-            if name in slots and slots.get(variable) not in self.model.free_RVs:
-                for each in (name, *self.implied) if role == "noise" else (name,):
+            if name in {*slots} & {*posterior} and slots.get(variable) not in self.model.free_RVs:
+                for each in (name, *self.implied.get(role, ())):
                     mark_fixed(posterior[each])
         return posterior
 

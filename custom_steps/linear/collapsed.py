@@ -63,12 +63,9 @@ class CollapsedStep(LinearStep):
         self.acceptance = 0.0
         self.sums = LabelSums(self.problem)
 
-    def gram(self, labels: np.ndarray) -> np.ndarray:
-        return self.posterior.with_prior(self.sums.gram(labels))
-
     def update(self, point: Point) -> Update:
         posterior, rng = self.posterior, self.rng
-        table, gram = posterior.table(point), self.gram(point["labels"])
+        table, gram = posterior.table(point), self.sums.gram(point)
         if self.root is None:
             self.root = posterior.covariance_root(table, gram)
         self.acceptance = 0.0

@@ -4,36 +4,82 @@ Variances stay on their own scale. There the ridge between noise and class varia
 and one fixed metric fits all of it; in logarithms it is thin and curved.
 """
 
+from itertools import repeat
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from unbleed.custom_steps import curvature
 from unbleed.custom_steps.kernels.collapsed import hamiltonian_move, log_posterior
 from unbleed.models.family import Point
-from unbleed.models.linear.parameter import ZERO
+from unbleed.models.linear.edges import covered_mean
+from unbleed.models.linear.parameter import ZERO, Parameter, lower_halves
 from unbleed.models.linear.problem import GAUSSIAN_ROLES, Matrices, Problem
 from unbleed.models.priors import InverseWishart, Terms
 
 _SCORING_STEPS, _LEAST_GAIN = 4, 0.5
 
 
+class Wisharts(NamedTuple):
+    """The covariance matrices with inverse Wishart priors, padded to one size."""
+
+    places: np.ndarray  # in the table
+    scale: np.ndarray
+    sizes: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, parameters: list[Parameter], firsts: np.ndarray, in_logs: bool) -> Self:
+        found: list[tuple[np.ndarray, np.ndarray, float]] = []
+        for parameter, first in zip(parameters, firsts, strict=False):
+            if isinstance(prior := parameter.prior, InverseWishart):
+                square, weight = parameter.shape[-2:], prior.nu if in_logs else prior.weight
+                places = first + lower_halves(parameter.shape).reshape(-1, *square)
+                found += zip(places, prior.scale.reshape(places.shape), repeat(weight))
+        sizes = np.array([len(each[0]) for each in found], np.intp)
+        shape = (len(found), *[sizes.max(initial=0)] * 2)
+        places, scales = np.zeros(shape, np.intp), np.zeros(shape)
+        for n, ((own, scale, _), size) in enumerate(zip(found, sizes, strict=True)):
+            places[n, :size, :size], scales[n, :size, :size] = own, scale
+        return cls(places, scales, sizes, np.array([each[2] for each in found], float))
+
+
+class Layout(NamedTuple):
+    """What the kernel needs. The first four hold places in the table."""
+
+    mixing: np.ndarray
+    noise: np.ndarray
+    mean: np.ndarray  # (group, state, source plane); state 0 is bare paper
+    covariance: np.ndarray
+    centre: np.ndarray
+    free: np.ndarray
+    terms: np.ndarray
+    cover: np.ndarray  # (state, source plane): the share of `mean` that is not the paper's
+    pairs: np.ndarray  # the entries of a `covariance` that aren't always zero
+
+
 class CollapsedPosterior:
-    """With `in_logs`, the density is that of the logarithms of the positive parameters. Its mode
-    lies nearer the posterior mean, and never on a bound."""
+    """Given a `gram` (group, state, plane + 1, plane + 1). Its lower halves hold the weighted sums
+    over (data - centre, 1), and its upper corners the numbers of pixels.
+
+    With `in_logs`, the density is that of the logarithms of the positive parameters. Its mode
+    lies nearer the posterior mean, and never on a bound.
+    """
 
     def __init__(self, problem: Problem, *, in_logs: bool = False) -> None:
         self.problem, self.parameters = problem, problem.gaussian_parameters
         self.ends = np.cumsum([0, *(np.prod(p.shape) for p in self.parameters)])
         spans = map(np.arange, self.ends, self.ends[1:])
         self.entries = dict(zip(GAUSSIAN_ROLES, spans, strict=True))  # of the table, by role
-        spreads, free, terms = [], [], []
-        for parameter, first in zip(self.parameters, self.ends, strict=False):
-            spreads.append(
-                np.where(parameter.spread == ZERO, self.ends[-1], parameter.spread + first)
-            )
-        mixing, noise, *by_class = spreads
-        by_class = list(Matrices(*spreads).by_joint_class(problem.plane_labels))
-        used = np.concatenate([index.ravel() for index in (mixing, noise, *by_class)])
-        for parameter, first in zip(self.parameters, self.ends, strict=False):
+        placed, zero = list(zip(self.parameters, self.ends, strict=False)), self.ends[-1]
+        self.spreads = Matrices(
+            *(np.where(each.spread == ZERO, zero, each.spread + first) for each, first in placed)
+        )
+        places = (*self.spreads[:2], *self.spreads.by_labels(problem.plane_labels))
+        # Spare classes are left to the conjugate steps, where there are such.
+        used = np.concatenate([a.ravel() for a in (self.spreads if problem.extended else places)])
+        free, terms = [], []
+        for parameter, first in placed:
             if parameter.prior is not None:
                 moving = parameter.free[np.isin(parameter.free + first, used)]
                 free.append(moving + first)
@@ -43,24 +89,16 @@ class CollapsedPosterior:
         self.terms = Terms(*np.hstack([np.empty((len(Terms._fields), 0)), *terms]))
         if in_logs:
             self.terms = self.terms._replace(log=self.terms.log + (self.terms.low == 0))
-        self.spreads = Matrices(*spreads)
-        centre = problem.data.median.ravel()[problem.groups.data].astype(float)
-        arrays = (mixing, noise, *by_class, centre, self.free, np.array(self.terms))
-        self.layout = tuple(np.ascontiguousarray(array) for array in arrays)
-        self.noise_prior_gram = self._noise_prior_gram(in_logs)
-
-    def _noise_prior_gram(self, in_logs: bool) -> np.ndarray:
-        """An inverse Wishart prior as one more class; otherwise no class at all."""
-        noise, (groups, width) = self.problem["noise"], self.problem.groups.data.shape
-        if not isinstance(noise.prior, InverseWishart):
-            return np.zeros((groups, 0, width + 1, width + 1))
-        gram = np.zeros((groups, 1, width + 1, width + 1))
-        gram[:, 0, :-1, :-1] = noise.grouped({noise.name: noise.prior.scale})
-        gram[:, 0, -1, -1] = noise.prior.nu if in_logs else noise.prior.weight
-        return gram
-
-    def with_prior(self, gram: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(np.concatenate((gram, self.noise_prior_gram), axis=1))
+        self.wisharts = Wisharts.of(self.parameters, self.ends, in_logs)
+        layout = Layout(
+            *places,
+            centre=problem.centre.astype(float),
+            free=self.free,
+            terms=np.array(self.terms),
+            cover=covered_mean(1.0, 0.0, problem.plane_edges),
+            pairs=np.argwhere(places[3][0, 0] != zero),
+        )
+        self.layout = tuple(np.ascontiguousarray(array) for array in (*layout, *self.wisharts))
 
     def table(self, point: Point) -> np.ndarray:
         return np.concatenate([*(p.value(point).ravel() for p in self.parameters), (0.0,)])
@@ -91,26 +129,28 @@ class CollapsedPosterior:
         moved = table.copy()
         return moved, hamiltonian_move(moved, self.layout, gram, root, momentum, step_size, steps)
 
-    def _class_laws(self, tables: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    def _state_laws(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         matrices = Matrices(*(tables[..., spread] for spread in self.spreads))
-        mean, variance = matrices.by_joint_class(self.problem.plane_labels)
-        if classes > mean.shape[-2]:
-            none = np.zeros_like(mean[..., :1, :])
-            mean, variance = np.concatenate((mean, none), -2), np.concatenate((variance, none), -2)
-        return matrices.observed(mean, variance)
+        return matrices.observed(*self.problem.by_state(matrices))
 
     def information(self, table: np.ndarray, gram: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """The likelihood's Fisher information on some `entries` of the table."""
+        """Fisher's, of the likelihood and the Wishart priors, on some `entries` of the table."""
         value, size = table[entries], entries.size
         # Means and covariances are at most quadratic in each entry: central differences are exact.
         steps = np.zeros((size, table.size))
         steps[np.arange(size), entries] = np.abs(value) + (value == 0)
-        ahead, behind = (self._class_laws(table + way * steps, gram.shape[1]) for way in (1, -1))
-        whiten = np.linalg.inv(np.linalg.cholesky(self._class_laws(table, gram.shape[1])[1]))
-        weight = np.sqrt(np.maximum(gram[:, :, -1:, -1:], 0))
-        by_mean = weight * (whiten @ (ahead[0] - behind[0])[..., None])
-        by_covariance = weight * np.sqrt(0.5) * (whiten @ (ahead[1] - behind[1]) @ whiten.mT)
-        slopes = np.hstack((by_mean.reshape(size, -1), by_covariance.reshape(size, -1)))
+        ahead, behind = (self._state_laws(table + way * steps) for way in (1, -1))
+        whiten = _whitening(self._state_laws(table)[1])
+        count, weight = (np.maximum(gram[:, :, row, -1, None, None], 0) for row in (0, -1))
+        parts = [
+            np.sqrt(weight) * (whiten @ (ahead[0] - behind[0])[..., None]),
+            np.sqrt(count / 2) * (whiten @ (ahead[1] - behind[1]) @ whiten.mT),
+        ]
+        for padded, _, side, worth in zip(*self.wisharts, strict=True):
+            places = padded[:side, :side]
+            whiten = _whitening(table[places])
+            parts.append(np.sqrt(worth / 2) * (whiten @ (2 * steps[:, places]) @ whiten.T))
+        slopes = np.hstack([part.reshape(size, -1) for part in parts])
         slopes /= 2 * steps.sum(1, keepdims=True)
         return slopes @ slopes.T
 
@@ -145,3 +185,7 @@ class CollapsedPosterior:
             _LEAST_GAIN,
         )
         return table_at(reached)
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(covariance))

@@ -80,7 +80,7 @@ class PriorStep(LinearStep):
 
     def update(self, point: Point) -> Update:
         return {
-            each.variable: each.prior.draw(self.rng, each.variable_shape)
+            each.variable: each.variable_prior.draw(self.rng, each.variable_shape)
             for each in self.linear.declared.parameters.values()
             if each.prior and each.variable in self.dtypes
         }

@@ -12,18 +12,19 @@ from unbleed.custom_steps.linear import starting
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.models import family
 from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
-from unbleed.models.lattice import joint_classes
+from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.forward import class_moments, draw_mixtures
 from unbleed.models.linear.independent import LocalLaw
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.pointwise import PixelLaw, PixelSample
-from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
+from unbleed.models.linear.problem import FAMILY, Problem, Sizes
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.neighbourhood import paired, unpaired
 from unbleed.models.swendsen_wang import draw_potts
 
 TUNE = 60
 _PRIOR_SWEEPS = 30
+_PLANE_DIMS = ("mixture", "channel", "y", "x")
 _MERGED = "Each channel has its own labels; those reported merge the channels' probabilities."
 
 
@@ -41,26 +42,31 @@ class LinearFamily(Family):
         )
         self.classes = problem.spec.class_counts
         self.neighbours = (problem.spec.neighbours,) * problem.spec.sources
-        fields = {"labels": problem.label_dims, "sources": SOURCE_DIMS}
-        self.dims = problem.dims | fields | {"probe_source": ("source", "probe")}
+        fields = {"labels": problem.label_dims, "background": _PLANE_DIMS, **problem.pixel_fields}
+        probes = {"probe_source": ("source", "probe"), "probe_background": ("mixture", "probe")}
+        self.dims = problem.dims | fields | probes
         notes = {
             family.ESTIMATED_NORMALISER: problem["beta"].free.size,
             _MERGED: problem.panels[1:],
         }
         self.approximations = [note for note, holds in notes.items() if holds]
         # With no more to a pixel's law than its neighbours' labels, only those are recorded.
-        self.predicts_later = not problem.sources.not_integrable
+        self.predicts_later = not (problem.sources.not_integrable or problem.background)
 
     @classmethod
     def stored(cls, attrs: Mapping[Any, Any], planes: np.ndarray) -> Self:
         """The reverse of `attrs`."""
         spec, spread = ModelSpec(**json.loads(attrs["spec"])), np.array(json.loads(attrs["spread"]))
         collapsed = json.loads(attrs["settings"]).get("collapsed", True)
-        return cls(Problem(Mixtures.from_gaps(planes), spec, spread), None, collapsed)
+        others = json.loads(attrs.get("sizes", "{}"))
+        sizes = Sizes(spread, **{k: np.array(v) if np.ndim(v) else v for k, v in others.items()})
+        return cls(Problem(Mixtures.from_gaps(planes), spec, sizes), None, collapsed)
 
     def attrs(self) -> dict[str, Any]:
-        spread = self.problem.spread.tolist()
-        return {"spec": json.dumps(self.spec.to_dict()), "spread": json.dumps(spread)}
+        sizes = {k: np.asarray(v).tolist() for k, v in self.problem.sizes._asdict().items()}
+        found = {"spec": self.spec.to_dict(), "spread": sizes.pop("spread")}
+        found["sizes"] = {name: value for name, value in sizes.items() if value is not None}
+        return {name: json.dumps(value) for name, value in found.items()}
 
     @property
     def default_tune(self) -> int:
@@ -68,7 +74,7 @@ class LinearFamily(Family):
 
     @property
     def planes(self) -> np.ndarray:
-        return self.problem.data.with_gaps()
+        return self.problem.given.with_gaps()
 
     def steps(self, point: Point) -> Sequence[Any]:
         from unbleed.custom_steps.linear.sweep import gibbs_steps
@@ -97,13 +103,16 @@ class LinearFamily(Family):
         return self.kept({**fitted, **starting.checked_point(self.problem, given)})
 
     def kept(self, point: Point) -> Point:
-        """Sources that can be integrated out don't depend on their last draw."""
+        """Fields that can be integrated out don't depend on their last draw."""
         if self.problem.sources.not_integrable:
             return point
-        return {name: value for name, value in point.items() if name != "sources"}
+        return {
+            name: value for name, value in point.items() if name not in self.problem.pixel_fields
+        }
 
     def completed(self, kept: Point) -> Point:
-        return {"sources": np.broadcast_to(np.float32(0), self.problem.source_shape), **kept}
+        shapes = {k: self.problem.shape_of(dims) for k, dims in self.problem.pixel_fields.items()}
+        return {**{k: np.broadcast_to(np.float32(0), shape) for k, shape in shapes.items()}, **kept}
 
     def values(self, point: Point) -> dict[str, np.ndarray]:
         """The parameters under their names in the trace, and the fields that `point` has."""
@@ -112,11 +121,23 @@ class LinearFamily(Family):
 
     def read(self, point: Point) -> Draw:
         labels = self.problem.as_panels(point["labels"])
-        return Draw(self.problem.traced(point), labels, {"sources": point["sources"]})
+        return Draw(self.problem.traced(point), labels, self.averaged(point))
+
+    def averaged(self, values: Values) -> Values:
+        """The fields whose mean and sd a fit keeps."""
+        fields = {"sources": values["sources"]}
+        if background := self.problem.background:
+            fields[KNOTS] = knots = values[KNOTS].astype(np.float32)
+            fields["background"] = background.planes(knots)
+        return fields
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
-        sources = fields["sources"].reshape(*self.problem.source_shape[:2], -1)
-        return {"probe_source": sources[..., probes].mean(1)}
+        named = {"probe_source": "sources", "probe_background": "background"}
+        return {
+            probe: field.reshape(*field.shape[:2], -1)[..., probes].mean(1)
+            for probe, name in named.items()
+            if (field := fields.get(name)) is not None
+        }
 
     @cached_property
     def _samples(self) -> tuple[PixelSample, PixelSample]:
@@ -160,7 +181,7 @@ class LinearFamily(Family):
     def log_prior(self, posterior: xr.Dataset) -> Values:
         found = {}
         for parameter in self.problem.parameters.values():
-            if parameter.prior and parameter.free.size:
+            if parameter.prior and parameter.free.size and parameter.name in posterior:
                 draws = posterior[parameter.name].values
                 logp = parameter.prior.logp(draws).reshape(*draws.shape[:2], -1)
                 logp = logp if parameter.fixed is None else logp[..., parameter.free]
@@ -176,46 +197,65 @@ class LinearFamily(Family):
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         """The classes that a source doesn't have become NaN."""
-        for parameter in self.problem.parameters.values():
-            if (name := parameter.name) not in posterior:
-                continue
-            if "label" in parameter.dims:
+        for name, dims in self.problem.dims.items():
+            if name in posterior and "label" in dims:
                 posterior[name] = family.without_spares(posterior[name], self.classes)
-            if parameter.fixed is not None:
-                family.mark_fixed(posterior[name], np.flatnonzero(~np.isnan(parameter.fixed)))
+        for parameter in self.problem.parameters.values():
+            if parameter.name in posterior and parameter.fixed is not None:
+                fixed = np.flatnonzero(~np.isnan(parameter.fixed))
+                family.mark_fixed(posterior[parameter.name], fixed)
         return posterior
 
     def label_order(self, posterior: xr.Dataset, probability: np.ndarray) -> np.ndarray | None:
-        """From light to dark, and then the empty classes."""
+        """From light to dark, and then the empty classes. A class that is the paper stays first."""
         light = posterior.class_mean.mean((*SAMPLE_DIMS, "channel")).values
         empty = probability.sum((2, 3)) < 0.5
         spare = np.arange(light.shape[1]) >= np.array(self.classes)[:, None]
-        return np.lexsort((-light, empty, spare))
+        paper = np.broadcast_to(np.arange(light.shape[1]) == 0, light.shape)
+        return np.lexsort((-light, empty, spare, ~paper & self.problem.paper_comes_first))
 
     def anchors(self) -> Sequence[int] | None:
         return self.spec.anchors
 
     def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
         problem, matrices = self.problem, self.problem.matrices_of(means)
-        mean, covariance = matrices.observed(*matrices.by_joint_class(problem.plane_labels))
+        mean, covariance = matrices.observed(*problem.by_state(matrices))
+        if problem.sizes.paper is not None:
+            mean = mean + problem.sizes.paper[0].ravel()[problem.groups.data][:, None]
+        slope, mean = problem.scale.slope(mean), problem.scale.back(mean)
+        covariance = slope[..., None] * covariance * slope[..., None, :]
         (group, _), rows = np.transpose([np.argwhere(problem.groups.data == p)[0] for p in planes])
         return {
             ",".join(map(str, labels)): (mean[group, q, rows], covariance[group, q][rows][:, rows])
-            for q, labels in enumerate(joint_classes(self.classes))
+            for q, labels in enumerate(problem.states.labels)
+            if not problem.states.edge[q].any()
         }
 
     def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
         return {**last, **means, "labels": labels}
 
+    def _paper(self, values: Values, window: Window) -> np.ndarray | float:
+        background, (_, rows, columns) = self.problem.background, window
+        return background.planes(values[KNOTS], rows)[..., columns] if background else 0.0
+
+    def _drawn(
+        self, rng: np.random.Generator, values: Values, labels: np.ndarray, window: Window
+    ) -> np.ndarray:
+        mixed = draw_mixtures(rng, self.spec, values, labels) + self._paper(values, window)
+        return self.problem.scale.back(mixed)
+
     def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
-        return draw_mixtures(rng, self.spec, state, state["labels"][window])
+        return self._drawn(rng, state, state["labels"][window], window)
 
     def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return class_moments(state, state["labels"][window])
+        """In density they are carried over by the slope at the mean."""
+        mean, sd = class_moments(self.spec, state, state["labels"][window])
+        mean, scale = mean + self._paper(state, window), self.problem.scale
+        return scale.back(mean), sd * scale.slope(mean)
 
     def prior_values(self, rng: np.random.Generator) -> Values:
         point = {
-            parameter.variable: parameter.prior.draw(rng, parameter.variable_shape)
+            parameter.variable: parameter.variable_prior.draw(rng, parameter.variable_shape)
             for parameter in self.problem.parameters.values()
             if parameter.prior and parameter.free.size
         }
@@ -226,11 +266,11 @@ class LinearFamily(Family):
     ) -> np.ndarray:
         values = self.prior_values(rng)
         if labels is not None:
-            return draw_mixtures(rng, self.spec, values, labels[window])
+            return self._drawn(rng, values, labels[window], window)
         height, width = self.problem.data.seen[window].shape
         laws = zip(values["beta"], self.classes, self.neighbours, strict=True)
         fields = [draw_potts(rng, (height, width), *law, _PRIOR_SWEEPS) for law in laws]
-        return draw_mixtures(rng, self.spec, values, np.array(fields))
+        return self._drawn(rng, values, np.array(fields), window)
 
 
 def _predicted(sample: PixelSample, laws: list[PixelLaw], rng: np.random.Generator) -> Values:

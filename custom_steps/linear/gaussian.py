@@ -37,7 +37,7 @@ class PanelLikelihood:
 
     def full_scores(self, matrices: Matrices) -> ClassScores:
         own = Matrices(*(matrix[self.groups] for matrix in matrices))
-        mean, covariance = own.observed(*own.by_joint_class(self.problem.plane_labels))
+        mean, covariance = own.observed(*self.problem.by_state(own))
         mean = mean - self.centre[:, None]
         precision = np.linalg.inv(covariance)
         linear = (precision @ mean[..., None])[..., 0]
@@ -56,11 +56,11 @@ class PanelLikelihood:
         return np.tensordot(weights, features, 1) + constant
 
     def gram(self, moments: np.ndarray) -> np.ndarray:
-        """Mean-field moments as the lower halves of (group, joint class, plane + 1, plane + 1)."""
+        """Mean-field moments as the sums that `CollapsedPosterior` takes."""
         groups, width = self.centre.shape
         gram = np.zeros((len(moments), groups, width + 1, width + 1))
         missing = moments[:, groups * width : self.zeros.size].sum(1, keepdims=True)
-        gram[:, :, -1, -1] = np.maximum(moments[:, -1:] - missing, 0)
+        gram[:, :, -1, -1] = gram[:, :, 0, -1] = np.maximum(moments[:, -1:] - missing, 0)
         gram[:, :, -1, :-1] = moments[:, : groups * width].reshape(-1, groups, width)
         products = moments[:, self.zeros.size : -1].reshape(len(moments), groups, -1)
         gram[:, :, self.rows, self.columns] = products
@@ -68,9 +68,9 @@ class PanelLikelihood:
 
 
 class SourceConditional(NamedTuple):
-    """Sources given data x and a joint class: normal about `offset + gain @ x`.
+    """Sources given data x and a state: normal about `offset + gain @ x`.
 
-    Each array begins with (group, joint class, source plane).
+    Each array begins with (group, state, source plane).
     """
 
     offset: np.ndarray
@@ -79,9 +79,11 @@ class SourceConditional(NamedTuple):
 
 
 def source_conditional(problem: Problem, matrices: Matrices) -> SourceConditional:
-    mean, variance = matrices.by_joint_class(problem.plane_labels)
-    weighted = np.linalg.solve(matrices.noise, matrices.mixing).mT
-    precision = (weighted @ matrices.mixing)[:, None] + np.eye(mean.shape[-1]) / variance[..., None]
-    covariance = np.linalg.inv(precision)
-    offset = (covariance @ (mean / variance)[..., None])[..., 0]
+    mean, prior = problem.by_state(matrices)
+    weighted, prior_precision = (
+        np.linalg.solve(matrices.noise, matrices.mixing).mT,
+        np.linalg.inv(prior),
+    )
+    covariance = np.linalg.inv((weighted @ matrices.mixing)[:, None] + prior_precision)
+    offset = (covariance @ prior_precision @ mean[..., None])[..., 0]
     return SourceConditional(offset, covariance @ weighted[:, None], covariance)

@@ -105,7 +105,7 @@ class JointStep(LinearStep):
             self.posterior,
             Units.theirs(self.priors.size),
         )
-        table, gram = posterior.table(known), posterior.with_prior(self.sums.gram(known["labels"]))
+        table, gram = posterior.table(known), self.sums.gram(known)
         position = np.concatenate([table[posterior.free], self.priors.vector(point)])
         return position, Target(
             table, posterior.layout, gram, self.given, self.priors.inputs(point), units

@@ -4,6 +4,8 @@ import numpy as np
 
 from unbleed.custom_steps.kernels.sources import move_between_classes
 from unbleed.custom_steps.label_fields import frozen
+from unbleed.custom_steps.linear.extended import pixels
+from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
 
 
@@ -17,11 +19,13 @@ class LabelSums:
         self.sums = np.zeros((len(planes), len(problem.plane_labels), *[planes.shape[1] + 1] * 2))
         self.centre = problem.data.median.ravel()[planes].astype(float)
 
-    def gram(self, labels: np.ndarray) -> np.ndarray:
-        """Lower halves of (group, joint class, plane + 1, plane + 1), over (data - centre, 1)."""
+    def gram(self, point: Point) -> np.ndarray:
+        """The sums that `CollapsedPosterior` takes."""
+        if self.problem.extended:  # every pixel's weight and background have changed
+            return pixels.gram(self.problem, pixels.as_drawn(self.problem, point))
         problem, data, planes = self.problem, self.problem.data, self.problem.groups.data
         classes, missing = np.array(problem.spec.class_counts), np.zeros(self.sums.shape[:2])
-        for (number, own), fields in problem.by_panel(labels):
+        for (number, own), fields in problem.by_panel(point["labels"]):
             flat = frozen(fields.reshape(len(fields), -1), np.int8)
             sums = self.counted[number], self.sums[own]
             move_between_classes(data.flat, planes[own], self.centre[own], classes, flat, *sums)
@@ -30,4 +34,5 @@ class LabelSums:
                 missing[own] = np.bincount(joint, minlength=missing.shape[1])
         gram = self.sums.copy()
         gram[..., -1, -1] -= missing
+        gram[..., 0, -1] = gram[..., -1, -1]
         return gram

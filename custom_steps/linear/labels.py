@@ -12,7 +12,7 @@ from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood
 from unbleed.models.family import Point
 
-_SWEEPS_WITH_HOLES = 8  # with no data to pull on it, the edge of a stroke wanders slowly
+SWEEPS_WITH_HOLES = 8  # with no data to pull on it, the edge of a stroke wanders slowly
 
 
 class PottsLabelStep(LinearStep):
@@ -52,6 +52,6 @@ class PottsLabelStep(LinearStep):
                 law = (planes, beta, spec.class_counts, spec.neighbours)
                 fields[number] = draw_from_scores(self.rng, fields[number], *law)
                 continue
-            for _ in range(_SWEEPS_WITH_HOLES if problem.data.missing.size else 1):
+            for _ in range(SWEEPS_WITH_HOLES if problem.data.missing.size else 1):
                 fields[number] = panel.lattice.draw(self.rng, fields[number], scores, beta)
         return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}

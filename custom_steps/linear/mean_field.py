@@ -4,6 +4,7 @@ A pass over the labels alternates with Fisher scoring of the parameters, both wi
 integrated out, and each raises one lower bound on the log posterior density.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,23 +22,28 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 class Fields(NamedTuple):
-    sources: np.ndarray  # (source, channel, y, x)
-    source_sd: np.ndarray
+    moments: dict[str, tuple[np.ndarray, np.ndarray]]  # the mean and sd of each
     probability: np.ndarray  # (panel, source, label, y, x)
 
 
-class MeanField:
+class MeanField(ABC):
     """The state of a mean-field fit. It takes the sources as independent, whatever their law."""
 
     def __init__(self, problem: Problem, start: Point) -> None:
         self.problem, self.point = problem, dict(start)
         self.posterior = CollapsedPosterior(problem, in_logs=True)
-        self.panels = [PanelLikelihood(problem, panel) for panel in problem.panels]
-        first = _paper_in_holes(problem, start)
-        self.packed = [
-            each.lattice.pack(held) for each, held in zip(self.panels, first, strict=True)
-        ]
         self.bounds: list[float] = []
+        self.gram = np.empty(0)  # the sums of the last iteration
+
+    @abstractmethod
+    def iterate(self) -> None: ...
+
+    @abstractmethod
+    def probability(self) -> np.ndarray:
+        """(panel, source, label, y, x)"""
+
+    @abstractmethod
+    def fields(self) -> Fields: ...
 
     @property
     def converged(self) -> bool:
@@ -49,26 +55,9 @@ class MeanField:
             self.iterate()
             advance()
 
-    def iterate(self) -> None:
-        problem = self.problem
-        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
-        grams, entropy, agreement = [], 0.0, np.zeros(problem.spec.sources)
-        for panel, packed in zip(self.panels, self.packed, strict=True):
-            scores = panel.scores(matrices)
-            sums = panel.lattice.relax(packed, scores, beta, panel.pairs)
-            moments = sums.moments[:, [*range(scores.weights.shape[1] - 1), -1]]
-            expected = ((scores.weights - scores.weights[0]) * moments).sum()
-            entropy += sums.bound - expected - beta @ sums.agreement
-            agreement += sums.agreement
-            grams.append(panel.gram(sums.moments))
-        self.gram = gram = self.posterior.with_prior(np.concatenate(grams))
-        table = self.posterior.climb(self.posterior.table(self.point), gram)
-        self.point |= self.posterior.point(table)
-        self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
-
     def _couple(self, agreement: np.ndarray) -> float:
         """Set each inferred beta so that it expects this agreement. Return the Potts term."""
-        problem, spec, fields = self.problem, self.problem.spec, len(self.panels)
+        problem, spec, fields = self.problem, self.problem.spec, len(self.problem.panels)
         beta, log_z = problem["beta"].value(self.point).copy(), 0.0
         for source in problem["beta"].free:
             table = potts_normaliser(problem.data.shape, spec.class_counts[source], spec.neighbours)
@@ -86,8 +75,36 @@ class MeanField:
         table[self.posterior.free] += widening * root @ rng.standard_normal(len(root))
         return self.posterior.point(table)
 
+
+class PlainMeanField(MeanField):
+    """For the paper's variants, whose scores are quadratic in data that stay as they are."""
+
+    def __init__(self, problem: Problem, start: Point) -> None:
+        super().__init__(problem, start)
+        self.panels = [PanelLikelihood(problem, panel) for panel in problem.panels]
+        first = paper_in_holes(problem, start)
+        self.packed = [
+            each.lattice.pack(held) for each, held in zip(self.panels, first, strict=True)
+        ]
+
+    def iterate(self) -> None:
+        problem = self.problem
+        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
+        grams, entropy, agreement = [], 0.0, np.zeros(problem.spec.sources)
+        for panel, packed in zip(self.panels, self.packed, strict=True):
+            scores = panel.scores(matrices)
+            sums = panel.lattice.relax(packed, scores, beta, panel.pairs)
+            moments = sums.moments[:, [*range(scores.weights.shape[1] - 1), -1]]
+            expected = ((scores.weights - scores.weights[0]) * moments).sum()
+            entropy += sums.bound - expected - beta @ sums.agreement
+            agreement += sums.agreement
+            grams.append(panel.gram(sums.moments))
+        self.gram = gram = np.concatenate(grams)
+        table = self.posterior.climb(self.posterior.table(self.point), gram)
+        self.point |= self.posterior.point(table)
+        self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
+
     def probability(self) -> np.ndarray:
-        """(panel, source, label, y, x)"""
         pairs = zip(self.panels, self.packed, strict=True)
         return np.array([panel.lattice.unpack(packed) for panel, packed in pairs]).clip(0, 1)
 
@@ -120,9 +137,8 @@ class MeanField:
         probability = self.probability()
         if (missing := problem.data.missing).size:
             mean[:, missing], sd[:, missing] = self._from_classes(probability, missing)
-        return Fields(
-            mean.reshape(problem.source_shape), sd.reshape(problem.source_shape), probability
-        )
+        shape = problem.source_shape
+        return Fields({"sources": (mean.reshape(shape), sd.reshape(shape))}, probability)
 
     def _from_classes(self, probability: np.ndarray, pixels: np.ndarray) -> list[np.ndarray]:
         """The sources' mean and sd (source plane, pixel) where there are no data."""
@@ -137,7 +153,7 @@ class MeanField:
         return [each.reshape(-1, pixels.size) for each in (mean, np.sqrt(variance))]
 
 
-def _paper_in_holes(problem: Problem, start: Point) -> list[np.ndarray | None]:
+def paper_in_holes(problem: Problem, start: Point) -> list[np.ndarray | None]:
     """Each panel's first probabilities: none where there are data, and else the commonest class.
 
     From no opinion, a stroke would run on through a hole, and fill a margin for good.

@@ -96,7 +96,8 @@ class SmoothFieldStep(LinearStep):
     def update(self, raw: Point) -> Update:
         point = self.linear.known(raw)
         problem, spec, (height, width) = self.problem, self.problem.spec, self.problem.data.shape
-        mixing, noise, mean, variance = problem.matrices(point)
+        matrices = problem.matrices(point)
+        (mixing, noise, mean, _), variance = matrices, matrices.variance
         weighted, channels = np.linalg.solve(noise, mixing).mT, len(mixing)
         evidence = np.empty((spec.sources, channels, self.data[0].size), np.float32)
         by_channel = self.data.reshape(-1, channels, self.data[0].size).swapaxes(0, 1)

@@ -52,9 +52,17 @@ def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point
         tables = (groups.data[own], groups.sources[own], classes, offset[own], weights[own])
         given = (data.flat, frozen(labels, np.int8), tables, keys[own], sources)
         run_bands(draw_sources, chunks(data.seen.size), *given, grain=CHUNKS_A_THREAD)
-    if data.missing.size:  # there, the sources follow their class alone
-        y, x = np.unravel_index(data.missing, data.shape)
-        labels = point["labels"][..., None, y, x]
-        drawn = forward.draw_sources(rng, problem.spec, problem.values(point), labels)
-        sources[..., y, x] = drawn[..., 0, :]
+    sources.reshape(-1, data.seen.size)[:, data.missing] = missing_sources(rng, problem, point)
     return sources
+
+
+def missing_sources(rng: np.random.Generator, problem: Problem, point: Point) -> np.ndarray:
+    """(source plane, missing pixel). There the sources follow their class alone."""
+    data, planes = problem.data, problem.groups.sources.size
+    if not data.missing.size:
+        return np.empty((planes, 0))
+    y, x = np.unravel_index(data.missing, data.shape)
+    names = {"labels", *problem.pixel_fields} - {"sources"}
+    there = {name: point[name][..., None, y, x] for name in names}
+    drawn = forward.draw_sources(rng, problem.spec, problem.values(point) | there, there["labels"])
+    return drawn.reshape(planes, -1)

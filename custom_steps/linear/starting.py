@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.linear.extended.mean_field import ExtendedMeanField
+from unbleed.custom_steps.linear.mean_field import MeanField, PlainMeanField
 from unbleed.errors import InputError
 from unbleed.models.family import Point, Values
 from unbleed.models.initvals import checked_labels, checked_start, require_known
 from unbleed.models.lattice import likeliest
+from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import SOURCE_DIMS, Problem
 from unbleed.models.linear.starts import guess_for, inside_support, rough_point
@@ -51,7 +53,7 @@ def _checked_parameter(parameter: Parameter, name: str, given: np.ndarray) -> di
     is_covariance = not parameter.symmetric or (
         np.allclose(value, value.mT) and np.linalg.eigvalsh(value).min() > 0
     )
-    if not (is_covariance and np.isfinite(parameter.prior.logp(value)).all()):
+    if not (is_covariance and np.isfinite(parameter.variable_prior.logp(value)).all()):
         raise InputError(f"the start of {name} lies outside its prior's support")
     return entry
 
@@ -61,13 +63,17 @@ def mean_field_from(problem: Problem, rough: Point | None, given: Point) -> Mean
     if rough is None or "labels" in given:
         rough = rough_point(problem, guess_for(problem, given.get("labels")))
     parameters = {name: value for name, value in given.items() if name not in ("labels", "sources")}
-    return MeanField(problem, {**rough, **parameters})
+    return (ExtendedMeanField if problem.extended else PlainMeanField)(
+        problem, {**rough, **parameters}
+    )
 
 
 def fitted_fields(fit: MeanField) -> dict[str, np.ndarray]:
     problem = fit.problem
     fields = {"labels": likeliest(fit.probability()).reshape(problem.label_shape)}
-    return fields | ({"sources": fit.fields().sources} if problem.sources.not_integrable else {})
+    return fields | (
+        {"sources": fit.fields().moments["sources"][0]} if problem.sources.not_integrable else {}
+    )
 
 
 def scattered_start(fit: MeanField, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -79,7 +85,9 @@ def scattered_start(fit: MeanField, rng: np.random.Generator) -> dict[str, np.nd
         name = problem[role].variable
         if role in ("mixing", "class_mean"):
             point[name] = scattered[name]
-        else:  # one factor for a whole covariance matrix keeps it positive definite
-            shape = (len(point[name]), 1, 1) if problem[role].symmetric else point[name].shape
+        elif role != KNOTS:  # one factor for a whole covariance matrix keeps it positive definite
+            shape = (
+                (*point[name].shape[:-2], 1, 1) if problem[role].symmetric else point[name].shape
+            )
             point[name] = point[name] * rng.lognormal(0, _VARIANCE_JITTER, shape)
     return inside_support(problem, point)

@@ -12,6 +12,7 @@ from unbleed.custom_steps.linear.conjugate import (
     PriorStep,
 )
 from unbleed.custom_steps.linear.corrected import CorrectedFieldStep
+from unbleed.custom_steps.linear.extended.steps import BackgroundStep, PixelStep, WeightedSourceStep
 from unbleed.custom_steps.linear.joint import JointStep
 from unbleed.custom_steps.linear.labels import PottsLabelStep
 from unbleed.custom_steps.linear.mixing import MixingStep, PositiveMixingStep
@@ -21,6 +22,7 @@ from unbleed.custom_steps.linear.smooth import SmoothFieldStep, SmoothVarianceSt
 from unbleed.custom_steps.linear.sources import SourceStep
 from unbleed.custom_steps.linear.step_scale import StepScaleStep
 from unbleed.models.linear.reading import LinearReading
+from unbleed.models.linear.spec import require_steps
 
 _GIVEN_SOURCES = (MixingStep, PositiveMixingStep, NoiseStep, ClassMeanStep, ClassVarianceStep)
 # For each law of the sources. Steps that integrate them out come just before the one that draws.
@@ -31,6 +33,7 @@ _SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
     ),
     "smooth": (SmoothFieldStep, *_GIVEN_SOURCES, SmoothVarianceStep, StepScaleStep, LevelShiftStep),
 }
+_EXTENDED = (PixelStep, BackgroundStep, JointStep, CollapsedStep, WeightedSourceStep)
 _BEYOND_THE_PAPER = (JointStep, CollapsedStep, StepScaleStep, LevelShiftStep)
 
 
@@ -61,11 +64,10 @@ def gibbs_steps(model: pm.Model | None = None, *, collapsed: bool = True) -> lis
 
 def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearStep]:
     moments, skipped = MomentCache(), () if collapsed else _BEYOND_THE_PAPER
-    sweep: list[type[LinearStep]] = [
-        *_SWEEPS[linear.problem.spec.source_prior],
-        BetaStep,
-        PriorStep,
-    ]
+    spec = linear.problem.spec
+    require_steps(spec, collapsed)
+    own = _EXTENDED if linear.problem.extended else _SWEEPS[spec.source_prior]
+    sweep: list[type[LinearStep]] = [*own, BetaStep, PriorStep]
     return [
         step(model=linear.model, linear=linear, moments=moments)
         for step in sweep

@@ -13,8 +13,9 @@ from unbleed.models.blueprint import Blueprint, Declaration
 from unbleed.models.distributions import InverseWishart
 from unbleed.models.family import Dims, Point
 from unbleed.models.graph import UNCOMPILED
+from unbleed.models.linear.background import KNOTS
+from unbleed.models.linear.edges import EDGE_CHANCE, covered_mean
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.noise import VARIANCE_DIMS
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
 from unbleed.models.linear.spec import ModelSpec, checked_spec
@@ -64,7 +65,8 @@ def build_model(
     -----
     The fields `sources` and `observed` put the channel before y and x. Entries that fix the scale
     are constants, so the free variable behind `mixing` is `mixing_free`. Starting values come
-    from the data.
+    from the data. With `density`, `observed` holds log(x + black), and the logp is that of those
+    values.
 
     Examples
     --------
@@ -94,11 +96,14 @@ def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "flo
     if not isinstance(class_dim, str) or class_dim in (*coords, *sampled, *problem.dims, "pixel"):
         raise InputError(f"class_dim must be a name that the model doesn't use, not {class_dim!r}")
     declaration = Declaration(Blueprint(FAMILY, posed, "observed"))
+
+    def named(dims: Dims) -> Dims:
+        return tuple(class_dim if dim == "label" else dim for dim in dims)
+
     with pm.Model(coords=coords | {class_dim: classes}) as model:
         values = {}
         for role, parameter in problem.parameters.items():
-            dims = tuple(class_dim if dim == "label" else dim for dim in parameter.dims)
-            own = priors.get(parameter.variable)
+            dims, own = named(parameter.dims), priors.get(parameter.variable)
             values[role] = _declare_parameter(declaration, parameter, dims, start, own)
         labels = Potts(
             "labels",
@@ -110,7 +115,10 @@ def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "flo
             dims=problem.label_dims,
         )
         declaration.variable(labels, partial(nearest_labels, problem, start) if start else None)
+        values |= _declare_pixel_fields(declaration, problem, dtype)
         sources = declaration.variable(_declare_sources(problem, values, labels, dtype))
+        for name, implied in problem.implied(values["noise"], values["class_var"]).items():
+            pm.Deterministic(name, implied, dims=named(problem.dims[name]))
         declaration.variable(_observe(problem, values, sources))
     return model
 
@@ -127,10 +135,10 @@ def _declare_parameter(
     if own:
         free = declaration.given(name, _users_variable(parameter, own(name, dims=free_dims)))
     else:
-        assert parameter.prior is not None
-        family = parameter.prior.family
+        prior = parameter.variable_prior
+        family = prior.family
         distribution = InverseWishart if family == "InverseWishart" else getattr(pm, family)
-        arguments = {key: np.asarray(value, float) for key, value in vars(parameter.prior).items()}
+        arguments = {key: np.asarray(value, float) for key, value in vars(prior).items()}
         free = distribution(name, **arguments, dims=free_dims, default_transform=None)
         declaration.variable(free, start.get(name))
     if parameter.fixed is None:
@@ -149,28 +157,43 @@ def _users_variable(parameter: Parameter, returned: Any) -> Any:
     return returned
 
 
+def _declare_pixel_fields(declaration: Declaration, problem: Problem, dtype: str) -> dict[str, Any]:
+    dims, found = problem.pixel_fields, {}
+    if "edge" in dims:
+        found["edge"] = pm.Bernoulli("edge", EDGE_CHANCE, dims=dims["edge"], dtype="int8")
+    if nu := problem.spec.tails:
+        options = {"dims": dims["weight"], "dtype": dtype, "default_transform": None}
+        found["weight"] = pm.Gamma("weight", nu / 2, nu / 2, **options)
+    return {name: declaration.variable(variable) for name, variable in found.items()}
+
+
 def _declare_sources(problem: Problem, values: Mapping[str, Any], labels: Any, dtype: str) -> Any:
     labels = labels[:, None] if labels.ndim == 3 else labels.transpose(1, 0, 2, 3)
     source = np.arange(problem.spec.sources)[:, None, None, None]
     channel = np.arange(problem.data.channels)[:, None, None]
+    variance = problem.channels.implied(values["class_var"]).get("class_var", values["class_var"])
     mean, sd = (
         table[source, labels, channel] if table.ndim == 3 else table[..., None, None]
-        for table in (values["class_mean"], pt.sqrt(values["class_var"]))
+        for table in (values["class_mean"], pt.sqrt(variance))
     )
+    if "edge" in values:
+        paper = values["class_mean"][:, 0, :, None, None]
+        mean = covered_mean(mean, paper, values["edge"][:, None])
     options = {"dims": SOURCE_DIMS, "dtype": dtype}
     return problem.sources.declare("sources", labels, mean, sd, values, **options)
 
 
 def _observe(problem: Problem, values: Mapping[str, Any], sources: Any) -> Any:
-    data, noise = problem.data, values["noise"]
+    data, weight = problem.data, values.get("weight")
     mixed, planes = problem.mixing.declared(values["mixing"], sources), data.planes
+    if problem.background:
+        mixed += problem.background.planes(values[KNOTS])
     pixel_dims: Dims = ("y", "x")
     if data.missing.size:
         (seen, values_seen), by_plane = data.observed, (data.count, data.channels, -1)
         pm.modelcontext(None).add_coord("pixel", length=seen.size)
         mixed, planes = mixed.reshape(by_plane)[..., seen], values_seen.reshape(by_plane)
-        pixel_dims = ("pixel",)
-    for name, implied in problem.noise.implied(noise).items():
-        pm.Deterministic(name, implied, dims=VARIANCE_DIMS)
+        pixel_dims, weight = ("pixel",), None if weight is None else weight.ravel()[seen]
     # A constant is not copied or searched for NaN, which takes seconds on a full page.
-    return problem.noise.observe("observed", mixed, noise, pt.constant(planes), pixel_dims)
+    planes = pt.constant(planes)
+    return problem.noise.observe("observed", mixed, values["noise"], planes, pixel_dims, weight)

@@ -4,12 +4,16 @@ Arrays have as many classes as the source with the most. The spare ones hold no 
 their priors.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from unbleed.models.family import Dims
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.parameter import Groups, Parameter, numbered
+from unbleed.models.linear.parameter import ZERO, Groups, Parameter, lower_halves, numbered
 from unbleed.models.linear.spec import ModelSpec
-from unbleed.models.priors import InverseGamma, Normal, Uniform, given_or
+from unbleed.models.priors import InverseGamma, InverseWishart, Normal, Uniform, given_or
 
 CLASS_DIMS = ("source", "label", "channel")
 PLANE_DIMS = ("source", "channel")
@@ -25,23 +29,92 @@ def class_mean_parameter(
     data: Mixtures, spec: ModelSpec, groups: Groups, anchors: list[int]
 ) -> Parameter:
     """One prior for all classes of a source, so that putting them in order changes nothing."""
-    index = numbered(spec.sources, max(spec.class_counts), data.channels)
     low, high = data.extremes
     reach = np.maximum(high - low, np.abs(data.median)).max(1)[anchors, None, None]
-    centre = given_or(spec.priors.class_mean_centre, (low + high)[anchors, None] / 2)
-    prior = Normal(centre, given_or(spec.priors.class_mean_sd, reach / 2))
+    return _class_means(spec, groups, (low + high)[anchors, None] / 2, reach / 2)
+
+
+def ink_mean_parameter(spec: ModelSpec, groups: Groups, depth: np.ndarray) -> Parameter:
+    """Over a background, which is the paper: class 0 is then at 0. `depth` is (source, channel)."""
+    reach = np.abs(depth).max(1)[:, None, None]
+    means = _class_means(spec, groups, depth[:, None], reach / 2)
+    paper = np.arange(means.shape[1])[:, None] == 0
+    return replace(means, fixed=np.where(paper, 0, np.full(means.shape, np.nan)))
+
+
+def _class_means(spec: ModelSpec, groups: Groups, centre: np.ndarray, sd: np.ndarray) -> Parameter:
+    index, priors = numbered(spec.sources, max(spec.class_counts), groups.channels), spec.priors
+    prior = Normal(given_or(priors.class_mean_centre, centre), given_or(priors.class_mean_sd, sd))
     spread = _by_group(index, groups, index.shape[1])
     return Parameter("class_mean", CLASS_DIMS, index.shape, prior, spread)
 
 
-def class_var_parameter(spec: ModelSpec, groups: Groups, typical: np.ndarray) -> Parameter:
-    classes, shape = max(spec.class_counts), spec.priors.class_var_shape
-    tied = spec.class_variance == "tied"
-    index = numbered(spec.sources, 1 if tied else classes, groups.channels)
-    typical = typical if tied else typical[:, None]
-    prior = InverseGamma(shape, given_or(spec.priors.class_var_scale, shape * typical / 3))
-    dims, extent = (PLANE_DIMS, typical.shape) if tied else (CLASS_DIMS, index.shape)
-    return Parameter("class_var", dims, extent, prior, _by_group(index, groups, classes))
+class SeparateChannels:
+    """A class has a variance in each channel."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec, self.tied = spec, spec.class_variance == "tied"
+        self.classes = max(spec.class_counts)
+        self.variance_dims: Dims = PLANE_DIMS if self.tied else CLASS_DIMS
+
+    def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
+        """`typical` (source, channel, channel) is a rough covariance within the classes."""
+        priors, typical = self.spec.priors, typical.diagonal(0, 1, 2)
+        index = numbered(len(typical), 1 if self.tied else self.classes, groups.channels)
+        typical, shape = typical if self.tied else typical[:, None], priors.class_var_shape
+        prior = InverseGamma(shape, given_or(priors.class_var_scale, shape * typical / 3))
+        extent, spread = typical.shape if self.tied else index.shape, self._grouped(index, groups)
+        return Parameter("class_var", self.variance_dims, extent, prior, spread)
+
+    def _grouped(self, index: np.ndarray, groups: Groups) -> np.ndarray:
+        return _by_group(index, groups, self.classes)
+
+    def as_matrices(self, parameter: Parameter) -> Parameter:
+        """With a grouped form of (group, source plane, source plane, label)."""
+        diagonal = np.eye(parameter.spread.shape[1], dtype=bool)[..., None]
+        return replace(parameter, spread=np.where(diagonal, parameter.spread[:, :, None], ZERO))
+
+    def implied(self, value: Any) -> dict[str, Any]:
+        """What else the trace holds, from an array or a tensor."""
+        return {}
+
+    def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+
+class CorrelatedChannels(SeparateChannels):
+    """A class has a covariance between the channels, which all lie in one group."""
+
+    _SIMULATED_CORRELATION = 0.8
+
+    def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
+        priors, channels = self.spec.priors, groups.channels
+        typical = typical if self.tied else np.repeat(typical[:, None], self.classes, 1)
+        prior = InverseWishart.like_variances(
+            priors.class_var_shape, priors.class_var_scale, typical
+        )
+        index = lower_halves(typical.shape).reshape(len(typical), -1, channels, channels)
+        own = np.eye(len(index), dtype=bool)[:, None, :, None, None]
+        spread = np.where(own, index.transpose(0, 2, 3, 1)[:, :, None], ZERO)
+        spread = np.broadcast_to(spread, (*spread.shape[:-1], self.classes))
+        spread = spread.reshape(1, groups.sources.size, groups.sources.size, self.classes)
+        dims = (*self.variance_dims, "other_channel")
+        return Parameter("class_cov", dims, typical.shape, prior, spread, symmetric=True)
+
+    def as_matrices(self, parameter: Parameter) -> Parameter:
+        return parameter
+
+    def implied(self, value: Any) -> dict[str, Any]:
+        return {"class_var": value.diagonal(0, value.ndim - 2, value.ndim - 1)}
+
+    def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
+        sd = np.sqrt(variance)
+        correlation = np.where(np.eye(sd.shape[-1]), 1, self._SIMULATED_CORRELATION)
+        return {"class_cov": sd[..., None] * correlation * sd[..., None, :]}
+
+
+def channel_law(spec: ModelSpec) -> SeparateChannels:
+    return (CorrelatedChannels if spec.correlated_channels else SeparateChannels)(spec)
 
 
 def beta_parameter(spec: ModelSpec) -> Parameter:

@@ -43,6 +43,7 @@ class IndependentSources:
         """The random variable, given each pixel's label and its class's `mean` and `sd`."""
         import pymc as pm
 
+        sd = sd / pm.math.sqrt(values["weight"]) if "weight" in values else sd
         return pm.Normal(name, mean, sd, **options)
 
     def draw(
@@ -53,7 +54,7 @@ class IndependentSources:
         sd: np.ndarray,
         values: Values,
     ) -> np.ndarray:
-        """As `declare`, in NumPy."""
+        """As `declare`, in NumPy and at unit weight."""
         return mean + sd * rng.standard_normal(mean.shape, np.float32)
 
     def members(self, labels: np.ndarray) -> np.ndarray:
@@ -66,3 +67,40 @@ class IndependentSources:
         """At a sample of pixels, for one panel's `labels` (source, y, x) and `channels`."""
         alike = around.alike(labels, max(self.spec.class_counts), self.spec.neighbours)
         return LocalLaw(values["beta"][:, None, None] * alike)
+
+
+class CorrelatedSources(IndependentSources):
+    """The channels of a pixel follow their class together."""
+
+    def declare(
+        self, name: str, labels: Any, mean: Any, sd: Any, values: Any, **options: Any
+    ) -> Any:
+        from unbleed.models.linear.channel_distribution import ChannelNormal
+
+        weight = values.get("weight", np.ones((1, 1)))
+        return ChannelNormal(name, mean, values["class_var"], labels[:, 0], weight, **options)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        values: Values,
+    ) -> np.ndarray:
+        return mean + correlated_noise(rng, values["class_cov"], labels[:, 0])
+
+
+def correlated_noise(
+    rng: np.random.Generator, covariance: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """(source, channel, y, x), for `covariance` (source, [label,] channel, channel)."""
+    channels = covariance.shape[-1]
+    roots = np.linalg.cholesky(covariance).reshape(len(labels), -1, channels, channels)
+    white = rng.standard_normal((len(labels), channels, labels[0].size), np.float32)
+    noise = roots[:, 0] @ white
+    for label in range(1, roots.shape[1]):
+        noise = np.where(
+            labels.reshape(len(labels), 1, -1) == label, roots[:, label] @ white, noise
+        )
+    return noise.reshape(len(labels), channels, *labels.shape[1:])

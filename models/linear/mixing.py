@@ -18,10 +18,10 @@ class SeparateMixing:
     dims: Dims = ("channel", "mixture", "source")
     couples_channels = False
 
-    def __init__(self, mixtures: int, sources: int, channels: int) -> None:
+    def __init__(self, mixtures: int, sources: int, channels: int, one_group: bool) -> None:
         sizes = {"mixture": mixtures, "source": sources}
         self.shape = tuple(sizes.get(dim, channels) for dim in self.dims)
-        self.groups = Groups.of(mixtures, sources, channels, self.couples_channels)
+        self.groups = Groups.of(mixtures, sources, channels, one_group or self.couples_channels)
 
     def anchored(self, mixing: np.ndarray, anchors: Any) -> np.ndarray:
         """Each source shows in its anchor mixture as it is: at unit weight, in its own colours."""
@@ -72,7 +72,7 @@ _FORMS = {"separate": SeparateMixing, "shared": SharedMixing, "cross": CrossMixi
 
 
 def mixing_form(spec: ModelSpec, mixtures: int, channels: int) -> SeparateMixing:
-    return _FORMS[spec.channel_mixing](mixtures, spec.sources, channels)
+    return _FORMS[spec.channel_mixing](mixtures, spec.sources, channels, spec.correlated_channels)
 
 
 def _flat(given: Priors, unit: float) -> Prior:

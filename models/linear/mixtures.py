@@ -171,12 +171,3 @@ class Mixtures:
         """Never zero, even for a flat channel or a page with a single mark."""
         low, high = self.extremes
         return np.maximum(self.sample.std(-1), 0.01 * (high - low).max(1, keepdims=True))
-
-    def spread(self, labels: np.ndarray) -> np.ndarray:
-        """The variance (mixture, channel) left once `labels` (source, sampled pixel) are known."""
-        member = (labels[:, None] == np.arange(labels.max() + 1)[:, None]).reshape(
-            -1, labels.shape[1]
-        )
-        values, design = self.sample.reshape(-1, labels.shape[1]), member.astype(float)
-        left = values - values @ design.T @ np.linalg.pinv(design @ design.T, 1e-9) @ design
-        return np.maximum(left.var(1).reshape(self.sd.shape), 1e-4 * self.sd**2)

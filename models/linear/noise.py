@@ -1,4 +1,4 @@
-"""Noise laws: a variance for each plane, a covariance between mixtures, or a known level."""
+"""Noise laws: a variance for each plane, a covariance between planes, or a known level."""
 
 from typing import Any
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Values
-from unbleed.models.linear.mixing import by_channel
-from unbleed.models.linear.parameter import ZERO, Groups, Parameter, numbered
+from unbleed.models.linear.parameter import ZERO, Groups, Parameter, lower_halves, numbered
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.priors import InverseGamma, InverseWishart, given_or
 
@@ -18,14 +17,8 @@ _SIMULATED_CORRELATION = 0.6
 class DiagonalNoise:
     """Independent in each plane. The other laws say how they differ."""
 
-    def __init__(self, spec: ModelSpec) -> None:
-        self.spec = spec
-
-    def _prior_scale(self, typical: np.ndarray) -> np.ndarray:
-        priors = self.spec.priors
-        return given_or(priors.noise_scale, priors.noise_shape * typical / 3) * np.ones_like(
-            typical
-        )
+    def __init__(self, spec: ModelSpec, mixtures: int, channels: int) -> None:
+        self.spec, self.shape = spec, (mixtures, channels)
 
     @staticmethod
     def _on_diagonal(groups: Groups) -> np.ndarray:
@@ -33,21 +26,27 @@ class DiagonalNoise:
         return groups.matrices(np.where(planes == planes[:, None], planes, ZERO), groups.data)
 
     def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
-        """`typical` (mixture, channel) is a rough variance within the classes."""
-        prior = InverseGamma(self.spec.priors.noise_shape, self._prior_scale(typical))
-        return Parameter(
-            "noise_var", VARIANCE_DIMS, typical.shape, prior, self._on_diagonal(groups)
-        )
+        """`typical` (plane, plane) is a rough covariance within the classes."""
+        shape, scale = self.spec.priors.noise_shape, self.spec.priors.noise_scale
+        usual = typical.diagonal().reshape(self.shape)
+        prior = InverseGamma(shape, given_or(scale, shape * usual / 3) * np.ones(self.shape))
+        return Parameter("noise_var", VARIANCE_DIMS, self.shape, prior, self._on_diagonal(groups))
 
     def implied(self, noise: Any) -> dict[str, Any]:
         """What else the trace holds, by mixture and channel, from an array or a tensor."""
         return {}
 
-    def observe(self, name: str, mixed: Any, noise: Any, planes: Any, pixel_dims: Dims) -> Any:
-        """Declare the likelihood of `planes` (mixture, channel, *pixel_dims)."""
+    def observe(
+        self, name: str, mixed: Any, noise: Any, planes: Any, pixel_dims: Dims, weight: Any
+    ) -> Any:
+        """Declare the likelihood of `planes` (mixture, channel, *pixel_dims).
+
+        A `weight` for each pixel, unless it is None, divides the variances.
+        """
         import pymc as pm
 
         sd = pm.math.sqrt(noise)[..., *(None,) * len(pixel_dims)]
+        sd = sd if weight is None else sd / pm.math.sqrt(weight)
         return pm.Normal(name, mixed, sd, observed=planes, dims=(*VARIANCE_DIMS, *pixel_dims))
 
     def as_planes(self, observed: np.ndarray) -> np.ndarray:
@@ -75,7 +74,7 @@ class KnownNoise(DiagonalNoise):
             ) from None
 
     def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
-        known, spread = self._variance(typical.shape), self._on_diagonal(groups)
+        known, spread = self._variance(self.shape), self._on_diagonal(groups)
         return Parameter("noise_var", VARIANCE_DIMS, known.shape, None, spread, known)
 
     def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
@@ -83,44 +82,103 @@ class KnownNoise(DiagonalNoise):
 
 
 class FullNoise(DiagonalNoise):
-    """Correlated between the mixtures of each channel."""
+    """Correlated between the mixtures of each channel. Other such laws choose other `blocks`."""
+
+    dims: Dims = ("channel", "mixture", "other_mixture")
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The planes of each covariance matrix, as (..., row)."""
+        return numbered(*self.shape).T
+
+    def _within_blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.blocks[..., None], self.blocks[..., None, :]
 
     def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
-        (mixtures, channels), shape = typical.shape, self.spec.priors.noise_shape
-        index = numbered(channels, mixtures, mixtures)
-        lower = np.maximum(index, index.mT)  # both halves are one parameter
-        scale = 2 * self._prior_scale(typical).T[..., None] * np.eye(mixtures)
-        prior = InverseWishart(2 * shape + mixtures - 1, scale)
-        spread = groups.matrices(groups.within_channels(lower), groups.data)
-        dims = ("channel", "mixture", "other_mixture")
-        return Parameter("noise_cov", dims, index.shape, prior, spread, symmetric=True)
+        priors, usual = self.spec.priors, typical[self._within_blocks()]
+        prior = InverseWishart.like_variances(priors.noise_shape, priors.noise_scale, usual)
+        index = np.full(typical.shape, ZERO)
+        index[self._within_blocks()] = lower_halves(usual.shape)
+        spread = groups.matrices(index, groups.data)
+        return Parameter("noise_cov", self.dims, usual.shape, prior, spread, symmetric=True)
+
+    def _by_plane(self, blocked: Any) -> Any:
+        """From (plane in the order of `blocks`, ...) to (mixture, channel, ...)."""
+        return blocked[np.argsort(self.blocks, axis=None).reshape(self.shape)]
 
     def implied(self, noise: Any) -> dict[str, Any]:
-        return {"noise_var": noise.diagonal(0, 1, 2).T}
+        variances = noise.diagonal(0, noise.ndim - 2, noise.ndim - 1)
+        return {"noise_var": self._by_plane(variances.ravel())}
 
-    def observe(self, name: str, mixed: Any, noise: Any, planes: Any, pixel_dims: Dims) -> Any:
+    def _blocked(self, planes: Any) -> Any:
+        """From (mixture, channel, *pixels) to (*block, *pixels, row)."""
+        return planes.transpose(*range(1, planes.ndim), 0)
+
+    def observe(
+        self, name: str, mixed: Any, noise: Any, planes: Any, pixel_dims: Dims, weight: Any
+    ) -> Any:
         import pymc as pm
 
-        order, dims = (*range(1, mixed.ndim), 0), ("channel", *pixel_dims, "mixture")
-        covariance = noise[:, *(None,) * len(pixel_dims)]
-        data = planes.transpose(order)
-        return pm.MvNormal(name, mixed.transpose(order), covariance, observed=data, dims=dims)
+        covariance = noise[..., *(None,) * len(pixel_dims), :, :]
+        covariance = covariance if weight is None else covariance / weight[..., None, None]
+        dims, data = (*self.dims[:-2], *pixel_dims, self.dims[-2]), self._blocked(planes)
+        return pm.MvNormal(name, self._blocked(mixed), covariance, observed=data, dims=dims)
 
     def as_planes(self, observed: np.ndarray) -> np.ndarray:
         return np.moveaxis(observed, -1, 0)
 
     def add(self, rng: np.random.Generator, values: Values, mixed: np.ndarray) -> np.ndarray:
-        white = rng.standard_normal(mixed.shape, np.float32)
-        return mixed + by_channel(np.linalg.cholesky(values["noise_cov"]), white)
+        white = rng.standard_normal(mixed.shape, np.float32).reshape(self.blocks.size, -1)
+        noise = np.linalg.cholesky(values["noise_cov"]) @ white[self.blocks]
+        return mixed + self._by_plane(noise.reshape(white.shape)).reshape(mixed.shape)
 
     def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
-        sd = np.sqrt(variance.T)
-        correlation = np.where(np.eye(len(variance)), 1, _SIMULATED_CORRELATION)
-        return {"noise_var": variance, "noise_cov": sd[:, :, None] * correlation * sd[:, None]}
+        sd = np.sqrt(variance.ravel()[self.blocks])
+        correlation = np.where(np.eye(sd.shape[-1]), 1, _SIMULATED_CORRELATION)
+        covariance = sd[..., None] * correlation * sd[..., None, :]
+        return {"noise_var": variance, "noise_cov": covariance}
 
 
-_LAWS = {"diagonal": DiagonalNoise, "known": KnownNoise, "full": FullNoise}
+class ChannelNoise(FullNoise):
+    """Correlated between the channels of each mixture."""
+
+    dims = ("mixture", "channel", "other_channel")
+
+    @property
+    def blocks(self) -> np.ndarray:
+        return numbered(*self.shape)
+
+    def _blocked(self, planes: Any) -> Any:
+        return planes.transpose(0, *range(2, planes.ndim), 1)
+
+    def as_planes(self, observed: np.ndarray) -> np.ndarray:
+        return np.moveaxis(observed, -1, 1)
 
 
-def noise_law(spec: ModelSpec) -> DiagonalNoise:
-    return _LAWS[spec.noise](spec)
+class JointNoise(FullNoise):
+    """Correlated between all planes."""
+
+    dims = ("plane", "other_plane")
+
+    @property
+    def blocks(self) -> np.ndarray:
+        return numbered(*self.shape).ravel()
+
+    def _blocked(self, planes: Any) -> Any:
+        flat = planes[*np.divmod(self.blocks, self.shape[1])]
+        return flat.transpose(*range(1, flat.ndim), 0)
+
+    def as_planes(self, observed: np.ndarray) -> np.ndarray:
+        return np.moveaxis(observed, -1, 0).reshape(-1, self.shape[1], *observed.shape[:-1])
+
+
+# Without and with correlated channels.
+_LAWS = {
+    "diagonal": (DiagonalNoise, ChannelNoise),
+    "known": (KnownNoise, KnownNoise),
+    "full": (FullNoise, JointNoise),
+}
+
+
+def noise_law(spec: ModelSpec, mixtures: int, channels: int) -> DiagonalNoise:
+    return _LAWS[spec.noise][spec.correlated_channels](spec, mixtures, channels)

@@ -5,7 +5,7 @@ one when channels mix. Sharing, tying and fixing entries are then only index map
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -77,6 +77,16 @@ class Parameter:
     def variable_shape(self) -> tuple[int, ...]:
         return self.shape if self.fixed is None else self.free.shape
 
+    @property
+    def variable_prior(self) -> Prior:
+        """`prior`, for the entries that the model's free variable has."""
+        assert self.prior is not None
+        if self.fixed is None:
+            return self.prior
+        arrays = {name: value for name, value in vars(self.prior).items() if np.ndim(value)}
+        free = {k: np.broadcast_to(v, self.shape).ravel()[self.free] for k, v in arrays.items()}
+        return replace(self.prior, **free)
+
     def value(self, point: Point) -> np.ndarray:
         if self.fixed is None:
             return point[self.name]
@@ -112,3 +122,9 @@ class Parameter:
 
 def numbered(*shape: int) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
+
+
+def lower_halves(shape: tuple[int, ...]) -> np.ndarray:
+    """Flat indices of a stack of symmetric matrices, in which both halves are one parameter."""
+    index = numbered(*shape)
+    return np.maximum(index, index.mT)

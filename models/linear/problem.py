@@ -4,21 +4,25 @@ from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.family import Point, Values
-from unbleed.models.lattice import joint_classes
 from unbleed.models.linear import classes
-from unbleed.models.linear.independent import IndependentSources
+from unbleed.models.linear.background import KNOTS, Background
+from unbleed.models.linear.edges import EDGE_DIMS, States, covered_mean
+from unbleed.models.linear.independent import CorrelatedSources, IndependentSources
 from unbleed.models.linear.mixing import mixing_form, mixing_parameter
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.noise import VARIANCE_DIMS, noise_law
 from unbleed.models.linear.parameter import Parameter
+from unbleed.models.linear.scale import scale_for
 from unbleed.models.linear.smooth import SmoothSources
-from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.linear.spec import ModelSpec, extensions
+from unbleed.models.linear.tails import tails_of
+from unbleed.models.priors import given_or
 
 FAMILY = "linear"
 SOURCE_DIMS = ("source", "channel", "y", "x")
@@ -27,7 +31,9 @@ _SOURCE_LAWS = {"independent": IndependentSources, "smooth": SmoothSources}
 
 
 def source_law(spec: ModelSpec) -> IndependentSources:
-    return _SOURCE_LAWS[spec.source_prior](spec)
+    return (CorrelatedSources if spec.correlated_channels else _SOURCE_LAWS[spec.source_prior])(
+        spec
+    )
 
 
 class Matrices(NamedTuple):
@@ -36,18 +42,35 @@ class Matrices(NamedTuple):
     mixing: np.ndarray  # (group, data plane, source plane)
     noise: np.ndarray  # (group, data plane, data plane)
     mean: np.ndarray  # (group, source plane, label)
-    variance: np.ndarray  # (group, source plane, label)
+    covariance: np.ndarray  # (group, source plane, source plane, label)
 
-    def by_joint_class(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Source means and variances (group, joint class, source plane)."""
+    @property
+    def variance(self) -> np.ndarray:
+        """(group, source plane, label)"""
+        return np.einsum("...jjk->...jk", self.covariance)
+
+    def by_labels(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For `labels` (state, source plane): the sources' means (group, state, source plane)
+        and covariances (group, state, source plane, source plane)."""
         planes = np.arange(labels.shape[1])
-        return self.mean[..., planes, labels], self.variance[..., planes, labels]
+        covariance = self.covariance[..., planes[:, None], planes, labels[..., None]]
+        return self.mean[..., planes, labels], covariance
 
-    def observed(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def observed(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of the data, with sources of this law integrated out."""
         mixing = self.mixing[..., None, :, :]
-        covariance = (mixing * variance[..., None, :]) @ mixing.mT + self.noise[..., None, :, :]
-        return mean @ self.mixing.mT, covariance
+        return mean @ self.mixing.mT, mixing @ covariance @ mixing.mT + self.noise[..., None, :, :]
+
+
+class Sizes(NamedTuple):
+    """Rough measures of the data, to which the priors are scaled. Only some variants have all."""
+
+    spread: np.ndarray  # (mixture, channel): the variance within the classes
+    white: float = 1.0
+    noise: np.ndarray | None = None  # (plane, plane): the covariance within the classes
+    classes: np.ndarray | None = None  # (source, channel, channel): the same, unmixed
+    paper: np.ndarray | None = None  # (mean or sd, mixture, channel) of the background
+    ink: np.ndarray | None = None  # (source, channel): over the background
 
 
 class Panel(NamedTuple):
@@ -67,33 +90,48 @@ def require_enough_mixtures(data: Mixtures, spec: ModelSpec) -> None:
 class Problem:
     """Everything about a fit but its random state.
 
-    `spec.anchors` must be set. `spread` (mixture, channel) is a rough variance within the classes,
-    which scales the variances' priors.
+    `spec.anchors` must be set. `given` are the data as they came, and `data` the same on the scale
+    on which they mix.
     """
 
-    def __init__(self, data: Mixtures, spec: ModelSpec, spread: np.ndarray) -> None:
-        require_enough_mixtures(data, spec)
+    def __init__(self, given: Mixtures, spec: ModelSpec, sizes: Sizes) -> None:
+        require_enough_mixtures(given, spec)
         assert spec.anchors is not None
-        self.data, self.spec, self.spread = data, spec, spread
+        self.scale = scale_for(spec, sizes.white)
+        data, anchors = self.scale.of(given), list(spec.anchors)
+        self.given, self.data, self.spec, self.sizes = given, data, spec, sizes
         self.mixing = mixing_form(spec, data.count, data.channels)
-        self.noise, self.sources = noise_law(spec), source_law(spec)
-        self.groups, anchors = self.mixing.groups, list(spec.anchors)
+        self.noise, self.sources = noise_law(spec, data.count, data.channels), source_law(spec)
+        self.channels, self.tails = classes.channel_law(spec), tails_of(spec)
+        self.background = Background(data.shape, spec.background) if spec.background else None
+        self.states, self.extended = States.of(spec), bool(extensions(spec))
+        self.groups = groups = self.mixing.groups
+        typical = sizes.spread[anchors]
+        in_classes = given_or(sizes.classes, typical[..., None] * np.eye(data.channels))
         self.parameters = {
             "mixing": mixing_parameter(data, spec, self.mixing, anchors),
-            "noise": self.noise.parameter(self.groups, spread),
-            "class_mean": classes.class_mean_parameter(data, spec, self.groups, anchors),
-            "class_var": classes.class_var_parameter(spec, self.groups, spread[anchors]),
+            "noise": self.noise.parameter(
+                groups, given_or(sizes.noise, np.diag(sizes.spread.ravel()))
+            ),
+            "class_mean": classes.class_mean_parameter(data, spec, groups, anchors),
+            "class_var": self.channels.parameter(groups, in_classes),
             "beta": classes.beta_parameter(spec),
-            **{each.name: each for each in self.sources.parameters(self.groups, spread[anchors])},
+            **{each.name: each for each in self.sources.parameters(groups, typical)},
         }
+        if self.background:
+            assert sizes.paper is not None and sizes.ink is not None
+            level, sd = sizes.paper
+            sd = given_or(spec.priors.background_sd, sd) * np.ones_like(sd)
+            self.parameters["class_mean"] = classes.ink_mean_parameter(spec, groups, sizes.ink)
+            self.parameters[KNOTS] = self.background.parameter(level, sd)
 
     def __getitem__(self, role: str) -> Parameter:
         return self.parameters[role]
 
     def with_data(self, data: Mixtures) -> Self:
-        """For other data of the same shape. The priors stay as they are."""
+        """For other `data` of the same shape. The priors stay as they are."""
         changed = copy(self)
-        changed.data = data
+        changed.data, changed.given = data, Mixtures.from_gaps(self.scale.back(data.with_gaps()))
         return changed
 
     def without_priors(self, roles: Iterable[str]) -> Self:
@@ -101,6 +139,7 @@ class Problem:
         changed = copy(self)
         given = {role: replace(self[role], prior=None, fixed=None) for role in roles}
         changed.parameters = self.parameters | given
+        vars(changed).pop("gaussian_parameters", None)
         return changed
 
     def movable(self, role: str) -> bool:
@@ -110,9 +149,35 @@ class Problem:
     def classes_differ_in_variance(self) -> bool:
         return "label" in self["class_var"].dims
 
-    @property
+    @cached_property
     def gaussian_parameters(self) -> list[Parameter]:
-        return [self[role] for role in GAUSSIAN_ROLES]
+        """Those of `Matrices`, each with that grouped form."""
+        *others, variance = (self[role] for role in GAUSSIAN_ROLES)
+        return [*others, self.channels.as_matrices(variance)]
+
+    @property
+    def pixel_fields(self) -> dict[str, tuple[str, ...]]:
+        """The dims of the fields that the label step integrates out."""
+        chosen = {"edge": self.spec.edges, "weight": self.spec.tails, "sources": True}
+        dims = {"edge": EDGE_DIMS, "weight": ("y", "x"), "sources": SOURCE_DIMS}
+        return {name: dims[name] for name in dims if chosen[name]}
+
+    @property
+    def paper_comes_first(self) -> bool:
+        """Whether class 0 is the paper, and so not like the other classes."""
+        return bool(self.background or self.spec.edges)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """Where the paper lies in each plane of each group, once any background is off."""
+        return self.data.median.ravel()[self.groups.data] * (not self.background)
+
+    def by_state(self, matrices: Matrices) -> tuple[np.ndarray, np.ndarray]:
+        """The sources' law in each state: see `Matrices.by_labels`."""
+        mean, covariance = matrices.by_labels(self.plane_labels)
+        if self.spec.edges:
+            mean = covered_mean(mean, mean[..., :1, :], self.plane_edges)
+        return mean, covariance
 
     def matrices(self, point: Point) -> Matrices:
         return Matrices(*(parameter.grouped(point) for parameter in self.gaussian_parameters))
@@ -130,7 +195,11 @@ class Problem:
     def values(self, point: Point) -> dict[str, np.ndarray]:
         """Every parameter under its name in the trace, fixed entries included."""
         values = {parameter.name: parameter.value(point) for parameter in self.parameters.values()}
-        return values | self.noise.implied(values[self["noise"].name])
+        return values | self.implied(values[self["noise"].name], values[self["class_var"].name])
+
+    def implied(self, noise: Any, class_var: Any) -> dict[str, Any]:
+        """The variances, where a role is a covariance. For arrays or tensors."""
+        return self.noise.implied(noise) | self.channels.implied(class_var)
 
     def point_of(self, values: Values) -> dict[str, np.ndarray]:
         """The reverse of `values`, for the parameters that are there."""
@@ -141,21 +210,24 @@ class Problem:
         return point
 
     def traced(self, point: Point) -> dict[str, np.ndarray]:
-        """`values` without a beta that is only a setting."""
-        values = self.values(point)
-        return values if self["beta"].free.size else {k: values[k] for k in values if k != "beta"}
+        """`values` without the background, which is a field, or a beta that is only a setting."""
+        untraced = (KNOTS,) if self["beta"].free.size else (KNOTS, "beta")
+        return {name: value for name, value in self.values(point).items() if name not in untraced}
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dims of each of `values`."""
         named = {parameter.name: parameter.dims for parameter in self.parameters.values()}
-        return named | {"noise_var": VARIANCE_DIMS}
+        return named | {"noise_var": VARIANCE_DIMS, "class_var": self.channels.variance_dims}
 
     @cached_property
     def plane_labels(self) -> np.ndarray:
-        """The label of each of a group's source planes, as (joint class, source plane)."""
-        owners = self.groups.sources[0] // self.data.channels
-        return np.ascontiguousarray(joint_classes(self.spec.class_counts)[:, owners])
+        """The label of each of a group's source planes, as (state, source plane)."""
+        return self.states.labels.take(self.groups.sources[0] // self.data.channels, 1)
+
+    @cached_property
+    def plane_edges(self) -> np.ndarray:
+        return self.states.edge.take(self.groups.sources[0] // self.data.channels, 1)
 
     @cached_property
     def panels(self) -> list[Panel]:
@@ -170,7 +242,10 @@ class Problem:
 
     @property
     def label_shape(self) -> tuple[int, ...]:
-        return tuple(len(self.coords[dim]) for dim in self.label_dims)
+        return self.shape_of(self.label_dims)
+
+    def shape_of(self, dims: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in dims)
 
     @property
     def source_shape(self) -> tuple[int, ...]:

@@ -44,14 +44,17 @@ class LinearReading:
             and not (reading.is_own(each.variable) and each.name in reading.intact)
         ]
         self.problem = self.declared.without_priors(self.given)
-        self._reader = reading.reader([*(posed[r].name for r in self.given), "labels", "sources"])
+        fields = ["labels", *posed.pixel_fields]
+        self._reader = reading.reader([*(posed[role].name for role in self.given), *fields])
         self._check_shapes()
 
     def _check_shapes(self) -> None:
         """PyMC lets a table be too large, or broadcast, but the steps would misread it."""
         problem = self.problem
         wanted = {each.name: each.shape for each in problem.parameters.values()}
-        wanted |= {"labels": problem.label_shape, "sources": problem.source_shape}
+        wanted |= {"labels": problem.label_shape} | {
+            name: problem.shape_of(dims) for name, dims in problem.pixel_fields.items()
+        }
         found = self._reader(self.model.initial_point(0)) if self._reader.names else {}
         for name, value in found.items():
             if value.shape != wanted[name]:
@@ -83,7 +86,8 @@ class LinearReading:
 
     @property
     def owns_sources(self) -> bool:
-        return self.reading.is_own("sources")
+        """With any edges and weights, which are integrated out together with them."""
+        return all(map(self.reading.is_own, self.problem.pixel_fields))
 
     @property
     def moves_labels(self) -> bool:

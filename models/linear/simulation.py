@@ -6,15 +6,19 @@ from typing import Literal
 import numpy as np
 
 from unbleed.errors import InputError
-from unbleed.models.linear.forward import draw_sources
+from unbleed.models.linear.background import KNOTS, Background
+from unbleed.models.linear.classes import channel_law
+from unbleed.models.linear.forward import add_noise, draw_pixel_fields, draw_sources
 from unbleed.models.linear.mixing import mix, mixing_form
 from unbleed.models.linear.noise import noise_law
 from unbleed.models.linear.problem import source_law
+from unbleed.models.linear.scale import scale_for
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.swendsen_wang import draw_potts
 from unbleed.models.text import render_text
 
 _PAPER, _INK, _TINT = 0.85, 0.25, 0.05
+_STAINS = 0.06  # the standard deviation of a background's knots
 _INK_SPREAD = 1.5  # of the darkest class against the lightest, when variances are free
 
 
@@ -77,11 +81,17 @@ def simulate(
     values = _class_laws(rng, spec, channels, spread)
     form = mixing_form(spec, count, channels)
     values["mixing"] = form.anchored(form.simulated(rng, crosstalk), np.arange(spec.sources))
-    sources = draw_sources(rng, spec, values, fields)
+    hidden = draw_pixel_fields(rng, spec, shape)
+    sources = draw_sources(rng, spec, values | hidden, fields)
     mixed = mix(values["mixing"], sources)
-    noise = noise_law(spec)
-    values |= noise.simulated(mixed.var((2, 3)) / 10 ** (snr / 10))
-    x = noise.add(rng, values, mixed)
+    variance = mixed.var((2, 3)) / 10 ** (snr / 10)
+    values |= noise_law(spec, count, channels).simulated(variance)
+    if spec.background:
+        background, level = Background(shape, spec.background), _levels(spec)[0]
+        values[KNOTS] = level + _STAINS * rng.standard_normal((count, *background.shape, 1))
+        values[KNOTS] = values[KNOTS].repeat(channels, 3)
+        mixed = mixed + background.planes(values[KNOTS])
+    x = scale_for(spec, 1).back(add_noise(rng, spec, values | hidden, mixed))
     return Simulation(np.moveaxis(x, 1, 3), np.moveaxis(sources, 1, 3), fields, values)
 
 
@@ -100,9 +110,18 @@ def _class_laws(
     for source, classes in enumerate(spec.class_counts):
         depth[source, :classes] = np.linspace(0, 1, classes)[:, None]
     tint = rng.uniform(-_TINT, _TINT, depth.shape)
-    values = {"class_mean": _PAPER + (_INK - _PAPER) * depth + tint}
+    paper, ink = _levels(spec)
+    values = {"class_mean": paper + (ink - paper) * depth + tint}
+    if spec.background:
+        values["class_mean"] -= values["class_mean"][:, :1]
     values["class_var"] = np.full((spec.sources, channels), spread**2)
     values |= source_law(spec).simulated(values["class_var"])
     if spec.class_variance == "free":
         values["class_var"] = (spread * _INK_SPREAD**depth) ** 2
-    return values
+    # A spare class has no variance, but its matrix must have a root.
+    return values | channel_law(spec).simulated(np.nan_to_num(values["class_var"], nan=1))
+
+
+def _levels(spec: ModelSpec) -> np.ndarray:
+    """Of paper and ink, on the scale on which they mix."""
+    return np.log([_PAPER, _INK]) if spec.density else np.array([_PAPER, _INK])

@@ -35,6 +35,23 @@ _CONFLICTS = {
         "and cross-channel mixing couples the channels"
     ),
 }
+# Variants whose steps treat a pixel's planes as one vector, with its sources integrated out.
+_EXTENSIONS = ("background", "correlated_channels", "tails", "edges")
+_WITHOUT_EXTENSIONS = {
+    ("source_prior", "smooth"): "its step integrates the sources out, which smooth ones can't be",
+    ("channel_labels", "independent"): "its step labels all channels of a pixel together",
+}
+_REAL_PAPER = {
+    "background": 32,
+    "density": True,
+    "correlated_channels": True,
+    "tails": 4.0,
+    "edges": True,
+    "beta": 0.5,
+    "neighbours": 8,
+    "mixing_prior": "gaussian",
+}
+_REAL_PAPER_PRIORS = {"mixing_mean": 0.3, "mixing_sd": 0.2}
 
 
 def _is_number(value: Any) -> bool:
@@ -63,7 +80,8 @@ class Priors:
     Class means are normal. Variances are inverse gamma; full noise has the inverse Wishart with
     that law on its diagonal. The free mixing entries are uniform within `mixing_bound` ("flat"),
     normal ("gaussian") or gamma ("positive"), the last two with `mixing_mean` and `mixing_sd`.
-    An inferred beta is uniform up to `beta_max`.
+    An inferred beta is uniform up to `beta_max`. A background's knots are normal about the paper's
+    level, with `background_sd`. With `density`, the units are those of the data's logarithm.
     """
 
     class_mean_centre: float | None = None
@@ -78,6 +96,7 @@ class Priors:
     mixing_mean: float | None = None
     mixing_sd: float | None = None
     beta_max: float = 4.0
+    background_sd: float | None = None
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -116,6 +135,17 @@ class ModelSpec:
     mixing_prior : "flat", "gaussian" or "positive"
     anchors : one mixture (from 0) for each source, optional
         Where each source has unit weight. By default, where it is strongest.
+    background : int, optional
+        Infer a smooth background for each mixture, with knots about this many pixels apart.
+        It stands for the paper, so class 0 of each source is at 0.
+    density : bool
+        Mix in optical density, so that ghosts and lighting multiply.
+    correlated_channels : bool
+        Classes, and noise that isn't known, have covariances between the channels.
+    tails : float, optional
+        Student-t tails with these degrees of freedom, above 2, for sources and noise together.
+    edges : bool
+        An inked pixel may be half paper, which is then class 0.
     priors : Priors
 
     Examples
@@ -136,6 +166,11 @@ class ModelSpec:
     noise_sd: float | tuple[Any, ...] | None = None
     mixing_prior: MixingPrior = "flat"
     anchors: tuple[int, ...] | None = None
+    background: int | None = None
+    density: bool = False
+    correlated_channels: bool = False
+    tails: float | None = None
+    edges: bool = False
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -159,6 +194,19 @@ class ModelSpec:
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
+        for name in ("density", "correlated_channels", "edges"):
+            one_of(name, getattr(self, name), (False, True))
+            checked[name] = bool(getattr(self, name))
+        if self.background is not None:
+            if isinstance(self.background, bool):
+                raise InputError("background is the pixels between its knots, such as 32, or None")
+            checked["background"] = whole_number("background", self.background, 2)
+        if self.tails is not None:
+            if not (_is_number(self.tails) and self.tails > 2):
+                raise InputError(
+                    f"tails must be degrees of freedom above 2, or None, not {self.tails!r}"
+                )
+            checked["tails"] = float(self.tails)
         if self.anchors is not None:
             rows = _each(
                 self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)
@@ -183,13 +231,18 @@ class ModelSpec:
             if all(getattr(self, name) == value for name, value in choices):
                 both = " with ".join(f"{name}={value!r}" for name, value in choices)
                 raise InputError(f"{both} is not supported: {reason}")
+        for (name, value), reason in _WITHOUT_EXTENSIONS.items():
+            if getattr(self, name) == value and (chosen := extensions(self)):
+                raise InputError(f"{chosen[0]} with {name}={value!r} is not supported: {reason}")
         if (self.noise == "known") != (self.noise_sd is not None):
             raise InputError("noise='known' and noise_sd go together: give both or neither")
         if self.anchors and len(set(self.anchors)) < self.sources:
             raise InputError(f"each source needs its own anchor mixture, not {self.anchors}")
-        if (joint := math.prod(self.class_counts)) > MAX_JOINT_CLASSES:
+        joint = math.prod(count + self.edges * (count - 1) for count in self.class_counts)
+        if joint > MAX_JOINT_CLASSES:
             raise InputError(
-                f"the sources' classes make {joint} joint classes; the limit is {MAX_JOINT_CLASSES}"
+                f"the sources' classes{' and edges' * self.edges} make {joint} joint classes; "
+                f"the limit is {MAX_JOINT_CLASSES}"
             )
         mean = self.priors.mixing_mean
         if self.mixing_prior == "positive" and mean is not None and mean <= 0:
@@ -209,6 +262,14 @@ class ModelSpec:
         noise = "known" if changes.get("noise_sd") is not None else "full"
         return cls(**{"beta": 3.5, "class_variance": "free", "noise": noise, **changes})
 
+    @classmethod
+    def real_paper(cls, **changes: Any) -> Self:
+        """The settings that suit scans best. A dict of `priors` is added to this preset's own."""
+        noise = "known" if changes.get("noise_sd") is not None else "full"
+        if isinstance(priors := changes.get("priors", {}), Mapping):
+            changes["priors"] = {**_REAL_PAPER_PRIORS, **priors}
+        return cls(**{**_REAL_PAPER, "noise": noise, **changes})
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return replace(self, **changes)
@@ -224,6 +285,16 @@ class ModelSpec:
 
     def __repr__(self) -> str:
         return f"ModelSpec({', '.join(f'{k}={v!r}' for k, v in self.changes().items())})"
+
+
+def extensions(spec: ModelSpec) -> list[str]:
+    """The names of the chosen variants that need the extended steps."""
+    return [name for name in _EXTENSIONS if getattr(spec, name)]
+
+
+def require_steps(spec: ModelSpec, collapsed: bool) -> None:
+    if not collapsed and (chosen := extensions(spec)):
+        raise InputError(f"collapsed=False leaves the paper's updates, and none is for {chosen[0]}")
 
 
 def checked_spec(spec: Any) -> ModelSpec:

@@ -8,21 +8,28 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
 from unbleed.errors import UnbleedWarning
 from unbleed.models.family import Point
+from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.problem import Matrices, Problem, require_enough_mixtures
+from unbleed.models.linear.problem import Matrices, Problem, Sizes, require_enough_mixtures
+from unbleed.models.linear.scale import scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
+_LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
+_WIDE = 1.0
 
 
 class Guess(NamedTuple):
     anchors: tuple[int, ...]
     mixing: np.ndarray  # (mixture, source), for all channels
     labels: np.ndarray  # (source, pixel of the sample), light to dark
+    sample: np.ndarray  # (mixture, channel, pixel), less any background
+    knots: np.ndarray | None
 
 
 def _quantise(values: np.ndarray, classes: int, passes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +64,11 @@ def _rotate_into_classes(
 
 def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     require_enough_mixtures(data, spec)
+    knots = None
+    if spec.background:
+        background = Background(data.shape, spec.background)
+        knots = background.rough_knots(data)
+        data = background.levelled(data, knots)
     sources, grey = spec.sources, data.sample.mean(1)
     scale = data.sd.mean(1, keepdims=True)
     standard = (grey - grey.mean(1, keepdims=True)) / scale
@@ -85,14 +97,52 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     weights = np.where(weights == 0, 1, weights)
     darkness = -np.sign(weights)[:, None] * (rotation @ white)[order]
     labels = [_quantise(row, k, 10)[0] for row, k in zip(darkness, spec.class_counts, strict=True)]
-    return Guess(tuple(anchors.tolist()), mixing / weights, np.array(labels))
+    if spec.background or spec.edges:
+        labels = [_commonest_first(row) for row in labels]
+    return Guess(tuple(anchors.tolist()), mixing / weights, np.array(labels), data.sample, knots)
 
 
-def pose(data: Mixtures, spec: ModelSpec) -> tuple[Problem, dict[str, np.ndarray]]:
+def _commonest_first(labels: np.ndarray) -> np.ndarray:
+    paper = np.bincount(labels).argmax()
+    return np.where(labels == paper, 0, labels + (labels < paper))
+
+
+def pose(given: Mixtures, spec: ModelSpec) -> tuple[Problem, dict[str, np.ndarray]]:
     """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
+    white = white_of(given)
+    data = scale_for(spec, white).of(given)
     guess = rough_guess(data, spec)
-    problem = Problem(data, spec.replace(anchors=guess.anchors), data.spread(guess.labels))
+    problem = Problem(given, spec.replace(anchors=guess.anchors), _sizes(data, spec, guess, white))
     return problem, rough_point(problem, guess)
+
+
+def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Sizes:
+    values = guess.sample.reshape(-1, guess.labels.shape[1])
+    member = guess.labels[:, None] == np.arange(guess.labels.max() + 1)[:, None]
+    design = member.reshape(-1, values.shape[1]).astype(float)
+    left = values - values @ design.T @ np.linalg.pinv(design @ design.T, 1e-9) @ design
+    spread = np.maximum(left.var(1).reshape(data.sd.shape), 1e-4 * data.sd**2)
+    sizes, mixing = Sizes(spread, white), np.kron(guess.mixing, np.eye(data.channels))
+    if spec.correlated_channels:
+        noise = left @ left.T / left.shape[1] + np.diag(_LEAST_OWN * spread.ravel())
+        information = mixing.T @ np.linalg.solve(noise, mixing)
+        unmixed = np.linalg.inv(information + 1e-6 * np.diag(information.diagonal()))
+        blocks = unmixed.reshape(spec.sources, data.channels, spec.sources, -1)
+        classes = np.einsum("jcjd->jcd", blocks)
+        sizes = sizes._replace(noise=noise, classes=(classes + classes.mT) / 2)
+    if guess.knots is not None:
+        # Wide, as a stain on a few knots lies far out.
+        sd = _WIDE * np.sqrt(guess.knots.var((1, 2)) + spread)
+        sources, inked = _unmixed(guess), guess.labels[:, None] > 0
+        ink = (sources * inked).sum(2) / np.maximum(inked.sum(2), 1)
+        least = np.sqrt(spread[list(guess.anchors)])
+        ink = np.where(np.abs(ink) > least, ink, -least)
+        sizes = sizes._replace(paper=np.array([guess.knots.mean((1, 2)), sd]), ink=ink)
+    return sizes
+
+
+def _unmixed(guess: Guess) -> np.ndarray:
+    return np.einsum("jm,mcp->jcp", np.linalg.pinv(guess.mixing, 1e-3), guess.sample)
 
 
 def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
@@ -108,27 +158,32 @@ def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     """Parameters that fit the guessed labels, with the spread split between class and noise."""
     data, groups, spec = problem.data, problem.groups, problem.spec
     most = max(spec.class_counts)
-    sources = np.einsum("jm,mcp->jcp", np.linalg.pinv(guess.mixing, 1e-3), data.sample)
+    sources, sizes = _unmixed(guess), problem.sizes
     member = (guess.labels[:, :, None] == np.arange(most)).astype(float)
     counts = member.sum(1)[:, None]
     mean = np.where(
         counts > 0, sources @ member / np.maximum(counts, 1), sources.min(-1, keepdims=True)
     )
     painted = mean @ member.mT
-    left_over = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, painted)
-    unexplained = data.sample - np.einsum("mj,jcp->mcp", guess.mixing, sources)
-    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + problem.spread / 100
-    variance = (sources - painted).var(-1) / 2 + problem.spread[list(guess.anchors)] / 100
+    left_over = guess.sample - np.einsum("mj,jcp->mcp", guess.mixing, painted)
+    unexplained = guess.sample - np.einsum("mj,jcp->mcp", guess.mixing, sources)
+    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + sizes.spread / 100
+    variance = (sources - painted).var(-1) / 2 + sizes.spread[list(guess.anchors)] / 100
 
     mixing = np.kron(guess.mixing, np.eye(data.channels))
+    noise, covariance = np.diag(noise.ravel()), np.diag(variance.ravel())
+    if sizes.noise is not None and sizes.classes is not None:
+        noise, covariance = sizes.noise * 2 / 3, block_diag(*sizes.classes) / 3
+    planes = groups.sources
     point = problem.point(
         Matrices(
-            groups.matrices(mixing, groups.sources),
-            groups.matrices(np.diag(noise.ravel()), groups.data),
-            mean.reshape(-1, most)[groups.sources],
-            np.repeat(variance.reshape(-1, 1), most, 1)[groups.sources],
+            groups.matrices(mixing, planes),
+            groups.matrices(noise, groups.data),
+            mean.reshape(-1, most)[planes],
+            covariance[planes[..., None], planes[:, None], None].repeat(most, -1),
         )
     )
+    point |= {} if guess.knots is None else {KNOTS: guess.knots}
     point |= problem["beta"].entry(np.full(spec.sources, 2 / spec.neighbours))
     return inside_support(problem, point | problem.sources.start(variance))
 
@@ -137,7 +192,10 @@ def nearest_labels(problem: Problem, point: Point) -> np.ndarray:
     """Each pixel's labels by unmixing it and taking the nearest class means."""
     matrices, groups = problem.matrices(point), problem.groups
     unmix = np.linalg.pinv(matrices.mixing, 1e-3).astype(np.float32)
-    sources = (unmix @ problem.data.flat[groups.data])[:, :, None]
+    data = problem.data
+    if problem.background:
+        data = problem.background.levelled(data, point[KNOTS])
+    sources = (unmix @ data.flat[groups.data])[:, :, None]
     owners, labels = groups.sources[0] // groups.channels, []
     for panel in problem.panels:
         for source, classes in enumerate(problem.spec.class_counts):

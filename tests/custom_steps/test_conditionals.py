@@ -28,13 +28,12 @@ def joint_class(problem, labels):
 def source_logp(model, point):
     problem, law, total = problem_of(model), steps_of(model)["sources"].conditional(point), 0
     sources = point["sources"].reshape(problem.groups.sources.size, -1)
-    by_class = problem.matrices(point).by_joint_class(problem.plane_labels)
+    by_class = problem.by_state(problem.matrices(point))
     for (g, pixel), q in np.ndenumerate(joint_class(problem, point["labels"])):
         mean = law.offset[g, q] + law.gain[g, q] @ problem.data.flat[problem.groups.data[g], pixel]
         value, covariance = sources[problem.groups.sources[g], pixel], law.covariance[g, q]
         if pixel in problem.data.missing:
-            mean, variance = (each[g, q] for each in by_class)
-            covariance = np.diag(variance)
+            mean, covariance = (each[g, q] for each in by_class)
         total += stats.multivariate_normal.logpdf(value, mean, covariance)
     return total
 
@@ -102,8 +101,8 @@ def test_collapsed_density_and_gradient(variant):
     model, _, point, other = case(variant)
     step = steps_of(model)["collapsed"]
     posterior = step.posterior
-    step.gram(other["labels"])  # the sums are then updated, not counted afresh
-    gram, table = step.gram(point["labels"]), posterior.table(point)
+    step.sums.gram(other)  # the sums are then updated, not counted afresh
+    gram, table = step.sums.gram(point), posterior.table(point)
     ahead = table.copy()
     ahead[posterior.free] = posterior.table(other)[posterior.free]
     change = posterior.logp(ahead, gram)[0] - posterior.logp(table, gram)[0]

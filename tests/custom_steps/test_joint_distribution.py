@@ -6,7 +6,7 @@ from tiny_models import VARIANTS, tiny_model
 
 from unbleed.custom_steps import gibbs_steps, label_fields
 from unbleed.custom_steps.linear import conjugate
-from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
+from unbleed.custom_steps.linear.label_sums import LabelSums
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -43,7 +43,7 @@ def test_a_wrong_coupling_is_caught(monkeypatch):
 
 
 def test_a_wrong_collapsed_target_is_caught(monkeypatch):
-    right = CollapsedPosterior.with_prior
-    monkeypatch.setattr(CollapsedPosterior, "with_prior", lambda self, gram: right(self, gram / 4))
+    right = LabelSums.gram
+    monkeypatch.setattr(LabelSums, "gram", lambda self, point: right(self, point) / 4)
     model = tiny_model("base")
     assert failures(z_scores(model, gibbs_steps(model)))

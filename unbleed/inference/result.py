@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pymc as pm
     from matplotlib.figure import Figure
 
-_SCALED_TO_DATA = {"spread"}  # which rounding may change; the logp then decides
+_SCALED_TO_DATA = {"spread", "sizes"}  # which rounding may change; the logp then decides
 
 
 class Result(Fit):

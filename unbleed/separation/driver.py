@@ -15,7 +15,7 @@ from unbleed.inference.settings import Running, checked_settings
 from unbleed.models.family import Values
 from unbleed.models.initvals import by_chain
 from unbleed.models.linear.problem import source_law
-from unbleed.models.linear.spec import ModelSpec, checked_spec
+from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
 from unbleed.models.linear.starts import pose
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.separation.inputs import gather
@@ -92,6 +92,7 @@ def separate(
             f"{reason}, so they need the Gibbs engine: mean field integrates the sources out pixel "
             "by pixel"
         )
+    require_steps(spec, collapsed)
     running = Running.checked(max_draws, processes, threads, progress)
     settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=tune)
     iterations = whole_number("iterations", iterations, 1)
@@ -112,9 +113,8 @@ def _by_mean_field(
     with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
         fit = family.mean_field(start)
         fit.run(iterations, lambda: show(len(fit.bounds)))
-        mean, sd, probability = fit.fields()
+        fields, probability = fit.fields()
     estimate, settings = fit.problem.traced(fit.point), {"iterations": iterations}
-    fields = {"sources": (mean, sd)}
     return mean_field_tree(
         family, estimate, fields, probability, fit.bounds, fit.converged, settings
     )

@@ -1,0 +1,79 @@
+"""A smooth background for each plane: the bare paper, bilinear between knots."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.parameter import Parameter, numbered
+from unbleed.models.priors import Normal
+
+KNOTS = "background_knots"
+KNOT_DIMS = ("mixture", "knot_y", "knot_x", "channel")
+_MOST_CELLS = 64  # along a side, as all knots are drawn in one block
+_MEDIAN_OF = 24  # pixels along each side of a knot's window
+
+
+def _hats(size: int, spacing: int) -> np.ndarray:
+    """Each knot's weight at each pixel along one side, as (pixel, knot)."""
+    cells = min(max(round(size / spacing), 1), _MOST_CELLS)
+    distance = np.abs(np.linspace(0, cells, size)[:, None] - np.arange(cells + 1))
+    return np.maximum(1 - distance, 0).astype(np.float32)
+
+
+class Background:
+    """On a lattice of `shape`, with knots about `spacing` pixels apart."""
+
+    def __init__(self, shape: tuple[int, int], spacing: int) -> None:
+        self.down, self.across = (_hats(size, spacing) for size in shape)
+        self.shape = (self.down.shape[1], self.across.shape[1])
+
+    def parameter(self, level: np.ndarray, sd: np.ndarray) -> Parameter:
+        """About the paper's `level` (mixture, channel)."""
+        index = numbered(len(level), *self.shape, level.shape[1])
+        prior = Normal(level[:, None, None], sd[:, None, None])
+        return Parameter(KNOTS, KNOT_DIMS, index.shape, prior, index)
+
+    def planes(self, knots: Any, rows: slice = slice(None)) -> Any:
+        """(mixture, channel, y, x), from an array or a tensor."""
+        return self.down[rows] @ knots.transpose(0, 3, 1, 2) @ self.across.T
+
+    def at(self, knots: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """(plane, pixel), at flat positions."""
+        y, x = np.divmod(pixels, len(self.across))
+        by_row = (self.down @ knots.transpose(0, 3, 1, 2)).reshape(
+            -1, len(self.down), self.shape[1]
+        )
+        left = np.minimum((self.across > 0).argmax(1), self.shape[1] - 2)[x]
+        return sum(by_row[:, y, left + n] * self.across[x, left + n] for n in (0, 1))
+
+    @cached_property
+    def overlaps(self) -> list[np.ndarray]:
+        """Down and across: each hat times itself and times the next, as (pixel, knot * 2)."""
+        return [
+            np.stack((hats, np.pad(hats[:, 1:], ((0, 0), (0, 1)))), 2).reshape(len(hats), -1)
+            * hats.repeat(2, 1)
+            for hats in (self.down, self.across)
+        ]
+
+    def rough_knots(self, data: Mixtures) -> np.ndarray:
+        """The median round each knot, since most of a page is paper."""
+        knots = np.empty((*self.shape, data.count, data.channels))
+        rows, columns = (
+            [pixels[:: -(-pixels.size // _MEDIAN_OF)] for pixels in map(_reach, hats.T)]
+            for hats in (self.down, self.across)
+        )
+        for i, j in np.ndindex(self.shape):
+            window = np.ix_(rows[i], columns[j])
+            values = data.planes[:, :, *window][..., data.seen[window]]
+            knots[i, j] = np.median(values, axis=-1) if values.size else data.median
+        return knots.transpose(2, 0, 1, 3).copy()
+
+    def levelled(self, data: Mixtures, knots: np.ndarray) -> Mixtures:
+        return Mixtures.from_gaps(data.with_gaps() - self.planes(knots.astype(np.float32)))
+
+
+def _reach(hat: np.ndarray) -> np.ndarray:
+    """On a side of one pixel, the second knot reaches none."""
+    return np.flatnonzero(hat) if hat.any() else np.zeros(1, np.intp)

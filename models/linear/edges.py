@@ -1,0 +1,49 @@
+"""Stroke edges: an inked pixel may be part ink and part paper, which is class 0."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from unbleed.models.lattice import joint_classes
+from unbleed.models.linear.spec import ModelSpec
+
+EDGE_DIMS = ("source", "y", "x")
+EDGE_CHANCE = 0.5  # that an inked pixel is on an edge
+EDGE_COVER = 0.5  # the share of such a pixel that is ink
+
+
+def covered_mean(mean: Any, paper: Any, edge: Any) -> Any:
+    """For arrays or tensors. `edge` is 1 on an edge; on paper it makes no difference."""
+    return mean + (1 - EDGE_COVER) * edge * (paper - mean)
+
+
+def draw_edges(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return (rng.random(shape, np.float32) < EDGE_CHANCE).view(np.int8)
+
+
+class States(NamedTuple):
+    """What a pixel may be. Without edges, these are the joint classes."""
+
+    counts: tuple[int, ...]  # of each source's own states
+    labels: np.ndarray  # (state, source)
+    edge: np.ndarray  # (state, source)
+    joint: np.ndarray  # the joint class of each
+    log_chance: np.ndarray  # of each, given its joint class
+
+    @classmethod
+    def of(cls, spec: ModelSpec) -> Self:
+        forms = 1 + spec.edges
+        counts = tuple(1 + forms * (classes - 1) for classes in spec.class_counts)
+        own = joint_classes(counts)
+        labels, edge = -(-own // forms), own % forms
+        chance = np.where(labels * spec.edges, np.where(edge, EDGE_CHANCE, 1 - EDGE_CHANCE), 1)
+        joint = np.ravel_multi_index(tuple(labels.T), spec.class_counts)
+        return cls(counts, labels, edge, joint, np.log(chance).sum(1))
+
+    def at(self, labels: np.ndarray, edge: np.ndarray | None) -> np.ndarray:
+        """The state of each pixel, from fields (source, ...)."""
+        own = labels if edge is None else 2 * labels - edge * (labels > 0)
+        state = np.zeros(own.shape[1:], np.intp)
+        for count, each in zip(self.counts, own, strict=True):
+            state = state * count + each
+        return state
