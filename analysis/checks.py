@@ -20,6 +20,7 @@ from unbleed.options import one_of, whole_number
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
 _FAR = 4.0  # standard deviations of the replicates
 _FEWEST_REPLICATES = 20
+_DISTANT = 16  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Check:
 
     table: pd.DataFrame
     replicate: xr.DataArray
+    advice: str = ""
 
     @property
     def passed(self) -> bool:
@@ -37,7 +39,7 @@ class Check:
         if self.passed:
             return f"Passed: the data look like the replicates in all {len(self.table)} statistics."
         flagged = ", ".join(self.table.index[self.table.flagged])
-        return f"Flagged: the data differ from the replicates in {flagged}."
+        return f"Flagged: the data differ from the replicates in {flagged}. {self.advice}".strip()
 
     def __repr__(self) -> str:
         return f"{self}\n{self.table.round(3)}"
@@ -47,22 +49,26 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     """Simulate new data from each chain's last labels and parameters.
 
     The statistics describe the standardised residuals in the middle 400 x 400 pixels. One is
-    flagged if the data are over four of the replicates' standard deviations from them.
+    flagged if the data are over four of the replicates' standard deviations from them. The
+    message then names the variants that address it.
     """
     rng, window, states = np.random.default_rng(seed), _window(fit), last_states(fit)
     data, family = data_planes(fit, "a check")[window], fit._family("a check")
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
-    seen = [_residual_statistics((data - mean) / sd) for mean, sd in moments]
+    seen = [_residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
     observed, simulated = [], []
     for number in range(count):
         chain = number % len(states)
         replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
         observed.append(seen[chain])
-        simulated.append(_residual_statistics((replicate - moments[chain][0]) / moments[chain][1]))
+        mean, sd = moments[chain]
+        simulated.append(_residual_statistics((family.as_modelled(replicate) - mean) / sd))
     table = _beside(pd.DataFrame(observed).mean(), pd.DataFrame(simulated))
     table["z"] = (table.observed - table.replicated) / pd.DataFrame(simulated).std()
-    return Check(table.assign(flagged=~(table.z.abs() <= _FAR)), _as_mixtures(fit, replicate))
+    table["flagged"] = ~(table.z.abs() <= _FAR)
+    advice = family.advice([*table.index[table.flagged]]) if table.flagged.any() else ""
+    return Check(table, _as_mixtures(fit, replicate), advice)
 
 
 def prior_check(
@@ -107,7 +113,18 @@ def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
         "skewness": (square * seen).mean(dtype=float) / variance**1.5,
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
         **{name: float(each.mean()) for name, each in correlations(residual).items()},
+        **_distant_correlation(residual),
     }
+
+
+def _distant_correlation(residual: np.ndarray) -> dict[str, float]:
+    """Past the paper's grain and the width of a stroke, where only stains and lighting reach."""
+    centred = residual - plane_means(residual).astype(residual.dtype)
+    pairs = (centred, centred.swapaxes(2, 3))
+    products = np.concatenate([(a[..., _DISTANT:] * a[..., :-_DISTANT]).ravel() for a in pairs])
+    if np.isnan(products).all():
+        return {}
+    return {"distant correlation": float(np.nanmean(products) / np.nanmean(centred * centred))}
 
 
 def _image_statistics(planes: np.ndarray) -> pd.DataFrame:

@@ -1,18 +1,22 @@
-"""Ranking fits of the same data by leave-one-pixel-out prediction."""
+"""Ranking fits of the same data by how well they predict pixels that were left out."""
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import even_chains
 from unbleed.analysis.fit import Fit, data_planes, require_draws
+from unbleed.analysis.labelling import label_scores
 from unbleed.errors import InputError, UnbleedWarning
+from unbleed.options import one_of
 
+SCORES = ("loo", "blocks")
 _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
 
 
@@ -36,18 +40,51 @@ def loo(fit: Fit) -> Any:
         return az.loo(tree, pointwise=True, reff=min(float(np.nanmean(efficiency)), 1.0))
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Rank Gibbs fits of the same data, best first.
+def compare(
+    fits: Mapping[str, Fit], *, truth: Any = None, by: Literal["loo", "blocks"] = "loo"
+) -> pd.DataFrame:
+    """Rank Gibbs fits of the same data, best first. Those that have not converged come last.
+
+    Parameters
+    ----------
+    fits : dict of fits, by name
+    truth : bool array ([mask,] y, x), optional
+        Masks that are true on ink. Each is matched to a source, and adds to the label scores.
+    by : "loo" or "blocks"
+        Predict each of a sample of pixels from all the others, or from outside a held-out block.
+        Use "blocks" for scans, where "loo" rewards modelling the paper's texture.
 
     Returns
     -------
     DataFrame, indexed by name
         `elpd` and its standard error `se`, summed over the sample of pixels; `elpd_diff` from the
-        best and its standard error `dse`; the largest Pareto k, and the number of pixels whose k
-        is too large to trust; and whether the fit converged.
+        first and its standard error `dse`; and whether the fit converged. With "loo", the largest
+        Pareto k, and the number of pixels whose k is too large to trust. With `truth`, the ink's
+        `f_measure`, the `brier` score, and `sure_errors`: the per cent of wrong labels that were
+        given over 99%.
     """
-    import arviz as az
+    one_of("by", by, SCORES)
+    _require_comparable(fits)
+    columns = {name: {"converged": diagnose(fit).converged} for name, fit in fits.items()}
+    labels = {} if truth is None else {name: label_scores(fit, truth) for name, fit in fits.items()}
+    scores, pareto = (
+        _by_loo(fits) if by == "loo" else ({k: block_scores(fits[k]) for k in fits}, {})
+    )
+    order = sorted(fits, key=lambda name: (not columns[name]["converged"], -scores[name].sum()))
+    rows = [
+        {"rank": rank, **_beside(scores[name], scores[order[0]])}
+        | pareto.get(name, {})
+        | columns[name]
+        | labels.get(name, {})
+        for rank, name in enumerate(order)
+    ]
+    table = pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False))
+    if not table.converged.all():
+        warnings.warn(_unconverged(table), UnbleedWarning, stacklevel=2)
+    return table
 
+
+def _require_comparable(fits: Mapping[str, Fit]) -> None:
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError("compare needs a dict of at least two fits, by name")
     first = next(iter(fits))
@@ -59,18 +96,39 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         require_draws(fit, f"comparing {name!r}")
         if not _same_data(fit, fits[first]):
             raise InputError(f"{first!r} and {name!r} are fits of different data")
-    scores = {name: loo(fit) for name, fit in fits.items()}
-    ranking = az.compare(scores, method="pseudo-bma", round_to="none")
-    table = ranking[["rank", "elpd", "se", "elpd_diff", "dse"]].assign(
-        max_pareto_k=pd.Series({name: float(s.pareto_k.max()) for name, s in scores.items()}),
-        high_pareto_k=pd.Series({k: int((s.pareto_k > s.good_k).sum()) for k, s in scores.items()}),
-        converged=pd.Series({name: diagnose(fit).converged for name, fit in fits.items()}),
-    )
-    doubtful = table.index[table.high_pareto_k > 0.01 * scores[first].n_data_points]
-    if len(doubtful):
-        message = f"over 1% of pixels have a high Pareto k in: {', '.join(map(str, doubtful))}"
-        warnings.warn(message, UnbleedWarning, stacklevel=2)
-    return table.rename_axis("name")
+
+
+def _by_loo(fits: Mapping[str, Fit]) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
+    """Each pixel's score, and the columns on Pareto k."""
+    scores, pareto, doubtful = {}, {}, []
+    for name, fit in fits.items():
+        found = loo(fit)
+        high = int((found.pareto_k > found.good_k).sum())
+        scores[name] = found.elpd_i.values
+        pareto[name] = {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": high}
+        doubtful += [str(name)] * (high > 0.01 * scores[name].size)
+    if doubtful:
+        message = f"over 1% of pixels have a high Pareto k in: {', '.join(doubtful)}"
+        warnings.warn(message, UnbleedWarning, stacklevel=3)
+    return scores, pareto
+
+
+def _beside(own: np.ndarray, first: np.ndarray) -> dict[str, float]:
+    root, gap = np.sqrt(own.size), own - first
+    return {
+        "elpd": own.sum(),
+        "se": root * own.std(),
+        "elpd_diff": gap.sum(),
+        "dse": root * gap.std(),
+    }
+
+
+def _unconverged(table: pd.DataFrame) -> str:
+    if not table.converged.any():
+        return f"No fit has converged, so don't trust the first place of {table.index[0]!r} yet."
+    apart, best = ", ".join(map(repr, table.index[~table.converged])), table.elpd.idxmax()
+    lead = "" if table.converged[best] else f" By its score alone, {best!r} would come first."
+    return f"Ranked last for not having converged: {apart}.{lead}"
 
 
 def _same_data(fit: Fit, other: Fit) -> bool:

@@ -19,7 +19,8 @@ def residuals(fit: Fit) -> xr.DataArray:
     planes, family = data_planes(fit, "a residual"), fit._family("a residual")
     state = family.typical_state(mean_values(fit), fit.labels.values, last_states(fit)[0])
     mean, sd = family.moments(state, _WHOLE)
-    return fit.mixtures.copy(data=np.moveaxis((planes - mean) / sd, 1, 3)).rename("residuals")
+    standard = (family.as_modelled(planes) - mean) / sd
+    return fit.mixtures.copy(data=np.moveaxis(standard, 1, 3)).rename("residuals")
 
 
 def plane_means(planes: np.ndarray) -> np.ndarray:

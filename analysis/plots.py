@@ -1,7 +1,7 @@
 """Pictures of a fit. Each function returns its Matplotlib figure."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,16 +10,19 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
+from scipy.special import expit
 
 from unbleed.analysis.checks import Check
 from unbleed.analysis.diagnostics import diagnose, disagreement
 from unbleed.analysis.draws import entries, even_chains
 from unbleed.analysis.fit import Fit, data_planes, mean_values, require_draws, sd_name
+from unbleed.analysis.labelling import matched_ink
 from unbleed.analysis.misfit import residuals
 from unbleed.errors import InputError
 from unbleed.models.family import SAMPLE_DIMS
 
 _PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
+_ODDS_BINS, _FEWEST_IN_BIN = np.arange(-6.5, 7), 20
 
 
 def _grid(rows: int, columns: int, shape: Sequence[int]) -> tuple[Figure, Any]:
@@ -191,13 +194,36 @@ def plot_check(fit: Fit, check: Check) -> Figure:
 
 
 def plot_comparison(table: pd.DataFrame) -> Figure:
-    """The table of `compare`: each fit's distance from the best, with two standard errors."""
+    """The table of `compare`: each fit's distance from the first, with two standard errors."""
     figure, ax = plt.subplots(figsize=(8, 1.2 + 0.4 * len(table)), layout="constrained")
     rows = np.arange(len(table))
     ax.errorbar(table.elpd_diff, rows, xerr=2 * table.dse, fmt="o", capsize=3)
     ax.axvline(0, color="grey", linestyle=":")
-    ax.set_yticks(rows, map(str, table.index), parse_math=False)
-    ax.set(xlabel="elpd less the best (± 2 standard errors)", ylim=(len(table) - 0.5, -0.5))
+    converged = table.get("converged", pd.Series(True, table.index))
+    names = [f"{name}{'' if done else ' (not converged)'}" for name, done in converged.items()]
+    ax.set_yticks(rows, names, parse_math=False)
+    ax.set(xlabel="elpd less the first's (± 2 standard errors)", ylim=(len(table) - 0.5, -0.5))
+    return figure
+
+
+def plot_reliability(fits: Fit | Mapping[str, Fit], truth: Any) -> Figure:
+    """How often pixels are ink in the `truth` of `compare`, by the probability that each fit gave.
+
+    Honest probabilities lie on the diagonal. The axes are in log odds, to show the sure ones.
+    """
+    figure, ax = plt.subplots(figsize=(5.6, 5.2), layout="constrained")
+    least, lines = expit(_ODDS_BINS[0] - 1), {}
+    for name, fit in (fits if isinstance(fits, Mapping) else {"fit": fits}).items():
+        ink, masks = (each.ravel() for each in matched_ink(fit, truth))
+        bins = np.digitize(ink, expit(_ODDS_BINS))
+        count, given, found = (np.bincount(bins, each) for each in (None, ink, masks))
+        held = count >= _FEWEST_IN_BIN
+        shares = ((each[held] / count[held]).clip(least, 1 - least) for each in (given, found))
+        (lines[name],) = ax.plot(*shares, "o-")
+    ax.plot([least, 1 - least], [least, 1 - least], color="grey", linestyle=":")
+    ax.set(xscale="logit", yscale="logit", xlabel="probability of ink", ylabel="share that is ink")
+    for text in ax.legend(lines.values(), map(str, lines)).get_texts():
+        text.set_parse_math(False)
     return figure
 
 

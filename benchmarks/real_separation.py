@@ -1,25 +1,42 @@
-"""`separate` on a registered leaf and on multispectral bands, beside FastICA and Otsu.
+"""`separate` on scans and on made-up leaves: the default and `real_paper`, beside FastICA.
 
-Usage: real_separation.py DATA, a folder with registered/fraktur and multispectral.
+Usage: real_separation.py DATA [whole | crop], where DATA has registered/ and multispectral/.
+`whole` fits each by mean field. `crop` samples four specs on part of a leaf and compares them.
 """
 
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import cv2
 import numpy as np
+import pandas as pd
+from made_leaves import KINDS, made_leaf
 
 import unbleed
 from unbleed import ModelSpec
 from unbleed.analysis import posterior_check
 from unbleed.analysis.baselines import fast_ica
+from unbleed.analysis.labelling import label_scores
 from unbleed.analysis.metrics import f_measure
+from unbleed.separation.inputs import gather
+
+CROP = np.s_[:, 200:440, 700:1000]
 
 
-def ink(path: Path) -> np.ndarray:
-    return unbleed.read_scan(path).pixels[..., 0] < 0.5
+def read(folder: Path, images: str, masks: str) -> tuple[np.ndarray, np.ndarray]:
+    ink = [unbleed.read_scan(path).pixels[..., 0] < 0.5 for path in sorted(folder.glob(masks))]
+    return np.moveaxis(gather(sorted(folder.glob(images))).planes, 1, 3), np.array(ink)
+
+
+def cases(data: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for folder in sorted((data / "registered").iterdir()):
+        yield folder.name, *read(folder, "mixture_*", "ink_*")
+    yield "bands", *read(data / "multispectral", "F*", "*GT*")
+    for seed, kind in enumerate(KINDS, 700):
+        yield kind, *made_leaf(kind, seed)
 
 
 def best_threshold(components: np.ndarray, truth: np.ndarray) -> float:
@@ -32,27 +49,40 @@ def best_threshold(components: np.ndarray, truth: np.ndarray) -> float:
     return max(scores)
 
 
-def score(paths: list[Path], masks: list[np.ndarray], specs: list[tuple[ModelSpec, str]]) -> None:
-    for spec, engine in specs:
+def whole(data: Path) -> None:
+    rows = {}
+    for name, x, masks in cases(data):
+        sources = min(len(x), 3)
+        for preset in (ModelSpec, ModelSpec.real_paper):
+            started = time.perf_counter()
+            fit = unbleed.separate(x, preset(sources=sources), engine="mean-field")
+            seconds = {"seconds": time.perf_counter() - started}
+            rows[name, preset.__name__] = label_scores(fit, masks) | seconds
+        components = fast_ica(x, sources)
+        found = np.mean([best_threshold(components, mask) for mask in masks])
+        rows[name, "FastICA, then Otsu"] = {"f_measure": found}
+    print(pd.DataFrame(rows).T.round(4).to_string())
+
+
+def crop(data: Path) -> None:
+    x, masks = (each[CROP] for each in read(data / "registered" / "fraktur", "mixture_*", "ink_*"))
+    specs = {
+        "real paper": ModelSpec.real_paper(),
+        "default": ModelSpec(),
+        "free variances": ModelSpec(class_variance="free"),
+        "smooth": ModelSpec(source_prior="smooth"),
+    }
+    fits = {}
+    for name, spec in specs.items():
         started = time.perf_counter()
-        fit = unbleed.separate(paths, spec, engine=engine)
-        seconds = time.perf_counter() - started
-        found = [round(max(f_measure(z, mask) for z in fit.labels), 1) for mask in masks]
-        print(f"{spec}, {engine}: F {found}, {seconds:.0f} s")
-        print(f"  {fit.verdict}\n  {posterior_check(fit)}")
-    components = fast_ica(fit.mixtures, spec.sources)
-    print("FastICA, then Otsu: F", [round(best_threshold(components, mask), 1) for mask in masks])
-
-
-def main(data: Path) -> None:
-    leaf, bands = data / "registered" / "fraktur", data / "multispectral"
-    specs = [(ModelSpec(), "gibbs"), (ModelSpec(), "mean-field"), (ModelSpec.paper(), "mean-field")]
-    score(sorted(leaf.glob("mixture_*")), [ink(p) for p in sorted(leaf.glob("ink_*"))], specs)
-    three = ModelSpec(sources=3)
-    specs = [(three, "gibbs"), (three, "mean-field"), (three.replace(noise="full"), "mean-field")]
-    score(sorted(bands.glob("F*")), [ink(next(bands.glob("*GT*")))], specs)
+        fits[name] = fit = unbleed.separate(x, spec)
+        print(f"{name}, {time.perf_counter() - started:.0f} s\n  {fit.verdict}")
+        print(f"  {posterior_check(fit)}", flush=True)
+    for by in ("blocks", "loo"):
+        print(unbleed.compare(fits, truth=masks, by=by).round(4).to_string())
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", unbleed.UnbleedWarning)
-    main(Path(sys.argv[1]))
+    for part in sys.argv[2:] or ("whole", "crop"):
+        {"whole": whole, "crop": crop}[part](Path(sys.argv[1]))

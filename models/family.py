@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from unbleed.errors import InputError
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -129,6 +131,14 @@ class Family(Sampled):
         """`planes` as an image of the same shape, to look at."""
         return planes
 
+    def as_modelled(self, planes: np.ndarray) -> np.ndarray:
+        """From the scale of the data to that of the model's fields."""
+        return planes
+
+    def as_data(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `as_modelled`."""
+        return values
+
     def anchors(self) -> Sequence[int] | None:
         """The mixture in which each source shows best."""
         return None
@@ -136,6 +146,16 @@ class Family(Sampled):
     def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
         """By name, each joint class's mean and covariance in two planes of the data."""
         return {}
+
+    def advice(self, flagged: Sequence[str]) -> str:
+        """What to try when a predictive check flags these statistics."""
+        return ""
+
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        """The log predictive density at flat `pixels`, given the data that aren't `hidden`."""
+        raise InputError("only the linear model, as a ModelSpec declares it, has a score on blocks")
 
     @abstractmethod
     def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
@@ -147,7 +167,7 @@ class Family(Sampled):
 
     @abstractmethod
     def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation of `replicate`."""
+        """The mean and standard deviation of `replicate`, `as_modelled`."""
 
     @abstractmethod
     def prior_replicate(

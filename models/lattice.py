@@ -21,7 +21,7 @@ def edge_ends(field: Any, neighbours: int) -> Iterator[tuple[Any, Any]]:
         yield field[..., near[dy], near[dx]], field[..., near[-dy], near[-dx]]
 
 
-def edge_count(shape: tuple[int, int], neighbours: int) -> int:
+def edge_count(shape: tuple[int, ...], neighbours: int) -> int:
     return sum((shape[0] - dy) * (shape[1] - abs(dx)) for dy, dx in EDGE_STEPS[neighbours])
 
 

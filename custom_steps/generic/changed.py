@@ -33,5 +33,11 @@ class Changed(Family):
     def point(self, state: Values) -> Point:
         return self.variables.point(state)
 
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        """The declared family would run on without the user's changes."""
+        return Family.held_out(self, states, hidden, pixels)
+
     def verify(self, states: Sequence[Values]) -> None:
         self.variables.verify(states)

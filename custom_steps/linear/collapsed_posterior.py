@@ -37,7 +37,7 @@ class Wisharts(NamedTuple):
                 places = first + lower_halves(parameter.shape).reshape(-1, *square)
                 found += zip(places, prior.scale.reshape(places.shape), repeat(weight))
         sizes = np.array([len(each[0]) for each in found], np.intp)
-        shape = (len(found), *[sizes.max(initial=0)] * 2)
+        shape = (len(found), *[int(sizes.max(initial=0))] * 2)
         places, scales = np.zeros(shape, np.intp), np.zeros(shape)
         for n, ((own, scale, _), size) in enumerate(zip(found, sizes, strict=True)):
             places[n, :size, :size], scales[n, :size, :size] = own, scale

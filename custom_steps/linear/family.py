@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from unbleed.custom_steps.linear import starting
+from unbleed.custom_steps.linear import held_out, starting
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.models import family
 from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
@@ -18,6 +18,7 @@ from unbleed.models.linear.independent import LocalLaw
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.pointwise import PixelLaw, PixelSample
 from unbleed.models.linear.problem import FAMILY, Problem, Sizes
+from unbleed.models.linear.remedies import advice_for
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.neighbourhood import paired, unpaired
 from unbleed.models.swendsen_wang import draw_potts
@@ -59,7 +60,9 @@ class LinearFamily(Family):
         spec, spread = ModelSpec(**json.loads(attrs["spec"])), np.array(json.loads(attrs["spread"]))
         collapsed = json.loads(attrs["settings"]).get("collapsed", True)
         others = json.loads(attrs.get("sizes", "{}"))
-        sizes = Sizes(spread, **{k: np.array(v) if np.ndim(v) else v for k, v in others.items()})
+        sizes = Sizes(
+            spread, others.pop("white", 1.0), **{k: np.array(v) for k, v in others.items()}
+        )
         return cls(Problem(Mixtures.from_gaps(planes), spec, sizes), None, collapsed)
 
     def attrs(self) -> dict[str, Any]:
@@ -214,6 +217,12 @@ class LinearFamily(Family):
         paper = np.broadcast_to(np.arange(light.shape[1]) == 0, light.shape)
         return np.lexsort((-light, empty, spare, ~paper & self.problem.paper_comes_first))
 
+    def as_modelled(self, planes: np.ndarray) -> np.ndarray:
+        return self.problem.scale.forth(planes)
+
+    def as_data(self, values: np.ndarray) -> np.ndarray:
+        return self.problem.scale.back(values)
+
     def anchors(self) -> Sequence[int] | None:
         return self.spec.anchors
 
@@ -230,6 +239,23 @@ class LinearFamily(Family):
             for q, labels in enumerate(problem.states.labels)
             if not problem.states.edge[q].any()
         }
+
+    def advice(self, flagged: Sequence[str]) -> str:
+        return advice_for(self.spec, flagged)
+
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        problem, sample = self.problem, PixelSample(self.problem, pixels)
+        rest = Mixtures.from_gaps(np.where(hidden, np.nan, self.planes))
+        steps = LinearFamily(Problem(rest, self.spec, problem.sizes)).steps({})
+        pooled, rng = [held_out.PooledLaw() for _ in problem.panels], np.random.default_rng(0)
+        for state in states[: held_out.CHAINS]:
+            start = self.completed(held_out.blanked(problem, self.point(state), hidden))
+            for point in held_out.later_points(steps, start, rng):
+                for pool, law in zip(pooled, self.pixel_laws(sample, point), strict=True):
+                    pool.add(law)
+        return sample.log_likelihood([pool.law() for pool in pooled])
 
     def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
         return {**last, **means, "labels": labels}
@@ -248,10 +274,8 @@ class LinearFamily(Family):
         return self._drawn(rng, state, state["labels"][window], window)
 
     def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """In density they are carried over by the slope at the mean."""
         mean, sd = class_moments(self.spec, state, state["labels"][window])
-        mean, scale = mean + self._paper(state, window), self.problem.scale
-        return scale.back(mean), sd * scale.slope(mean)
+        return mean + self._paper(state, window), sd
 
     def prior_values(self, rng: np.random.Generator) -> Values:
         point = {

@@ -46,7 +46,7 @@ class Background:
             -1, len(self.down), self.shape[1]
         )
         left = np.minimum((self.across > 0).argmax(1), self.shape[1] - 2)[x]
-        return sum(by_row[:, y, left + n] * self.across[x, left + n] for n in (0, 1))
+        return np.add(*(by_row[:, y, left + n] * self.across[x, left + n] for n in (0, 1)))
 
     @cached_property
     def overlaps(self) -> list[np.ndarray]:

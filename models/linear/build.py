@@ -14,7 +14,7 @@ from unbleed.models.distributions import InverseWishart
 from unbleed.models.family import Dims, Point
 from unbleed.models.graph import UNCOMPILED
 from unbleed.models.linear.background import KNOTS
-from unbleed.models.linear.edges import EDGE_CHANCE, covered_mean
+from unbleed.models.linear.edges import covered_mean
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
@@ -159,8 +159,8 @@ def _users_variable(parameter: Parameter, returned: Any) -> Any:
 
 def _declare_pixel_fields(declaration: Declaration, problem: Problem, dtype: str) -> dict[str, Any]:
     dims, found = problem.pixel_fields, {}
-    if "edge" in dims:
-        found["edge"] = pm.Bernoulli("edge", EDGE_CHANCE, dims=dims["edge"], dtype="int8")
+    if chance := problem.spec.edges:
+        found["edge"] = pm.Bernoulli("edge", chance, dims=dims["edge"], dtype="int8")
     if nu := problem.spec.tails:
         options = {"dims": dims["weight"], "dtype": dtype, "default_transform": None}
         found["weight"] = pm.Gamma("weight", nu / 2, nu / 2, **options)
@@ -195,5 +195,5 @@ def _observe(problem: Problem, values: Mapping[str, Any], sources: Any) -> Any:
         mixed, planes = mixed.reshape(by_plane)[..., seen], values_seen.reshape(by_plane)
         pixel_dims, weight = ("pixel",), None if weight is None else weight.ravel()[seen]
     # A constant is not copied or searched for NaN, which takes seconds on a full page.
-    planes = pt.constant(planes)
-    return problem.noise.observe("observed", mixed, values["noise"], planes, pixel_dims, weight)
+    constant = pt.constant(planes)
+    return problem.noise.observe("observed", mixed, values["noise"], constant, pixel_dims, weight)

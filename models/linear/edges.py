@@ -8,8 +8,7 @@ from unbleed.models.lattice import joint_classes
 from unbleed.models.linear.spec import ModelSpec
 
 EDGE_DIMS = ("source", "y", "x")
-EDGE_CHANCE = 0.5  # that an inked pixel is on an edge
-EDGE_COVER = 0.5  # the share of such a pixel that is ink
+EDGE_COVER = 1 / 3  # the share of a pixel on an edge that is ink; it suited real masks best
 
 
 def covered_mean(mean: Any, paper: Any, edge: Any) -> Any:
@@ -17,8 +16,8 @@ def covered_mean(mean: Any, paper: Any, edge: Any) -> Any:
     return mean + (1 - EDGE_COVER) * edge * (paper - mean)
 
 
-def draw_edges(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    return (rng.random(shape, np.float32) < EDGE_CHANCE).view(np.int8)
+def draw_edges(rng: np.random.Generator, chance: float, shape: tuple[int, ...]) -> np.ndarray:
+    return (rng.random(shape, np.float32) < chance).view(np.int8)
 
 
 class States(NamedTuple):
@@ -32,11 +31,11 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, spec: ModelSpec) -> Self:
-        forms = 1 + spec.edges
+        forms, on_edge = (2, spec.edges) if spec.edges else (1, 0)
         counts = tuple(1 + forms * (classes - 1) for classes in spec.class_counts)
         own = joint_classes(counts)
         labels, edge = -(-own // forms), own % forms
-        chance = np.where(labels * spec.edges, np.where(edge, EDGE_CHANCE, 1 - EDGE_CHANCE), 1)
+        chance = np.where(labels, np.where(edge, on_edge, 1 - on_edge), 1)
         joint = np.ravel_multi_index(tuple(labels.T), spec.class_counts)
         return cls(counts, labels, edge, joint, np.log(chance).sum(1))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbleed.models.family import Values
-from unbleed.models.linear.edges import EDGE_CHANCE, covered_mean, draw_edges
+from unbleed.models.linear.edges import covered_mean, draw_edges
 from unbleed.models.linear.mixing import mix
 from unbleed.models.linear.noise import noise_law
 from unbleed.models.linear.problem import source_law
@@ -31,7 +31,7 @@ def draw_pixel_fields(
     """The edges and weights that `spec` has, from their priors, on a lattice of `shape`."""
     found = {}
     if spec.edges:
-        found["edge"] = draw_edges(rng, (spec.sources, *shape))
+        found["edge"] = draw_edges(rng, spec.edges, (spec.sources, *shape))
     if spec.tails:
         found["weight"] = np.asarray(tails_of(spec).prior_weights(rng, shape))
     return found
@@ -85,8 +85,8 @@ def class_moments(
     if spec.edges:
         gap = source_means(values, labels, np.ones(labels.shape, np.int8)) - mean
         mean, variance = (
-            mean + EDGE_CHANCE * gap,
-            variance + EDGE_CHANCE * (1 - EDGE_CHANCE) * gap**2,
+            mean + spec.edges * gap,
+            variance + spec.edges * (1 - spec.edges) * gap**2,
         )
     variance = mix(mixing**2, variance) + inflation * values["noise_var"][..., None, None]
     return mix(mixing, mean), np.sqrt(variance)

@@ -16,6 +16,9 @@ class AsGiven:
         """The data on this scale."""
         return data
 
+    def forth(self, values: np.ndarray) -> np.ndarray:
+        return values
+
     def back(self, values: np.ndarray) -> np.ndarray:
         return values
 
@@ -39,7 +42,10 @@ class Density(AsGiven):
             raise InputError(
                 f"density=True needs amounts of light, but the data go down to {least:.3g}"
             )
-        return Mixtures.from_gaps(np.log(data.with_gaps() + np.float32(self.black)))
+        return Mixtures.from_gaps(self.forth(data.with_gaps()))
+
+    def forth(self, values: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(values + self.black, 1e-7 * self.black))  # against rounding
 
     def back(self, values: np.ndarray) -> np.ndarray:
         return self.slope(values) - self.black
@@ -53,5 +59,6 @@ def scale_for(spec: ModelSpec, white: float) -> AsGiven:
 
 
 def white_of(data: Mixtures) -> float:
-    """The power of two that is nearest the lightest value, and so 1 for most scans."""
-    return float(2 ** np.round(np.log2(np.abs(data.extremes).max())))
+    """The power of two that is nearest the lightest values, and so 1 for most scans."""
+    light = np.quantile(np.abs(data.sample), 0.99) or np.abs(data.extremes).max()
+    return float(2 ** np.round(np.log2(light)))

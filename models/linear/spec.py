@@ -41,12 +41,16 @@ _WITHOUT_EXTENSIONS = {
     ("source_prior", "smooth"): "its step integrates the sources out, which smooth ones can't be",
     ("channel_labels", "independent"): "its step labels all channels of a pixel together",
 }
+_OPTIONAL_RANGES = {
+    "tails": (2, math.inf, "degrees of freedom above 2"),
+    "edges": (0, 1, "a chance between 0 and 1"),
+}
 _REAL_PAPER = {
     "background": 32,
     "density": True,
     "correlated_channels": True,
-    "tails": 4.0,
-    "edges": True,
+    "tails": 2.5,
+    "edges": 0.04,
     "beta": 0.5,
     "neighbours": 8,
     "mixing_prior": "gaussian",
@@ -144,8 +148,8 @@ class ModelSpec:
         Classes, and noise that isn't known, have covariances between the channels.
     tails : float, optional
         Student-t tails with these degrees of freedom, above 2, for sources and noise together.
-    edges : bool
-        An inked pixel may be half paper, which is then class 0.
+    edges : float, optional
+        The prior chance that an inked pixel is only a third ink. The rest is paper: class 0.
     priors : Priors
 
     Examples
@@ -170,7 +174,7 @@ class ModelSpec:
     density: bool = False
     correlated_channels: bool = False
     tails: float | None = None
-    edges: bool = False
+    edges: float | None = None
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -194,19 +198,18 @@ class ModelSpec:
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
-        for name in ("density", "correlated_channels", "edges"):
+        for name in ("density", "correlated_channels"):
             one_of(name, getattr(self, name), (False, True))
             checked[name] = bool(getattr(self, name))
         if self.background is not None:
             if isinstance(self.background, bool):
                 raise InputError("background is the pixels between its knots, such as 32, or None")
             checked["background"] = whole_number("background", self.background, 2)
-        if self.tails is not None:
-            if not (_is_number(self.tails) and self.tails > 2):
-                raise InputError(
-                    f"tails must be degrees of freedom above 2, or None, not {self.tails!r}"
-                )
-            checked["tails"] = float(self.tails)
+        for name, (low, high, meaning) in _OPTIONAL_RANGES.items():
+            if (value := getattr(self, name)) is not None:
+                if not (_is_number(value) and low < value < high):
+                    raise InputError(f"{name} must be {meaning}, or None, not {value!r}")
+                checked[name] = float(value)
         if self.anchors is not None:
             rows = _each(
                 self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)
@@ -238,11 +241,11 @@ class ModelSpec:
             raise InputError("noise='known' and noise_sd go together: give both or neither")
         if self.anchors and len(set(self.anchors)) < self.sources:
             raise InputError(f"each source needs its own anchor mixture, not {self.anchors}")
-        joint = math.prod(count + self.edges * (count - 1) for count in self.class_counts)
+        joint = math.prod(count + bool(self.edges) * (count - 1) for count in self.class_counts)
         if joint > MAX_JOINT_CLASSES:
+            what = "classes and edges" if self.edges else "classes"
             raise InputError(
-                f"the sources' classes{' and edges' * self.edges} make {joint} joint classes; "
-                f"the limit is {MAX_JOINT_CLASSES}"
+                f"the sources' {what} make {joint} joint classes; the limit is {MAX_JOINT_CLASSES}"
             )
         mean = self.priors.mixing_mean
         if self.mixing_prior == "positive" and mean is not None and mean <= 0:

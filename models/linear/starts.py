@@ -20,8 +20,8 @@ from unbleed.models.linear.scale import scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
+_OUTLIERS = 0.002  # at either end
 _LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
-_WIDE = 1.0
 
 
 class Guess(NamedTuple):
@@ -69,6 +69,9 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
         background = Background(data.shape, spec.background)
         knots = background.rough_knots(data)
         data = background.levelled(data, knots)
+    if spec.tails:  # or a few pixels would decide the whitening
+        limits = np.quantile(data.sample, (_OUTLIERS, 1 - _OUTLIERS), -1)[..., None, None]
+        data = Mixtures(data.planes.clip(*limits.astype(np.float32)), data.seen)
     sources, grey = spec.sources, data.sample.mean(1)
     scale = data.sd.mean(1, keepdims=True)
     standard = (grey - grey.mean(1, keepdims=True)) / scale
@@ -131,8 +134,7 @@ def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Sizes
         classes = np.einsum("jcjd->jcd", blocks)
         sizes = sizes._replace(noise=noise, classes=(classes + classes.mT) / 2)
     if guess.knots is not None:
-        # Wide, as a stain on a few knots lies far out.
-        sd = _WIDE * np.sqrt(guess.knots.var((1, 2)) + spread)
+        sd = np.sqrt(guess.knots.var((1, 2)) + spread)
         sources, inked = _unmixed(guess), guess.labels[:, None] > 0
         ink = (sources * inked).sum(2) / np.maximum(inked.sum(2), 1)
         least = np.sqrt(spread[list(guess.anchors)])

@@ -1,8 +1,16 @@
+from functools import cache
+
+import arviz as az
+import numpy as np
 import pytest
 from fits import TRUTH, converged_fit, quiet_fit
+from scipy import ndimage
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
+from unbleed.analysis import loo, plots
+from unbleed.analysis.blocks import block_scores, held_out_blocks
+from unbleed.analysis.labelling import label_scores
 from unbleed.models import simulate
 from unbleed.separation.grid import expand
 
@@ -53,3 +61,65 @@ def test_a_grid_leaves_out_what_is_not_supported():
     with pytest.warns(UnbleedWarning, match="left out channel_mixing=cross, source_prior=smooth"):
         specs = expand(grid, ModelSpec(classes=3))
     assert len(specs) == 3 and {(s.beta, s.classes) for s in specs.values()} == {(1, 3)}
+
+
+@cache
+def brief_fit(**changes):
+    return quiet_fit(TRUTH.x, ModelSpec(**changes), draws=30, tune=20)
+
+
+def test_a_fit_that_has_not_converged_is_set_apart():
+    blind = unbleed.separate(TRUTH.x, ModelSpec(beta=0), draws=400)
+    with pytest.warns(UnbleedWarning, match="By its score alone, 'brief' would come first"):
+        table = unbleed.compare({"brief": brief_fit(), "blind": blind}, truth=TRUTH.labels)
+    assert table.index.tolist() == ["blind", "brief"] and table["rank"].tolist() == [0, 1]
+    assert table.elpd_diff["brief"] > 4 * table.dse["brief"]
+    assert table.f_measure["brief"] > table.f_measure["blind"]
+    with pytest.warns(UnbleedWarning, match="No fit has converged"):
+        unbleed.compare({"a": brief_fit(), "b": brief_fit()})
+
+
+def test_the_scores_are_arvizs():
+    fits = {"long": converged_fit(), "brief": brief_fit()}
+    with pytest.warns(UnbleedWarning):
+        table = unbleed.compare(fits)
+    theirs = az.compare({name: loo(fit) for name, fit in fits.items()}, round_to="none")
+    np.testing.assert_allclose(table[["elpd", "se"]], theirs.loc[table.index, ["elpd", "se"]], 1e-3)
+    assert table.dse.max() == pytest.approx(theirs.dse.max(), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_texture_wins_on_single_pixels_but_not_on_blocks():
+    rng, x = np.random.default_rng(0), simulate(shape=(100, 100), channels=1, spread=0.01, snr=35).x
+    grain = ndimage.gaussian_filter(rng.standard_normal(x.shape), (0, 1, 1, 0))
+    specs = {"plain": ModelSpec(), "smooth": ModelSpec(source_prior="smooth")}
+    fits = {name: quiet_fit(x + 0.1 * grain, spec) for name, spec in specs.items()}
+    loo_lead, lead = (
+        unbleed.compare(fits, by=by).elpd.pipe(lambda elpd: elpd["smooth"] - elpd["plain"]) / pixels
+        for by, pixels in (("loo", 4000), ("blocks", 25 * 16))
+    )
+    assert loo_lead > 0.5 and lead < 0.1 * loo_lead
+
+
+def test_the_score_on_blocks_is_the_true_predictive_density():
+    """Without coupling, a held-out pixel has the law that leaving it out alone gives it."""
+    spec = ModelSpec(beta=0, density=True)
+    fit = quiet_fit(simulate(spec, shape=(55, 70), labels="potts").x, spec)
+    scored = held_out_blocks(np.ones((55, 70), bool))[1]
+    alone = loo(fit).elpd_i.sel(pixel=scored.ravel()).values.reshape(scored.shape)
+    np.testing.assert_allclose(block_scores(fit), alone.sum(1), atol=1)
+
+
+def test_masks_are_matched_to_sources_and_bad_ones_refused():
+    fit, masks = converged_fit(), TRUTH.labels > 0
+    scores = label_scores(fit, masks)
+    assert scores == label_scores(fit, masks[::-1]) and scores["f_measure"] > 99
+    assert scores["brier"] == pytest.approx(
+        float(((fit.label_probability[:, 1] - masks) ** 2).mean()), 1e-3
+    )
+    assert label_scores(fit, np.roll(masks[1], 9, 1))["sure_errors"] > 90
+    for bad, cause in ((255 * masks, "true or 1 on ink"), (masks[:, 1:], "each mask must be")):
+        with pytest.raises(InputError, match=cause):
+            label_scores(fit, bad)
+    given, found = plots.plot_reliability(fit, masks).axes[0].lines[0].get_data()
+    assert given[0] < 0.01 and found[0] < 0.01 and given[-1] > 0.99 and found[-1] > 0.99

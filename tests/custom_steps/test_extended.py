@@ -61,7 +61,7 @@ def without_pixel_fields(variant, point):
     if problem.spec.edges:
         log_densities = laws.log_densities(distances, strip.seen)
         total -= (log_densities - laws.by_class(log_densities)[problem.states.joint])[at].sum()
-        total -= np.count_nonzero(point["labels"] == 0) * np.log(0.5)
+        total -= stats.bernoulli.logpmf(point["edge"][point["labels"] == 0], 0.3).sum()
     return total
 
 
@@ -138,9 +138,9 @@ def test_pointwise_likelihood_is_of_the_data_as_given():
     for labels, edges in product(np.ndindex(2, 2), repeat=2):
         field = point["labels"].copy()
         field[:, *at] = labels
-        sources = values["class_mean"][[0, 1], labels] * (1 - np.array(edges)[:, None] / 2)
+        sources = values["class_mean"][[0, 1], labels] * (1 - np.array(edges)[:, None] * 2 / 3)
         scale = mixing @ classes @ mixing.T + values["noise_cov"]
-        weights.append(0.3 * agreement(field, 8).sum())
+        weights.append(0.3 * agreement(field, 8).sum() + stats.bernoulli.logpmf(edges, 0.3).sum())
         terms.append(
             stats.multivariate_t.logpdf(np.log(shifted), paper + mixing @ sources.ravel(), scale, 4)
         )

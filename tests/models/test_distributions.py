@@ -60,6 +60,16 @@ def test_a_large_lattice_matches_onsagers_energy():
     assert np.interp(beta, table.beta, table.slope) / 79600 == pytest.approx(exact, abs=0.003)
 
 
+def test_the_normaliser_of_a_large_ordered_field_counts_its_border():
+    """Scaling a smaller lattice's share put this over three standard deviations out."""
+    shape, beta = (400, 400), 1.0
+    equal = cluster_sweeps(np.random.default_rng(5), np.zeros(shape, "int8"), beta, 2, 4, 160)[20:]
+    table = potts_normaliser(shape, 2, 4)
+    # The table's own Monte Carlo error is about that of as many sweeps.
+    error = np.sqrt(2) * az.mcse(equal[None])
+    assert abs(np.interp(beta, table.beta, table.slope) - equal.mean()) < 4 * error
+
+
 def test_inverse_wishart_logp_and_draws():
     value = np.array([[0.7, -0.1], [-0.1, 0.3]])
     found = evaluate(pm.logp(InverseWishart.dist(6, SCALE), value))

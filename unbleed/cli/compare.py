@@ -1,12 +1,21 @@
 """`unbleed compare`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from unbleed.cli.console import INTERRUPTED, Force, Output, Quiet, Seed, compile_notice
-from unbleed.cli.fitting import Chains, Draws, Mirror, Tune, assignments, draw_off_screen
+from unbleed.cli.fitting import (
+    PRESETS,
+    Chains,
+    Draws,
+    Mirror,
+    Preset,
+    Tune,
+    assignments,
+    draw_off_screen,
+)
 from unbleed.errors import InputError
 
 _FILES = ("comparison.csv", "comparison.png")
@@ -32,6 +41,11 @@ def compare(
     seed: Seed = 0,
     force: Force = False,
     quiet: Quiet = False,
+    preset: Preset = "default",
+    by: Annotated[
+        Literal["loo", "blocks"],
+        typer.Option(help="Leave out single pixels, or blocks, which is better for scans."),
+    ] = "loo",
 ) -> None:
     """Fit variants of the model and rank them by how well they predict each pixel."""
     draw_off_screen()
@@ -40,13 +54,17 @@ def compare(
     grid, complete = assignments("--vary", vary), True
     guard_outputs([output / name for name in _FILES], inputs=images, force=force)
     if any(path.suffix.lower() == ".nc" for path in images):
-        if grid or mirror:
-            raise InputError("saved fits are compared as they are, without --vary or --mirror")
-        table = _compare_saved(images)
+        if grid or mirror or preset != "default":
+            raise InputError(
+                "saved fits are compared as they are, without --vary or --mirror or a --preset"
+            )
+        table = _compare_saved(images, by)
     else:
-        options = {"chains": chains, "draws": draws, "tune": tune, "seed": seed}
+        options = {"chains": chains, "draws": draws, "tune": tune, "seed": seed, "by": by}
         with compile_notice(quiet):
-            table, complete = _fit_grid(images, grid, mirror or [], progress=not quiet, **options)
+            table, complete = _fit_grid(
+                images, preset, grid, mirror or [], progress=not quiet, **options
+            )
     from unbleed.analysis.plots import plot_comparison, png_bytes
 
     write_text(output / _FILES[0], table.to_csv())
@@ -58,16 +76,18 @@ def compare(
         raise typer.Exit(INTERRUPTED)
 
 
-def _compare_saved(paths: list[Path]) -> Any:
+def _compare_saved(paths: list[Path], by: Any) -> Any:
     from unbleed.analysis.comparison import compare as rank
     from unbleed.inference.result import load
 
     # Numbered, so that a spreadsheet never takes a file's name for a formula.
-    return rank({f"{number}: {path}": load(path) for number, path in enumerate(paths, 1)})
+    return rank({f"{number}: {path}": load(path) for number, path in enumerate(paths, 1)}, by=by)
 
 
-def _fit_grid(images: list[Path], grid: dict[str, Any], mirror: list[int], **options: Any) -> Any:
-    from unbleed.models.linear.spec import CHOICES, ModelSpec
+def _fit_grid(
+    images: list[Path], preset: str, grid: dict[str, Any], mirror: list[int], **options: Any
+) -> Any:
+    from unbleed.models.linear.spec import CHOICES
     from unbleed.separation.grid import compare_specs, expand
     from unbleed.separation.inputs import gather
 
@@ -75,6 +95,6 @@ def _fit_grid(images: list[Path], grid: dict[str, Any], mirror: list[int], **opt
     if not any(isinstance(values, tuple) for values in grid.values()):
         varied = ["class_variance", "channel_mixing"][: 1 + (data.channels > 1)]
         grid = {name: CHOICES[name] for name in varied} | grid
-    specs = expand(grid, ModelSpec())
+    specs = expand(grid, PRESETS[preset]())
     table, fits = compare_specs(data, specs, **options)
     return table, len(fits) == len(specs)

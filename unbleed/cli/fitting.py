@@ -1,12 +1,14 @@
 """Options that `separate` and `compare` share, and how their text becomes values."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from unbleed.errors import InputError
+from unbleed.models.linear.spec import ModelSpec
 
 Images = Annotated[
     list[Path],
@@ -22,10 +24,19 @@ Draws = Annotated[
     typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or 800 if needed]"),
 ]
 Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
+Preset = Annotated[
+    Literal["default", "paper", "real-paper"],
+    typer.Option(help="The settings that the other options change. real-paper suits scans."),
+]
+PRESETS: dict[str, Callable[..., ModelSpec]] = {
+    "default": ModelSpec,
+    "paper": ModelSpec.paper,
+    "real-paper": ModelSpec.real_paper,
+}
 
 
 def value_of(text: str) -> Any:
-    """A whole number, a decimal or a word; a tuple of them if `text` has commas."""
+    """A whole number, a decimal, none, true, false or a word; a tuple if `text` has commas."""
     if "," in text:
         return tuple(map(value_of, text.split(",")))
     for kind in (int, float):
@@ -33,7 +44,7 @@ def value_of(text: str) -> Any:
             return kind(text)
         except ValueError:
             continue
-    return text.strip()
+    return {"none": None, "true": True, "false": False}.get(text.strip().lower(), text.strip())
 
 
 def assignments(option: str, texts: list[str] | None) -> dict[str, Any]:

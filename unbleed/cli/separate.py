@@ -7,10 +7,12 @@ from typer import Option
 
 from unbleed.cli.console import INTERRUPTED, Force, Output, Quiet, Seed, compile_notice, say
 from unbleed.cli.fitting import (
+    PRESETS,
     Chains,
     Draws,
     Images,
     Mirror,
+    Preset,
     Tune,
     assignments,
     draw_off_screen,
@@ -43,9 +45,7 @@ def separate(
     engine: Annotated[
         Literal["gibbs", "mean-field"], Option(help="Exact draws, or a fast approximation.")
     ] = "gibbs",
-    preset: Annotated[
-        Literal["default", "paper"], Option(help="The settings that the options below change.")
-    ] = "default",
+    preset: Preset = "default",
     sources: Annotated[int | None, _field("sources", "Sources to find.")] = None,
     classes: Annotated[str | None, _field("classes", f"Classes: {_EACH}.")] = None,
     beta: Annotated[str | None, _field("beta", f"Potts coupling, or 'infer': {_EACH}.")] = None,
@@ -83,6 +83,19 @@ def separate(
     seed: Seed = 0,
     force: Force = False,
     quiet: Quiet = False,
+    background: Annotated[
+        str | None, _field("background", "Pixels between a smooth background's knots, or none.")
+    ] = None,
+    density: Annotated[bool | None, _field("density", "Mix in optical density.")] = None,
+    correlated_channels: Annotated[
+        bool | None, _field("correlated_channels", "Covariances between the channels.")
+    ] = None,
+    tails: Annotated[
+        str | None, _field("tails", "Degrees of freedom of Student-t tails, or none.")
+    ] = None,
+    edges: Annotated[
+        str | None, _field("edges", "The chance that an inked pixel is mostly paper, or none.")
+    ] = None,
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""
     given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}
@@ -128,4 +141,4 @@ def _spec(preset: str, given: dict[str, Any], priors: Any) -> ModelSpec:
         if not all(isinstance(row, int) and row > 0 for row in rows):
             raise InputError(f"--anchors counts images from 1, not {given['anchors']!r}")
         changes["anchors"] = tuple(row - 1 for row in rows)
-    return (ModelSpec.paper if preset == "paper" else ModelSpec)(**changes, priors=priors)
+    return PRESETS[preset](**changes, priors=priors)

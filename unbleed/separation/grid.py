@@ -3,15 +3,17 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from unbleed.analysis.comparison import compare
+from unbleed.analysis.comparison import SCORES, compare
+from unbleed.analysis.labelling import checked_masks
 from unbleed.errors import InputError, UnbleedWarning
 from unbleed.inference.result import Result
 from unbleed.models.linear.problem import require_enough_mixtures
 from unbleed.models.linear.spec import ModelSpec
+from unbleed.options import one_of
 from unbleed.separation.driver import separate
 from unbleed.separation.inputs import gather
 
@@ -46,6 +48,8 @@ def compare_specs(
     specs: Mapping[str, ModelSpec] | Mapping[str, Sequence[Any]],
     *,
     base: ModelSpec | None = None,
+    truth: Any = None,
+    by: Literal["loo", "blocks"] = "loo",
     **options: Any,
 ) -> tuple[pd.DataFrame, dict[str, Result]]:
     """Fit each spec by Gibbs sampling. Return the table of `compare`, and the fits by name.
@@ -55,6 +59,8 @@ def compare_specs(
     specs : dict
         Specs by name, or a grid of values for fields of `base`, such as
         `{"channel_mixing": ["shared", "separate"], "classes": [2, 3]}`.
+    truth, by
+        As for `compare`.
     **options
         For `separate`. After Ctrl-C the finished fits are ranked, if there are two.
     """
@@ -68,6 +74,9 @@ def compare_specs(
     if options.get("engine", "gibbs") != "gibbs":
         raise InputError("comparing needs posterior draws, so the engine must be 'gibbs'")
     data, fits = gather(x, options.pop("mirror", ()), options.pop("mask", None)), {}
+    one_of("by", by, SCORES)  # now, and not after all the fits
+    if truth is not None:
+        checked_masks(truth, data.shape)
     for spec in named.values():
         require_enough_mixtures(data, spec)
     try:
@@ -83,4 +92,4 @@ def compare_specs(
             raise
         message = f"Interrupted: only {len(fits)} of {len(named)} specs were fitted."
         warnings.warn(message, UnbleedWarning, stacklevel=2)
-    return compare(fits), fits
+    return compare(fits, truth=truth, by=by), fits

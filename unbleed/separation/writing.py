@@ -31,7 +31,9 @@ def appearance(result: Result, source: int) -> np.ndarray:
     others = values["class_mean"][np.arange(len(commonest)), commonest]
     others[source] = 0
     level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
-    return result.sources.values[source] + level.astype(np.float32)
+    if "background" in result.fields:
+        level = level + result.fields.background.values[anchors[source]]
+    return result._family("a page").as_data(result.sources.values[source] + np.float32(level))
 
 
 def write_separation(

@@ -65,7 +65,7 @@ class PixelStep(LinearStep):
         problem, rng, spec = self.problem, self.rng, self.problem.spec
         flat, fields = labels.reshape(len(labels), -1), {}
         if spec.edges:  # where there is no ink, they stay as their prior has them
-            fields["edge"] = draw_edges(rng, labels.shape)
+            fields["edge"] = draw_edges(rng, spec.edges, labels.shape)
         if spec.tails:
             fields["weight"] = np.empty(problem.data.shape, np.float32)
         for strip in strips(problem, point) if fields else ():

@@ -1,0 +1,39 @@
+"""Which variant addresses each statistic that a predictive check can flag."""
+
+from collections.abc import Iterable
+
+from unbleed.errors import InputError
+from unbleed.models.linear.spec import ModelSpec
+
+_REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
+    "variance": (("class_variance", "free"),),
+    "skewness": (("edges", 0.04), ("density", True)),
+    "kurtosis": (("tails", 4),),
+    "neighbour correlation": (("background", 32), ("source_prior", "smooth")),
+    "distant correlation": (("background", 32),),
+    "channel correlation": (("correlated_channels", True),),
+    "mixture correlation": (("noise", "full"),),
+}
+
+
+def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
+    """For each statistic, the first remedy that `spec` lacks and would allow."""
+    tried: dict[str, list[str]] = {}
+    for statistic in flagged:
+        for name, value in _REMEDIES.get(statistic, ()):
+            if name not in spec.changes() and _allows(spec, name, value):
+                tried.setdefault(f"{name}={value!r}", []).append(statistic)
+                break
+    if not tried:
+        return "No further variant of this spec addresses that."
+    listed = "; ".join(f"{change} for {' and '.join(why)}" for change, why in tried.items())
+    several = " ModelSpec.real_paper() combines such variants." if len(tried) > 1 else ""
+    return f"Try {listed}.{several}"
+
+
+def _allows(spec: ModelSpec, name: str, value: object) -> bool:
+    try:
+        spec.replace(**{name: value})
+    except InputError:
+        return False
+    return True
