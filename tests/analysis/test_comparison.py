@@ -68,6 +68,7 @@ def brief_fit(**changes):
     return quiet_fit(TRUTH.x, ModelSpec(**changes), draws=30, tune=20)
 
 
+@pytest.mark.filterwarnings("ignore:over 1% of pixels")
 def test_a_fit_that_has_not_converged_is_set_apart():
     blind = unbleed.separate(TRUTH.x, ModelSpec(beta=0), draws=400)
     with pytest.warns(UnbleedWarning, match="By its score alone, 'brief' would come first"):
@@ -79,6 +80,7 @@ def test_a_fit_that_has_not_converged_is_set_apart():
         unbleed.compare({"a": brief_fit(), "b": brief_fit()})
 
 
+@pytest.mark.slow
 def test_the_scores_are_arvizs():
     fits = {"long": converged_fit(), "brief": brief_fit()}
     with pytest.warns(UnbleedWarning):
@@ -88,6 +90,7 @@ def test_the_scores_are_arvizs():
     assert table.dse.max() == pytest.approx(theirs.dse.max(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 def test_texture_wins_on_single_pixels_but_not_on_blocks():
     rng, x = np.random.default_rng(0), simulate(shape=(100, 100), channels=1, spread=0.01, snr=35).x

@@ -310,3 +310,17 @@ def test_integer_zeros_protect_nothing_but_a_black_picture_protects_all():
         (np.zeros((3, 4), int), np.zeros((3, 4), np.uint8)), (scan, scan)
     )
     assert everything.all() and not nothing.any()
+
+
+def test_a_stain_that_is_paler_on_one_side_stays_on_both():
+    flat = {"angle": 0, "scale": 1, "shift": (0, 0), "bend": 0, "pale_marks": False}
+    sheet = simulate_sheet(5, (330, 440), ghost=0.18, text_size=20, **flat)
+    y, x = np.indices((330, 440))
+    mottle = 1 + 0.15 * smooth_noise(np.random.default_rng(0), (330, 440), 12)
+    stain = (mottle * cv2.GaussianBlur(1.0 * (np.hypot(y - 200, x - 280) < 75), (0, 0), 2))[
+        ..., None
+    ]
+    front, back = np.exp(-0.3 * stain) / 255, np.exp(-0.7 * stain[:, ::-1]) / 255
+    leaf = restore(sheet.front * front, sheet.back * back)
+    assert damage(leaf.front, sheet.front_clean * front) < 6
+    assert damage(leaf.back, sheet.back_clean * back) < 6

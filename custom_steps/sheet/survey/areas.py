@@ -19,6 +19,7 @@ STRONGER = 1.5  # an edge is one side's own if it is this many times steeper the
 ALIKE = 0.2  # of a mark's darkness
 SURROUND = 0.1  # of the scan's border; a mark that lies along more may be what the leaf lay on
 LEAST_OWN_OUTLINE = 0.5
+SOAKED, MOSTLY = 0.28, 0.75  # shares of a mark's darkness that shows behind it, and of its area
 GHOST_RANGE = (0.12, 3.5)  # of a picture's ghost, as a multiple of the writing's
 
 
@@ -50,13 +51,18 @@ class _Outline(NamedTuple):
     def is_a_ghost(self) -> bool:
         return self.share(np.abs(self.there) > STRONGER * np.abs(self.here)) >= LEAST_OWN_OUTLINE
 
-    def shows_as_writing_does(self, strength: float) -> bool:
-        """Along most of its length, and not so strongly that it must have soaked through."""
+    def shows_as_writing_does(self, strength: float, dark_behind: bool) -> bool:
+        """Along most of its length, and not so strongly that it must have soaked through.
+
+        That takes less if all of the mark is `dark_behind`, as a stain that is paler there is.
+        """
         ours = np.abs(self.here) > STRONGER * np.abs(self.there)
         if self.share(ours) <= LEAST_OWN_OUTLINE:
             return False
         shown, weight = (self.there[ours] / self.here[ours]).real, self.weight[ours]
         least, most = np.multiply(GHOST_RANGE, strength)
+        if dark_behind:
+            most = min(most, max(STRONGER * strength, SOAKED))
         mostly = weight[shown > least].sum() > weight.sum() / 2
         return bool(mostly and shown @ weight < most * weight.sum())
 
@@ -91,12 +97,25 @@ def wide_marks(
         # The surround of a book has another outline on each side, but is dark on both.
         surrounds = np.mean(at_border == number) > SURROUND
         surrounds &= np.mean(backing * STRONGER < own) <= 0.5
-        casts[number] = outline.shows_as_writing_does(strength) and not (goes_through or surrounds)
+        dark_behind = bool(np.mean(backing > SOAKED * own) > MOSTLY)
+        casts[number] = outline.shows_as_writing_does(strength, dark_behind)
+        casts[number] &= not (goes_through or surrounds)
         stains[number] = not (casts[number] or outline.is_a_ghost())
         dark[number] = stains[number] and depth[window][inside].mean() > DARKEST_PAPER
     # Light writing on a dark ground cuts it into bands.
     pictures = closed(casts[marks], WIDEST_STROKE * stroke)
     return WideMarks(pictures, stains[marks] & ~pictures, dark[marks] & ~pictures)
+
+
+def stained_alike(depth: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """Where both sides' grounds are dark, and neither is pale enough to be the other's ghost.
+
+    The paper is no lighter than the ground there. A mean that took in the clean paper nearby would
+    leave the stain as a mark on each side, which the other would then explain away.
+    """
+    near = np.ones((5, 5), np.uint8)  # at a leaf's edge the sides don't quite line up
+    here, there = cv2.dilate(depth, near), cv2.dilate(behind, near)
+    return np.minimum(here, there) > np.maximum(SOAKED * np.maximum(here, there), FAINTEST)
 
 
 def _is_notable(depths: np.ndarray, outline: _Outline, stroke: float, page: int) -> bool:

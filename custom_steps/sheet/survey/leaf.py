@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from unbleed.compiled import in_threads
-from unbleed.custom_steps.sheet.survey.areas import WideMarks, wide_marks
+from unbleed.custom_steps.sheet.survey.areas import FAINTEST, WideMarks, stained_alike, wide_marks
 from unbleed.custom_steps.sheet.survey.ground import cleanest, paper_of_plate, without_strokes
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.custom_steps.sheet.survey.through import blotches, twinned
@@ -58,6 +58,7 @@ class Survey(NamedTuple):
     darkness: Images
     wide: list[WideMarks]
     pictured: Images  # bool: where a picture lies, on this side or behind it
+    least_paper: Images  # see `stained_alike`
     twins: Images  # see `twinned`
     ghosts: Images  # a first estimate
     strengths: list[float]  # by the edges alone
@@ -113,6 +114,11 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         backs = behind(side, [area.astype(np.float32) for area in areas])
         return areas[side] | (blur(backs, strokes[side] / 2) > 0.02)
 
+    def least_paper(side: int) -> np.ndarray:
+        depths = [grey(each) for each in over]
+        alike = stained_alike(depths[side], behind(side, depths)) & ~pictured(side)
+        return np.where(alike[..., None], wholes[side] - np.float32(FAINTEST / 2), -np.inf)
+
     cleans = [blur(grey(darkness[s] - ghosts[s]), 0.8) for s in BOTH]
     return Survey(
         scale,
@@ -122,6 +128,7 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         darkness,
         wide,
         [pictured(s) for s in BOTH],
+        [least_paper(s) for s in BOTH],
         in_threads(lambda s: twinned(cleans[s], behind(s, cleans, np.nan), strokes[s]), BOTH),
         [ghosts[s] + cast(s, washes) for s in BOTH],
         [each.strength(scale) for each in openings],

@@ -50,7 +50,7 @@ def _ground(survey: Survey, side: int, ghost: np.ndarray, spec: SheetSpec) -> Gr
     sharp, bare = without_strokes(clean, stroke)
     bare *= ~(wide.stains | pictured)
     weight = bare / (1 + np.square(np.square(shown / np.float32(SLIGHT_GHOST))))
-    paper = bridged(clean, weight, PAPER_REACH * stroke)
+    paper = np.maximum(bridged(clean, weight, PAPER_REACH * stroke), survey.least_paper[side])
     paper[wide.stains] = sharp[wide.stains]
 
     # What lies on it.
