@@ -12,6 +12,7 @@ from unbleed.scans.grids import blur, components
 
 FAINTEST = 0.06  # darkness over the cleanest paper, in the darkest channel
 DARKEST_PAPER = 0.4  # the same; a darker place is a mark, however soft its outline
+PALEST_STAIN = 0.15  # the same; what is paler on both sides may be the haze of their writing
 SHARP = 0.012  # rise for each pixel, at an outline
 CRISP = 0.022  # the same, once blurred; a softer outline may be haze between dense writing
 SMALLEST, SMALLEST_SOFT = 11, 26  # the side of a square of the least picture, in strokes
@@ -115,7 +116,7 @@ def stained_alike(depth: np.ndarray, behind: np.ndarray) -> np.ndarray:
     """
     near = np.ones((5, 5), np.uint8)  # at a leaf's edge the sides don't quite line up
     here, there = cv2.dilate(depth, near), cv2.dilate(behind, near)
-    return np.minimum(here, there) > np.maximum(SOAKED * np.maximum(here, there), FAINTEST)
+    return np.minimum(here, there) > np.maximum(SOAKED * np.maximum(here, there), PALEST_STAIN)
 
 
 def _is_notable(depths: np.ndarray, outline: _Outline, stroke: float, page: int) -> bool:

@@ -20,6 +20,7 @@ from unbleed.scans.paper import Paper, measure_paper
 
 FIRST_BLUR = 0.35  # of a ghost that is not yet fitted, in strokes
 EDGE_SLACK = 0.06  # of the page: how far apart the two sides' edges may seem
+STAIN_HAZE = 0.005  # how much of a sharp stain's ground may be ghost
 BOTH = (0, 1)
 
 type Images = Sequence[np.ndarray]
@@ -117,7 +118,11 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
     def least_paper(side: int) -> np.ndarray:
         depths = [grey(each) for each in over]
         alike = stained_alike(depths[side], behind(side, depths)) & ~pictured(side)
-        return np.where(alike[..., None], wholes[side] - np.float32(FAINTEST / 2), -np.inf)
+        stains = [each.stains.astype(np.float32) for each in wide]
+        haze = np.where(stains[side] + behind(side, stains), STAIN_HAZE, FAINTEST).astype(
+            np.float32
+        )
+        return np.where(alike[..., None], wholes[side] - haze[..., None], -np.inf)
 
     cleans = [blur(grey(darkness[s] - ghosts[s]), 0.8) for s in BOTH]
     return Survey(

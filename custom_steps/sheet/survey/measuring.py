@@ -50,8 +50,9 @@ def _ground(survey: Survey, side: int, ghost: np.ndarray, spec: SheetSpec) -> Gr
     sharp, bare = without_strokes(clean, stroke)
     bare *= ~(wide.stains | pictured)
     weight = bare / (1 + np.square(np.square(shown / np.float32(SLIGHT_GHOST))))
-    paper = np.maximum(bridged(clean, weight, PAPER_REACH * stroke), survey.least_paper[side])
+    paper = bridged(clean, weight, PAPER_REACH * stroke)
     paper[wide.stains] = sharp[wide.stains]
+    paper = np.maximum(paper, survey.least_paper[side])
 
     # What lies on it.
     wash = np.maximum(sharp - paper, 0) * wide.pictures[..., None]
