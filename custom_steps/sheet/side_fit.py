@@ -169,7 +169,7 @@ def swept(fit: SideFit, marks: Marks) -> Swept:
     own, ghost = np.empty(side.pixels.shape, np.uint16), np.zeros_like(side.levels.whole)
 
     def sweep(tile: Box) -> None:
-        outer, pixels = fit.on_tile(tile, marks, margin=1)
+        outer, pixels = fit.on_tile(tile, marks, margin=2)
         cells, box = tile.blocks(side.cell), tile.clipped(side.shape)
         inner = cells.within(outer.blocks(side.cell))
         sums[..., *cells.slices] = cell_sums(pixels.shares.evidence, side.cell)[..., *inner]
