@@ -56,7 +56,9 @@ def too_wide(spec, truth, found):
     count = blank.sum()
     origin = np.zeros((spec.sources, 1, 1), int)
     draws = [{name: each[n] for name, each in found.items()} for n in range(len(found["mixing"]))]
-    mean, sd = np.moveaxis([class_moments(values, origin) for values in draws], 1, 0)[..., 0, 0]
+    mean, sd = np.moveaxis([class_moments(spec, values, origin) for values in draws], 1, 0)[
+        ..., 0, 0
+    ]
     if spec.source_prior == "smooth":  # whose classes show only on their contours
         count = (~inside_region(truth.labels, 4) & blank).all(0).sum()
     widths = {
