@@ -28,6 +28,7 @@ WITH_EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
     for folder in FOLDERS:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
-from unbleed.models.linear.independent import correlated_noise
+from unbleed.models.linear.channel_draws import correlated_noise
 
 
 class ChannelNormalRV(RandomVariable):

@@ -118,6 +118,7 @@ def worker_of(scheduler, folder):
     )
 
 
+@pytest.mark.slow
 def test_dask_survives_the_loss_of_a_worker(finished, tmp_path, contents, scheduler):
     scans, out = finished.folder.with_name("scans"), tmp_path / "out"
     state = scheduler.scheduler.workers

@@ -192,6 +192,7 @@ def test_bad_options_are_refused_before_anything_is_made(scans, tmp_path, option
     assert not (tmp_path / "new").exists()
 
 
+@pytest.mark.slow
 def test_a_real_book_without_its_first_scan(shared_data, tmp_path):
     """At half size. Two of these facing pages carry each other's ink."""
     (tmp_path / "scans").mkdir()

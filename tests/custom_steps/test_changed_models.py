@@ -90,6 +90,7 @@ def test_recentring_without_its_jacobian_is_caught(monkeypatch):
     assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=100, rounds=2))
 
 
+@pytest.mark.slow
 def test_proposed_fields_without_their_correction_are_caught(monkeypatch):
     monkeypatch.setattr(corrected.CorrectedFieldStep, "added", lambda self, point: np.zeros((5, 5)))
     assert failures(z_scores(*changed("source term"), chains=300, rounds=3))

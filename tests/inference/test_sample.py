@@ -35,6 +35,7 @@ def test_a_model_of_ones_own_agrees_with_the_same_one_built_in():
     assert abs(table.elpd_diff).max() < 2 and table.converged.all()
 
 
+@pytest.mark.slow
 def test_images_are_summarised_and_not_kept():
     _, fit = own_fit()
     assert set(fit.trace.posterior) == {"level", "sigma"}
@@ -110,6 +111,7 @@ def test_an_unchanged_model_or_its_copy_gives_what_separate_gives():
     assert not fit.tree.attrs["needs_model"]
 
 
+@pytest.mark.slow
 def test_a_hierarchical_prior_converges_in_the_default_draws():
     _, fit = hierarchical_fit()
     assert fit.verdict.converged and {"mu", "tau", "noise_var"} <= set(fit.trace.posterior)

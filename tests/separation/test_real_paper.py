@@ -95,6 +95,7 @@ def test_uneven_light_does_not_become_a_source():
     )
 
 
+@pytest.mark.slow
 def test_the_priors_could_have_made_a_page():
     fit = quiet_fit(badly_lit()[0], SPEC, engine="mean-field")
     pages = np.array([prior_check(fit, replicates=20, seed=seed).replicate for seed in range(6)])

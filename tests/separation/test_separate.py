@@ -64,6 +64,7 @@ def test_running_summaries_equal_those_of_the_draws(monkeypatch):
     np.testing.assert_allclose(result.label_probability[:, 1], inked, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_fields_of_each_draw():
     x, peaks = simulate(shape=(200, 200)).x, []
     quiet_fit(x, draws=2, chains=1)
@@ -121,6 +122,7 @@ def test_a_second_ctrl_c_gives_up_at_once(monkeypatch):
         unbleed.separate(TRUTH.x, tune=2, processes=1)
 
 
+@pytest.mark.slow
 def test_sampling_until_converged_respects_the_cap():
     with pytest.warns(UnbleedWarning, match="Not converged"):
         capped = unbleed.separate(TRUTH.x, draws=20, max_draws=50)
@@ -183,6 +185,7 @@ def test_odd_shapes(shape, spec):
     assert result.sources.shape == (2, *shape, 1) and np.isfinite(result.sources).all()
 
 
+@pytest.mark.slow
 def test_noiseless_mixtures_and_other_units():
     truth = simulate(shape=(60, 80), spread=0, snr=np.inf)
     for x in (truth.x, 1000 * truth.x + 50, truth.x / 1000):

@@ -94,6 +94,7 @@ def test_beta_is_inferred_and_marked_approximate(beta, engine):
         ({"source_prior": "smooth"}, {"snr": 10, "spread": 0.08}),
     ],
 )
+@pytest.mark.slow
 def test_a_variant_gains_on_data_made_for_it(fields, setting):
     truth = simulate(ModelSpec(**fields), shape=(120, 150), **setting)
     own, base = (quiet_fit(truth.x, ModelSpec(**each), draws=100) for each in (fields, {}))

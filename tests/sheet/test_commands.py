@@ -153,6 +153,7 @@ def test_the_posterior_of_a_leaf_is_there_for_arviz(sheet, restored):
     assert "strength[back]" in az.summary(sampled.idata).index and restored.idata is None
 
 
+@pytest.mark.slow
 def test_the_demo_may_replace_a_demo_but_not_a_real_result(tmp_path, monkeypatch, restored):
     monkeypatch.chdir(tmp_path)
     assert [run(demo).exit_code for _ in range(2)] == [0, 0]

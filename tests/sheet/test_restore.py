@@ -207,6 +207,7 @@ def test_the_mean_field_needs_no_heavy_library(tmp_path):
     assert run.stdout.strip() == b""
 
 
+@pytest.mark.slow
 def test_a_real_leaf(shared_data):
     folder = shared_data / "real" / "fraktur"
     result = restore(folder / "front.png", folder / "back.png")

@@ -262,6 +262,7 @@ LAYS = {
 
 
 @pytest.mark.parametrize("lay", LAYS)
+@pytest.mark.slow
 def test_a_back_that_lies_otherwise_is_recognised(sheet, restored, lay):
     laid, keys = LAYS[lay]
     with pytest.warns(UnbleedWarning, match="left as it lay"):
