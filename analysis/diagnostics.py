@@ -25,13 +25,15 @@ COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
 
 @dataclass(frozen=True)
 class Verdict:
-    """`table` has a row for each parameter entry and field summary."""
+    """`table` has a row for each parameter entry and field summary. `more_draws` is how many
+    more each chain is likely to need, if that is all that is wrong."""
 
     status: Literal["converged", "not converged", "not assessed"]
     message: str
     advice: str = ""
     notes: tuple[str, ...] = ()
     table: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+    more_draws: int | None = None
 
     @property
     def converged(self) -> bool:
@@ -70,8 +72,8 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     if chains < 2:
         message = "one chain can't show whether others would agree with it."
         return Verdict("not assessed", message, "Run four chains.", notes, table)
-    if trouble := _short_of_limits(table, draws):
-        return Verdict("not converged", *trouble, notes, table)
+    if short := _short_of_limits(table, draws):
+        return Verdict("not converged", *short[:2], notes, table, short[2])
     if share > _MOST_DIVERGENT:
         message = f"{share:.0%} of NUTS's draws diverged, so it may miss part of the posterior."
         return Verdict("not converged", message, "Reparametrise the model.", notes, table)
@@ -160,7 +162,7 @@ def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str
     )
 
 
-def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str] | None:
+def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str, int | None] | None:
     free = table[table.state == "free"]
     most, least = (free.kind.map({k: limit[i] for k, limit in LIMITS.items()}) for i in (0, 1))
     # The tails of a count that is nearly always the same are not defined.
@@ -176,12 +178,13 @@ def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str] | None:
         f"(needs {least[worst]})."
     )
     if not free.r_hat[worst] < _APART:
-        return message, (
+        advice = (
             "The chains are far apart: they mix slowly or sit in different modes. Look at the "
             "trace plot and the disagreement map before drawing many more."
         )
+        return message, advice, None
     more = math.ceil(draws * max(need[worst] - 1, 0.5) / 100) * 100
-    return message, f"Add about {more} draws to each chain."
+    return message, f"Add about {more} draws to each chain.", more
 
 
 def _ridge(listed: Entries) -> list[str]:

@@ -18,6 +18,7 @@ from unbleed.models.linear.problem import GAUSSIAN_ROLES
 from unbleed.models.linear.reading import LinearReading
 
 _TRAJECTORIES, _MOST_LEAPS = 4, 64
+_ROUND_THE_BEND = 3  # times as many and as long, where the channels mix and can be turned
 _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.8, 0.4
 
 
@@ -69,14 +70,16 @@ class CollapsedStep(LinearStep):
         if self.root is None:
             self.root = posterior.covariance_root(table, gram)
         self.acceptance = 0.0
-        for momentum in rng.standard_normal((_TRAJECTORIES, posterior.free.size)):
+        effort = _ROUND_THE_BEND if self.problem.mixing.couples_channels else 1
+        trajectories = effort * _TRAJECTORIES
+        for momentum in rng.standard_normal((trajectories, posterior.free.size)):
             # Mixed step sizes: the short ones reach into the priors' steep walls, and round the
             # bends of a ridge that a small tuned size betrays as curved.
             size = self.step_size * 2 ** rng.uniform(min(-1.5, math.log2(self.step_size)), 0.5)
-            leaps = min(math.ceil(rng.uniform(1, 2.2) / size), _MOST_LEAPS)
+            leaps = effort * min(math.ceil(rng.uniform(1, 2.2) / size), _MOST_LEAPS)
             moved, log_ratio = posterior.propose(table, gram, self.root, momentum, size, leaps)
             chance = acceptance(log_ratio)
-            self.acceptance += chance / _TRAJECTORIES
+            self.acceptance += chance / trajectories
             table = moved if rng.random() < chance else table
         if self.tune:
             self._adapt(table, gram)

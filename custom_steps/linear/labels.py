@@ -11,8 +11,16 @@ from unbleed.custom_steps.label_fields import draw_from_scores
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood
 from unbleed.models.family import Point
+from unbleed.models.linear.mixtures import Mixtures
 
-SWEEPS_WITH_HOLES = 8  # with no data to pull on it, the edge of a stroke wanders slowly
+_SWEEPS_WITH_HOLES, _PIXELS_FOR_REPEATS = 8, 140_000
+
+
+def label_sweeps(data: Mixtures) -> int:
+    """Where data are missing or weak, a region's edge wanders slowly. Small images can afford to
+    let it wander further for each draw, and the tiniest have no need to."""
+    cheap = min(_PIXELS_FOR_REPEATS // data.seen.size, min(data.shape) // 5)
+    return max(cheap, _SWEEPS_WITH_HOLES if data.missing.size else 1)
 
 
 class PottsLabelStep(LinearStep):
@@ -52,6 +60,6 @@ class PottsLabelStep(LinearStep):
                 law = (planes, beta, spec.class_counts, spec.neighbours)
                 fields[number] = draw_from_scores(self.rng, fields[number], *law)
                 continue
-            for _ in range(SWEEPS_WITH_HOLES if problem.data.missing.size else 1):
+            for _ in range(label_sweeps(problem.data)):
                 fields[number] = panel.lattice.draw(self.rng, fields[number], scores, beta)
         return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}

@@ -1,63 +1,80 @@
-"""A non-centred move of the variance inside regions."""
+"""The joint move of smooth sources and the scale of their steps inside regions."""
 
 import math
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
 
-from unbleed.custom_steps.base import Update
+from unbleed.custom_steps.base import Update, acceptance
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.slicing import slice_draw
+from unbleed.custom_steps.linear.whitened import WhitenedChannel
 from unbleed.models.family import Point
-from unbleed.models.lattice import inside_region
-from unbleed.models.linear.smooth_field import follow_neighbours, neighbour_mean
-from unbleed.models.priors import InverseGamma
+
+_DURATIONS, _MOST_LEAPS = (1.5, 3.5), 24
+_TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.8, 0.2
+
+
+@dataclass_state
+class StepScaleState(StepMethodState):
+    tune: bool
+    tuned: int
+    step_size: float
+    reference: np.ndarray | None
 
 
 class StepScaleStep(LinearStep):
-    """Scale all of a plane's steps inside regions together with their standard deviation.
+    """Move a channel's sources and `smooth_var` together, by Hamiltonian Monte Carlo.
 
-    When those steps are much smaller than the noise, the sources pin `smooth_var` far more tightly
-    than the data do. With the standardised steps held instead, it is free to move.
+    Pixel by pixel, the broad shapes of a smooth field take hundreds of sweeps to change, and they
+    hold every parameter back. The variance that whitens the field is fixed when tuning ends.
     """
 
     name = "step_scale"
     roles = ("smooth_var", "sources")
+    stats_dtypes_shapes: ClassVar[Any] = {"step_scale_acceptance": (np.float64, [])}
+    _state_class = StepScaleState
+
+    @cached_property
+    def posterior(self) -> WhitenedChannel:
+        return WhitenedChannel(self.problem)
+
+    def reset(self) -> None:
+        super().reset()
+        self.tune, self.tuned, self.step_size = True, 0, _FIRST_STEP_SIZE
+        self.reference: np.ndarray | None = None
+        self.acceptance = 0.0
 
     def update(self, point: Point) -> Update:
-        problem, prior = self.problem, self.problem["smooth_var"].prior
-        assert isinstance(prior, InverseGamma)
-        mixing, noise = problem["mixing"].grouped(point), problem["noise"].grouped(point)
-        weighted = np.linalg.solve(noise, mixing).mT
-        coupling = weighted @ mixing
-        sources, variance = point["sources"].astype(np.float32), point["smooth_var"].copy()
-        scale = np.broadcast_to(prior.beta, variance.shape) / variance
+        problem, posterior, rng = self.problem, self.posterior, self.rng
+        sources, variance = point["sources"].copy(), point["smooth_var"].copy()
+        if self.reference is None:
+            self.reference = variance.copy()
+        self.acceptance, matrices, channels = 0.0, problem.matrices(point), problem.data.channels
         for panel, labels in problem.by_panel(point["labels"]):
-            inside = inside_region(labels, problem.spec.neighbours)
-            for c in range(len(mixing))[panel.groups]:
-                for j, plane in enumerate(sources[:, c]):
-                    # The part of the plane that its steps add up to.
-                    part = np.zeros_like(plane)
-                    part[1:, 1:] = (plane[1:, 1:] - neighbour_mean(plane)) * inside[j, 1:, 1:]
-                    follow_neighbours(part, inside[j])
-                    seen = part * problem.data.seen if problem.data.missing.size else part
-                    pull = weighted[c, j] @ _dots(problem.data.planes[:, c], seen)
-                    pull -= coupling[c, j] @ _dots(sources[:, c], seen)
-                    weight = coupling[c, j, j] * _dots(part[None], seen)[0]
-                    factor = self._draw_factor(pull, weight, prior.alpha, scale[j, c])
-                    plane += (factor - 1) * part
-                    variance[j, c] *= factor**2
+            posterior.take_labels(labels)
+            for c in range(channels)[panel.groups]:
+                posterior.take_channel(c, matrices, self.reference)
+                posterior.move_to(sources[:, c], variance[:, c])
+                size = self.step_size * rng.uniform(0.8, 1.2)
+                leaps = min(math.ceil(rng.uniform(*_DURATIONS) / size), _MOST_LEAPS)
+                with np.errstate(all="ignore"):
+                    chance = acceptance(posterior.propose(rng, size, leaps))
+                self.acceptance += chance / channels
+                if rng.random() < chance:
+                    sources[:, c] = posterior.sources
+                    variance[:, c] = posterior.reference * np.exp(posterior.change)
+                elif not chance:  # it may have left infinities in the cells between the pixels
+                    posterior.clear()
+        if self.tune:
+            self.tuned += 1
+            gain = self.tuned**-0.5
+            self.step_size *= math.exp(gain * (self.acceptance - _TARGET_ACCEPTANCE))
+            self.step_size = min(max(self.step_size, 0.01), 1.0)
+            self.reference = self.reference * (variance / self.reference) ** gain
         return {"sources": sources, "smooth_var": variance}
 
-    def _draw_factor(self, pull: float, weight: float, shape: float, scale: float) -> float:
-        def logp(log_factor: float) -> float:
-            change = math.expm1(log_factor)
-            prior = -2 * shape * log_factor - scale * math.exp(-2 * log_factor)
-            return change * (pull - weight * change / 2) + prior
-
-        # The width must not depend on where along the scaling the chain is.
-        return math.exp(slice_draw(self.rng, logp, 0.0, 0.2))
-
-
-def _dots(planes: np.ndarray, plane: np.ndarray) -> np.ndarray:
-    """Row sums in float32 and the rest in float64, in an order that no thread count changes."""
-    return np.einsum("iyx,yx->iy", planes, plane).sum(1, dtype=float)
+    def stats(self) -> dict[str, Any]:
+        return {"step_scale_acceptance": self.acceptance}

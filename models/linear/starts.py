@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import linear_sum_assignment
 
 from unbleed.errors import UnbleedWarning
 from unbleed.models.family import Point
+from unbleed.models.linear.anchors import better_anchors, choose_anchors
 from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Matrices, Problem, Sizes, require_enough_mixtures
@@ -22,6 +22,8 @@ from unbleed.models.linear.spec import ModelSpec
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
 _OUTLIERS = 0.002  # at either end
 _LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
+
+type Start = tuple[Problem, dict[str, np.ndarray]]
 
 
 class Guess(NamedTuple):
@@ -93,8 +95,7 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
 
     loadings = axes * np.sqrt(power) @ rotation.T
     rows = np.arange(data.count) if spec.anchors is None else np.array(spec.anchors)
-    chosen, order = linear_sum_assignment(-np.log(np.abs(loadings[rows]) + 1e-9))
-    anchors = rows[chosen]
+    anchors, order = choose_anchors(loadings, rows)
     mixing = (loadings * scale)[:, order]
     weights = mixing[anchors, np.arange(sources)]
     weights = np.where(weights == 0, 1, weights)
@@ -110,13 +111,39 @@ def _commonest_first(labels: np.ndarray) -> np.ndarray:
     return np.where(labels == paper, 0, labels + (labels < paper))
 
 
-def pose(given: Mixtures, spec: ModelSpec) -> tuple[Problem, dict[str, np.ndarray]]:
+def pose(given: Mixtures, spec: ModelSpec) -> Start:
     """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
     white = white_of(given)
     data = scale_for(spec, white).of(given)
-    guess = rough_guess(data, spec)
+    return _posed(given, data, spec, rough_guess(data, spec), white)
+
+
+def _posed(given: Mixtures, data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Start:
     problem = Problem(given, spec.replace(anchors=guess.anchors), _sizes(data, spec, guess, white))
     return problem, rough_point(problem, guess)
+
+
+def reanchored(problem: Problem, point: Point, labels: np.ndarray) -> Start | None:
+    """Posed again from a fit, if that has left a source which hardly shows in its anchor."""
+    data, spec, groups = problem.data, problem.spec, problem.groups
+    assert spec.anchors is not None
+    planes = np.zeros((groups.data.size, groups.sources.size))
+    fitted = problem.matrices(point)
+    planes[groups.data[..., None], groups.sources[:, None]] = fitted.mixing
+    mixing = planes.reshape(data.count, data.channels, spec.sources, -1).sum(3).mean(1)
+    anchors = better_anchors(mixing / data.sd.mean(1, keepdims=True), spec.anchors)
+    if anchors is None:
+        return None
+    weights = mixing[anchors, range(spec.sources)]
+    guess = guess_for(problem, labels)._replace(anchors=anchors, mixing=mixing / weights)
+    posed, rough = _posed(problem.given, data, spec, guess, problem.sizes.white)
+    gain = weights.repeat(data.channels)[groups.sources][..., None]
+    rescaled = fitted._replace(
+        mixing=fitted.mixing / gain.mT,
+        mean=fitted.mean * gain,
+        covariance=fitted.covariance * (gain * gain.mT)[..., None],
+    )
+    return posed, inside_support(posed, rough | posed.point(rescaled))
 
 
 def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Sizes:

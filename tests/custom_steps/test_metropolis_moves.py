@@ -23,6 +23,8 @@ def coarse_trajectories(monkeypatch):
     """Tuned ones are so accurate that it would hardly matter whether they are checked."""
     monkeypatch.setattr(collapsed, "_FIRST_STEP_SIZE", 1.0)
     monkeypatch.setattr(collapsed.CollapsedStep, "_adapt", lambda *given: None)
+    monkeypatch.setattr(step_scale, "_FIRST_STEP_SIZE", 1.0)
+    monkeypatch.setattr(step_scale, "_TARGET_ACCEPTANCE", 0.0)
 
 
 def scores_of(variant, names):
@@ -44,8 +46,8 @@ def no_hastings(monkeypatch):
     monkeypatch.setattr(shift, "hastings_correction", lambda *given: 0.0)
 
 
-def always_accept(monkeypatch):
-    monkeypatch.setattr(collapsed, "acceptance", lambda ratio: float(math.isfinite(ratio)))
+def always_accept(module):
+    return lambda patch: patch.setattr(module, "acceptance", lambda r: float(math.isfinite(r)))
 
 
 def no_bounds(monkeypatch):
@@ -63,10 +65,10 @@ def tilted_slices(module, slope):
 
 MOVES = {
     "level shift": ("smooth", ["level_shift"], no_hastings),
-    "collapsed": ("base", ["collapsed", "sources"], always_accept),
+    "collapsed": ("base", ["collapsed", "sources"], always_accept(collapsed)),
     "bounded mixing": ("base", ["mixing"], no_bounds),
     "positive mixing": ("positive", ["positive_mixing"], tilted_slices(mixing, 20)),
-    "step scale": ("smooth", ["step_scale"], tilted_slices(step_scale, 2)),
+    "step scale": ("smooth", ["step_scale"], always_accept(step_scale)),
     "beta": ("uneven", ["beta"], tilted_slices(beta, 4)),
 }
 

@@ -12,8 +12,10 @@ from fits import TRUTH, converged_fit, quiet_fit
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
+from unbleed.analysis.diagnostics import Verdict
 from unbleed.custom_steps.linear.family import LinearFamily
-from unbleed.inference import chains, record
+from unbleed.inference import chains, gibbs, record
+from unbleed.inference.settings import Running, checked_settings
 from unbleed.models import simulate
 from unbleed.models.linear import starts
 from unbleed.models.linear.mixtures import Mixtures
@@ -128,6 +130,27 @@ def test_sampling_until_converged_respects_the_cap():
         capped = unbleed.separate(TRUTH.x, draws=20, max_draws=50)
     assert capped.trace.posterior.sizes["draw"] == 50
     assert capped.extend(max_draws=5000).trace.posterior.sizes["draw"] < 5000
+
+
+@pytest.mark.parametrize(
+    ("drawn", "asked", "options", "more"),
+    [
+        (400, None, {}, 400),
+        (800, None, {}, 0),  # the chains are far apart
+        (800, 400, {}, 400),
+        (800, 3000, {}, 800),
+        (800, 9000, {}, 0),
+        (2800, 800, {}, 400),
+        (800, 400, {"max_draws": 800}, 0),
+        (800, 400, {"draws": 800}, 0),
+    ],
+)
+def test_a_default_run_goes_on_while_convergence_is_in_reach(drawn, asked, options, more):
+    running = Running.checked(options.get("max_draws"), 1, 1, False)
+    _, running = checked_settings(running, seed=0, chains=4, draws=options.get("draws"), tune=None)
+    verdict = Verdict("not converged", "", more_draws=asked)
+    assert gibbs._further_draws(verdict, drawn, running) == more
+    assert gibbs._further_draws(Verdict("converged", ""), drawn, running) == 0
 
 
 def test_classes_are_put_in_order_whatever_the_start(monkeypatch):

@@ -10,7 +10,10 @@ from unbleed import ModelSpec
 from unbleed.analysis import baselines, metrics
 from unbleed.models import simulate
 from unbleed.models.lattice import inside_region
+from unbleed.models.linear import starts
+from unbleed.models.linear.anchors import choose_anchors
 from unbleed.models.linear.forward import class_moments
+from unbleed.separation.inputs import gather
 
 # Of a standard deviation over what it should be: five Monte Carlo errors at an ESS of 140.
 WIDEST = 1.3
@@ -32,7 +35,7 @@ def test_parameters_are_recovered(name):
     spec = ModelSpec(**SPECS[name])
     bands = {"mixtures": 16, "channels": 1, "crosstalk": (0.05, 0.8)} if "bands" in name else {}
     truth = simulate(spec, shape=(90, 100), **bands)
-    result = quiet_fit(truth.x, spec, draws=400 if name == "smooth" else 150, tune=100)
+    result = quiet_fit(truth.x, spec, draws=250 if name == "smooth" else 150, tune=100)
     assert (result.labels != truth.labels).mean() < 0.002
     found = {k: v.values.reshape(-1, *v.shape[2:]) for k, v in result.trace.posterior.items()}
     for parameter, value in truth.parameters.items():
@@ -138,6 +141,44 @@ def test_anchors_are_found_among_many_bands():
     result = unbleed.separate(truth.x[::-1], ModelSpec(sources=3), engine="mean-field")
     assert result.spec.anchors == (5, 6, 7)
     assert (result.labels != truth.labels[::-1]).mean() < 0.002
+
+
+def test_bands_that_are_alike_are_not_both_anchors():
+    loadings = np.array([[0.9, 0.1], [0.7, 0.7], [0.69, 0.71], [0.5, 0.1]])
+    assert set(choose_anchors(loadings, np.arange(1, 4))[0]) == {2, 3}
+
+
+@pytest.mark.parametrize("preset", [ModelSpec, ModelSpec.real_paper])
+@pytest.mark.parametrize("engine", ["mean-field", "gibbs"])
+def test_an_anchor_in_which_the_source_hardly_shows_is_replaced(preset, engine, monkeypatch):
+    truth = simulate(shape=(60, 70), channels=1, crosstalk=(0.03, 0.06))
+    monkeypatch.setattr(starts, "choose_anchors", _third_mixture_for_the_second_source)
+    x = np.append(truth.x, truth.x[:1] + np.random.default_rng(0).normal(0, 0.03, (60, 70, 1)), 0)
+    result = quiet_fit(x, preset(), engine=engine, draws=20, tune=10)
+    assert result.spec.anchors[1] == 1
+    assert (result.labels != truth.labels).mean() < 0.01
+
+
+def _third_mixture_for_the_second_source(loadings, rows):
+    return np.array([0, 2]), np.abs(loadings[:2]).argmax(1)
+
+
+@pytest.mark.parametrize(
+    ("fields", "setting"),
+    [
+        ({"channel_mixing": "cross"}, {"snr": 25, "spread": 0.08}),
+        ({"source_prior": "smooth"}, {"snr": 10, "spread": 0.08, "shape": (60, 80), "channels": 1}),
+    ],
+)
+@pytest.mark.slow
+def test_the_slowest_variants_converge_with_defaults(fields, setting):
+    spec = ModelSpec(**fields)
+    assert unbleed.separate(simulate(spec, **setting).x, spec).verdict.converged
+
+
+def test_a_crop_of_real_bands_converges(shared_data):
+    bands = np.moveaxis(gather(sorted(shared_data.glob("multispectral/F*"))).planes, 1, 3)
+    assert unbleed.separate(bands[:, 398:478, 464:564]).verdict.converged
 
 
 def test_real_leaf(shared_data):

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from unbleed.analysis.diagnostics import diagnose
+from unbleed.analysis.diagnostics import Verdict, diagnose
 from unbleed.compiled import use_threads
 from unbleed.inference.assembly import gibbs_tree
 from unbleed.inference.chains import Goal, Sampler, default_processes, run_chains, sweeps_due
@@ -43,12 +43,23 @@ def _run(family: Family, run: Run, settings: Mapping[str, Any], running: Running
     while True:
         processes = running.processes or default_processes(values, sweeps_due(goal, run.chains))
         finished = run_chains(sampler, goal, run.chains, run.means, processes, running.progress)
-        if not finished or goal.draws >= cap:
+        if not finished or goal.draws >= max(cap, running.reach):
             break
-        if diagnose(xr.DataTree.from_dict(trace_groups(family, run))).converged:
+        verdict = diagnose(xr.DataTree.from_dict(trace_groups(family, run)))
+        if not (more := _further_draws(verdict, goal.draws, running)):
             break
-        goal = goal._replace(draws=min(2 * goal.draws, cap))
+        goal = goal._replace(draws=goal.draws + more)
     del sampler
     if not any(chain.drawn for chain in run.chains):
         raise KeyboardInterrupt  # still tuning: there is nothing to keep
     return gibbs_tree(family, run, {**settings, "draws": goal.draws}, not finished)
+
+
+def _further_draws(verdict: Verdict, drawn: int, running: Running) -> int:
+    if verdict.converged:
+        return 0
+    if drawn < (running.max_draws or 0):
+        return min(drawn, (running.max_draws or 0) - drawn)
+    # The estimate rests on the worst of many noisy figures, so it tends to be high.
+    in_reach = verdict.more_draws and drawn + verdict.more_draws / 2 <= running.reach
+    return min(verdict.more_draws or 0, drawn, running.reach - drawn) if in_reach else 0

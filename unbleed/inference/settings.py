@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 from unbleed.options import optional_count, whole_number
 
 _DRAWS = 400  # with fewer, R-hat passes 1.01 by chance even on independent draws
+_DRAWS_IN_REACH = 8 * _DRAWS
 
 
 class Running(NamedTuple):
@@ -15,6 +16,7 @@ class Running(NamedTuple):
     processes: int | None
     threads: int | None
     progress: bool
+    reach: int = 0  # it may pass `max_draws` if convergence is expected within so many draws
 
     @classmethod
     def checked(cls, max_draws: Any, processes: Any, threads: Any, progress: Any) -> Self:
@@ -25,12 +27,14 @@ class Running(NamedTuple):
 def checked_settings(
     running: Running, *, seed: Any, chains: Any, draws: Any, tune: Any
 ) -> tuple[dict[str, Any], Running]:
-    """Without `draws`, the default number, and as many again if those have not converged.
+    """Without `draws`, the default number, and more if those have not converged.
 
     `tune` may be None, for the family's default.
     """
     if draws is None:
-        draws, running = _DRAWS, running._replace(max_draws=running.max_draws or 2 * _DRAWS)
+        draws = _DRAWS
+        if not running.max_draws:
+            running = running._replace(max_draws=2 * _DRAWS, reach=_DRAWS_IN_REACH)
     draws = whole_number("draws", draws, 1)
     settings = {
         "seed": secrets.randbits(32) if seed is None else whole_number("seed", seed, 0),

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import xarray as xr
-
 from unbleed.compiled import use_threads
 from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
 from unbleed.errors import InputError
 from unbleed.inference.assembly import mean_field_tree
 from unbleed.inference.progress import progress_bar
@@ -14,11 +14,14 @@ from unbleed.inference.result import Result
 from unbleed.inference.settings import Running, checked_settings
 from unbleed.models.family import Values
 from unbleed.models.initvals import by_chain
+from unbleed.models.lattice import likeliest
 from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
-from unbleed.models.linear.starts import pose
+from unbleed.models.linear.starts import pose, reanchored
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.separation.inputs import gather
+
+_ANCHORINGS = 3
 
 
 def separate(
@@ -54,7 +57,8 @@ def separate(
         Exact draws, or a fast, deterministic approximation.
     chains, draws, tune : int
         Each chain keeps `draws` sweeps after discarding `tune`. By default it keeps 400, and as
-        many again if those have not converged.
+        many again if those have not converged. It then goes on, to 3200 at most, while the verdict
+        expects that to be enough.
     max_draws : int, optional
         Go on until the verdict is "converged", up to this many draws in each chain.
     seed : int or None
@@ -97,24 +101,38 @@ def separate(
     settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=tune)
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
-    family = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed))
+    family, trial = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
+    if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
+        most = STARTING_ITERATIONS if engine == "gibbs" else iterations
+        family, trial = _well_anchored(family, most, running)
     if engine == "gibbs":
         from unbleed.inference.gibbs import sample_new
 
+        del trial
         tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
     else:
-        tree = _by_mean_field(family, starts[0], iterations, running)
+        fit = trial or _fitted(family, starts[0], iterations, running)
+        with use_threads(running.threads):
+            fields = fit.fields()
+        outcome = fit.bounds, fit.converged, {"iterations": iterations}
+        tree = mean_field_tree(family, fit.problem.traced(fit.point), *fields, *outcome)
     return Result.announced(tree, family)
 
 
-def _by_mean_field(
-    family: LinearFamily, start: Values, iterations: int, running: Running
-) -> xr.DataTree:
+def _fitted(family: LinearFamily, start: Values, iterations: int, running: Running) -> MeanField:
     with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
         fit = family.mean_field(start)
         fit.run(iterations, lambda: show(len(fit.bounds)))
-        fields, probability = fit.fields()
-    estimate, settings = fit.problem.traced(fit.point), {"iterations": iterations}
-    return mean_field_tree(
-        family, estimate, fields, probability, fit.bounds, fit.converged, settings
-    )
+    return fit
+
+
+def _well_anchored(
+    family: LinearFamily, iterations: int, running: Running
+) -> tuple[LinearFamily, MeanField | None]:
+    """Only a fit tells where each source shows. It comes back too, once its anchors are good."""
+    for _ in range(_ANCHORINGS):
+        fit = _fitted(family, {}, iterations, running)
+        if not (posed := reanchored(fit.problem, fit.point, likeliest(fit.probability()))):
+            return LinearFamily(fit.problem, fit.point, family.collapsed), fit
+        family = LinearFamily(*posed, family.collapsed)
+    return family, None

@@ -11,7 +11,7 @@ from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.extended.knots import KnotLaw, as_knots, knot_law
 from unbleed.custom_steps.linear.extended.pixels import StateLaws, as_drawn, odds, states_at, strips
 from unbleed.custom_steps.linear.gaussian import source_conditional
-from unbleed.custom_steps.linear.labels import SWEEPS_WITH_HOLES
+from unbleed.custom_steps.linear.labels import label_sweeps
 from unbleed.custom_steps.linear.sources import missing_sources
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
@@ -58,8 +58,7 @@ class PixelStep(LinearStep):
             return draw_from_scores(
                 self.rng, labels, scores + self.linear.added_scores(point, 0), *law
             )
-        sweeps = SWEEPS_WITH_HOLES if self.problem.data.missing.size else 1
-        return draw_labels(self.rng, labels, scores, *law, sweeps)
+        return draw_labels(self.rng, labels, scores, *law, label_sweeps(self.problem.data))
 
     def _given_labels(self, laws: StateLaws, point: Point, labels: np.ndarray) -> Update:
         problem, rng, spec = self.problem, self.rng, self.problem.spec
