@@ -27,16 +27,22 @@ def checked_masks(truth: Any, shape: tuple[int, ...]) -> np.ndarray:
     return masks.astype(bool).reshape(-1, *shape)
 
 
+def ink_probability(fit: Fit) -> np.ndarray:
+    """(source, y, x). Unless its model says otherwise, ink is every class but the commonest."""
+    if fit._stored_family and (name := fit._stored_family.ink_field):
+        return fit.fields[name].values
+    probability = fit.label_probability.values
+    paper = probability.sum((2, 3)).argmax(1)
+    return 1 - probability[np.arange(len(paper)), paper]
+
+
 def matched_ink(fit: Fit, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     """The probability of ink and the truth, as (mask, pixel), without missing pixels.
 
-    Ink is every class of a source but its commonest. Each mask gets the source that suits it
-    best; one that is left over counts as found nowhere.
+    Each mask gets the source that suits it best; one that is left over counts as found nowhere.
     """
-    probability, seen = fit.label_probability.values, seen_in(data_planes(fit, "scoring labels"))
-    masks = checked_masks(truth, seen.shape)[:, seen]
-    paper = probability.sum((2, 3)).argmax(1)
-    ink = 1 - probability[np.arange(len(paper)), paper][:, seen]
+    seen = seen_in(data_planes(fit, "scoring labels"))
+    masks, ink = checked_masks(truth, seen.shape)[:, seen], ink_probability(fit)[:, seen]
     scores = [[f_measure(each > 0.5, mask) for each in ink] for mask in masks]
     found, (chosen, sources) = np.zeros(masks.shape), linear_sum_assignment(scores, maximize=True)
     found[chosen] = ink[sources]

@@ -79,6 +79,7 @@ class Family(Sampled):
     coords: Mapping[str, Any] = MappingProxyType({})  # of dims that don't count from 0
     approximations: Sequence[str] = ()
     cautions: Sequence[str] = ()  # doubts that no diagnostic would raise
+    ink_field: str | None = None  # if it says itself how likely each pixel is to be ink
 
     @property
     @abstractmethod

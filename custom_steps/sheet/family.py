@@ -39,7 +39,7 @@ class SheetFamily(Family):
 
     name = FAMILY
     classes, neighbours = (len(CLASSES),) * 2, (4, 4)
-    approximations = _NOTES
+    approximations, ink_field = _NOTES, "ink"
 
     def __init__(self, region: Region, start: Point) -> None:
         self.region, self.start, self.spec, self.laws = region, start, region.spec, Laws(region)

@@ -12,8 +12,10 @@ import xarray as xr
 
 import unbleed
 from unbleed import InputError, UnbleedWarning, analysis
+from unbleed.analysis.labelling import label_scores
 from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.models.sheet import SheetSpec
+from unbleed.models.sheet.tuning import SOAKED
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 REGION = (150, 120, 48, 40)
@@ -68,6 +70,11 @@ def test_a_stored_fit_opens_and_goes_on():
 
 
 @pytest.mark.slow
+def test_soaked_paper_is_not_scored_as_ink(leaf):
+    scores = label_scores(leaf.fit, leaf.fit.fields.ink > 0.5)
+    assert scores["f_measure"] == 100 and (leaf.fit.labels == SOAKED).any()
+
+
 def test_specs_are_compared(sheet, leaf):
     sharp = sampled(sheet, 30, spec=SheetSpec(blurred_ghost=False)).fit
     table = unbleed.compare({"sharp": sharp, "blurred": leaf.fit})
