@@ -2,17 +2,32 @@
 PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12,$(shell \
 	$(name) -c 'import sys; sys.version_info >= (3, 12) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
+FLOORS := .venv/floors
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint install clean
+.PHONY: demo test test-all test-floors fuzz lint install clean
 
 demo: install
 	$(BIN)/unbleed demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+	$(BIN)/$(PYTEST) -m 'not slow'
 
 test-all: .venv/dev-installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+# With the oldest version that pyproject.toml allows of each dependency. TESTS picks some of them.
+test-floors: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(FLOORS)
+	$(BIN)/uv pip compile --quiet --python $(FLOORS) --resolution lowest-direct \
+		--extra baselines --extra cluster pyproject.toml -o $(FLOORS)/floors.txt
+	$(BIN)/uv pip install --quiet --python $(FLOORS) -c $(FLOORS)/floors.txt --editable '.[dev]'
+	NUMBA_CACHE_DIR=$(CURDIR)/$(FLOORS)/kernels $(FLOORS)/bin/$(PYTEST) -m 'not slow' $(TESTS)
+
+fuzz: install
+	$(BIN)/python -m pip install --quiet --editable '.[fuzz]'
+	for kind in png pnm jp2 jpeg exif; do $(BIN)/python fuzz/headers.py $$kind || exit; done
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

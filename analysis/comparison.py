@@ -13,7 +13,7 @@ from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import even_chains
 from unbleed.analysis.fit import Fit, data_planes, require_draws
 from unbleed.analysis.labelling import label_scores
-from unbleed.errors import InputError, UnbleedWarning
+from unbleed.errors import InputError, UnbleedWarning, ignoring
 from unbleed.options import one_of
 
 SCORES = ("loo", "blocks")
@@ -34,8 +34,7 @@ def loo(fit: Fit) -> Any:
     # From the likelihood itself: ArviZ would average over the posterior and its fixed entries.
     some = values[..., :: max(values.shape[2] // _PIXELS_FOR_EFFICIENCY, 1)]
     efficiency = array_stats.ess(some, chain_axis=0, draw_axis=1, method="mean", relative=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter")  # it is in the result
+    with ignoring("Estimated shape parameter"):  # it is in the result
         tree = xr.DataTree.from_dict({"log_likelihood": likelihood})
         return az.loo(tree, pointwise=True, reff=min(float(np.nanmean(efficiency)), 1.0))
 

@@ -1,7 +1,6 @@
 """Has the sampler converged? The figures, and one verdict that says what to do next."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal
@@ -12,6 +11,7 @@ import xarray as xr
 
 from unbleed.analysis.draws import CLASS_DIM, Entries, entries, even_chains
 from unbleed.analysis.fit import Fit, require_draws
+from unbleed.errors import ignoring
 from unbleed.models.family import SAMPLE_DIMS
 
 # The largest R-hat and the least ESS. Field summaries are often nearly constant counts, on which
@@ -106,8 +106,7 @@ def _arviz_figures(packed: bytes, shape: tuple[int, ...]) -> np.ndarray:
     from arviz_stats.base import array_stats
 
     values = np.frombuffer(packed).reshape(shape).copy()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with ignoring(category=RuntimeWarning), np.errstate(all="ignore"):
         r_hat = array_stats.rhat(values) if shape[1] > 1 else np.full(shape[0], np.nan)
         tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
         return np.column_stack((r_hat, array_stats.ess(values), tail, array_stats.mcse(values)))

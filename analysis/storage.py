@@ -34,8 +34,10 @@ def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
         }
         for node in tree.children.values()
     }
+    # In memory first: HDF5 crashes the process if the disk fills under it.
+    content = bytes(tree.to_netcdf(None, engine="h5netcdf", encoding=encoding))
     with atomic_write(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        temporary.write_bytes(content)
     return path
 
 
@@ -44,7 +46,7 @@ def read_fit(path: Path) -> xr.DataTree:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
+        with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as opened:
             tree = opened.load()
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: not a netCDF file, or a damaged one") from error

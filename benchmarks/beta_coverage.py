@@ -9,7 +9,7 @@ import pandas as pd
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.swendsen_wang import cluster_sweeps
 
-BETAS, FIELDS, SETTLING = (0.4, 0.7, 0.85, 0.9, 1.0, 1.3), {100: 400, 600: 40}, 100
+BETAS, FIELDS, SETTLING = (0.4, 0.7, 0.85, 0.9, 1.0, 1.3), {100: 400, 600: 200}, 100
 
 
 def ranks(side: int, beta: float) -> np.ndarray:

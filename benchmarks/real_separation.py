@@ -24,6 +24,8 @@ from unbleed.analysis.metrics import f_measure
 from unbleed.separation.inputs import gather
 
 CROP = np.s_[:, 200:440, 700:1000]
+SPECS = {"default": ModelSpec(), "real paper": ModelSpec.real_paper()}
+FOR_BANDS = {"for bands": ModelSpec.real_paper(density=False, edges=None, background=64)}
 
 
 def read(folder: Path, images: str, masks: str) -> tuple[np.ndarray, np.ndarray]:
@@ -52,13 +54,10 @@ def best_threshold(components: np.ndarray, truth: np.ndarray) -> float:
 def whole(data: Path) -> None:
     rows = {}
     for name, x, masks in cases(data):
-        sources = min(len(x), 3)
-        for preset in (ModelSpec, ModelSpec.real_paper):
-            started = time.perf_counter()
-            fit = unbleed.separate(x, preset(sources=sources), engine="mean-field")
-            seconds = {"seconds": time.perf_counter() - started}
-            rows[name, preset.__name__] = label_scores(fit, masks) | seconds
-        components = fast_ica(x, sources)
+        for title, spec in (SPECS | (FOR_BANDS if name == "bands" else {})).items():
+            fit = unbleed.separate(x, spec, engine="mean-field")
+            rows[name, title] = label_scores(fit, masks)
+        components = fast_ica(x, min(len(x), 3))
         found = np.mean([best_threshold(components, mask) for mask in masks])
         rows[name, "FastICA, then Otsu"] = {"f_measure": found}
     print(pd.DataFrame(rows).T.round(4).to_string())
@@ -66,9 +65,7 @@ def whole(data: Path) -> None:
 
 def crop(data: Path) -> None:
     x, masks = (each[CROP] for each in read(data / "registered" / "fraktur", "mixture_*", "ink_*"))
-    specs = {
-        "real paper": ModelSpec.real_paper(),
-        "default": ModelSpec(),
+    specs = SPECS | {
         "free variances": ModelSpec(class_variance="free"),
         "smooth": ModelSpec(source_prior="smooth"),
     }

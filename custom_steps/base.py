@@ -1,7 +1,6 @@
 """What all our step methods share."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from unbleed.errors import InputError, UnbleedWarning
+from unbleed.errors import InputError, warn
 from unbleed.models.family import Point
 from unbleed.models.graph import require_own_variables, same_arrays, shared_values, terms_of
 
@@ -44,7 +43,7 @@ class ModelStep(BlockedStep):
         """Warn of doubts about this step that no diagnostic would raise, and keep them."""
         self.cautions = messages
         for message in messages:
-            warnings.warn(message, UnbleedWarning, stacklevel=3)
+            warn(message, stacklevel=3)
 
     def reset(self) -> None:
         """Forget all that was learnt in a chain: one instance runs them one after another."""

@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from unbleed.machine import usable_cores
+
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -40,14 +42,7 @@ def inline(function: Callable[..., Any]) -> Any:
 def thread_count() -> int:
     """Threads for one kernel: `use_threads`, else `UNBLEED_THREADS`, else every usable core."""
     setting = os.environ.get("UNBLEED_THREADS", "")
-    return _threads.get() or (int(setting) if setting.isdecimal() else 0) or _usable_cores()
-
-
-@cache
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return _threads.get() or (int(setting) if setting.isdecimal() else 0) or usable_cores()
 
 
 @contextmanager

@@ -6,7 +6,8 @@ import math
 import os
 import platform
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -20,9 +21,8 @@ __all__ = ["atomic_write", "guard_outputs", "write_result", "write_text"]
 
 type AnyPath = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "numba", "pymc", "pytensor", "arviz", "opencv-python-headless")
-_UNFINISHED = re.compile(r"\..*\.[0-9a-f]{8}\.unbleed-part", re.DOTALL)
+_UNFINISHED = re.compile(r"\..*\.([0-9a-f]{8})\.unbleed-part", re.DOTALL)
 
 
 def guard_outputs(
@@ -35,9 +35,9 @@ def guard_outputs(
     created: `atomic_write` makes the folders.
     """
     targets = [Path(output) for output in outputs]
-    protected = {_identity(Path(source)) for source in inputs if source is not None} - {None}
+    protected = {identity(Path(source)) for source in inputs if source is not None} - {None}
     for target in targets:
-        if _identity(target) in protected:
+        if identity(target) in protected:
             raise InputError(one_line(f"{target}: this is an input; choose another output folder"))
         if target.is_dir():
             raise InputError(one_line(f"{target}: a folder is in the way of this result"))
@@ -48,7 +48,7 @@ def guard_outputs(
         raise InputError(one_line(f"{existing}: already exists; use --force to replace it"))
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def identity(path: Path) -> tuple[int, int] | None:
     try:
         # realpath first: "new/../front.png" names a file although "new" is not there yet.
         status = Path(os.path.realpath(path)).stat()
@@ -77,7 +77,7 @@ def atomic_write(path: AnyPath) -> Iterator[Path]:
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.unbleed-part")
+    temporary = unfinished_path(path)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -87,17 +87,30 @@ def atomic_write(path: AnyPath) -> Iterator[Path]:
         if error.filename not in (None, str(temporary)):
             raise
         # Name the file the user asked for; a full disk's error names none.
-        raise OSError(error.errno or errno.EIO, error.strerror or str(error), str(path)) from error
+        asked = Path(*(part for part in path.parts if not _UNFINISHED.fullmatch(part)))
+        raise OSError(error.errno or errno.EIO, error.strerror or str(error), str(asked)) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
 
 
-def remove_unfinished(folder: Path) -> None:
-    """Delete the temporary files that a killed run left in `folder`."""
-    for file in folder.glob(".*"):
-        if _UNFINISHED.fullmatch(file.name):
-            file.unlink(missing_ok=True)
+def unfinished_path(path: Path) -> Path:
+    """A hidden name beside `path`, which ends with this process's number."""
+    return path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.{os.getpid():08x}.unbleed-part")
+
+
+def remove_unfinished(folder: Path, only_abandoned: bool = False) -> None:
+    """Delete the temporary files and folders that a killed run left in `folder`."""
+    import psutil
+
+    for path in folder.glob(".*"):
+        found = _UNFINISHED.fullmatch(path.name)
+        if not found or (only_abandoned and psutil.pid_exists(int(found[1], 16) % 2**31)):
+            continue
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def write_text(path: AnyPath, text: str) -> Path:
@@ -109,27 +122,14 @@ def write_text(path: AnyPath, text: str) -> Path:
 
 
 def write_result(path: AnyPath, content: Mapping[str, Any]) -> Path:
-    """Write `content` as strict JSON, adding `format_version` and the libraries' `versions`.
+    """Write `content` as strict JSON, with the libraries' `versions`.
 
     Arrays, numpy scalars, paths and dataclasses are converted; NaN and infinity become null.
+    The `format_version` is 1 unless `content` states it.
     """
-    whole = {"format_version": FORMAT_VERSION, **content, "versions": _versions()}
+    whole = {"format_version": 1, **content, "versions": _versions()}
     text = json.dumps(_plain(whole), indent=2, ensure_ascii=False, allow_nan=False)
     return write_text(path, text + "\n")
-
-
-def write_outputs(
-    folder: Path, jobs: Sequence[Callable[[], Any]], summary: Mapping[str, Any]
-) -> None:
-    """Run the `jobs` that write a command's files into `folder`, and then write its result.json.
-
-    The old result.json goes first, so the folder of a run that was cut short can't pass for whole.
-    """
-    from unbleed.compiled import in_threads
-
-    (folder / "result.json").unlink(missing_ok=True)
-    in_threads(lambda job: job(), jobs)
-    write_result(folder / "result.json", summary)
 
 
 def _plain(value: Any) -> Any:

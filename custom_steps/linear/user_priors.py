@@ -1,7 +1,6 @@
 """The part of a model's graph that gives some of the linear model's parameters, compiled."""
 
 import math
-import warnings
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -18,6 +17,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from unbleed.custom_steps.kernels.joint import written_by
+from unbleed.errors import ignoring
 from unbleed.models.distributions import InverseWishartRV
 from unbleed.models.family import Point
 from unbleed.models.generic.label_stack import is_potts
@@ -173,6 +173,5 @@ def _callback(inputs: Variable, output: Variable) -> Any:
         for entry in range(found.size):
             result[entry] = found[entry]
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
+    with ignoring(category=numba.NumbaWarning):
         return numba.cfunc(_SIGNATURE, error_model="numpy")(write)

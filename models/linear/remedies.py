@@ -9,8 +9,8 @@ _REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
     "variance": (("class_variance", "free"),),
     "skewness": (("edges", 0.04), ("density", True)),
     "kurtosis": (("tails", 4),),
-    "neighbour correlation": (("background", 32), ("source_prior", "smooth")),
-    "distant correlation": (("background", 32),),
+    "neighbour correlation": (("background", 24), ("source_prior", "smooth")),
+    "distant correlation": (("background", 24),),
     "channel correlation": (("correlated_channels", True),),
     "mixture correlation": (("noise", "full"),),
 }

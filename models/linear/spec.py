@@ -10,6 +10,7 @@ from unbleed.errors import InputError
 from unbleed.options import one_of, whole_number
 
 MAX_MIXTURES, MAX_SOURCES, MAX_CLASSES, MAX_JOINT_CLASSES = 16, 4, 16, 256
+_LARGEST = 1e36  # and its inverse the smallest: pixels are single-precision floats
 
 ChannelMixing = Literal["separate", "shared", "cross"]
 ChannelLabels = Literal["shared", "independent"]
@@ -46,7 +47,7 @@ _OPTIONAL_RANGES = {
     "edges": (0, 1, "a chance between 0 and 1"),
 }
 _REAL_PAPER = {
-    "background": 32,
+    "background": 24,
     "density": True,
     "correlated_channels": True,
     "tails": 2.5,
@@ -62,11 +63,18 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def _in_range(name: str, value: Any, least: float = 0.0) -> float:
+    if value and not least <= abs(value) <= _LARGEST:
+        size = "large" if abs(value) > 1 else "small"
+        raise InputError(f"{name} is too {size} to compute with: {value!r}")
+    return float(value)
+
+
 def _positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     if not (_is_number(value) and (value > 0 or (or_zero and value == 0))):
         least = "of 0 or more" if or_zero else "above 0"
         raise InputError(f"{name} must be a number {least}, not {value!r}")
-    return float(value)
+    return _in_range(name, value, 0 if or_zero else 1 / _LARGEST)
 
 
 def _each(value: Any, check: Any) -> Any:
@@ -111,7 +119,7 @@ class Priors:
                 _positive(name, value)
             elif not _is_number(value):
                 raise InputError(f"{name} must be a number, not {value!r}")
-            object.__setattr__(self, name, float(value))
+            object.__setattr__(self, name, _in_range(name, value))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,7 +217,7 @@ class ModelSpec:
             if (value := getattr(self, name)) is not None:
                 if not (_is_number(value) and low < value < high):
                     raise InputError(f"{name} must be {meaning}, or None, not {value!r}")
-                checked[name] = float(value)
+                checked[name] = _in_range(name, value)
         if self.anchors is not None:
             rows = _each(
                 self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)

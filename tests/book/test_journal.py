@@ -1,3 +1,4 @@
+import os
 import shutil
 from pathlib import Path
 
@@ -9,9 +10,10 @@ from unbleed.book.journal import NAME, Journal
 FIXTURE = Path(__file__).with_name("progress_v1")
 
 
-def test_a_run_stored_in_format_1_carries_on(tmp_path):
-    """The fixture is what a user has on disk. A new format gets a new one; this one stays."""
-    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_carries_on(tmp_path, version):
+    """A fixture is what a user has on disk. A new format gets a new one; the old ones stay."""
+    shutil.copytree(FIXTURE.with_name(f"progress_v{version}"), tmp_path, dirs_exist_ok=True)
     steps = []
     book = restore_book(
         tmp_path / "scans", tmp_path / "out", reports=False, progress=lambda *s: steps.append(s)
@@ -19,6 +21,16 @@ def test_a_run_stored_in_format_1_carries_on(tmp_path):
     (leaf,) = book.leaves
     assert (book.reused, steps) == (1, [])
     assert (leaf.status, leaf.back.name, leaf.back.output) == ("no-match", "2.pgm", "pages/2.png")
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_format_1_tells_a_retouched_page_of_the_same_size_by_its_time(tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    for path in (tmp_path / "out").rglob("*.*"):
+        os.utime(path, (1000, 1000 + (path == tmp_path / "out/pages/1.png")))
+    book = restore_book(tmp_path / "scans", tmp_path / "out", workers=0, format="tiff")
+    assert sorted(os.listdir(tmp_path / "out/pages")) == ["1.png", "1.tif", "2.tif"]
+    assert "pages/1.png was changed" in book.leaves[0].warnings[-1]
 
 
 def test_a_torn_last_line_loses_only_itself(tmp_path):
@@ -33,7 +45,7 @@ def test_a_torn_last_line_loses_only_itself(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "cause"), [('{"format_version": 2}', "newer unbleed"), ("\0\0", "is damaged")]
+    ("header", "cause"), [('{"format_version": 3}', "newer unbleed"), ("\0\0", "is damaged")]
 )
 def test_a_record_that_cannot_be_used_is_left_alone(tmp_path, header, cause):
     (tmp_path / NAME).write_text(header)

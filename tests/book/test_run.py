@@ -72,7 +72,7 @@ def test_new_settings_redo_a_leaf_and_void_its_old_record(scans, out, contents, 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(tasks, "write_mask", interrupt)  # after the front's page is written
         run(scans, out, strength=0.5)
-    assert (out / "pages/1.png").read_bytes() != before["1.png"]
+    assert not any((out / name).exists() for name in ("pages/1.png", "pages/2.png", "book.csv"))
     assert run(scans, out).reused == 0
     assert contents(out / "pages") == before
 

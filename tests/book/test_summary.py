@@ -1,7 +1,9 @@
 import csv
+from dataclasses import replace
 
 import pytest
 
+from unbleed import __version__
 from unbleed.book import Book, Leaf, Side
 from unbleed.book.progress import ProgressLines
 from unbleed.book.summary import write_table
@@ -17,7 +19,13 @@ def row_of(folder, leaf):
 def test_a_row(tmp_path):
     front = Side(name="a.tif", stem="a", output="pages/a.tif", ghost_strength=0.0123, blank=False)
     back = Side(name="b.tif", stem="b", output="pages/b.tif", ghost_strength=0.25, blank=True)
-    leaf = Leaf(status="restored", front=front, back=back, confidence=0.9, warnings=("Look here.",))
+    leaf = Leaf(
+        status="restored",
+        front=replace(front, sha256="a1"),
+        back=back,
+        confidence=0.9,
+        warnings=("Look here.",),
+    )
     assert row_of(tmp_path, leaf) == {
         "leaf": "1",
         "front": "a.tif",
@@ -31,6 +39,10 @@ def test_a_row(tmp_path):
         "front_output": "pages/a.tif",
         "back_output": "pages/b.tif",
         "notes": "Look here.",
+        "front_sha256": "a1",
+        "back_sha256": "",
+        "software": f"unbleed {__version__}",
+        "settings": "{}",
     }
 
 

@@ -153,3 +153,16 @@ def test_a_locked_pdf(tmp_path, picture):
     with pikepdf.open(io.BytesIO(encoded(picture, "PDF"))) as pdf:
         pdf.save(tmp_path / "a", encryption=pikepdf.Encryption(user="x", owner="x"))
     assert "needs a password" in refusal(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"P2 1 1 9 \xff1", "not numbers"),
+        (b"P2 1 1 9 " + b"9" * 30, "not numbers"),
+        (b"P2 " + b"9" * 5000 + b" 1 9 1", "header is damaged"),
+    ],
+)
+def test_what_fuzzing_found(tmp_path, content, cause):
+    (tmp_path / "a").write_bytes(content)
+    assert cause in refusal(tmp_path / "a")

@@ -15,7 +15,7 @@ from typing import Any
 from unbleed.errors import InputError
 from unbleed.outputs import one_line, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME = ".unbleed-progress.jsonl"
 
 
@@ -24,13 +24,19 @@ def key_of(*parts: object) -> str:
 
 
 class Journal:
-    """`source` is the book's path, and `stems` are the pages whose results are this book's."""
+    """`source` is the book's path, `stems` name its pages, and `scans` are their digests.
+
+    `version` is that of the file as it was found.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / NAME
         self.source: str | None = None
         self.stems: set[str] = set()
-        self.sections: dict[str, dict[str, Any]] = {"page": {}, "match": {}, "leaf": {}}
+        self.scans: set[str] = set()
+        self.version = FORMAT_VERSION
+        names = ("copy", "page", "match", "leaf", "file")
+        self.sections: dict[str, dict[str, Any]] = {name: {} for name in names}
 
     def load(self) -> None:
         if not self.path.exists():
@@ -41,6 +47,7 @@ class Journal:
             newer = header["format_version"] > FORMAT_VERSION
             if not newer:
                 self.source, self.stems = header["source"], set(header["stems"])
+                self.version, self.scans = header["format_version"], set(header.get("scans", ()))
         except (ValueError, KeyError, TypeError):
             raise self._unusable("is damaged") from None
         if newer:
@@ -49,6 +56,8 @@ class Journal:
             with suppress(ValueError, KeyError, TypeError):  # that piece of work is done again
                 section, key, value = json.loads(line)
                 self.sections[section][key] = value
+        if self.version == 1:
+            self.scans = {survey["digest"] for survey in self.sections["page"].values()}
 
     def _unusable(self, cause: str) -> InputError:
         message = f"{self.path}: the record of progress {cause}; use --force to start again"
@@ -69,6 +78,7 @@ class Journal:
             "format_version": FORMAT_VERSION,
             "source": self.source,
             "stems": sorted(self.stems),
+            "scans": sorted(self.scans),
         }
         entries = [
             [section, key, values[key]]

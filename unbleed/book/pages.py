@@ -1,17 +1,21 @@
 """Which pages a book has, in which order, and what their results are called."""
 
-import hashlib
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from natsort import natsort_keygen, ns
 
+from unbleed.book.copies import find_copies
 from unbleed.errors import InputError
 from unbleed.outputs import one_line
 from unbleed.scans import page_count
 from unbleed.scans.reading import blaming, file_format
+from unbleed.scans.remembered import file_sha256
 
 # A file with such a suffix was meant as a page, so failing to read it is reported.
 _PAGE_SUFFIXES = {
@@ -33,25 +37,36 @@ class Page:
     error: str = ""
 
 
-def find_pages(source: Path) -> tuple[list[Page], list[str]]:
-    """The pages of a folder or a file in natural order, and the names of the files passed over."""
+class Found(NamedTuple):
+    """With the names of the files that were passed over."""
+
+    pages: list[Page]
+    strays: list[str]
+    copies: list[str]
+
+
+def find_pages(source: Path, known_copies: dict[str, str] | None = None) -> Found:
+    """The pages of a folder or a file, in natural order. See `find_copies` for `known_copies`."""
+    digest = cache(file_sha256)
     if not source.is_dir():
-        return _pages_of(source, source.stem), []
+        return Found(_pages_of(source, source.stem, digest), [], [])
     with blaming(source):
         entries = sorted(source.iterdir(), key=_natural_order)
         files = [path for path in entries if not path.name.startswith(".") and not path.is_dir()]
     scans = dict.fromkeys(filter(_is_scan, files))
     if not scans:
         raise InputError(one_line(f"{source}: there are no scans in this folder"))
-    repeats = Counter(_folded(path.stem) for path in scans)
-    pages = []
-    for path in scans:
+    copies = find_copies(list(scans), digest, {} if known_copies is None else known_copies)
+    masters, pages = [path for path in scans if path not in copies], []
+    repeats = Counter(_folded(path.stem) for path in masters)
+    for path in masters:
         stem = path.stem if repeats[_folded(path.stem)] == 1 else f"{path.stem}_{path.suffix[1:]}"
         try:
-            pages += _pages_of(path, stem)
+            pages += _pages_of(path, stem, digest)
         except InputError as error:
             pages.append(Page(path, 0, path.name, stem, error=str(error)))
-    return _with_distinct_stems(pages), [path.name for path in files if path not in scans]
+    strays = [path.name for path in files if path not in scans]
+    return Found(_with_distinct_stems(pages), strays, [p.name for p in scans if p in copies])
 
 
 def _natural_order(path: Path) -> tuple[object, ...]:
@@ -68,12 +83,12 @@ def _is_scan(path: Path) -> bool:
         return False
 
 
-def _pages_of(path: Path, stem: str) -> list[Page]:
+def _pages_of(path: Path, stem: str, digest_of: Callable[[Path], str]) -> list[Page]:
     count = page_count(path)
-    with blaming(path), path.open("rb") as file:
+    with blaming(path):
         if not count:
             raise InputError("it has no pages")
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+        digest = digest_of(path)
     if count == 1:
         return [Page(path, 0, path.name, stem, digest)]
     return [

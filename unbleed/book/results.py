@@ -1,10 +1,12 @@
 """What became of a book, and where its files are."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
+SUMMARIES, KEPT, LOCK = (TABLE, INDEX, PDF), "kept", ".unbleed-lock"
 FOLDERS = ("pages", "ink", "reports", "thumbnails/before", "thumbnails/after")
 
 
@@ -13,6 +15,8 @@ class PageFiles(NamedTuple):
 
     png: str
     tif: str
+    jpg: str
+    jp2: str
     ink: str
     report: str
     before: str
@@ -23,6 +27,8 @@ class PageFiles(NamedTuple):
         return cls(
             f"pages/{stem}.png",
             f"pages/{stem}.tif",
+            f"pages/{stem}.jpg",
+            f"pages/{stem}.jp2",
             f"ink/{stem}.png",
             f"reports/{stem}.html",
             f"thumbnails/before/{stem}.jpg",
@@ -32,13 +38,17 @@ class PageFiles(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Side:
-    """One input page. `output` is its result, relative to the output folder; None if it failed."""
+    """One input page. `output` is its result, relative to the output folder; None if it failed.
+
+    `sha256` is that of the file which the result was made from.
+    """
 
     name: str
     stem: str
     output: str | None = None
     ghost_strength: float | None = None
     blank: bool | None = None
+    sha256: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +81,17 @@ def leaf_from_record(record: dict[str, Any]) -> Leaf:
 
 @dataclass(frozen=True, kw_only=True)
 class Book:
-    """The outcome of `restore_book`. `reused` counts the leaves kept from an earlier run."""
+    """The outcome of `restore_book`. `reused` counts the leaves kept from an earlier run.
+
+    `settings` are those of this run.
+    """
 
     folder: Path
     leaves: tuple[Leaf, ...]
     reused: int = 0
     notes: tuple[str, ...] = ()
     pdf: Path | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def failed(self) -> tuple[Leaf, ...]:

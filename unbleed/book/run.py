@@ -7,20 +7,21 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from unbleed.book.journal import Journal, key_of
+from unbleed.book.finishing import summarised
+from unbleed.book.guard import guard_folder, opened_journal, require_same_book
+from unbleed.book.journal import Journal
+from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Page, find_pages
 from unbleed.book.pairing import ORDERS
-from unbleed.book.results import FOLDERS, INDEX, PDF, TABLE, Book, Leaf, PageFiles
+from unbleed.book.results import FOLDERS, INDEX, LOCK, PDF, SUMMARIES, TABLE, Book, Leaf
 from unbleed.book.stages import Progress, Stages, failed_leaf
-from unbleed.book.summary import write_index, write_table
 from unbleed.book.tasks import Engine, Settings
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import InputError
 from unbleed.options import one_of, whole_number
-from unbleed.outputs import guard_outputs, one_line, remove_unfinished
+from unbleed.outputs import one_line, remove_unfinished, write_text
+from unbleed.scans.forms import Form, Format
 from unbleed.scans.reading import file_format
-
-_LOCK = ".unbleed-lock"
 
 
 def restore_book(
@@ -37,6 +38,8 @@ def restore_book(
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress | None = None,
+    format: Format | None = None,
+    quality: int | None = None,
 ) -> Book:
     """Restore every leaf in a folder of scans, a multi-page TIFF or a PDF.
 
@@ -57,10 +60,12 @@ def restore_book(
     scheduler
         The address of a Dask scheduler, to use instead of local processes.
     force
-        Start again, and replace results that no earlier run of this book made.
+        Start again: remove all earlier results, changed or not, and replace other files in the way.
     progress
         Called with the stage's name, the jobs done and the jobs in all. With it, a first run
         also says on stderr that it is compiling.
+    format, quality
+        Of the pages, as for `write_scan`, and so of the pictures in a restored PDF.
     """
     _check_options(order, engine, strength, seed, workers, scheduler)
     settings = Settings(
@@ -69,35 +74,37 @@ def restore_book(
         seed=int(seed),
         reports=reports,
         cautious=bool(cautious),
+        form=Form(format, quality),
     )
     source, folder = Path(source).absolute(), Path(output).absolute()
-    pages, ignored = find_pages(source)
+    journal = opened_journal(folder, force)
+    known_copies = {} if force else journal.sections["copy"]
+    found = find_pages(source, known_copies)
     is_pdf = source.is_file() and file_format(source) == "PDF"
+    summaries = SUMMARIES if is_pdf else (TABLE, INDEX)
     # Once before anything is created, and again once no other run can change the answer.
-    journal = _guarded_journal(source, folder, pages, is_pdf, force)
+    guard_folder(source, journal, found.pages, summaries, force)
     with closing(_workers(workers, scheduler, [source, journal.path])) as pool, _locked(folder):
-        journal = _guarded_journal(source, folder, pages, is_pdf, force)
-        orphans = journal.stems - {page.stem for page in pages}
-        journal.source = str(source.resolve())
-        journal.stems |= {page.stem for page in pages}
-        journal.save()
+        journal = opened_journal(folder, force)
+        guard_folder(source, journal, found.pages, summaries, force)
+        stages = Stages(_own_files(journal, source, found.pages, force), pool, progress)
+        stages.journal.sections["copy"] = known_copies
         _tidy(folder)
-        stages = Stages(folder, journal, pool, progress)
-        leaves = _leaves(stages, pages, order, settings)
-        pool.close()
-        journal.save()
-        book = Book(
-            folder=folder,
-            leaves=tuple(leaves),
-            reused=stages.reused,
-            notes=tuple(_notes(folder, ignored, orphans, leaves, order)),
-            pdf=folder / PDF if is_pdf else None,
-        )
-        write_table(folder / TABLE, book)
-        write_index(folder / INDEX, book, title=source.resolve().name)
-        if is_pdf:
-            _write_pdf(source, folder, pages, leaves)
-        _tidy(folder)  # after workers that died on the way
+        try:
+            leaves = _leaves(stages, source, found.pages, order, settings)
+            pool.close()
+            book = Book(
+                folder=folder,
+                leaves=tuple(leaves),
+                reused=stages.reused,
+                pdf=folder / PDF if is_pdf else None,
+                settings={"order": order, **settings.stated()},
+            )
+            book = summarised(book, source, found, stages.files)
+            stages.journal.save()
+        finally:
+            pool.close()
+            _tidy(folder)
     return book
 
 
@@ -113,28 +120,16 @@ def _check_options(
         raise InputError("give --workers or --scheduler, not both")
 
 
-def _guarded_journal(
-    source: Path, folder: Path, pages: Sequence[Page], is_pdf: bool, force: bool
-) -> Journal:
-    """Open the record of earlier runs, and refuse to replace anything that they didn't make."""
-    journal, inputs = Journal(folder), {page.path for page in pages}
-    if source.resolve() in [(folder / name).resolve() for name in FOLDERS]:
-        raise InputError(one_line(f"{source}: results would be written among these scans"))
-    if not force:
-        journal.load()
-    moved = journal.source not in (None, str(source.resolve()))
-    seen = journal.sections["page"]
-    if moved and not any(key_of(page.file_digest, page.index) in seen for page in pages):
-        cause = f"it holds the results of {journal.source}; use --force to replace them"
-        raise InputError(one_line(f"{folder}: {cause}"))
-    summaries = [folder / name for name in ((TABLE, INDEX, PDF) if is_pdf else (TABLE, INDEX))]
-    ours, new = (summaries, []) if journal.source else ([], summaries)
-    for page in pages:
-        files = [folder / name for name in PageFiles.of(page.stem)]
-        (ours if page.stem in journal.stems else new).extend(files)
-    guard_outputs([*ours, journal.path, folder / _LOCK], inputs=inputs, force=True)
-    guard_outputs(new, inputs=inputs, force=force)
-    return journal
+def _own_files(journal: Journal, source: Path, pages: Sequence[Page], force: bool) -> OwnFiles:
+    files = OwnFiles(journal.path.parent, journal, force)
+    if journal.version == 1:
+        files.adopt_format_1()
+    if force:
+        files.remove_all(page.path for page in pages)
+        files.journal = Journal(files.folder)
+    files.journal.source = files.journal.source or str(source.resolve())
+    files.journal.save()
+    return files
 
 
 def _workers(count: int | None, scheduler: str | None, shared: list[Path]) -> Workers:
@@ -150,7 +145,7 @@ def _locked(folder: Path) -> Iterator[None]:
     """The system releases this lock when its process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        lock = FileLock(folder / _LOCK).acquire(timeout=0)
+        lock = FileLock(folder / LOCK).acquire(timeout=0)
     except Timeout:
         raise InputError(one_line(f"{folder}: another run is writing to this folder")) from None
     with lock:
@@ -162,8 +157,20 @@ def _tidy(folder: Path) -> None:
         remove_unfinished(folder / name)
 
 
-def _leaves(stages: Stages, pages: list[Page], order: str, settings: Settings) -> list[Leaf]:
+def _leaves(
+    stages: Stages, source: Path, pages: list[Page], order: str, settings: Settings
+) -> list[Leaf]:
+    journal, before = stages.journal, stages.journal.path.read_text()
     errors = stages.read(pages)
+    try:
+        require_same_book(source, stages.files, stages.digests)
+    except InputError:
+        write_text(journal.path, before)
+        raise
+    journal.source = str(source.resolve())
+    journal.stems |= {page.stem for page in pages}
+    journal.scans |= set(stages.digests.values())
+    journal.save()
     readable = [page for page in pages if page not in errors]
     leaves = stages.restore(readable, stages.pair(readable, order), settings)
     # An unreadable scan is listed after the leaf that holds the scan before it.
@@ -174,36 +181,3 @@ def _leaves(stages: Stages, pages: list[Page], order: str, settings: Settings) -
         if page in errors:
             placed.append((place, failed_leaf([page], errors[page])))
     return [leaf for _, leaf in sorted(placed, key=lambda item: item[0])]
-
-
-def _write_pdf(source: Path, folder: Path, pages: list[Page], leaves: list[Leaf]) -> None:
-    from pikepdf import PdfError
-
-    from unbleed.scans.pdf_writing import replace_pages
-
-    numbers = {page.stem: page.index for page in pages}
-    sides = [side for leaf in leaves if leaf.status == "restored" for side in leaf.sides]
-    pictures = {numbers[side.stem]: folder / side.output for side in sides if side.output}
-    try:
-        replace_pages(source, folder / PDF, pictures)
-    except PdfError as error:
-        cause = f"its pages are restored, but it is too damaged to hold them ({error})"
-        raise InputError(one_line(f"{source}: {cause}")) from error
-
-
-def _notes(
-    folder: Path, ignored: list[str], orphans: set[str], leaves: list[Leaf], order: str
-) -> Iterator[str]:
-    if ignored:
-        yield f"Ignored, because they are not scans: {_some(ignored)}."
-    files = [name for stem in sorted(orphans) for name in PageFiles.of(stem)[:2]]
-    if left := [name for name in files if (folder / name).exists()]:
-        yield f"Kept from an earlier run, although their scans are gone: {_some(left)}."
-    if len(leaves) > 2 and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3:
-        other = next(choice for choice in ORDERS if choice != order)
-        yield f"Few scans match. If these pages do show through, try --order {other}."
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return one_line(", ".join(names[:5])) + more

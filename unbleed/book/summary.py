@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import re
 from collections import Counter
@@ -11,10 +12,12 @@ from urllib.parse import quote
 from unbleed.book.results import TABLE, Book, Leaf, PageFiles, Side
 from unbleed.outputs import one_line, write_text
 from unbleed.report.page import write_page
+from unbleed.scans.metadata.carried import SOFTWARE
 
 _COLUMNS = (
     *("leaf", "front", "back", "status", "confidence", "front_ghost_strength"),
     *("back_ghost_strength", "front_blank", "back_blank", "front_output", "back_output", "notes"),
+    *("front_sha256", "back_sha256", "software", "settings"),
 )
 _WORST_FIRST = ("failed", "unpaired", "no-match", "restored")
 
@@ -28,7 +31,8 @@ def tally(book: Book) -> str:
 def write_table(path: Path, book: Book) -> None:
     text = io.StringIO()
     text.write("\ufeff" + ",".join(_COLUMNS) + "\r\n")  # the mark tells Excel that it is UTF-8
-    rows = (_row(number, leaf) for number, leaf in enumerate(book.leaves, 1))
+    made = [SOFTWARE, json.dumps(dict(book.settings))]
+    rows = (_row(number, leaf) + made for number, leaf in enumerate(book.leaves, 1))
     csv.writer(text, quoting=csv.QUOTE_STRINGS).writerows(rows)
     write_text(path, text.getvalue())
 
@@ -44,6 +48,7 @@ def _row(number: int, leaf: Leaf) -> list[object]:
         *({True: "yes", False: "no", None: None}[side.blank] for side in sides),
         *(_as_text(side.output or "") for side in sides),
         _as_text(" ".join(leaf.warnings)),
+        *(side.sha256 for side in sides),
     ]
 
 

@@ -3,9 +3,8 @@
 import hashlib
 import math
 import sys
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,10 +12,14 @@ import numpy as np
 
 from unbleed.book.pages import Page
 from unbleed.book.results import Leaf, PageFiles, Side
-from unbleed.errors import UnbleedWarning
+from unbleed.errors import muted
 from unbleed.outputs import atomic_write
-from unbleed.scans import Scan, read_scan, write_mask, write_scan
+from unbleed.scans import Scan, write_mask
+from unbleed.scans.forms import Form
+from unbleed.scans.metadata.carried import Provenance
+from unbleed.scans.reading import read_quietly
 from unbleed.scans.scan import fingerprint
+from unbleed.scans.writing import write_page
 
 if TYPE_CHECKING:
     from unbleed.restoration import RestoredSide
@@ -36,6 +39,13 @@ class Settings:
     seed: int
     reports: bool
     cautious: bool = False
+    form: Form = field(default_factory=Form)
+
+    def stated(self) -> dict[str, Any]:
+        """Those that came after the first release only if they are set, so its keys still hold."""
+        values = asdict(self)
+        later = {"cautious": values.pop("cautious"), **values.pop("form")}
+        return values | {name: value for name, value in later.items() if value}
 
 
 def survey_page(page: Page) -> dict[str, Any]:
@@ -44,7 +54,13 @@ def survey_page(page: Page) -> dict[str, Any]:
     digest = hashlib.sha256()
     for part in fingerprint(scan):
         digest.update(part)
-    return {"digest": digest.hexdigest()[:32], "pixels": math.prod(scan.pixels.shape[:2])}
+    # What else a result repeats: its file's digest or, lest one page redo all, its own metadata.
+    said = ascii(scan.sha256 if scan.name == page.path.name else scan._metadata).encode()
+    return {
+        "digest": digest.hexdigest()[:32],
+        "described": hashlib.sha256(said).hexdigest()[:32],
+        "pixels": math.prod(scan.pixels.shape[:2]),
+    }
 
 
 def match_pages(front: Page, back: Page) -> float:
@@ -54,20 +70,23 @@ def match_pages(front: Page, back: Page) -> float:
 
 
 def restore_leaf(sheet: Sequence[Page], folder: Path, settings: Settings, announce: bool) -> Leaf:
-    """Restore a leaf of one or two pages and write its files. `announce` explains a compilation."""
+    """Restore a leaf of one or two pages into `folder`. `announce` explains a compilation."""
     from unbleed.compiled import announcing_compilation
     from unbleed.report import write_report
     from unbleed.restoration import restore
 
-    scans = [_read(page) for page in sheet]
+    scans, form = [_read(page) for page in sheet], settings.form
+    losses = [message for scan in scans for message in form.losses(scan)]
     with (
         announcing_compilation(lambda: print(_COMPILING, file=sys.stderr) if announce else None),
-        warnings.catch_warnings(action="ignore", category=UnbleedWarning),  # they go in the table
+        muted(),  # they go in the table
     ):
         if len(sheet) == 1:  # with nothing behind it, it stays as it is but still gets its mask
             alone = restore(scans[0], np.ones((1, 1))).front
-            side = replace(_write_side(sheet[0], alone, folder), ghost_strength=None)
-            return Leaf(status="unpaired", front=side, warnings=(_UNPAIRED,))
+            made = Provenance("unchanged", asdict(form), ((scans[0].name, scans[0].sha256),))
+            side = replace(_write_side(sheet[0], alone, folder, form, made), ghost_strength=None)
+            said = (_UNPAIRED, *scans[0].warnings, *losses)
+            return Leaf(status="unpaired", front=side, warnings=said)
         result = restore(
             scans[0],
             scans[1],
@@ -76,13 +95,14 @@ def restore_leaf(sheet: Sequence[Page], folder: Path, settings: Settings, announ
             cautious=settings.cautious,
             seed=settings.seed,
         )
+    result = replace(result, warnings=[*result.warnings, *losses])
     report = PageFiles.of(sheet[0].stem).report if settings.reports else None
     if report:
         write_report(folder / report, result.report())
     return Leaf(
         status=result.status,
-        front=_write_side(sheet[0], result.front, folder),
-        back=_write_side(sheet[1], result.back, folder),
+        front=_write_side(sheet[0], result.front, folder, form, result._provenance(0, form)),
+        back=_write_side(sheet[1], result.back, folder, form, result._provenance(1, form)),
         confidence=float(result.confidence),
         warnings=tuple(result.warnings),
         report=report,
@@ -99,14 +119,17 @@ def files_of(leaf: Leaf) -> list[str]:
 
 
 def _read(page: Page) -> Scan:
-    return read_scan(page.path, page.index)
+    return read_quietly(page.path, page.index)
 
 
-def _write_side(page: Page, side: "RestoredSide", folder: Path) -> Side:
+def _write_side(
+    page: Page, side: "RestoredSide", folder: Path, form: Form, made: Provenance
+) -> Side:
     from unbleed.report.images import thumbnail
 
     files = PageFiles.of(page.stem)
-    written = write_scan(folder / "pages" / page.stem, side.pixels, side.scan)
+    output = f"pages/{page.stem}{form.suffix(side.scan)}"
+    write_page(folder / output, side.pixels, side.scan, form, made)
     write_mask(folder / files.ink, side.ink, dpi=side.scan.dpi)
     for name, image in ((files.before, side.scan.pixels), (files.after, side.pixels)):
         with atomic_write(folder / name) as temporary:
@@ -114,7 +137,8 @@ def _write_side(page: Page, side: "RestoredSide", folder: Path) -> Side:
     return Side(
         name=page.name,
         stem=page.stem,
-        output=f"pages/{written.name}",
+        output=output,
         ghost_strength=float(side.ghost_strength),
         blank=bool(side.blank),
+        sha256=side.scan.sha256,
     )

@@ -8,14 +8,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 import psutil
 
-from unbleed.errors import InputError
+from unbleed.errors import InputError, is_lack_of_memory
+from unbleed.machine import free_memory, usable_cores
 from unbleed.outputs import one_line
 
 type Task = Callable[..., Any]
@@ -25,8 +25,6 @@ WORKER_DIED = "its worker process died, perhaps for lack of memory"
 _NO_USE_GOING_ON = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 _THREAD_SETTINGS = ("UNBLEED_THREADS", "OPENCV_FOR_THREADS_NUM", "OMP_NUM_THREADS")
 _THREAD_SETTINGS_OF_BLAS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# A container is told its host's free memory, but is held to the limit in one of these.
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -48,9 +46,9 @@ def attempt(task: Task, *arguments: Any) -> Any:
         return task(*arguments)
     except InputError as error:
         return Failure(str(error))
-    except MemoryError:
-        return Failure("there was not enough memory")
     except Exception as error:
+        if is_lack_of_memory(error):
+            return Failure("there was not enough memory")
         if isinstance(error, OSError) and error.errno in _NO_USE_GOING_ON:
             raise
         return Failure(one_line(f"{type(error).__name__}: {error}"))
@@ -58,14 +56,6 @@ def attempt(task: Task, *arguments: Any) -> Any:
 
 def worker_count(cores: int, free_memory: int, memory_each: int) -> int:
     return max(1, min(cores, int(0.8 * free_memory) // memory_each))
-
-
-def _free_memory() -> int:
-    limits = [psutil.virtual_memory().available]
-    for name in _MEMORY_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
-    return int(min(limits))
 
 
 class ThisProcess:
@@ -106,10 +96,8 @@ class LocalProcesses:
                     waiting.append(number)
 
     def _resize(self, jobs: int, memory: int) -> int:
-        from loky import cpu_count
-
-        cores = cpu_count()
-        count = min(jobs, self._count or worker_count(cores, _free_memory(), memory))
+        cores = usable_cores()
+        count = min(jobs, self._count or worker_count(cores, free_memory(), memory))
         threads = max(1, cores // count)
         if threads != self._threads or count < len(self._pools):
             self.close()
@@ -129,14 +117,42 @@ class LocalProcesses:
         limits |= dict.fromkeys(_THREAD_SETTINGS_OF_BLAS, "1")
         # loky would take the step from reading pages to restoring them for a leak, and restart.
         limits["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(psutil.virtual_memory().total)
-        self._pools[slot] = ProcessPoolExecutor(
-            1, initializer=_start_worker, initargs=(os.getpid(),), env=limits
-        )
-        return self._pools[slot].submit(attempt, task, *job)
+        with _interrupts_held():
+            self._pools[slot] = ProcessPoolExecutor(
+                1, initializer=_start_worker, initargs=(os.getpid(),), env=limits
+            )
+            return self._pools[slot].submit(attempt, task, *job)
 
     def close(self) -> None:
         while self._pools:
             self._pools.popitem()[1].shutdown(kill_workers=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Put Ctrl-C off until the block ends. A process that starts in it never gets one."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    from loky.backend import resource_tracker as lokys_tracker
+
+    for tracker in (resource_tracker, lokys_tracker):  # starting these would unblock it
+        tracker.ensure_running()
+    pressed, handler = [], signal.getsignal(signal.SIGINT)
+    # Blocking it is not enough for this process, whose other threads would take it.
+    if defers := threading.current_thread() is threading.main_thread() and callable(handler):
+        signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+        if defers:
+            signal.signal(signal.SIGINT, handler)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _start_worker(parent: int) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from unbleed.cli.console import SOME_FAILED, Cautious, Output, Quiet, Seed, say
+from unbleed.cli.console import SOME_FAILED, Cautious, Output, PageFormat, Quality, Quiet, Seed, say
 
 
 def book(
@@ -37,9 +37,11 @@ def book(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
     ] = None,
     force: Annotated[
-        bool, typer.Option("--force", help="Start again, replacing results that are there.")
+        bool, typer.Option("--force", help="Start again, removing all results that are there.")
     ] = False,
     quiet: Quiet = False,
+    format: PageFormat = None,
+    quality: Quality = None,
 ) -> None:
     """Restore every leaf of a book. Run it again to carry on where it stopped."""
     from unbleed.book import restore_book
@@ -62,6 +64,8 @@ def book(
             scheduler=scheduler,
             force=force,
             progress=progress,
+            format=format,
+            quality=quality,
         )
     for leaf in (leaf for leaf in result.leaves if leaf.doubtful):
         names = " and ".join(side.name for side in leaf.sides)

@@ -50,6 +50,7 @@ def compare(
     """Fit variants of the model and rank them by how well they predict each pixel."""
     draw_off_screen()
     from unbleed.outputs import atomic_write, guard_outputs, write_text
+    from unbleed.result_sets import write_set
 
     grid, complete = assignments("--vary", vary), True
     guard_outputs([output / name for name in _FILES], inputs=images, force=force)
@@ -67,9 +68,14 @@ def compare(
             )
     from unbleed.analysis.plots import plot_comparison, png_bytes
 
-    write_text(output / _FILES[0], table.to_csv())
-    with atomic_write(output / _FILES[1]) as temporary:
-        temporary.write_bytes(png_bytes(plot_comparison(table)))
+    plot = png_bytes(plot_comparison(table))
+
+    def write_plot(path: Path) -> None:
+        with atomic_write(path) as temporary:
+            temporary.write_bytes(plot)
+
+    writers = {_FILES[0]: lambda path: write_text(path, table.to_csv()), _FILES[1]: write_plot}
+    write_set(output, writers, None, inputs=images, force=force)
     if not quiet:
         typer.echo(table.to_string(float_format="{:.2f}".format, index_names=False))
     if not complete:
@@ -79,9 +85,10 @@ def compare(
 def _compare_saved(paths: list[Path], by: Any) -> Any:
     from unbleed.analysis.comparison import compare as rank
     from unbleed.inference.result import load
+    from unbleed.outputs import one_line
 
     # Numbered, so that a spreadsheet never takes a file's name for a formula.
-    return rank({f"{number}: {path}": load(path) for number, path in enumerate(paths, 1)}, by=by)
+    return rank({one_line(f"{n}: {path}"): load(path) for n, path in enumerate(paths, 1)}, by=by)
 
 
 def _fit_grid(

@@ -21,7 +21,7 @@ Mirror = Annotated[
 Chains = Annotated[int, typer.Option(min=1, help="Chains to run.")]
 Draws = Annotated[
     int | None,
-    typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or 800 if needed]"),
+    typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or more if needed]"),
 ]
 Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
 Preset = Annotated[

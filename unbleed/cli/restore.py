@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from unbleed.cli.console import Cautious, Force, Output, Quiet, Seed, compile_notice, say
+from unbleed.cli.console import (
+    Cautious,
+    Force,
+    Output,
+    PageFormat,
+    Quality,
+    Quiet,
+    Seed,
+    compile_notice,
+    say,
+)
 from unbleed.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,18 +51,20 @@ def restore(
     seed: Seed = 0,
     force: Force = False,
     quiet: Quiet = False,
+    format: PageFormat = None,
+    quality: Quality = None,
 ) -> None:
     """Remove from each side of a leaf what shows through from the other."""
     from unbleed import restoration
     from unbleed.outputs import guard_outputs
     from unbleed.restoration.inputs import read_leaf
     from unbleed.restoration.result import output_paths
+    from unbleed.scans.forms import Form
 
     if region and engine != "gibbs":
         raise InputError("--region only chooses where to sample, so it needs --engine gibbs")
-    scans = read_leaf(front, back)
-    sampled = engine == "gibbs"
-    paths = output_paths(output, scans, layers=layers, report=True, trace=sampled, fit=sampled)
+    form, scans = Form(format, quality), read_leaf(front, back)
+    paths = output_paths(output, scans, form, layers=layers, sampled=engine == "gibbs")
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
     if engine == "gibbs" and not quiet:
         say(f"Sampling four chains of {draws} draws on a region; this may take a minute or two.")
@@ -67,7 +79,7 @@ def restore(
             region=region,
             draws=draws,
         )
-    result.write(output, force, layers=layers)
+    result.write(output, force, layers=layers, format=format, quality=quality)
     if not quiet:
         announce(result, output)
 

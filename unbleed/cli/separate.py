@@ -20,6 +20,7 @@ from unbleed.cli.fitting import (
 )
 from unbleed.errors import InputError
 from unbleed.models.linear.spec import (
+    MAX_MIXTURES,
     ChannelLabels,
     ChannelMixing,
     ClassVariance,
@@ -102,9 +103,11 @@ def separate(
     spec = _spec(preset, given, assignments("--prior", prior))
     draw_off_screen()
     from unbleed.outputs import guard_outputs
-    from unbleed.separation.inputs import read_images
+    from unbleed.separation.inputs import read_images, scan_pixels
 
     scans = read_images(images)
+    if spec.anchors and max(spec.anchors) >= (count := len(scan_pixels(scans))):
+        raise InputError(f"--anchors names image {max(spec.anchors) + 1}, but there are {count}")
     from unbleed.separation.driver import separate as fit
     from unbleed.separation.writing import output_paths, write_separation
 
@@ -123,7 +126,7 @@ def separate(
             mirror=mirror or (),
             progress=not quiet,
         )
-    write_separation(result, output, scans, set(mirror or ()))
+    write_separation(result, output, scans, set(mirror or ()), force)
     if not quiet:
         if not result.warnings:
             say(str(result.verdict))
@@ -138,7 +141,13 @@ def _spec(preset: str, given: dict[str, Any], priors: Any) -> ModelSpec:
     }
     if "anchors" in changes:
         rows = changes["anchors"] if isinstance(changes["anchors"], tuple) else [changes["anchors"]]
-        if not all(isinstance(row, int) and row > 0 for row in rows):
-            raise InputError(f"--anchors counts images from 1, not {given['anchors']!r}")
+        if not all(isinstance(row, int) and 0 < row <= MAX_MIXTURES for row in rows):
+            raise InputError(
+                f"--anchors counts images from 1 to {MAX_MIXTURES}, not {given['anchors']!r}"
+            )
+        if len(set(rows)) < len(rows):
+            raise InputError(
+                f"--anchors needs another image for each source, not {given['anchors']!r}"
+            )
         changes["anchors"] = tuple(row - 1 for row in rows)
     return PRESETS[preset](**changes, priors=priors)

@@ -5,7 +5,6 @@ import pickle
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from unbleed.compiled import thread_count, use_threads
+from unbleed.errors import ignoring
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb
 from unbleed.models.family import Point, Sampled
@@ -154,15 +154,15 @@ def _pool(
         sampler.warm_up()
     given = sampler if forks else cloudpickle.dumps(sampler)  # a model may hold lambdas
     threads = max(thread_count() // workers, 1)
-    with warnings.catch_warnings():
-        # Our own threads are idle at the fork, and the workers start new ones.
-        warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-        with ProcessPoolExecutor(workers, context, _adopt, (given, shared, threads)) as pool:
-            try:
-                yield pool
-            except BaseException:
-                shared[-1] = 1
-                raise
+    with ProcessPoolExecutor(workers, context, _adopt, (given, shared, threads)) as pool:
+        try:
+            # Our own threads are idle at the fork, and the workers start new ones.
+            with ignoring(".*use of fork", DeprecationWarning):
+                pool.submit(int)  # the first job starts them
+            yield pool
+        except BaseException:
+            shared[-1] = 1
+            raise
 
 
 _adopted: list[Any] = []

@@ -1,6 +1,5 @@
 """The one place that knows which families there are."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.custom_steps.sheet.family import SheetFamily
-from unbleed.errors import InputError
+from unbleed.errors import InputError, muted
 from unbleed.models.family import Family
 from unbleed.models.sheet.naming import variable_dims
 
@@ -37,8 +36,7 @@ def family_of(model: "pm.Model", steps: Sequence[Any] = ()) -> Family:
             f"model must be a pm.Model, not {type(model).__name__}; for images, use separate"
         )
     reading = Reading.of(model)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", cautions.OPENING)  # the fit gives them
+    with muted(cautions.OPENING):  # the fit gives them
         if reading and reading.blueprint.family == LinearFamily.name:
             linear = LinearReading(reading)
             if linear.is_plain and not steps:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -15,7 +14,7 @@ from unbleed.analysis.fit import Fit, last_states, require_draws
 from unbleed.analysis.idata import inference_data
 from unbleed.analysis.storage import FIT, read_fit, write_tree
 from unbleed.analysis.summary import summary
-from unbleed.errors import InputError, UnbleedWarning
+from unbleed.errors import InputError, warn
 from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family
@@ -36,7 +35,7 @@ class Result(Fit):
         """With each of its warnings given, to the caller of the function that calls this."""
         result = cls(tree, family if tree.attrs["needs_model"] else None)
         for message in result.warnings:
-            warnings.warn(message, UnbleedWarning, stacklevel=3)
+            warn(message, stacklevel=3)
         return result
 
     @cached_property

@@ -21,7 +21,8 @@ class Running(NamedTuple):
     @classmethod
     def checked(cls, max_draws: Any, processes: Any, threads: Any, progress: Any) -> Self:
         counts = {"max_draws": max_draws, "processes": processes, "threads": threads}
-        return cls(progress=bool(progress), **{k: optional_count(k, v) for k, v in counts.items()})
+        most, processes, threads = (optional_count(name, value) for name, value in counts.items())
+        return cls(most, processes, threads, bool(progress))
 
 
 def checked_settings(

@@ -1,6 +1,5 @@
 """Read, align, level, fit, apply."""
 
-import warnings
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ from unbleed.custom_steps.sheet.doubts import flags_of
 from unbleed.custom_steps.sheet.excerpt import Excerpt
 from unbleed.custom_steps.sheet.mean_field import LeafFit, fit_leaf
 from unbleed.custom_steps.sheet.page import Removal, page_of
-from unbleed.errors import InputError, UnbleedWarning
+from unbleed.errors import InputError, warn
 from unbleed.models.sheet.region import SIDES
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.options import ENGINES, one_of, whole_number
@@ -98,7 +97,8 @@ def restore(
     sides = [_restored_side(leaf, s, scans[s], parts[s], removals[s]) for s in range(2)]
     del leaf
 
-    doubts, sampled = _warnings(alignment) + _flag_warnings(sides), None
+    doubts = [*scans[0].warnings, *scans[1].warnings, *_warnings(alignment), *_flag_warnings(sides)]
+    sampled = None
     for name, mask in zip(SIDES, masks, strict=True):
         if mask is not None and mask.all():
             doubts.append(f"The {name}'s mask protects every pixel, so that side is unchanged.")
@@ -114,7 +114,7 @@ def restore(
         if not sampled.fit.verdict.converged:
             doubts.append(str(sampled.fit.verdict))
     for doubt in doubts:
-        warnings.warn(doubt, UnbleedWarning, stacklevel=3)
+        warn(doubt, stacklevel=3)
     return Restoration(
         status="restored" if alignment.warp else "no-match",
         confidence=alignment.confidence,

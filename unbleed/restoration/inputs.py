@@ -11,7 +11,8 @@ from unbleed.compiled import in_threads
 from unbleed.errors import InputError
 from unbleed.models.sheet.region import SIDES
 from unbleed.outputs import one_line
-from unbleed.scans import Scan, page_count, read_scan
+from unbleed.scans import Scan, page_count
+from unbleed.scans.reading import read_quietly
 
 type Image = str | os.PathLike[str] | Scan | ArrayLike
 type Protect = Image | tuple[Image | None, Image | None] | None
@@ -21,7 +22,7 @@ def as_scan(image: Image, name: str) -> Scan:
     if isinstance(image, Scan):
         return image
     if isinstance(image, str | os.PathLike):
-        return read_scan(image)
+        return read_quietly(image)
     return Scan.from_array(image, name=name)
 
 
@@ -34,7 +35,7 @@ def read_leaf(front: Image, back: Image | None) -> tuple[Scan, Scan]:
             advice = "give the back too" if pages == 1 else "use `unbleed book`"
             count = "one page" if pages == 1 else f"{pages} pages"
             raise InputError(one_line(f"{front}: this has {count}, and a leaf has two; {advice}"))
-        return read_scan(front, 0), read_scan(front, 1)
+        return read_quietly(front, 0), read_quietly(front, 1)
     for image in (front, back):
         if isinstance(image, str | os.PathLike) and (pages := page_count(image)) > 1:
             advice = "give it alone as the leaf" if pages == 2 else "use `unbleed book`"

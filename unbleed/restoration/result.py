@@ -1,23 +1,29 @@
 """What `restore` returns, and the files it writes."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from unbleed.errors import warn
 from unbleed.models.sheet.region import SIDES
-from unbleed.outputs import guard_outputs, write_outputs
 from unbleed.report import Report, write_report
 from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
-from unbleed.scans import Scan, write_grey, write_mask, write_scan
+from unbleed.result_sets import SUMMARY, Writer, write_set
+from unbleed.scans import Scan, write_grey, write_mask
+from unbleed.scans.forms import Form, Format
+from unbleed.scans.metadata.carried import Provenance
+from unbleed.scans.writing import write_page
 
 if TYPE_CHECKING:
     import xarray
 
     from unbleed.inference.result import Result
+
+RESULT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,39 +75,55 @@ class Restoration:
         *,
         layers: bool = False,
         report: bool = True,
+        format: Format | None = None,
+        quality: int | None = None,
     ) -> list[Path]:
         """Write the pages, their masks, result.json and report.html, and return their paths.
 
-        `layers` adds each side's removed layer, ink probability and pale marks. Existing results
-        are replaced only with `force`, and the inputs never.
+        `layers` adds each side's removed layer, ink probability and pale marks. The pages'
+        `format` and `quality` are as for `write_scan`. Earlier results are replaced only with
+        `force`, and then all of them go. The inputs never do.
         """
-        folder, sides = Path(directory), (self.front, self.back)
-        scans = self.front.scan, self.back.scan
-        sampled = self.trace is not None
-        paths = output_paths(
-            folder, scans, layers=layers, report=report, trace=sampled, fit=self.fit is not None
-        )
-        guard_outputs(paths, inputs=[*(s.path for s in scans), *self._mask_files], force=force)
-        jobs: list[Callable[[], Any]] = []
-        if report:
-            jobs.append(lambda: write_report(folder / "report.html", self.report()))
-        for name, side in zip(SIDES, sides, strict=True):
-            jobs.append(partial(write_scan, folder / name, side.pixels, side.scan))
-        for name, side in zip(SIDES, sides, strict=True):
-            jobs.append(partial(_write_extras, folder, name, side, layers))
+        form = Form(format, quality)
+        return self._write(Path(directory), force, form, layers=layers, report=report)
+
+    def _write(
+        self, folder: Path, force: bool, form: Form, *, layers: bool, report: bool, **more: Writer
+    ) -> list[Path]:
+        sides = self.front, self.back
+        losses = [message for side in sides for message in form.losses(side.scan)]
+        told = replace(self, warnings=[*self.warnings, *losses])
+        writers: dict[str, Writer] = {}
+        for number, (name, side) in enumerate(zip(SIDES, sides, strict=True)):
+            names = _side_files(name, side.scan, form, layers)
+            own = _side_writers(side, form, self._provenance(number, form))
+            writers |= zip(names, own, strict=False)
         if self.trace is not None:
             from unbleed.analysis.storage import LEAF_POSTERIOR, write_tree
 
-            jobs.append(partial(write_tree, self.trace, folder / "posterior.nc", LEAF_POSTERIOR))
+            writers["posterior.nc"] = partial(write_tree, self.trace, kind=LEAF_POSTERIOR)
         if self.fit is not None:
-            jobs.append(partial(self.fit.save, folder / "fit.nc"))
-        write_outputs(folder, jobs, self._summary(paths))
+            writers["fit.nc"] = self.fit.save
+        if report:
+            writers["report.html"] = lambda path: write_report(path, told.report())
+        inputs = [*(side.scan.path for side in sides), *self._mask_files]
+        paths = write_set(folder, writers | more, told._summary(form), inputs=inputs, force=force)
+        for message in losses:
+            warn(message, stacklevel=3)
         return paths
 
-    def _summary(self, paths: list[Path]) -> dict[str, Any]:
+    def _provenance(self, number: int, form: Form) -> Provenance:
+        """Of a side, whose own scan is named first."""
+        scans = [side.scan for side in (self.front, self.back)][:: -1 if number else 1]
+        outcome = "restored" if self.status == "restored" else "unchanged"
+        sources = tuple((scan.name, scan.sha256) for scan in scans)
+        return Provenance(outcome, {**self.settings, **asdict(form)}, sources)
+
+    def _summary(self, form: Form) -> dict[str, Any]:
         sides = {
             name: {
                 "input": side.scan.name,
+                "sha256": side.scan.sha256,
                 "blank": side.blank,
                 "ghost_strength": side.ghost_strength,
                 "parameters": side.parameters,
@@ -109,7 +131,10 @@ class Restoration:
             }
             for name, side in zip(SIDES, (self.front, self.back), strict=True)
         }
+        settings = {name: value for name, value in self.settings.items() if name != "seed"}
         return {
+            "format": "restore",
+            "format_version": RESULT_VERSION,
             "status": self.status,
             "confidence": self.confidence,
             "warnings": self.warnings,
@@ -117,39 +142,33 @@ class Restoration:
             **sides,
             "approximations": {"pages": "mean-field", "plugged_in": PLUGGED_IN},
             "diagnostics": self._diagnostics,
-            "settings": {name: value for name, value in self.settings.items() if name != "seed"},
+            "settings": settings | asdict(form),
             "seed": self.settings["seed"],
-            "files": [path.name for path in paths],
         }
 
 
 def output_paths(
-    folder: Path,
-    scans: tuple[Scan, Scan],
-    *,
-    layers: bool,
-    report: bool,
-    trace: bool,
-    fit: bool = False,
+    folder: Path, scans: tuple[Scan, Scan], form: Form, *, layers: bool, sampled: bool
 ) -> list[Path]:
     """Every file that `Restoration.write` makes."""
-    names = []
-    for name, scan in zip(SIDES, scans, strict=True):
-        names += [name + scan.suffix, f"{name}_ink.png"]
-        names += [
-            f"{name}_removed{scan.suffix}",
-            f"{name}_probability.png",
-            f"{name}_pale.png",
-        ] * layers
-    names += (
-        ["posterior.nc"] * trace + ["fit.nc"] * fit + ["report.html"] * report + ["result.json"]
-    )
+    sides = zip(SIDES, scans, strict=True)
+    names = [file for name, scan in sides for file in _side_files(name, scan, form, layers)]
+    names += ["posterior.nc", "fit.nc"] * sampled + ["report.html", SUMMARY]
     return [folder / name for name in names]
 
 
-def _write_extras(folder: Path, name: str, side: RestoredSide, layers: bool) -> None:
-    write_mask(folder / f"{name}_ink.png", side.ink, dpi=side.scan.dpi)
-    if layers:
-        write_mask(folder / f"{name}_pale.png", side.pale_marks, dpi=side.scan.dpi)
-        write_scan(folder / f"{name}_removed", side.removed, side.scan)
-        write_grey(folder / f"{name}_probability.png", 1 - side.ink_probability, dpi=side.scan.dpi)
+def _side_files(name: str, scan: Scan, form: Form, layers: bool) -> list[str]:
+    extras = [f"_removed{scan.suffix}", "_probability.png", "_pale.png"] * layers
+    return [name + ending for ending in (form.suffix(scan), "_ink.png", *extras)]
+
+
+def _side_writers(side: RestoredSide, form: Form, made: Provenance) -> list[Writer]:
+    """In the order of `_side_files`."""
+    scan, layer = side.scan, replace(made, outcome="removed layer")
+    return [
+        lambda path: write_page(path, side.pixels, scan, form, made),
+        lambda path: write_mask(path, side.ink, dpi=scan.dpi),
+        lambda path: write_page(path, side.removed, scan, Form(), layer),
+        lambda path: write_grey(path, 1 - side.ink_probability, dpi=scan.dpi),
+        lambda path: write_mask(path, side.pale_marks, dpi=scan.dpi),
+    ]

@@ -1,20 +1,48 @@
-"""JPEG 2000. The boxes are read here because the decoders report no profile or resolution."""
+"""JPEG 2000 in and out. The boxes are handled here, because the codec knows only of pixels."""
 
+import math
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.scans.limits import check_size, cut_short
+from unbleed.scans.metadata import exif
+from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded
 from unbleed.scans.raster import Dpi, Raster, stated_dpi, widen
 
-_CODESTREAM = b"\xff\x4f\xff\x51"
-_END_OF_CODESTREAM = b"\xff\xd9"
+_CODESTREAM, _END_OF_CODESTREAM = b"\xff\x4f\xff\x51", b"\xff\xd9"
 _ICC_METHODS = (2, 3)
-_CMYK = (12).to_bytes(4)
+_SRGB, _GREY, _SYCC = 16, 17, 18
+_OTHER_SPACES = {11: "CMY", 12: "CMYK", 13: "YCCK", 14: "Lab", 19: "Jab", 21: "ROMM RGB"}
+_XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
+_IPTC = bytes.fromhex("33c7a4d2b81d4723a0baf1a3e097ad38")
+_PHOTOSHOP = bytes.fromhex("2c4c0100850440b9a03e562148d6dfeb")
+_EXIF, _ADOBES_EXIF = b"JpgTiffExif->JP2", bytes.fromhex("0537cdab9d0c4431a72afa561f2a113e")
+_METRES_PER_INCH = 0.0254
+_LEAST_DECIBELS, _DECIBELS_A_POINT = 20, 0.25  # of PSNR, at a quality of 0 and for each point
+
+
+class Unsupported(InputError):
+    def __init__(self, what: str) -> None:
+        super().__init__(f"JPEG 2000 {what} is not supported; convert it to an RGB TIFF")
+
+
+class Header(NamedTuple):
+    """`boxes` are the first of each kind, with a uuid box under its identifier."""
+
+    boxes: dict[bytes, memoryview]
+    size: tuple[int, int]
+    components: int
+    bits: int
+    signed: bool
+    profile: bytes | None
+    space: int  # that the decoder is to take the samples for
 
 
 def read(path: Path) -> Raster:
@@ -22,6 +50,23 @@ def read(path: Path) -> Raster:
 
 
 def decode(data: bytes) -> Raster:
+    header = header_of(data)
+    boxes, channels = header.boxes, [b"pclr", b"cmap", b"cdef"]
+    # The decoder would apply the profile that we mean to carry along, so it is not shown one.
+    shown = [_box(kind, boxes[kind]) for kind in channels if kind in boxes]
+    whole = _start(header, None, *shown) + _box(b"jp2c", boxes[b"jp2c"])
+    samples = imagecodecs.jpeg2k_decode(whole if b"ihdr" in boxes else data, planar=False)
+    if header.signed:
+        samples = (samples.astype(np.int32) + 2 ** (header.bits - 1)).astype(f"u{samples.itemsize}")
+    if b"pclr" not in boxes:
+        samples = widen(samples, 2**header.bits - 1)
+    dpi = dpi_in(boxes.get(b"resc")) or dpi_in(boxes.get(b"resd"))
+    raster = Raster.of(samples, dpi=dpi, icc_profile=header.profile, metadata=metadata_in(boxes))
+    kinds = bytes(boxes.get(b"cdef", b""))[5::6]
+    return replace(raster, alpha="premultiplied") if raster.alpha and 2 in kinds else raster
+
+
+def header_of(data: bytes) -> Header:
     whole = memoryview(data)
     boxes = {b"jp2c": whole} if data.startswith(_CODESTREAM) else dict(reversed([*_boxes(whole)]))
     stream = boxes.get(b"jp2c", whole[:0])
@@ -30,42 +75,112 @@ def decode(data: bytes) -> Raster:
     right, bottom, left, top = struct.unpack_from(">4I", stream, 8)
     components, depth = struct.unpack_from(">HB", stream, 40)
     check_size(right - left, bottom - top, components)
-    if _END_OF_CODESTREAM not in bytes(stream[-16:]):  # the decoder would fill in a blur
+    if _END_OF_CODESTREAM not in bytes(stream).rstrip(b"\0")[-16:]:  # or it would decode to a blur
         raise cut_short()
-    bits, signed = (depth & 127) + 1, depth > 127
-    colour = bytes(boxes.get(b"colr", b"\0"))
-    if bits > 16 or colour[3:] == _CMYK:
-        raise InputError("JPEG 2000 in CMYK or with more than 16 bits is not supported")
-    profile = colour[3:] if colour[0] in _ICC_METHODS and b"pclr" not in boxes else None
-    # Given the whole file, the decoder would apply the profile that we mean to carry along.
-    samples = imagecodecs.jpeg2k_decode(stream if profile else whole, planar=False)
-    if signed:
-        samples = (samples.astype(np.int32) + 2 ** (bits - 1)).astype(f"u{samples.itemsize}")
-    if b"pclr" not in boxes:
-        samples = widen(samples, 2**bits - 1)
-    return Raster.of(
-        samples, dpi=_dpi(boxes.get(b"resc") or boxes.get(b"resd")), icc_profile=profile
+    if (bits := (depth & 127) + 1) > 16:
+        raise Unsupported("of more than 16 bits")
+    colour = bytes(boxes.get(b"colr", b"")) or b"\0"
+    profile = colour[3:] if colour[0] in _ICC_METHODS else None
+    space = int.from_bytes(colour[3:7]) if colour[0] == 1 else _GREY if components < 3 else _SRGB
+    if profile and profile[16:20] not in (b"RGB ", b"GRAY"):
+        raise Unsupported(f"in {profile[16:20].decode('latin-1').strip()}")
+    if space not in (_SRGB, _GREY, _SYCC):
+        raise Unsupported("in " + _OTHER_SPACES.get(space, f"the colour space {space}"))
+    if profile:
+        space = _GREY if profile[16:20] == b"GRAY" else _SRGB
+    return Header(
+        boxes, (bottom - top, right - left), components, bits, depth > 127, profile, space
     )
 
 
-def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+def _boxes(
+    data: memoryview, containers: tuple[bytes, ...] = (b"jp2h", b"res ")
+) -> Iterator[tuple[bytes, memoryview]]:
     while len(data) >= 8:
         length, kind = struct.unpack_from(">I4s", data)
         start = 16 if length == 1 else 8
         length = int.from_bytes(data[8:16]) if length == 1 else length or len(data)
         if length < start:
             return
-        if kind in (b"jp2h", b"res "):
-            yield from _boxes(data[start:length])
+        body, data = data[start:length], data[length:]
+        if kind in containers:
+            yield from _boxes(body, containers[containers.index(kind) + 1 :])
         else:
-            yield kind, data[start:length]
-        data = data[length:]
+            yield (bytes(body[:16]), body[16:]) if kind == b"uuid" else (kind, body)
 
 
-def _dpi(box: memoryview | None) -> Dpi | None:
-    if box is None:
+def dpi_in(box: memoryview | None) -> Dpi | None:
+    if box is None or len(box) != 10:
         return None
     y, y_divisor, x, x_divisor, y_power, x_power = struct.unpack(">4H2b", box)
     if not (x_divisor and y_divisor):
         return None
-    return stated_dpi(x / x_divisor * 10.0**x_power, y / y_divisor * 10.0**y_power, 0.0254)
+    return stated_dpi(
+        x / x_divisor * 10.0**x_power, y / y_divisor * 10.0**y_power, _METRES_PER_INCH
+    )
+
+
+def metadata_in(boxes: dict[bytes, memoryview]) -> Metadata:
+    def content(*kinds: bytes) -> bytes:
+        return next((bytes(boxes[kind]) for kind in kinds if kind in boxes), b"")
+
+    block, xml = content(_EXIF, _ADOBES_EXIF), content(b"xml ")
+    is_xmp = b"rdf:RDF" in xml
+    return Metadata.of(
+        exif.parsed(block) if block else ({}, True),
+        [content(_XMP), xml * is_xmp],
+        content(_IPTC, _PHOTOSHOP),
+        [] if is_xmp else [("XML", decoded(xml))],
+    )
+
+
+def _box(kind: bytes, *parts: bytes | memoryview) -> bytes:
+    return b"".join((struct.pack(">I4s", sum(map(len, parts)) + 8, kind), *parts))
+
+
+def _start(header: Header, profile: bytes | None, *more: bytes) -> bytes:
+    depth = header.bits - 1 + 128 * header.signed
+    return b"".join(
+        (
+            _box(b"jP  ", b"\r\n\x87\n"),
+            _box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
+            _box(
+                b"jp2h",
+                _box(
+                    b"ihdr", struct.pack(">IIH4B", *header.size, header.components, depth, 7, 0, 0)
+                ),
+                _box(
+                    b"colr",
+                    b"\2\0\0" + profile if profile else b"\1\0\0" + header.space.to_bytes(4),
+                ),
+                *more,
+            ),
+        )
+    )
+
+
+def _resolution(dpi: Dpi) -> bytes:
+    """As dpi / 254 times 10,000 dots a metre, which is exact for a whole number."""
+    shifts = [math.floor(math.log10(65535 / each)) for each in dpi]
+    x, y = (round(each * 10.0**shift) for each, shift in zip(dpi, shifts, strict=True))
+    body = struct.pack(">4H2b", y, 254, x, 254, 4 - shifts[1], 4 - shifts[0])
+    return _box(b"res ", _box(b"resc", body), _box(b"resd", body))
+
+
+def encode(raster: Raster, metadata: Outgoing, quality: int | None) -> bytes:
+    """Without a `quality`, losslessly."""
+    decibels = round(_LEAST_DECIBELS + _DECIBELS_A_POINT * quality) if quality else None
+    samples, colours = np.ascontiguousarray(raster.samples), raster.colours
+    stream = imagecodecs.jpeg2k_encode(samples, decibels, codecformat="j2k", planar=False)
+    more = [_resolution(raster.dpi)] if raster.dpi else []
+    if raster.alpha:
+        roles = [*((n, 0, n + 1) for n in range(colours)), (colours, 1, 0)]
+        more.append(_box(b"cdef", np.append(len(roles), roles).astype(">u2").tobytes()))
+    carried = {
+        _EXIF: metadata.tags and exif.block(metadata.tags),
+        _XMP: metadata.xmp and bytes(metadata.xmp),
+        _IPTC: metadata.iptc,
+    }
+    boxes = [_box(b"uuid", name, data) for name, data in carried.items() if data]
+    start = _start(header_of(bytes(stream)), raster.icc_profile, *more)
+    return b"".join((start, *boxes, _box(b"jp2c", bytes(stream))))

@@ -6,7 +6,8 @@ colour to 24, and imagecodecs and OpenCV neither read nor write the resolution.
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,18 @@ import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
+from unbleed.scans import png_texts
 from unbleed.scans.limits import check_size, cut_short
+from unbleed.scans.metadata import exif
+from unbleed.scans.metadata.carried import Outgoing
 from unbleed.scans.raster import Raster, from_palette, stated_dpi
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER = struct.Struct(">IIBBBBB")
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by samples in a pixel
 _PALETTE = 3
+_PIXEL_CHUNKS, _BODY = ("IHDR", "PLTE", "tRNS", "IDAT"), slice(8, -4)
+_END = b"\0\0\0\0IEND\xaeB`\x82"
 _COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")  # without them the same samples look different
 _METRES_PER_INCH = 0.0254
 _LONGEST_PROFILE = 2**26
@@ -35,9 +41,12 @@ def read(path: Path) -> Raster:
     width, height, bits, colour_type, *_ = _HEADER.unpack_from(start, 16)
     check_size(width, height)
     data = path.read_bytes()
-    chunks = {kind: bytes(body) for kind, body in _chunks(data) if kind != "IDAT"}
-    details = _details(chunks)
-    samples = imagecodecs.png_decode(data)
+    listed = list(chunks_in(data))
+    others = [(kind, bytes(chunk[_BODY])) for kind, chunk in listed if kind != "IDAT"]
+    chunks, details = dict(others), details_in(others)
+    # The decoder would refuse the pixels for a fault in any of the others.
+    needed = (chunk for kind, chunk in listed if kind in _PIXEL_CHUNKS)
+    samples = imagecodecs.png_decode(b"".join((_SIGNATURE, *needed, _END)))
     if "tRNS" in chunks:
         return Raster.of(samples, **details)
     if colour_type == _PALETTE:
@@ -50,52 +59,58 @@ def read(path: Path) -> Raster:
     return Raster.of(samples, **details)
 
 
-def stored_rows(path: Path) -> tuple[tuple[int, int, int], int, bytes] | None:
-    """The shape, depth and compressed rows of a plain grey or RGB file, without decoding it."""
-    chunks = list(_chunks(path.read_bytes()))
+def stored_rows(path: Path) -> tuple[tuple[int, int, int], int, bytes, bytes | None] | None:
+    """The shape, depth, compressed rows and profile of a plain, upright grey or RGB file."""
+    chunks = [(kind, chunk[_BODY]) for kind, chunk in chunks_in(path.read_bytes())]
     width, height, bits, colour_type, _, _, interlaced = _HEADER.unpack(chunks[0][1])
-    if interlaced or colour_type not in (_COLOUR_TYPES[1], _COLOUR_TYPES[3]):
+    details = details_in([(kind, bytes(body)) for kind, body in chunks if kind != "IDAT"])
+    if (
+        interlaced
+        or details["orientation"] != 1
+        or colour_type not in (_COLOUR_TYPES[1], _COLOUR_TYPES[3])
+    ):
         return None
     rows = b"".join(body for kind, body in chunks if kind == "IDAT")
-    return (height, width, 3 if colour_type else 1), bits, rows
+    return (height, width, 3 if colour_type else 1), bits, rows, details.get("icc_profile")
 
 
-def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
+def chunks_in(data: bytes) -> Iterator[tuple[str, memoryview]]:
+    """Each whole, with its length and checksum."""
     start = len(_SIGNATURE)
     while start + 12 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, start)
         if kind == b"IEND":
             return
-        yield kind.decode("latin-1"), memoryview(data)[start + 8 : start + 8 + length]
+        yield kind.decode("latin-1"), memoryview(data)[start : start + length + 12]
         start += length + 12
     raise cut_short()
 
 
-def _details(chunks: dict[str, bytes]) -> dict[str, Any]:
+def details_in(listed: Sequence[tuple[str, bytes]]) -> dict[str, Any]:
+    chunks, (tags, metadata) = dict(listed), png_texts.metadata_in(listed)
     details: dict[str, Any] = {"tags": {k: chunks[k] for k in _COLOUR_CHUNKS if k in chunks}}
-    if "pHYs" in chunks:
+    if len(chunks.get("pHYs", b"")) == 9:
         x, y, in_metres = struct.unpack(">IIB", chunks["pHYs"])
         details["dpi"] = stated_dpi(x, y, _METRES_PER_INCH) if in_metres else None
     if "iCCP" in chunks:
         packed = chunks["iCCP"].partition(b"\0")[2][1:]
-        details["icc_profile"] = zlib.decompressobj().decompress(packed, _LONGEST_PROFILE)
-    if "eXIf" in chunks:
-        from unbleed.scans.pictures import exif_tags, orientation_in
+        try:
+            details["icc_profile"] = png_texts.inflated(packed, _LONGEST_PROFILE)
+        except zlib.error:
+            metadata = replace(metadata, damaged=(*metadata.damaged, "colour profile"))
+    return details | {"orientation": exif.orientation(tags), "metadata": metadata}
 
-        details["orientation"] = orientation_in(exif_tags(chunks["eXIf"]))
-    return details
 
-
-def write(path: Path, raster: Raster) -> None:
+def write(path: Path, raster: Raster, metadata: Outgoing | None = None) -> None:
     with path.open("wb") as file:
-        file.writelines(_pieces(raster))
+        file.writelines(_pieces(raster, metadata))
 
 
 def encode(raster: Raster) -> bytes:
-    return b"".join(_pieces(raster))
+    return b"".join(_pieces(raster, None))
 
 
-def _pieces(raster: Raster) -> Iterator[bytes | memoryview]:
+def _pieces(raster: Raster, metadata: Outgoing | None) -> Iterator[bytes | memoryview]:
     height, width, count = raster.samples.shape
     header = _HEADER.pack(width, height, raster.bits, _COLOUR_TYPES[count], 0, 0, 0)
     chunks: list[tuple[str, bytes | memoryview]] = [("IHDR", header)]
@@ -105,6 +120,7 @@ def _pieces(raster: Raster) -> Iterator[bytes | memoryview]:
     if raster.dpi:
         x, y = (round(dpi / _METRES_PER_INCH) for dpi in raster.dpi)
         chunks.append(("pHYs", struct.pack(">IIB", x, y, 1)))
+    chunks += png_texts.chunks_of(metadata) if metadata else ()
     data = memoryview(compress_rows(raster.samples, raster.bits))
     chunks += [("IDAT", data[i : i + _LONGEST_CHUNK]) for i in range(0, len(data), _LONGEST_CHUNK)]
     yield _SIGNATURE

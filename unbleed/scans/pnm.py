@@ -1,6 +1,7 @@
 """PBM, PGM and PPM. Pillow would reduce 48-bit colour to 24, and OpenCV ignores the white level."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from unbleed.errors import InputError
 from unbleed.scans.limits import check_size, cut_short
 from unbleed.scans.raster import Raster, widen
 
-_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d++)"
+_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,18}+)"
 
 
 def read(path: Path) -> Raster:
@@ -32,11 +33,20 @@ def read(path: Path) -> Raster:
     if kind > 3:
         values = np.frombuffer(body, dtype, len(body) // dtype.itemsize)
     else:
-        text = re.sub(rb"#[^\r\n]*", b"", body)
-        values = np.array(re.findall(rb"[01]", text) if bitmap else text.split()).astype(dtype)
+        values = _written_out(body, bitmap, height * row).clip(0, white).astype(dtype)
     if len(values) < height * row:
         raise cut_short()
     rows = values[: height * row].reshape(height, row).astype(dtype.newbyteorder("="), copy=False)
     if bitmap:  # here 1 is black
         return Raster.of(1 - (np.unpackbits(rows, axis=1, count=width) if kind == 4 else rows), 1)
     return Raster.of(widen(rows.reshape(height, width, channels), white))
+
+
+def _written_out(body: bytes, bitmap: bool, count: int) -> np.ndarray:
+    """The first `count` numbers. A bitmap's need no spaces between them."""
+    text = re.sub(rb"#[^\r\n]*", b"", body)
+    words = (found[0] for found in islice(re.finditer(rb"\S" if bitmap else rb"\S+", text), count))
+    try:
+        return np.fromiter(map(int, words), np.int32)
+    except (ValueError, OverflowError):
+        raise InputError("it is damaged: some of its samples are not numbers") from None

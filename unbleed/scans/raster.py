@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbleed.errors import InputError
+from unbleed.scans.metadata.carried import Metadata
 
 type Dpi = tuple[float, float]
 type Pixels = NDArray[np.float32]
@@ -33,6 +34,8 @@ class Raster:
     icc_profile: bytes | None = None
     tags: Mapping[str, Any] = field(default_factory=dict)
     pages: int = 1
+    metadata: Metadata = field(default_factory=Metadata)
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, samples: NDArray[Any], bits: int | None = None, **details: Any) -> "Raster":
@@ -65,7 +68,7 @@ class Raster:
         return 2.0 ** math.ceil(math.log2(max(brightest, 1)))
 
     @cached_property
-    def _shows_paper_behind(self) -> bool:
+    def shows_paper_behind(self) -> bool:
         # An alpha of zero everywhere is an unused channel, not an invisible page.
         if not self.alpha:
             return False
@@ -87,6 +90,13 @@ class Raster:
             pixels[rows] = self._pixels(rows)
         return pixels
 
+    def straight(self) -> Pixels:
+        """The colours, not multiplied by the opacity, and then that."""
+        colour, opacity = self._scaled(self.samples[..., : self.colours]), self.opacity()
+        if self.alpha == "premultiplied":
+            colour /= np.maximum(opacity, 1e-6)
+        return np.dstack([colour, opacity])
+
     def with_pixels(self, pixels: NDArray[Any]) -> "Raster":
         """Store `pixels` in this form. Where they are unchanged, so are the samples."""
         samples = self.samples.copy()
@@ -107,7 +117,7 @@ class Raster:
         colour = self._scaled(self.samples[rows, :, : self.colours])
         if self.cmyk:
             colour = (1 - colour[..., :3]) * (1 - colour[..., 3:])
-        if self._shows_paper_behind:
+        if self.shows_paper_behind:
             opacity = self.opacity(rows)
             covered = colour if self.alpha == "premultiplied" else colour * opacity
             colour = np.minimum(covered + (1 - opacity), 1)
@@ -115,7 +125,7 @@ class Raster:
 
     def _colour(self, pixels: NDArray[Any], rows: slice) -> NDArray[Any]:
         """Invert `_pixels`."""
-        if self._shows_paper_behind:
+        if self.shows_paper_behind:
             opacity = self.opacity(rows)
             pixels = pixels - (1 - opacity)
             if self.alpha == "straight":

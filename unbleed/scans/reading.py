@@ -10,21 +10,22 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from unbleed.errors import InputError
+from unbleed.errors import InputError, is_lack_of_memory, warn
 from unbleed.outputs import one_line
 from unbleed.scans.limits import check_page, cut_short
+from unbleed.scans.remembered import sha256_of
 from unbleed.scans.scan import Scan, scan_of
 
 # Format: how its files begin, and the module that decodes them.
 _FORMATS = {
     "TIFF": (rb"II[*+]\0|MM\0[*+]", "tiff"),
     "PNG": (rb"\x89PNG\r\n\x1a\n", "png"),
-    "JPEG": (rb"\xff\xd8\xff", "pictures"),
+    "JPEG": (rb"\xff\xd8\xff", "jpeg"),
     "JPEG 2000": (rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", "jpeg2000"),
     "WebP": (rb"RIFF....WEBP", "pictures"),
     "BMP": (rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", "pictures"),
     "PNM": (rb"P[1-6]\s+[#\d]", "pnm"),
-    "PDF": (rb".{0,1019}%PDF-", "pdf"),
+    "PDF": (rb".{0,1019}%PDF-", "pdf.reading"),
 }
 PAGED_FORMATS = ("TIFF", "PDF")
 
@@ -38,7 +39,16 @@ def read_scan(path: str | os.PathLike[str], page: int = 0) -> Scan:
 
     `page` counts from 0. Raises `InputError`, naming the file and the cause, if the file is
     missing, empty, truncated, damaged, not an image, or over `MAX_PIXELS` or `MAX_BANDS`.
+    Each of the scan's `warnings` is also an `UnbleedWarning`.
     """
+    scan = read_quietly(path, page)
+    for message in scan.warnings:
+        warn(message, stacklevel=2)
+    return scan
+
+
+def read_quietly(path: str | os.PathLike[str], page: int = 0) -> Scan:
+    """For a caller that passes the scan's warnings on with its own."""
     path = Path(path)
     with blaming(f"{path}, page {page + 1}" if page else path):
         kind = _known_format(path)
@@ -48,7 +58,13 @@ def read_scan(path: str | os.PathLike[str], page: int = 0) -> Scan:
             check_page(page, 1)
             raster = _decoder(kind).read(path)
         name = f"{path.name}, page {page + 1}" if raster.pages > 1 else path.name
-        return scan_of(raster, name=name, format=kind, path=path, page=page)
+        lost = [
+            f"its {part} is damaged, so results will lack some of it"
+            for part in raster.metadata.damaged
+        ]
+        said = tuple(one_line(f"{name}: {message}.") for message in (*raster.warnings, *lost))
+        origin = {"format": kind, "path": path, "page": page, "sha256": sha256_of(path)}
+        return scan_of(raster, name=name, warnings=said, **origin)
 
 
 def page_count(path: str | os.PathLike[str]) -> int:
@@ -75,6 +91,8 @@ def blaming(source: object) -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # decoders raise anything at all on damaged files
+        if is_lack_of_memory(error):
+            raise MemoryError from error
         raise InputError(one_line(f"{source}: {_cause(error)}")) from error
 
 

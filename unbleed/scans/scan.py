@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from unbleed.errors import InputError
 from unbleed.scans.limits import check_size
+from unbleed.scans.metadata.carried import Metadata
 from unbleed.scans.raster import Dpi, Pixels, Raster
 
 
@@ -34,6 +35,10 @@ class Scan:
         The embedded profile. It is carried along and not applied.
     path, page
         Where it was read from; `page` counts from 0.
+    sha256
+        Of that whole file.
+    warnings
+        What could not be read as it was stored, such as a PDF page that had to be rendered.
     """
 
     pixels: Pixels = field(repr=False)
@@ -44,6 +49,9 @@ class Scan:
     icc_profile: bytes | None = field(default=None, repr=False)
     path: Path | None = None
     page: int = 0
+    sha256: str | None = field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
+    _metadata: Metadata = field(default_factory=Metadata, repr=False)
     _tags: Mapping[str, Any] = field(default_factory=dict, repr=False)
     # Kept only where `pixels` can't give the samples back: alpha, CMYK, floats.
     _raster: Raster | None = field(default=None, repr=False)
@@ -83,7 +91,7 @@ class Scan:
 
     @property
     def suffix(self) -> str:
-        """The suffix that `write_scan` gives a file like this one: ".tif" or ".png"."""
+        """The suffix that `write_scan` gives it by default: ".tif" or ".png"."""
         return ".tif" if self.format == "TIFF" or self.pixels.shape[2] not in (1, 3) else ".png"
 
 
@@ -95,6 +103,7 @@ def scan_of(raster: Raster, **origin: Any) -> Scan:
         dpi=raster.dpi,
         icc_profile=raster.icc_profile,
         _tags=raster.tags,
+        _metadata=raster.metadata,
         _raster=None if raster.plain else raster,
         **origin,
     )
@@ -110,7 +119,7 @@ def _unit_floats(array: np.ndarray) -> Pixels:
 
 
 def fingerprint(scan: Scan) -> tuple[bytes, memoryview]:
-    """All that a written copy of `scan` depends on, as bytes to digest."""
+    """All that a written copy of `scan` depends on but its metadata, as bytes to digest."""
     samples = scan._raster.samples if scan._raster else scan.pixels
     form = (samples.shape, scan.suffix, scan.bit_depth, scan.dpi, scan.icc_profile, scan._tags)
     return ascii(form).encode(), np.ascontiguousarray(samples).data

@@ -8,30 +8,55 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from unbleed.errors import warn
 from unbleed.outputs import atomic_write
-from unbleed.scans import png
+from unbleed.scans import jpeg, jpeg2000, png
+from unbleed.scans.forms import Form, Format, fitted
+from unbleed.scans.metadata.carried import Outgoing, Provenance
 from unbleed.scans.raster import Dpi, Raster, quantise
 from unbleed.scans.scan import Scan
 
 
 def write_scan(
-    path_without_suffix: str | os.PathLike[str], pixels: NDArray[Any], like: Scan
+    path_without_suffix: str | os.PathLike[str],
+    pixels: NDArray[Any],
+    like: Scan,
+    *,
+    format: Format | None = None,
+    quality: int | None = None,
 ) -> Path:
-    """Write `pixels` to `path_without_suffix + like.suffix`, losslessly, and return that path.
+    """Write `pixels` to `path_without_suffix` plus the format's suffix, and return that path.
 
     `pixels` is float (y, x) or (y, x, channel), and is clipped to [0, 1]. The file has the bit
-    depth, DPI, profile and alpha of `like`, and pixels equal to `like.pixels` keep their exact
-    samples. Alpha is left out if the shape differs, and the profile if the channels do.
-    """
-    path = Path(os.fspath(path_without_suffix) + like.suffix)
-    raster = _raster_like(np.atleast_3d(pixels), like)
-    with atomic_write(path) as temporary:
-        if like.suffix == ".png":
-            png.write(temporary, raster)
-        else:
-            from unbleed.scans import tiff
+    depth, DPI, profile, alpha and metadata of `like`, and pixels equal to `like.pixels` keep their
+    exact samples. Alpha is left out if the shape differs, and the profile if the channels do.
 
-            tiff.write(temporary, raster)
+    By default the suffix is `like.suffix`, and nothing is lost. Another `format` ("tiff", "png",
+    "jpeg" or "jp2") warns of what it can't hold. `quality`, from 1 to 100, is for the last two.
+    """
+    form = Form(format, quality)
+    for message in form.losses(like):
+        warn(message, stacklevel=2)
+    return write_page(Path(os.fspath(path_without_suffix) + form.suffix(like)), pixels, like, form)
+
+
+def write_page(
+    path: Path, pixels: NDArray[Any], like: Scan, form: Form, made: Provenance | None = None
+) -> Path:
+    format = form.of(like)
+    raster = fitted(_raster_like(np.atleast_3d(pixels), like), format)
+    metadata = Outgoing.of(like._metadata, pixels.shape, f"image/{format}", made)
+    with atomic_write(path) as temporary:
+        if format == "png":
+            png.write(temporary, raster, metadata)
+        elif format == "tiff":
+            from unbleed.scans import tiff_writing
+
+            tiff_writing.write(temporary, raster, metadata)
+        elif format == "jpeg":
+            jpeg.write(temporary, raster, metadata, form.quality)
+        else:
+            temporary.write_bytes(jpeg2000.encode(raster, metadata, form.quality))
     return path
 
 

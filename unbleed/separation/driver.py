@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from unbleed.compiled import use_threads
 from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
@@ -102,20 +104,27 @@ def separate(
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     family, trial = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
-    if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
-        most = STARTING_ITERATIONS if engine == "gibbs" else iterations
-        family, trial = _well_anchored(family, most, running)
-    if engine == "gibbs":
-        from unbleed.inference.gibbs import sample_new
+    try:
+        if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
+            most = STARTING_ITERATIONS if engine == "gibbs" else iterations
+            family, trial = _well_anchored(family, most, running)
+        if engine == "gibbs":
+            from unbleed.inference.gibbs import sample_new
 
-        del trial
-        tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
-    else:
-        fit = trial or _fitted(family, starts[0], iterations, running)
-        with use_threads(running.threads):
-            fields = fit.fields()
-        outcome = fit.bounds, fit.converged, {"iterations": iterations}
-        tree = mean_field_tree(family, fit.problem.traced(fit.point), *fields, *outcome)
+            del trial
+            tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
+        else:
+            fit = trial or _fitted(family, starts[0], iterations, running)
+            with use_threads(running.threads):
+                fields, probability = fit.fields()
+            estimate, chosen = fit.problem.traced(fit.point), {"iterations": iterations}
+            tree = mean_field_tree(
+                family, estimate, fields, probability, fit.bounds, fit.converged, chosen
+            )
+    except np.linalg.LinAlgError as error:
+        raise _beyond_arithmetic(spec) from error
+    if not np.isfinite(tree["fields"].dataset.sources.values).all():
+        raise _beyond_arithmetic(spec)
     return Result.announced(tree, family)
 
 
@@ -136,3 +145,10 @@ def _well_anchored(
             return LinearFamily(fit.problem, fit.point, family.collapsed), fit
         family = LinearFamily(*posed, family.collapsed)
     return family, None
+
+
+def _beyond_arithmetic(spec: ModelSpec) -> InputError:
+    return InputError(
+        f"the fit of {spec!r} broke down in rounding; check that any noise_sd and priors are on "
+        "the scale of the data"
+    )

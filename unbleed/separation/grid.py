@@ -9,7 +9,7 @@ import pandas as pd
 
 from unbleed.analysis.comparison import SCORES, compare
 from unbleed.analysis.labelling import checked_masks
-from unbleed.errors import InputError, UnbleedWarning
+from unbleed.errors import InputError, UnbleedWarning, muted
 from unbleed.inference.result import Result
 from unbleed.models.linear.problem import require_enough_mixtures
 from unbleed.models.linear.spec import ModelSpec
@@ -81,8 +81,7 @@ def compare_specs(
         require_enough_mixtures(data, spec)
     try:
         for name, spec in named.items():
-            with warnings.catch_warnings():  # the table has a column for convergence
-                warnings.filterwarnings("ignore", "Not converged|Interrupted", UnbleedWarning)
+            with muted("Not converged", "Interrupted"):  # the table has a column for that
                 fit = separate(data, spec, **options)
             if fit.interrupted:
                 raise KeyboardInterrupt

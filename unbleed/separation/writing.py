@@ -1,18 +1,22 @@
 """A separation as the files of `unbleed separate`."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unbleed.analysis.fit import mean_values
 from unbleed.inference.result import Result
 from unbleed.models.linear.mixing import mix
-from unbleed.outputs import write_outputs
 from unbleed.report import Figure, Layer, Panel, Report, Table, write_report
-from unbleed.scans import Scan, write_grey, write_scan
+from unbleed.result_sets import Writer, write_set
+from unbleed.scans import Scan, write_grey
+from unbleed.scans.forms import Form
+from unbleed.scans.metadata.carried import Provenance
+from unbleed.scans.writing import write_page
+
+RESULT_VERSION = 1
 
 
 def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
@@ -37,11 +41,12 @@ def appearance(result: Result, source: int) -> np.ndarray:
 
 
 def write_separation(
-    result: Result, folder: Path, scans: Sequence[Scan], mirrored: Collection[int]
+    result: Result, folder: Path, scans: Sequence[Scan], mirrored: Collection[int], force: bool
 ) -> None:
     """Images take the first scan's format, and are flipped back if their mixture was mirrored."""
-    jobs: list[Callable[[], Any]] = [partial(result.save, folder / "posterior.nc")]
-    panels = []
+    writers: dict[str, Writer] = {"posterior.nc": result.save}
+    panels, settings = [], {**result.settings, "mirror": sorted(mirrored)}
+    chosen = {**settings, "engine": result.engine, "spec": result.spec.to_dict()}
     for source, anchor in enumerate(result.spec.anchors or ()):
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
         image, darkest = appearance(result, source)[own], result.spec.class_counts[source] - 1
@@ -49,8 +54,11 @@ def write_separation(
         scan = scans[anchor % len(scans)]
         like = scan if scan.suffix == scans[0].suffix else scans[0]
         pixels = _with_channels_of(like, image)
-        jobs.append(partial(write_scan, folder / f"source_{source + 1}", pixels, like))
-        jobs.append(partial(write_grey, folder / f"labels_{source + 1}.png", labels, dpi=like.dpi))
+        sources = dict.fromkeys((each.name, each.sha256) for each in (scan, *scans))
+        made = Provenance("separated", chosen, tuple(sources))
+        page = partial(write_page, pixels=pixels, like=like, form=Form(), made=made)
+        writers[f"source_{source + 1}{like.suffix}"] = page
+        writers[f"labels_{source + 1}.png"] = partial(write_grey, image=labels, dpi=like.dpi)
         mixture = result.mixtures.values[anchor][own]
         doubt = 1 - result.label_probability.values[source].max(0)[own]
         layers = [
@@ -63,21 +71,26 @@ def write_separation(
         caption = f"Strongest in mixture {anchor + 1}: {scan.name}"
         panels.append(Panel(f"Source {source + 1}", mixture, image, layers=layers, caption=caption))
     status = "interrupted" if result.interrupted else "separated"
-    jobs.append(partial(write_report, folder / "report.html", _report(result, status, panels)))
+    said = [*(message for scan in scans for message in scan.warnings), *result.warnings]
+    report = _report(result, status, panels, said)
+    writers["report.html"] = lambda path: write_report(path, report)
     verdict = result.verdict
     content = {
+        "format": "separate",
+        "format_version": RESULT_VERSION,
         "status": status,
         "inputs": [scan.name for scan in scans],
+        "sha256": [scan.sha256 for scan in scans],
         "engine": result.engine,
         "seed": result.settings.get("seed"),
-        "settings": {**result.settings, "mirror": sorted(mirrored)},
+        "settings": settings,
         "spec": result.spec.to_dict(),
         "verdict": {k: getattr(verdict, k) for k in ("status", "message", "advice", "notes")},
         "approximations": result.approximations,
         "parameters": mean_values(result),
-        "warnings": result.warnings,
+        "warnings": said,
     }
-    write_outputs(folder, jobs, content)
+    write_set(folder, writers, content, inputs=[scan.path for scan in scans], force=force)
 
 
 def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
@@ -90,7 +103,7 @@ def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
     )
 
 
-def _report(result: Result, status: str, panels: Sequence[Panel]) -> Report:
+def _report(result: Result, status: str, panels: Sequence[Panel], warnings: list[str]) -> Report:
     summary = result.summary()
     summary = summary[~summary.fixed].drop(columns="fixed")
     rows = list(summary.itertuples(name=None))
@@ -105,7 +118,7 @@ def _report(result: Result, status: str, panels: Sequence[Panel]) -> Report:
         "Separation",
         status=status,
         messages=[line for line in said if line not in result.warnings],
-        warnings=result.warnings,
+        warnings=warnings,
         panels=panels,
         tables=[Table("Parameters", ["", *summary.columns], rows, caption=repr(result.spec))],
         figures=figures,

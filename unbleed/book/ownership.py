@@ -1,0 +1,118 @@
+"""Which files of an output folder are as the book's runs wrote them. No other is ever lost."""
+
+import errno
+import itertools
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from unbleed.book.journal import Journal
+from unbleed.book.results import FOLDERS, KEPT, SUMMARIES, PageFiles
+from unbleed.errors import InputError
+from unbleed.outputs import atomic_write, identity
+from unbleed.scans.reading import read_quietly
+from unbleed.scans.remembered import file_sha256
+
+_AFTER_THE_JOURNAL = 120  # seconds within which format 1's runs wrote their summaries
+
+
+@dataclass
+class OwnFiles:
+    """Names are relative to the `folder`. `set_aside` lists what this run moved out of its way."""
+
+    folder: Path
+    journal: Journal
+    force: bool = False
+    set_aside: list[str] = field(default_factory=list)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return self.journal.sections["file"]
+
+    def of(self, stem: str) -> list[str]:
+        """Those of a page's files that a run wrote and that are still there, changed or not."""
+        return [n for n in PageFiles.of(stem) if n in self.digests and (self.folder / n).is_file()]
+
+    def _is_untouched(self, name: str) -> bool:
+        path = self.folder / name
+        return name in self.digests and path.is_file() and file_sha256(path) == self.digests[name]
+
+    def withdraw(self, names: Iterable[str]) -> None:
+        """Remove results that no longer hold, unless someone has changed them."""
+        for name in filter(self._is_untouched, names):
+            (self.folder / name).unlink()
+
+    def remove_all(self, inputs: Iterable[Path]) -> None:
+        protected = set(map(identity, inputs))
+        for name in sorted(self.digests, key=lambda name: name not in SUMMARIES):
+            path, place = self.folder / name, name.rpartition("/")[0]
+            is_result = (name in SUMMARIES or place in FOLDERS) and path.is_file()
+            if is_result and identity(path) not in protected:
+                path.unlink()
+
+    def install(self, name: str, new: Path) -> bool:
+        """Put `new` in its place, unless a changed picture is there. Other files are set aside."""
+        path, digest = self.folder / name, file_sha256(new)
+        if path.is_file() and not (self.force or self._is_untouched(name) or _begins(path, new)):
+            is_current = name in SUMMARIES and self.digests.get(name) == digest
+            if is_current or (name not in SUMMARIES and opens(path)):
+                self.journal.add("file", name, digest)
+                return False
+            self._set_aside(name)
+        path.unlink(missing_ok=True)
+        self.journal.add("file", name, digest)  # first, so that no file of ours lacks a record
+        _move(new, path)
+        return True
+
+    def _set_aside(self, name: str) -> None:
+        path = self.folder / KEPT / name
+        numbered = (path.with_stem(f"{path.stem} ({n})") for n in itertools.count(2))
+        free = next(each for each in itertools.chain([path], numbered) if not each.exists())
+        _move(self.folder / name, free)
+        self.set_aside.append(free.relative_to(self.folder).as_posix())
+
+    def adopt_format_1(self) -> None:
+        """That has only sizes. But each page's thumbnails were written after its other files."""
+        leaves = self.journal.sections["leaf"].values()
+        sizes = {name: size for record in leaves for name, size in record["sizes"].items()}
+        saved = self.journal.path.stat().st_mtime
+        limits = dict.fromkeys(SUMMARIES, saved + _AFTER_THE_JOURNAL)
+        for files in map(PageFiles.of, self.journal.stems):
+            thumbnails = [self.folder / name for name in (files.before, files.after)]
+            times = [path.stat().st_mtime for path in thumbnails if path.exists()]
+            names = set(files) & sizes.keys() or set(files) - {files.jpg, files.jp2}
+            limits |= dict.fromkeys(names, max(times, default=saved + _AFTER_THE_JOURNAL))
+        for name, limit in limits.items():
+            if (path := self.folder / name).is_file():
+                status = path.stat()
+                same = status.st_mtime <= limit and sizes.get(name) in (None, status.st_size)
+                self.digests[name] = file_sha256(path) if same else "changed"
+
+
+def opens(path: Path) -> bool:
+    try:
+        read_quietly(path)
+    except InputError:
+        return False
+    return True
+
+
+def _begins(part: Path, whole: Path) -> bool:
+    """Whether it is only a copy, or one that was cut short."""
+    with part.open("rb") as first, whole.open("rb") as second:
+        return all(
+            block == second.read(len(block)) for block in iter(lambda: first.read(2**20), b"")
+        )
+
+
+def _move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        source.replace(target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # a folder that is a link to another disk
+            raise
+        with atomic_write(target) as temporary:
+            shutil.copyfile(source, temporary)
+        source.unlink()

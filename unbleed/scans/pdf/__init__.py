@@ -1,0 +1,1 @@
+"""Scanned PDF. pikepdf knows how a page is stored, and PDFium what it shows."""
