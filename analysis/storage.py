@@ -46,8 +46,10 @@ def read_fit(path: Path) -> xr.DataTree:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as opened:
-            tree = opened.load()
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            # Node by node: some versions of `DataTree.load` leave variables on the disk.
+            nodes = {node.path: node.to_dataset(inherit=False).load() for node in opened.subtree}
+        tree = xr.DataTree.from_dict(nodes)
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: not a netCDF file, or a damaged one") from error
     name, version = tree.attrs.pop("format", None), tree.attrs.pop("format_version", None)

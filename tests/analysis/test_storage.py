@@ -55,6 +55,13 @@ def test_format_2_still_opens_and_goes_on():
         assert fit.extend(4).idata.posterior_predictive.sizes["draw"] == 14
 
 
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_a_stored_fit_of_real_paper_opens_and_goes_on():
+    fit = unbleed.load(FIXTURES / "fit_format_2_real_paper.nc")
+    assert (fit.spec.tails, fit.fields.background.shape) == (2.5, (2, 8, 10, 3))
+    assert fit.extend(4).trace.posterior.class_cov.sizes["draw"] == 14
+
+
 def test_other_files_are_refused(tmp_path):
     whole = (FIXTURES / "fit_format_1.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])

@@ -127,7 +127,7 @@ def test_a_restored_pdf_holds_the_pages_as_they_are_coded(scans, tmp_path, forma
     assert (read_scan(book.pdf, 1).pixels == page.pixels).all()
     assert book.pdf.stat().st_size < 1.5 * (tmp_path / "a.pdf").stat().st_size
     with pikepdf.open(book.pdf) as pdf:
-        assert [each.Filter for each in pdf.pages[1].Resources.XObject.values()] == [coding]
+        assert [each.Filter for _, each in pdf.pages[1].Resources.XObject.items()] == [coding]
         assert page_digest(tmp_path / "a.pdf") in pdf.Root.Metadata.read_bytes()
 
 

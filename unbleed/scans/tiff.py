@@ -77,7 +77,8 @@ def _samples(page: TiffPage, path: Path) -> NDArray[Any]:
     if page.compression == COMPRESSION.JPEG and page.planarconfig == 2 and page.jpegtables:
         # tifffile takes such planes for colour pictures.
         planes = _by_libtiff(page, path)
-        return np.moveaxis(planes.reshape(-1, page.imagelength, page.imagewidth), 0, -1)
+        is_interleaved = planes.shape[:2] == (page.imagelength, page.imagewidth)  # by its version
+        return np.atleast_3d(planes) if is_interleaved else np.moveaxis(planes, 0, -1)
     planes = page.asarray(squeeze=False)[:, 0]  # (plane, y, x, sample)
     samples = planes[0] if len(planes) == 1 else np.moveaxis(planes[..., 0], 0, -1)
     return samples.view(np.uint8) if samples.dtype == bool else samples
