@@ -15,6 +15,7 @@ from unbleed.scans.remembered import remembered
 
 ONE_AT_A_TIME = threading.RLock()  # neither library is thread-safe
 _LAST_BYTES = 2**14
+_MOST_ADDED = 10_000  # objects made for rendering, which only a new parse frees
 
 
 class _Source(io.RawIOBase):
@@ -73,16 +74,20 @@ def _parsed(path: Path) -> tuple[_Source, pikepdf.Pdf, list[pikepdf.Page]]:
     return source, pdf, pages
 
 
-_parsed_once = remembered(_parsed)
+_holder = remembered(lambda path: [_parsed(path)])
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[tuple[pikepdf.Pdf, list[pikepdf.Page]]]:
-    """The document and its pages, which are shared and must not be changed."""
+    """The document and its pages. They are shared: objects may be added, but none changed."""
     with ONE_AT_A_TIME:
-        source, pdf, pages = _parsed_once(path)
+        source, pdf, pages = (held := _holder(path))[0]
         with source.opened():
             yield pdf, pages
+            objects = pdf.make_indirect(pikepdf.Dictionary()).objgen[0]
+            is_bloated = objects > _MOST_ADDED + 2 * int(pdf.trailer.get("/Size", 0))
+        if is_bloated:
+            held[0] = _parsed(path)
 
 
 @contextmanager

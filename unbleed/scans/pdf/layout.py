@@ -1,11 +1,6 @@
-"""Which of a page's images are the scan, on what grid of pixels, and where they show untouched.
+"""The grid of pixels on which a page is read, and the images whose own samples lie on it."""
 
-Clips, layers, blending and transparency are left to the renderer: each image is drawn in a flat
-colour of its own, and shows wherever that colour comes through.
-"""
-
-import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,20 +9,16 @@ import numpy as np
 import pikepdf
 from numpy.typing import NDArray
 
+from unbleed.scans.likeness import same_proportions
 from unbleed.scans.limits import check_size
+from unbleed.scans.pdf.finding import find_scan, page_share
 from unbleed.scans.pdf.placements import Matrix, Placement, bounds, matrix_of, placements
-from unbleed.scans.pdf.rendering import Colours, render, visible_box
+from unbleed.scans.pdf.probe import Probe, Window
+from unbleed.scans.pdf.rendering import render, visible_box
 from unbleed.scans.raster import Dpi, stated_dpi
 
-type Window = tuple[slice, slice]
-
 _POINTS_PER_INCH, _DPI_WITHOUT_A_SCAN = 72, 300
-_OVERVIEW = 300  # pixels a side, at which the images' shares of the page are found
 _OVERSHOOT = 0.005  # of the page; an image that passes its edge by less is not cropped
-_LIKE = 0.02  # the most by which the resolutions of one scan's strips differ
-# Shares of the page: of a scan among other things, of a further picture, and of a finer mask.
-_SCAN, _PICTURE, _MASK = 0.5, 0.15, 0.1
-_COARSE = 200  # dpi, under which a picture may be only the background of finer layers
 # EXIF orientation by where a grid's x and y axes point on the page as shown, from its top left.
 _ORIENTATIONS = {(1, 0, 0, 1): 1, (-1, 0, 0, 1): 2, (-1, 0, 0, -1): 3, (1, 0, 0, -1): 4}
 _ORIENTATIONS |= {(0, 1, 1, 0): 5, (0, -1, 1, 0): 6, (0, -1, -1, 0): 7, (0, 1, -1, 0): 8}
@@ -60,18 +51,25 @@ class Layout:
         whole = len(self.pieces) == 1 and tuple(self.pieces[0].placement.size) == self.size
         return whole and bool(self.pure.all())
 
+    def suits(self, shape: tuple[int, ...]) -> bool:
+        """Whether an upright picture is of this grid, at any scale, and not of the whole page."""
+        own = shape[:2] if self.orientation > 4 else shape[1::-1]
+        edges = bounds(np.linalg.inv(self.grid), self.clip)
+        is_page = abs(edges[2:] - edges[:2] - own).max() < 2
+        return own == self.size or (same_proportions(own, self.size) and not is_page)
+
 
 def layout_of(pdf: pikepdf.Pdf, page: pikepdf.Page, whole_page: bool = False) -> Layout:
     """With `whole_page`, a grid that has nothing to do with the images."""
     box, unit = visible_box(page), float(page.obj.get("/UserUnit", 1)) / _POINTS_PER_INCH
-    found = [] if whole_page else [each for each in placements(page) if _share([each], box)]
+    found = [] if whole_page else [each for each in placements(page) if page_share([each], box)]
     for layer in (layer for each in found for layer in each.layers()):
         check_size(*layer.size.tolist())
     step = 1 / (_DPI_WITHOUT_A_SCAN * unit)
     grid, clip = matrix_of((step, 0, 0, -step, box[0], box[3])), box
     pieces: list[Piece] = []
     region = bounds(np.linalg.inv(grid), box)
-    if scan := _scan(pdf, page, box, found, unit):
+    if scan := find_scan(pdf, page, box, found, unit):
         grid, region, clip = _frame(*scan, box)
     region = np.rint(region).astype(int)
     width, height = np.maximum(region[2:] - region[:2], 1).tolist()
@@ -82,102 +80,6 @@ def layout_of(pdf: pikepdf.Pdf, page: pikepdf.Page, whole_page: bool = False) ->
     dpi = stated_dpi(*(1 / (unit * np.hypot(*grid[:2, :2]))).tolist())
     turn = _orientation(grid, int(page.obj.get("/Rotate", 0)))
     return Layout(clip, grid, (width, height), turn, dpi, found, pieces, pure)
-
-
-def _share(group: Sequence[Placement], box: Any) -> float:
-    """Of the page, were nothing to hide them."""
-    edges = np.array([bounds(each.matrix) for each in group]).reshape(-1, 2, 2)
-    sides = np.diff(edges.clip(box[:2], box[2:]), axis=1)
-    return float(sides.prod(2).sum() / np.prod(box[2:] - box[:2]))
-
-
-def _grouped(layers: Sequence[Placement]) -> list[list[Placement]]:
-    """By the size and the direction of their pixels."""
-    groups: list[list[Placement]] = []
-    for layer in layers:
-        axes = layer.grid[:2, :2]
-        like = (g for g in groups if abs(g[0].grid[:2, :2] - axes).max() < _LIKE * abs(axes).max())
-        if group := next(like, None):
-            group.append(layer)
-        else:
-            groups.append([layer])
-    return groups
-
-
-def _step(group: Sequence[Placement]) -> float:
-    return float(np.hypot(*group[0].grid[:2, :2]).min())
-
-
-class _Probe:
-    """Two drawings of a page, in each of which every picture has a colour of its own."""
-
-    def __init__(self, found: Sequence[Placement], draw: Callable[[Colours], Any]) -> None:
-        numbers = dict.fromkeys(each.image.objgen for each in found if each.is_picture)
-        self.colours = {
-            key: hashlib.sha256(n.to_bytes(4)).digest()[:6] for n, key in enumerate(numbers)
-        }
-        halves = ({key: c[at : at + 3] for key, c in self.colours.items()} for at in (0, 3))
-        self.drawings = [draw(colours).view("<u4")[..., 0] for colours in halves]
-        for each in self.drawings:
-            each &= 0xFFFFFF
-
-    def shows(self, placement: Placement, window: Window = (slice(None),) * 2) -> NDArray[np.bool_]:
-        colour = self.colours[placement.image.objgen]
-        first, second = (int.from_bytes(colour[at : at + 3], "little") for at in (0, 3))
-        return (self.drawings[0][window] == first) & (self.drawings[1][window] == second)
-
-
-def _scan(
-    pdf: pikepdf.Pdf, page: pikepdf.Page, box: Any, found: Sequence[Placement], unit: float
-) -> tuple[list[Placement], list[Placement] | None] | None:
-    """The images that set the resolution, and those that bound the scan, unless the page does."""
-    if not found:
-        return None
-    sides = (box[2:] - box[:2]) / _OVERVIEW
-    grid = matrix_of((sides[0], 0, 0, -sides[1], box[0], box[3]))
-    probe = _Probe(found, partial(render, pdf, page, box, grid, (_OVERVIEW, _OVERVIEW)))
-    groups = _grouped([layer for each in found for layer in each.layers()])
-    shown = {each: probe.shows(each) for each in found if each.is_picture}
-    seen = [np.any([shown[e] for e in group if e in shown], axis=0).mean() for group in groups]
-    base = max(_grouped(found), key=lambda group: min(round(_share(group, box), 2), 1))
-    if max(seen) >= _PICTURE * min(_share(base, box), 1):
-        base = [
-            each for each in groups[int(np.argmax(seen))] if each in shown and shown[each].any()
-        ]
-    # A picture that shows nowhere is hidden. Masks and stencils are too thin to tell.
-    others = [
-        group
-        for group, part in zip(groups, seen, strict=True)
-        if part or not all(each in shown and len([*each.layers()]) == 1 for each in group)
-    ]
-    finer = [each for each in others if _step(each) < (1 - _LIKE) * _step(base)]
-    finest = min((base, *(e for e in finer if _is_layer_of(e, base, box, unit))), key=_step)
-    inside = _rough_mask(base, grid)
-    if any(not each.is_picture or len([*each.layers()]) > 1 for each in base):
-        return (finest, None) if inside.mean() >= _PICTURE else None
-    pictures = any((_rough_mask(each, grid) & ~inside).mean() > _PICTURE for each in others)
-    is_alone = not ((probe.drawings[0] != 0xFFFFFF) & ~inside).any()
-    if is_alone or (inside.mean() >= _SCAN and not pictures):
-        return finest, base
-    return (finest, None) if pictures or inside.mean() >= _PICTURE else None
-
-
-def _is_layer_of(finer: list[Placement], base: list[Placement], box: Any, unit: float) -> bool:
-    """As the text of mixed raster content is, and a logo is not."""
-    ratio, share = _step(base) / _step(finer), _share(finer, box)
-    is_coarse = _step(base) * unit > 1 / _COARSE
-    if any(each.is_bitonal for each in finer):
-        return share >= _MASK or (is_coarse and abs(ratio - round(ratio)) < _LIKE * ratio)
-    return is_coarse and share >= _SCAN * min(_share(base, box), 1)
-
-
-def _rough_mask(group: Sequence[Placement], grid: Matrix) -> NDArray[np.bool_]:
-    """The pixels of the overview in reach of any of them."""
-    edges = np.array([bounds(np.linalg.solve(grid, each.matrix)) for each in group])
-    low, high = np.floor(edges.min(0)[:2] - 1).clip(0), np.ceil(edges.max(0)[2:] + 1).clip(0)
-    mask = np.zeros((_OVERVIEW, _OVERVIEW), bool)
-    mask[int(low[1]) : int(high[1]), int(low[0]) : int(high[0])] = True
-    return mask
 
 
 def _frame(
@@ -217,7 +119,7 @@ def _pieces(
         corner = np.rint(own[:2, 2]).astype(int)
         if (abs(own[:2, :2] - np.eye(2)) @ each.size).max() >= 1:
             continue
-        probe = probe or _Probe(found, partial(render, pdf, page, clip, grid, size))
+        probe = probe or Probe(found, partial(render, pdf, page, clip, grid, size))
         low, high = corner.clip(0, size), (corner + each.size).clip(0, size)
         # Where two strips meet, the renderer may give a row to the other.
         around = _window((low - 1).clip(0), high + 1)

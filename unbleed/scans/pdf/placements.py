@@ -67,6 +67,10 @@ class Placement:
                 yield Placement(mask, self.matrix)
 
     @property
+    def is_masked(self) -> bool:
+        return len([*self.layers()]) > 1
+
+    @property
     def is_bitonal(self) -> bool:
         return self.image.get("/ImageMask") is True or self.image.get("/BitsPerComponent") == 1
 

@@ -1,0 +1,96 @@
+"""Which of a page's images are the scan, and which are logos, previews or hidden layers."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pikepdf
+from numpy.typing import NDArray
+
+from unbleed.scans.pdf.placements import Matrix, Placement, bounds, matrix_of
+from unbleed.scans.pdf.probe import Probe
+from unbleed.scans.pdf.rendering import render
+
+_OVERVIEW = 300  # pixels a side, at which the images' shares of the page are found
+_LIKE = 0.02  # the most by which the resolutions of one scan's strips differ
+# Shares of the page: of a scan among other things, of a further picture, and of a finer mask.
+_SCAN, _PICTURE, _MASK = 0.5, 0.15, 0.1
+_COARSE = 200  # dpi, under which a picture may be only the background of finer layers
+
+
+def page_share(group: Sequence[Placement], box: Any) -> float:
+    """Of the page, were nothing to hide them."""
+    edges = np.array([bounds(each.matrix) for each in group]).reshape(-1, 2, 2)
+    sides = np.diff(edges.clip(box[:2], box[2:]), axis=1)
+    return float(sides.prod(2).sum() / np.prod(box[2:] - box[:2]))
+
+
+def _grouped(layers: Sequence[Placement]) -> list[list[Placement]]:
+    """By the size and the direction of their pixels."""
+    groups: list[list[Placement]] = []
+    for layer in layers:
+        axes = layer.grid[:2, :2]
+        like = (g for g in groups if abs(g[0].grid[:2, :2] - axes).max() < _LIKE * abs(axes).max())
+        if group := next(like, None):
+            group.append(layer)
+        else:
+            groups.append([layer])
+    return groups
+
+
+def _step(group: Sequence[Placement]) -> float:
+    return float(np.hypot(*group[0].grid[:2, :2]).min())
+
+
+def find_scan(
+    pdf: pikepdf.Pdf, page: pikepdf.Page, box: Any, found: Sequence[Placement], unit: float
+) -> tuple[list[Placement], list[Placement] | None] | None:
+    """The images that set the resolution, and those that bound the scan, unless the page does."""
+    if not found:
+        return None
+    sides = (box[2:] - box[:2]) / _OVERVIEW
+    grid = matrix_of((sides[0], 0, 0, -sides[1], box[0], box[3]))
+    probe = Probe(found, partial(render, pdf, page, box, grid, (_OVERVIEW, _OVERVIEW)))
+    groups = _grouped([layer for each in found for layer in each.layers()])
+    shown = {each: probe.shows(each) for each in found if each.is_picture}
+    seen = [np.any([shown[e] for e in group if e in shown], axis=0).mean() for group in groups]
+    base = max(_grouped(found), key=lambda group: min(round(page_share(group, box), 2), 1))
+    if max(seen) >= _PICTURE * min(page_share(base, box), 1):
+        base = [
+            each for each in groups[int(np.argmax(seen))] if each in shown and shown[each].any()
+        ]
+    # A picture that shows nowhere is hidden. Masks and stencils are too thin to tell.
+    others = [
+        group
+        for group, part in zip(groups, seen, strict=True)
+        if part or not all(each in shown and not each.is_masked for each in group)
+    ]
+    finer = [each for each in others if _step(each) < (1 - _LIKE) * _step(base)]
+    finest = min((base, *(e for e in finer if _is_layer_of(e, base, box, unit))), key=_step)
+    inside = _rough_mask(base, grid)
+    if any(not each.is_picture or each.is_masked for each in base):
+        return (finest, None) if inside.mean() >= _PICTURE else None
+    pictures = any((_rough_mask(each, grid) & ~inside).mean() > _PICTURE for each in others)
+    is_alone = not ((probe.drawings[0] != 0xFFFFFF) & ~inside).any()
+    if is_alone or (inside.mean() >= _SCAN and not pictures):
+        return finest, base
+    return (finest, None) if pictures or inside.mean() >= _PICTURE else None
+
+
+def _is_layer_of(finer: list[Placement], base: list[Placement], box: Any, unit: float) -> bool:
+    """As the text of mixed raster content is, and a logo is not."""
+    ratio, share = _step(base) / _step(finer), page_share(finer, box)
+    is_coarse = _step(base) * unit > 1 / _COARSE
+    if any(each.is_bitonal for each in finer):
+        return share >= _MASK or (is_coarse and abs(ratio - round(ratio)) < _LIKE * ratio)
+    return is_coarse and share >= _SCAN * min(page_share(base, box), 1)
+
+
+def _rough_mask(group: Sequence[Placement], grid: Matrix) -> NDArray[np.bool_]:
+    """The pixels of the overview in reach of any of them."""
+    edges = np.array([bounds(np.linalg.solve(grid, each.matrix)) for each in group])
+    low, high = np.floor(edges.min(0)[:2] - 1).clip(0), np.ceil(edges.max(0)[2:] + 1).clip(0)
+    mask = np.zeros((_OVERVIEW, _OVERVIEW), bool)
+    mask[int(low[1]) : int(high[1]), int(low[0]) : int(high[0])] = True
+    return mask
