@@ -46,7 +46,7 @@ def in_pnm(data: bytes) -> Metadata:
 def in_jp2(data: bytes) -> Metadata:
     boxes = jpeg2000.header_of(data).boxes
     jpeg2000.dpi_in(boxes.get(b"resc"))
-    return jpeg2000.metadata_in(boxes)
+    return jpeg2000.metadata_in(boxes)[1]
 
 
 def in_jpeg(data: bytes) -> Metadata:

@@ -12,7 +12,7 @@ _FILTERS = threading.RLock()
 # From OpenCV, threads, the loader of shared libraries and C++.
 _NO_MEMORY = (
     *("Insufficient memory", "can't start new thread", "failed to map segment", "bad_alloc"),
-    "Cannot allocate memory",
+    *("Cannot allocate memory", "Resource temporarily unavailable"),
 )
 
 
@@ -51,4 +51,5 @@ def is_lack_of_memory(error: BaseException) -> bool:
     if isinstance(error, OSError) and error.errno:
         return error.errno == errno.ENOMEM
     said = not isinstance(error, InputError) and any(words in str(error) for words in _NO_MEMORY)
-    return said or isinstance(error, MemoryError)
+    behind = None if isinstance(error, InputError) else error.__cause__ or error.__context__
+    return said or isinstance(error, MemoryError) or bool(behind and is_lack_of_memory(behind))

@@ -19,7 +19,9 @@ _REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
 def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
     """For each statistic, the first remedy that `spec` lacks and would allow."""
     tried: dict[str, list[str]] = {}
-    for statistic in flagged:
+    flagged = list(flagged)
+    # Any other flaw also shows in the variance, and on real ink a free class swallows the ghost.
+    for statistic in (each for each in flagged if each != "variance" or len(flagged) == 1):
         for name, value in _REMEDIES.get(statistic, ()):
             if name not in spec.changes() and _allows(spec, name, value):
                 tried.setdefault(f"{name}={value!r}", []).append(statistic)
@@ -27,7 +29,8 @@ def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
     if not tried:
         return "No further variant of this spec addresses that."
     listed = "; ".join(f"{change} for {' and '.join(why)}" for change, why in tried.items())
-    several = " ModelSpec.real_paper() combines such variants." if len(tried) > 1 else ""
+    suits_preset = len(tried) > 1 and _allows(spec, "correlated_channels", True)
+    several = " ModelSpec.real_paper() combines such variants." if suits_preset else ""
     return f"Try {listed}.{several}"
 
 

@@ -20,6 +20,7 @@ from unbleed.models.linear.scale import scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
+_MORE_FOR_BANDS = 6  # times as many, since no rotation is nearly right to begin with
 _OUTLIERS = 0.002  # at either end
 _LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
 
@@ -87,7 +88,8 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     # Symmetric whitening comes first: it is nearly right for the two sides of a leaf.
     rng = np.random.default_rng(0)
     turns = [axes if sources == data.count else np.eye(sources)]
-    for _ in range(_ROTATIONS_A_SOURCE * (sources - 1)):
+    effort = 1 if sources == data.count else _MORE_FOR_BANDS
+    for _ in range(effort * _ROTATIONS_A_SOURCE * (sources - 1)):
         turns.append(np.linalg.qr(rng.standard_normal((sources, sources)))[0])
     most = max(*spec.class_counts, 2)
     tried = [_rotate_into_classes(white, turn, most) for turn in turns]
@@ -180,7 +182,22 @@ def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     if labels is None:
         return guess
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]
-    return guess._replace(labels=fields[:, problem.data.sampled])
+    guess = guess._replace(labels=fields[:, problem.data.sampled])
+    return guess._replace(mixing=_mixing_by_labels(guess))
+
+
+def _mixing_by_labels(guess: Guess) -> np.ndarray:
+    """The main direction in which each source's classes differ, if they differ in its anchor."""
+    member = guess.labels[:, None] == np.arange(guess.labels.max() + 1)[:, None]
+    centred, mixing = member - member.mean(2, keepdims=True), guess.mixing.copy()
+    design = centred.reshape(-1, centred.shape[2])
+    effects = np.linalg.lstsq(design.T, guess.sample.mean(1).T, 1e-9)[0]
+    for source, own in enumerate(effects.reshape(*member.shape[:2], -1)):
+        shown = own.T @ centred[source]
+        direction = np.linalg.eigh(shown @ shown.T)[1][:, -1]
+        if shown.any() and abs(weight := direction[guess.anchors[source]]) > 0.01:
+            mixing[:, source] = direction / weight
+    return mixing
 
 
 def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:

@@ -24,13 +24,17 @@ def test_a_stored_run_carries_on(tmp_path, version):
 
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
-def test_format_1_tells_a_retouched_page_of_the_same_size_by_its_time(tmp_path):
+@pytest.mark.parametrize("edit", ["", "checked"])
+def test_format_1_loses_no_change_and_sets_nothing_else_aside(tmp_path, edit):
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
-    for path in (tmp_path / "out").rglob("*.*"):
-        os.utime(path, (1000, 1000 + (path == tmp_path / "out/pages/1.png")))
-    book = restore_book(tmp_path / "scans", tmp_path / "out", workers=0, format="tiff")
-    assert sorted(os.listdir(tmp_path / "out/pages")) == ["1.png", "1.tif", "2.tif"]
-    assert "pages/1.png was changed" in book.leaves[0].warnings[-1]
+    out = tmp_path / "out"
+    table = FIXTURE.with_name("table_v1.csv").read_bytes() + edit.encode()
+    (out / "book.csv").write_bytes(table)
+    with (out / "pages/1.png").open("ab") as file:
+        file.write(edit.encode())
+    restore_book(tmp_path / "scans", out, workers=0, format="tiff")
+    assert sorted(os.listdir(out / "pages")) == ["1.png"] * bool(edit) + ["1.tif", "2.tif"]
+    assert [path.read_bytes() for path in out.glob("kept/*")] == [table] * bool(edit)
 
 
 def test_a_torn_last_line_loses_only_itself(tmp_path):

@@ -60,6 +60,25 @@ def test_a_book_that_grew_and_was_renumbered_is_the_same_book(book):
     assert (read_scan(out / "pages/2.tif").pixels == read_scan(scans / "2.tif").pixels).all()
 
 
+def test_a_retouched_page_does_not_stay_under_another_scans_name(book):
+    scans, out = book
+    mine = retouch(out / "pages/1.tif")
+    (scans / "1.tif").rename(scans / "6.tif")
+    volume(scans, 7, pages=1, fillers=0)
+    with pytest.warns(UnbleedWarning, match="kept/pages/1.tif"):
+        run(scans, out)
+    assert (out / "kept/pages/1.tif").read_bytes() == mine != (out / "pages/1.tif").read_bytes()
+
+
+def test_a_retouched_cover_reaches_the_pdf_in_any_format(tmp_path):
+    Image.new("L", (20, 30), 200).save(tmp_path / "a.pdf")
+    run(tmp_path / "a.pdf", tmp_path / "out")
+    Image.new("L", (20, 30), 51).save(tmp_path / "out/pages/a.png")
+    for format in (None, "jpeg"):
+        book = run(tmp_path / "a.pdf", tmp_path / "out", format=format)
+        assert read_scan(book.pdf).pixels == pytest.approx(0.2)
+
+
 def test_force_leaves_nothing_of_the_other_volume_but_the_users_own_files(book, tmp_path, contents):
     scans = volume(tmp_path / "two", 2, pages=2, fillers=0, prefix="b")
     (book[1] / "pages/notes.txt").write_text("mine")

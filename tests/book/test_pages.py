@@ -55,6 +55,13 @@ def test_a_copy_is_passed_over_but_another_picture_of_the_same_name_is_not(tmp_p
         assert found.copies == ["1.jpg", "1.png", "2.jpg"] and len(known) == 5
 
 
+def test_a_bitonal_tiff_is_no_master_of_a_colour_jpeg(tmp_path):
+    image = Image.fromarray(simulate_sheet(0, (200, 240), text_size=16).front)
+    image.save(tmp_path / "1.jpg")
+    image.convert("1", dither=Image.Dither.NONE).save(tmp_path / "1.tif")
+    assert find_pages(tmp_path).copies == ["1.tif"]
+
+
 def test_nothing_to_restore(tmp_path):
     with pytest.raises(InputError, match="no scans in this folder"):
         find_pages(tmp_path)

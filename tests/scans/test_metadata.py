@@ -130,6 +130,14 @@ def test_a_page_says_what_made_it_and_is_the_same_each_time(tmp_path, picture, f
     assert len(tags_of(again[0])[0]["XMP:HistoryAction"]) == 2
 
 
+@needs_exiftool
+def test_photoshops_rights_become_xmp(tmp_path, picture):
+    Image.fromarray(picture).save(tmp_path / "in.jpg")
+    tag(tmp_path / "in.jpg", {"Photoshop:CopyrightFlag": "True", "Photoshop:URL": "urn:rights"})
+    found = tags_of(in_every_format(tmp_path / "in.jpg")[0])[0]
+    assert (found["XMP:Marked"], found["XMP:WebStatement"]) == (True, "urn:rights")
+
+
 def test_damaged_metadata_is_named_and_the_rest_is_kept(tmp_path, picture):
     Image.fromarray(picture).save(tmp_path / "a.jpg", xmp=b"<x:xmpmeta><open>", comment="Kept")
     with pytest.warns(UnbleedWarning, match="a.jpg: its XMP is damaged"):

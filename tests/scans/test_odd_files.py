@@ -166,3 +166,23 @@ def test_reading_leaves_the_warning_filters_alone(tmp_path, monkeypatch):
         patch.setattr(warnings, "catch_warnings", None)
         patch.setattr(warnings, "warn", lambda *_, **__: None)
         assert all(scan.pixels.shape == LARGE.shape for scan in pool.map(read_scan, paths))
+
+
+def test_a_jpeg_that_lacks_only_its_end_marker_is_whole(tmp_path):
+    Image.fromarray(LARGE).save(tmp_path / "a", "JPEG")
+    (tmp_path / "b").write_bytes((tmp_path / "a").read_bytes()[:-2])
+    assert_array_equal(read_scan(tmp_path / "b").pixels, read_scan(tmp_path / "a").pixels)
+
+
+def test_jpeg_2000_is_turned_upright(tmp_path):
+    (tags := Image.Exif())[274] = 6
+    Image.fromarray(LARGE).save(tmp_path / "a", "JPEG2000")
+    with (tmp_path / "a").open("ab") as file:
+        file.write(box(b"uuid", b"JpgTiffExif->JP2", tags.tobytes()[6:]))
+    assert_allclose(read_scan(tmp_path / "a").pixels * 255, np.rot90(LARGE, -1), atol=1e-3)
+
+
+def test_tiff_tiles_whose_colours_are_a_guess_are_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a", LARGE, compression=33004, tile=(32, 32))
+    with pytest.raises(InputError, match="RGB or YCbCr"):
+        read_scan(tmp_path / "a")

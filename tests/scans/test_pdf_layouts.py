@@ -113,6 +113,7 @@ LAYOUTS = {
     "a footer in the margin": lambda d: d.save(
         draw("S", 0, 30.4) + FOOTER, (160, 231), S=d.image()
     ),
+    "small, with a footer": lambda d: d.save(draw("S", 0, 300) + FOOTER, (160, 500), S=d.image()),
     "a stray Q": lambda d: d.save(
         "2 0 0 2 0 0 cm Q" + draw("S", 0, 0, 80, 100) + FOOTER, S=d.image()
     ),
@@ -262,3 +263,24 @@ def test_a_long_pdf_is_parsed_once(document, monkeypatch):
     read_scan(source)
     monkeypatch.setattr(pikepdf, "open", None)
     assert read_scan(source, 2).page == 2
+
+
+@pytest.mark.parametrize("rows", [7, 13])
+def test_strips_whose_places_are_rounded_lose_no_row(document, rows):
+    tops, step = range(0, 200, rows), 72 / 350
+    parts = {f"S{top}": SCAN[top : top + rows] for top in tops}
+    content = "".join(
+        f"q {160 * step:.1f} 0 0 {len(part) * step:.1f} 0 {(200 - top - len(part)) * step:.1f} cm "
+        f"/{name} Do Q "
+        for top, (name, part) in zip(tops, parts.items(), strict=True)
+    )
+    source = document.save(content, **{name: document.image(part) for name, part in parts.items()})
+    assert_array_equal(np.rint(read_scan(source).pixels * 65535), SCAN)
+
+
+def test_a_picture_that_was_cropped_is_not_stretched_over_the_page(document):
+    scan = read_scan(source := document.save(draw("S"), S=document.image()))
+    picture = write_scan(source.with_name("page"), scan.pixels[:100], scan)
+    with pytest.warns(UnbleedWarning, match="proportions"):
+        replace_pages(source, source.with_name("out.pdf"), {0: picture})
+    assert_array_equal(read_scan(source.with_name("out.pdf")).pixels, scan.pixels)

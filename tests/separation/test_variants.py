@@ -143,6 +143,22 @@ def test_anchors_are_found_among_many_bands():
     assert (result.labels != truth.labels[::-1]).mean() < 0.002
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_further_band_does_not_lead_three_classes_astray(seed):
+    spec = ModelSpec(classes=(2, 3), anchors=(0, 1))
+    truth = simulate(spec, shape=(60, 80), mixtures=4, seed=seed, snr=25)
+    assert (unbleed.separate(truth.x, spec, engine="mean-field").labels == truth.labels).all()
+
+
+def test_starting_labels_set_the_starting_mixing(monkeypatch):
+    right = starts.rough_guess
+    monkeypatch.setattr(starts, "rough_guess", lambda *a: right(*a)._replace(mixing=np.eye(4, 2)))
+    truth = simulate(shape=(60, 80), mixtures=4, channels=1)
+    problem, _ = starts.pose(gather(truth.x), ModelSpec())
+    found = starts.guess_for(problem, truth.labels).mixing
+    np.testing.assert_allclose(found, truth.parameters["mixing"][0], atol=0.02)
+
+
 def test_bands_that_are_alike_are_not_both_anchors():
     loadings = np.array([[0.9, 0.1], [0.7, 0.7], [0.69, 0.71], [0.5, 0.1]])
     assert set(choose_anchors(loadings, np.arange(1, 4))[0]) == {2, 3}

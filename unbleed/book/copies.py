@@ -7,8 +7,9 @@ from pathlib import Path
 from unbleed.book.journal import key_of
 from unbleed.compiled import in_threads
 from unbleed.errors import InputError
+from unbleed.scans import Scan
 from unbleed.scans.likeness import same_picture
-from unbleed.scans.reading import blaming, file_format, page_count, read_quietly
+from unbleed.scans.reading import blaming, page_count, read_quietly
 
 _BEST_FIRST = ("TIFF", "PNG", "PNM", "BMP", "JPEG 2000", "WebP", "JPEG", "PDF")
 
@@ -44,11 +45,12 @@ def _lesser(*paths: Path) -> Path | None:
     if (count := page_count(paths[0])) != page_count(paths[1]):
         return None
     for page in {count - 1, 0}:
-        pixels = [read_quietly(path, page).pixels for path in paths]
-        if not same_picture(*pixels):
+        scans = [read_quietly(path, page) for path in paths]
+        if not same_picture(*(scan.pixels for scan in scans)):
             return None
-    ranks = [
-        (-len(each), _BEST_FIRST.index(file_format(path) or "PDF"))
-        for each, path in zip(pixels, paths, strict=True)
-    ]
-    return paths[ranks[0] <= ranks[1]]
+    return min(scans[::-1], key=_worth).path
+
+
+def _worth(scan: Scan) -> tuple[int, ...]:
+    height, _, channels = scan.pixels.shape
+    return scan.bit_depth > 1, height, channels, scan.bit_depth, -_BEST_FIRST.index(scan.format)

@@ -1,5 +1,6 @@
 """The end of a run: its notes, book.csv, index.html and restored.pdf."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -22,23 +23,23 @@ def summarised(book: Book, source: Path, found: Found, files: OwnFiles) -> Book:
     for name in (TABLE, INDEX):
         files.install(name, aside / name)
     if book.pdf:
-        _write_pdf(source, aside / PDF, found.pages, book)
+        _write_pdf(source, aside / PDF, found.pages, book, files)
         files.install(PDF, aside / PDF)
     if files.set_aside:
-        warn(
-            f"Files that someone had changed were moved, not replaced: {_some(files.set_aside)}.", 3
-        )
+        moved = _some(files.set_aside)
+        warn(f"Files that may hold your changes were moved, not replaced: {moved}.", stacklevel=3)
     return book
 
 
-def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book) -> None:
+def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book, files: OwnFiles) -> None:
     from pikepdf import PdfError
 
     from unbleed.scans.pdf_writing import replace_pages
 
-    numbers = {page.stem: page.index for page in pages}
     sides = [side for leaf in book.leaves if leaf.status == "restored" for side in leaf.sides]
-    pictures = {numbers[side.stem]: book.folder / side.output for side in sides if side.output}
+    restored = {side.stem: side.output for side in sides}
+    names = {page.index: files.retouched(page.stem) or restored.get(page.stem) for page in pages}
+    pictures = {number: book.folder / name for number, name in names.items() if name}
     made = Provenance("restored", book.settings, ((source.name, pages[0].file_digest),))
     try:
         replace_pages(source, target, pictures, made)
@@ -52,6 +53,12 @@ def _notes(book: Book, found: Found, files: OwnFiles) -> Iterator[str]:
         yield f"Ignored, because they are not scans: {_some(found.strays)}."
     if found.copies:
         yield f"Ignored, because they are copies of other scans: {_some(found.copies)}."
+    names = Counter(path.stem for path in {page.path for page in found.pages})
+    if twice := sorted(name for name, count in names.items() if count > 1):
+        yield (
+            f"Taken as different pages, although they differ only in suffix: {_some(twice)}. "
+            "If some are copies, move those to another folder and use --force."
+        )
     made = {side.stem for leaf in book.leaves for side in leaf.sides if side.output}
     left = [name for stem in sorted(files.journal.stems - made) for name in files.of(stem)]
     if pages := [name for name in left if name.startswith("pages/")]:

@@ -14,7 +14,7 @@ from unbleed.outputs import atomic_write, identity
 from unbleed.scans.reading import read_quietly
 from unbleed.scans.remembered import file_sha256
 
-_AFTER_THE_JOURNAL = 120  # seconds within which format 1's runs wrote their summaries
+UNKNOWN = "unknown"  # in place of a digest: the file may or may not have been changed
 
 
 @dataclass
@@ -38,10 +38,13 @@ class OwnFiles:
         path = self.folder / name
         return name in self.digests and path.is_file() and file_sha256(path) == self.digests[name]
 
-    def withdraw(self, names: Iterable[str]) -> None:
-        """Remove results that no longer hold, unless someone has changed them."""
-        for name in filter(self._is_untouched, names):
-            (self.folder / name).unlink()
+    def withdraw(self, names: Iterable[str], *, misnamed: bool = False) -> None:
+        """Remove results that no longer hold. Changed ones stay, unless they are `misnamed` now."""
+        for name in names:
+            if self._is_untouched(name):
+                (self.folder / name).unlink()
+            elif (misnamed or self.digests.get(name) == UNKNOWN) and (self.folder / name).is_file():
+                self._set_aside(name)
 
     def remove_all(self, inputs: Iterable[Path]) -> None:
         protected = set(map(identity, inputs))
@@ -72,22 +75,11 @@ class OwnFiles:
         _move(self.folder / name, free)
         self.set_aside.append(free.relative_to(self.folder).as_posix())
 
-    def adopt_format_1(self) -> None:
-        """That has only sizes. But each page's thumbnails were written after its other files."""
-        leaves = self.journal.sections["leaf"].values()
-        sizes = {name: size for record in leaves for name, size in record["sizes"].items()}
-        saved = self.journal.path.stat().st_mtime
-        limits = dict.fromkeys(SUMMARIES, saved + _AFTER_THE_JOURNAL)
-        for files in map(PageFiles.of, self.journal.stems):
-            thumbnails = [self.folder / name for name in (files.before, files.after)]
-            times = [path.stat().st_mtime for path in thumbnails if path.exists()]
-            names = set(files) & sizes.keys() or set(files) - {files.jpg, files.jp2}
-            limits |= dict.fromkeys(names, max(times, default=saved + _AFTER_THE_JOURNAL))
-        for name, limit in limits.items():
-            if (path := self.folder / name).is_file():
-                status = path.stat()
-                same = status.st_mtime <= limit and sizes.get(name) in (None, status.st_size)
-                self.digests[name] = file_sha256(path) if same else "changed"
+    def retouched(self, stem: str) -> str | None:
+        """A page that someone has changed, in whichever format."""
+        pages = (name for name in self.of(stem) if name.startswith("pages/"))
+        changed = (n for n in pages if self.digests[n] != UNKNOWN and not self._is_untouched(n))
+        return next((name for name in changed if opens(self.folder / name)), None)
 
 
 def opens(path: Path) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from unbleed.book import first_format
 from unbleed.book.finishing import summarised
 from unbleed.book.guard import guard_folder, opened_journal, require_same_book
 from unbleed.book.journal import Journal
@@ -123,7 +124,7 @@ def _check_options(
 def _own_files(journal: Journal, source: Path, pages: Sequence[Page], force: bool) -> OwnFiles:
     files = OwnFiles(journal.path.parent, journal, force)
     if journal.version == 1:
-        files.adopt_format_1()
+        journal.sections["file"] = first_format.file_digests(journal)
     if force:
         files.remove_all(page.path for page in pages)
         files.journal = Journal(files.folder)
@@ -169,6 +170,7 @@ def _leaves(
         raise
     journal.source = str(source.resolve())
     journal.stems |= {page.stem for page in pages}
+    stages.withdraw_renumbered()
     journal.scans |= set(stages.digests.values())
     journal.save()
     readable = [page for page in pages if page not in errors]

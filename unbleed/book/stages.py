@@ -22,7 +22,7 @@ type Progress = Callable[[str, int, int], None]
 _LIBRARY_BYTES = 500_000_000
 _BYTES_PER_PIXEL = 110
 _BYTES_TO_READ = 1_000_000_000  # before any page's size is known
-_CHANGED = "{} was changed by someone else, so it was not replaced. Move it away to have it redone."
+_CHANGED = "{} was changed by someone else, so it stays, and is not from this run."
 
 
 @dataclass
@@ -60,6 +60,16 @@ class Stages:
         largest = max((survey["pixels"] for survey in self.surveys.values()), default=0)
         self._memory = _LIBRARY_BYTES + _BYTES_PER_PIXEL * largest
         return errors
+
+    def withdraw_renumbered(self) -> None:
+        """A retouched page must not stay under a name that has passed to another scan."""
+        before, now = self.journal.sections["stem"], {p.stem: d for p, d in self.digests.items()}
+        old, new = set(before.values()), set(now.values())
+        for stem, digest in now.items():
+            if before.get(stem, digest) != digest and (digest in old or before[stem] in new):
+                self.files.withdraw(SUMMARIES)
+                self.files.withdraw(self.files.of(stem), misnamed=True)
+        before |= now
 
     def pair(self, pages: Sequence[Page], order: str) -> list[Pairing]:
         from unbleed.scans.alignment import MATCH_THRESHOLD

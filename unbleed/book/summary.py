@@ -32,12 +32,12 @@ def write_table(path: Path, book: Book) -> None:
     text = io.StringIO()
     text.write("\ufeff" + ",".join(_COLUMNS) + "\r\n")  # the mark tells Excel that it is UTF-8
     made = [SOFTWARE, json.dumps(dict(book.settings))]
-    rows = (_row(number, leaf) + made for number, leaf in enumerate(book.leaves, 1))
+    rows = (row_of(number, leaf) + made for number, leaf in enumerate(book.leaves, 1))
     csv.writer(text, quoting=csv.QUOTE_STRINGS).writerows(rows)
     write_text(path, text.getvalue())
 
 
-def _row(number: int, leaf: Leaf) -> list[object]:
+def row_of(number: int, leaf: Leaf) -> list[object]:
     sides = leaf.front, leaf.back or Side(name="", stem="")
     figures = leaf.confidence, *(side.ghost_strength for side in sides)
     return [

@@ -8,6 +8,7 @@ import io
 import re
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from PIL import Image
@@ -26,7 +27,7 @@ _APP1, _APP2, _APP13, _COMMENT, _SCAN = 0xE1, 0xE2, 0xED, 0xFE, 0xDA
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd9\xff]")  # of those that have a length
 _END_OF_SCAN = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
-_LINES = b"\xff\xdc\0\4"
+_LINES, _END = b"\xff\xdc\0\4", b"\xff\xd9"
 _XMP, _MORE_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _ROOM = 65533  # in a segment
@@ -41,15 +42,23 @@ def read(path: Path) -> Raster:
 def decode(data: bytes) -> Raster:
     segments, rest = split(data)
     check_size(*size_in(segments))
-    # An interrupted copy can end in zeros, which libjpeg would decode as if they were data.
-    if rest.endswith(bytes(64)) and b"\xff\xd9" not in rest:
-        raise cut_short()
-    image = JpegImageFile(io.BytesIO(_joined(list(filter(_decides_pixels, segments)), rest)))
-    image.load()
+    if _END in rest:
+        image = _pixels(segments, rest)
+    else:  # whole only if nothing that might follow matters; libjpeg would decode any padding
+        padded = (rest.rstrip(b"\0") + more * 64 + _END for more in (b"\0", b"\xb6"))
+        image, other = (_pixels(segments, each) for each in padded)
+        if image.info.get("progressive") or image.tobytes() != other.tobytes():
+            raise cut_short()
     tags, metadata = metadata_in(segments)
     in_jfif = image.info.get("jfif_unit") in (1, 2)
     dpi = stated_dpi(*image.info.get("dpi", (0, 0))) if in_jfif else dpi_in(tags)
     return raster_of(image, orientation=exif.orientation(tags), dpi=dpi, metadata=metadata)
+
+
+def _pixels(segments: Segments, rest: bytes) -> Image.Image:
+    image = JpegImageFile(io.BytesIO(_joined(list(filter(_decides_pixels, segments)), rest)))
+    image.load()
+    return image
 
 
 def split(data: bytes) -> tuple[Segments, bytes]:
@@ -121,6 +130,7 @@ def encode(raster: Raster, quality: int | None) -> bytes:
 
 def write(path: Path, raster: Raster, metadata: Outgoing, quality: int | None) -> None:
     (jfif, *segments), rest = split(encode(raster, quality))
+    metadata = replace(metadata, tags=exif.for_jpeg(metadata.tags, raster.dpi))
     path.write_bytes(_joined([jfif, *_segments_of(metadata), *segments], rest))
 
 

@@ -14,6 +14,7 @@ from unbleed.errors import InputError
 from unbleed.scans.limits import check_size, cut_short
 from unbleed.scans.metadata import exif
 from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded
+from unbleed.scans.metadata.directories import Directory
 from unbleed.scans.raster import Dpi, Raster, stated_dpi, widen
 
 _CODESTREAM, _END_OF_CODESTREAM = b"\xff\x4f\xff\x51", b"\xff\xd9"
@@ -61,7 +62,9 @@ def decode(data: bytes) -> Raster:
     if b"pclr" not in boxes:
         samples = widen(samples, 2**header.bits - 1)
     dpi = dpi_in(boxes.get(b"resc")) or dpi_in(boxes.get(b"resd"))
-    raster = Raster.of(samples, dpi=dpi, icc_profile=header.profile, metadata=metadata_in(boxes))
+    tags, metadata = metadata_in(boxes)
+    details = {"orientation": exif.orientation(tags), "metadata": metadata}
+    raster = Raster.of(samples, None, dpi=dpi, icc_profile=header.profile, **details)
     kinds = bytes(boxes.get(b"cdef", b""))[5::6]
     return replace(raster, alpha="premultiplied") if raster.alpha and 2 in kinds else raster
 
@@ -120,14 +123,15 @@ def dpi_in(box: memoryview | None) -> Dpi | None:
     )
 
 
-def metadata_in(boxes: dict[bytes, memoryview]) -> Metadata:
+def metadata_in(boxes: dict[bytes, memoryview]) -> tuple[Directory, Metadata]:
     def content(*kinds: bytes) -> bytes:
         return next((bytes(boxes[kind]) for kind in kinds if kind in boxes), b"")
 
     block, xml = content(_EXIF, _ADOBES_EXIF), content(b"xml ")
     is_xmp = b"rdf:RDF" in xml
-    return Metadata.of(
-        exif.parsed(block) if block else ({}, True),
+    tags = exif.parsed(block) if block else ({}, True)
+    return tags[0], Metadata.of(
+        tags,
         [content(_XMP), xml * is_xmp],
         content(_IPTC, _PHOTOSHOP),
         [] if is_xmp else [("XML", decoded(xml))],

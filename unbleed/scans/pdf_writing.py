@@ -12,7 +12,8 @@ import numpy as np
 import pikepdf
 from pikepdf import Dictionary, Name, Object
 
-from unbleed.outputs import atomic_write
+from unbleed.errors import warn
+from unbleed.outputs import atomic_write, one_line
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.metadata.xmp import Packet
 from unbleed.scans.pdf import document, standards
@@ -47,8 +48,10 @@ def replace_pages(
         with document.editing(source) as (pdf, pages), temporary.open("wb") as file:
             edits = _Edits(pdf, made)
             for number in sorted(pictures):
-                edits.place(pages[number], coded(pictures[number]))
-            standards.describe(pdf, source.name, made if pictures else None, edits.needs_1_5)
+                if not edits.place(pages[number], coded(pictures[number]), number):
+                    cause = "no longer has its page's proportions, so the PDF shows the scan there"
+                    warn(one_line(f"{pictures[number].name} {cause}."))
+            standards.describe(pdf, source.name, made if edits.placed else None, edits.needs_1_5)
             pdf.save(
                 file,
                 deterministic_id=True,
@@ -58,16 +61,15 @@ def replace_pages(
                 compress_streams=False,
                 stream_decode_level=pikepdf.StreamDecodeLevel.none,
             )
-        if pictures:
+        if edits.placed:
             with pikepdf.open(temporary) as saved, temporary.open("r+b") as file:
                 append_streams(file, saved.trailer, _filled(saved, pictures))
 
 
 def _filled(saved: pikepdf.Pdf, pictures: Mapping[int, Path]) -> Iterator[tuple[Object, bytes]]:
     waiting = [each for each in saved.objects if isinstance(each, pikepdf.Stream) and _MARK in each]
-    numbers = sorted(pictures)
     for image in sorted(waiting, key=lambda each: int(each[_MARK])):
-        picture = coded(pictures[numbers[int(image[_MARK])]])
+        picture = coded(pictures[int(image[_MARK])])
         del image[_MARK]
         for key, value in picture.coding.items():
             image.stream_dict[key] = value
@@ -79,11 +81,14 @@ class _Edits:
         self.pdf, self.made, self.placed, self.needs_1_5 = pdf, made, 0, False
         self.profiles: dict[bytes, Object] = {}
 
-    def place(self, page: pikepdf.Page, picture: Coded) -> None:
+    def place(self, page: pikepdf.Page, picture: Coded, number: int) -> bool:
         layout = layout_of(self.pdf, page)
         if not layout.suits(picture.shape):
             layout = layout_of(self.pdf, page, whole_page=True)  # as an earlier release read it
+            if not layout.is_in_proportion(picture.shape):
+                return False
         image = self._empty_image(picture, layout)
+        image[_MARK] = number
         turn = matrix_of(_TURNS[layout.orientation])
         scans = [each.image.objgen for each in layout.placements]
         old = layout.pieces[0].placement.image if layout.is_one_image else None
@@ -97,11 +102,12 @@ class _Edits:
             self._cover(page, image, layout.grid @ np.linalg.inv(pixel_grid(layout.size)) @ turn)
         if "/Thumb" in page.obj:
             del page.obj.Thumb
+        return True
 
     def _empty_image(self, picture: Coded, layout: Layout) -> Object:
         image = self.pdf.make_stream(b"", Type=Name.XObject, Subtype=Name.Image)
         image.Height, image.Width, channels = picture.shape
-        image.BitsPerComponent, image[_MARK] = picture.bits, self.placed
+        image.BitsPerComponent = picture.bits
         scan = layout.pieces[0].placement.image if layout.pieces else Dictionary()
         image.ColorSpace = self._space(picture, channels, scan)
         packet = Packet([standards.metadata_of(scan)])

@@ -24,6 +24,7 @@ _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 _COLOURS = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_UNSTATED_COLOURS = (33003, 33004)
 _OF_THE_DOCUMENT = {Tag.DocumentName, Tag.Artist, Tag.Copyright}
 
 
@@ -68,6 +69,8 @@ def _samples(page: TiffPage, path: Path) -> NDArray[Any]:
     if page.compression in _FAX:
         # tifffile's decoder gives up at the first odd line, and leaves the rest of the page blank.
         return np.atleast_3d(_by_libtiff(page, path)).astype(np.uint8)
+    if page.compression in _UNSTATED_COLOURS and page.samplesperpixel > 2:
+        raise InputError("its JPEG 2000 tiles may be RGB or YCbCr; save it with LZW instead")
     is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR
     if page.compression == COMPRESSION.OJPEG or (is_ycbcr and page.compression != COMPRESSION.JPEG):
         # Only libtiff decodes these. It applies the flips of the orientation, but no quarter turn.

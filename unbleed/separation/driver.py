@@ -9,7 +9,7 @@ from unbleed.compiled import use_threads
 from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
-from unbleed.errors import InputError
+from unbleed.errors import InputError, warn
 from unbleed.inference.assembly import mean_field_tree
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.result import Result
@@ -144,6 +144,7 @@ def _well_anchored(
         if not (posed := reanchored(fit.problem, fit.point, likeliest(fit.probability()))):
             return LinearFamily(fit.problem, fit.point, family.collapsed), fit
         family = LinearFamily(*posed, family.collapsed)
+    warn("A source may hardly show in its anchor. Try fewer sources, or give anchors.", 3)
     return family, None
 
 

@@ -21,6 +21,8 @@ _PROPERTIES = {
     "Copyright": ("dc:rights", "Alt"),
     "Keywords": ("dc:subject", "Bag"),
     "Comment": ("exif:UserComment", "Alt"),
+    "Copyrighted": ("xmpRights:Marked", ""),
+    "Rights URL": ("xmpRights:WebStatement", ""),
 }
 
 
@@ -47,6 +49,7 @@ class Metadata:
         packets = [each for each in (*xmp, exif.data(found, exif.XMP)) if each.strip(b"\0 \n")]
         readable = tuple(each for each in packets if graph_in(each) is not None)
         places = (records, *(exif.data(found, tag) for tag in (exif.IPTC, exif.PHOTOSHOP)))
+        texts = [*texts, *((k, decoded(v)) for each in places for k, v in iptc.rights(each))]
         return cls(
             exif.descriptive(found),
             readable,
@@ -135,7 +138,7 @@ class Outgoing:
         for keyword, text in self.texts:
             name, container = _PROPERTIES.get(keyword, ("", ""))
             if name and name not in self.xmp:
-                self.xmp.add(name, [text], container)
+                self.xmp.add(name, [text] if container else text, container)
             else:
                 others.append(f"{keyword}: {text}")
         if others:

@@ -9,7 +9,7 @@ from typing import IO, NamedTuple, Self
 
 import numpy as np
 
-BYTE, ASCII, LONG, LONG8, UTF8 = 1, 2, 4, 16, 129
+BYTE, ASCII, SHORT, LONG, FRACTION, LONG8, UTF8 = 1, 2, 3, 4, 5, 16, 129
 # By type: the bytes in a value, and in each number of it.
 _SIZES = {1: (1, 1), 2: (1, 1), 3: (2, 2), 4: (4, 4), 5: (8, 4), 6: (1, 1), 7: (1, 1), 8: (2, 2)}
 _SIZES |= {9: (4, 4), 10: (8, 4), 11: (4, 4), 12: (8, 8), 13: (4, 4), 16: (8, 8), 17: (8, 8)}

@@ -8,7 +8,17 @@ from collections.abc import Mapping
 from PIL.ExifTags import Base as Tag
 
 from unbleed.scans.metadata import directories
-from unbleed.scans.metadata.directories import ASCII, EXIF, GPS, LONG, UTF8, Directory, Value
+from unbleed.scans.metadata.directories import (
+    ASCII,
+    EXIF,
+    FRACTION,
+    GPS,
+    LONG,
+    SHORT,
+    UTF8,
+    Directory,
+    Value,
+)
 
 PREFIX = b"Exif\0\0"
 XMP, IPTC, PHOTOSHOP = 700, 33723, 34377
@@ -16,7 +26,7 @@ XMP, IPTC, PHOTOSHOP = 700, 33723, 34377
 BULK = frozenset({273, 279, 324, 325, 330, 513, 514, 34675, 37500, 37724, 50740})
 _DESCRIPTIVE = {EXIF, GPS, Tag.WhitePoint, Tag.PrimaryChromaticities, Tag.Rating, Tag.RatingPercent}
 _DESCRIPTIVE |= {*range(Tag.XPTitle, Tag.XPSubject + 1), 33434, 33437, *range(34850, 37400)}
-_DESCRIPTIVE |= {Tag.UserComment, *range(41483, 42100)}
+_DESCRIPTIVE |= {Tag.PageNumber, Tag.UserComment, *range(41483, 42100)}
 _MAP_TAGS = {33550, 33922, 34264, 34735, 34736, 34737}  # GeoTIFF, which ties pixels to places
 _OF_THE_SAMPLES = {333, 42112, 42113}  # ink names, and GDAL's statistics and missing value
 # Descriptions in which a program notes how the pages are laid out.
@@ -70,3 +80,13 @@ def resized(tags: Directory, height: int, width: int) -> Directory:
 
 def block(tags: Directory) -> bytes:
     return b"II*\0\x08\0\0\0" + directories.packed(tags, 8)
+
+
+def for_jpeg(tags: Directory, dpi: tuple[float, float] | None) -> Directory:
+    """With the tags that the standard requires there."""
+    required = {int(Tag.YCbCrPositioning): Value(SHORT, struct.pack("<H", 1))}
+    if dpi and max(dpi) < 2**16:
+        required[Tag.ResolutionUnit] = Value(SHORT, struct.pack("<H", 2))
+        for tag, each in zip((Tag.XResolution, Tag.YResolution), dpi, strict=True):
+            required[tag] = Value(FRACTION, struct.pack("<II", round(each * 10_000), 10_000))
+    return tags and {**tags, **required}

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 
-_RESOURCE = 0x0404
+_RESOURCE, _IS_COPYRIGHTED, _RIGHTS_URL = 0x0404, 0x040A, 0x040B
 _PREVIEW = {(2, 125), (2, 200), (2, 201), (2, 202)}
 
 
@@ -20,6 +20,15 @@ def records(data: bytes) -> bytes:
             kept.append(data[at:end])
         at = end
     return b"".join(kept)
+
+
+def rights(data: bytes) -> Iterator[tuple[str, bytes]]:
+    """What Photoshop's other resources say of them."""
+    for number, body in _resources(data) if data.startswith(b"8BIM") else ():
+        if number == _IS_COPYRIGHTED and body.strip(b"\0"):
+            yield "Copyrighted", b"True"
+        elif number == _RIGHTS_URL:
+            yield "Rights URL", body
 
 
 def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -19,6 +19,7 @@ NAMESPACES = {
     "xmp": "http://ns.adobe.com/xap/1.0/",
     "xmpMM": "http://ns.adobe.com/xap/1.0/mm/",
     "xmpNote": "http://ns.adobe.com/xmp/note/",
+    "xmpRights": "http://ns.adobe.com/xap/1.0/rights/",
 }
 _OF_THE_OLD_FILE = (
     *("xmp:Thumbnails", "xmpNote:HasExtendedXMP", "exif:PixelXDimension", "exif:PixelYDimension"),
@@ -138,6 +139,8 @@ class Packet:
             _child(event, f"stEvt:{name}", value)
 
     def __bytes__(self) -> bytes:
+        # Some readers stumble over a namespace that is declared on a property.
+        etree.cleanup_namespaces(self.graph, NAMESPACES)
         return _OPENING + etree.tostring(self.root, encoding="utf-8") + b'\n<?xpacket end="w"?>'
 
     def split(self, limit: int) -> tuple[bytes, bytes]:
@@ -152,7 +155,6 @@ class Packet:
         others.sort(key=lambda each: len(etree.tostring(each)))
         while others and len(bytes(self)) > limit:
             rest.own.append(others.pop())
-            etree.cleanup_namespaces(self.root)
         moved = etree.tostring(rest.root, encoding="utf-8")
         note.text = hashlib.md5(moved, usedforsecurity=False).hexdigest().upper()
         return note.text.encode(), moved

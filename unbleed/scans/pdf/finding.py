@@ -16,6 +16,7 @@ _OVERVIEW = 300  # pixels a side, at which the images' shares of the page are fo
 _LIKE = 0.02  # the most by which the resolutions of one scan's strips differ
 # Shares of the page: of a scan among other things, of a further picture, and of a finer mask.
 _SCAN, _PICTURE, _MASK = 0.5, 0.15, 0.1
+_FOOTER = 0.03  # of the page, that the marks of one reach at most
 _COARSE = 200  # dpi, under which a picture may be only the background of finer layers
 
 
@@ -30,13 +31,19 @@ def _grouped(layers: Sequence[Placement]) -> list[list[Placement]]:
     """By the size and the direction of their pixels."""
     groups: list[list[Placement]] = []
     for layer in layers:
-        axes = layer.grid[:2, :2]
-        like = (g for g in groups if abs(g[0].grid[:2, :2] - axes).max() < _LIKE * abs(axes).max())
+        like = (group for group in groups if _are_alike(group[0], layer))
         if group := next(like, None):
             group.append(layer)
         else:
             groups.append([layer])
     return groups
+
+
+def _are_alike(one: Placement, other: Placement) -> bool:
+    """The rounding of its place can stretch a thin strip by much of a pixel."""
+    axes, sides = one.grid[:2, :2], np.minimum(one.size, other.size)
+    allowed = np.clip(1 / sides, _LIKE, 0.2) * abs(axes).max()
+    return bool((abs(other.grid[:2, :2] - axes) < allowed).all())
 
 
 def _step(group: Sequence[Placement]) -> float:
@@ -72,7 +79,8 @@ def find_scan(
     if any(not each.is_picture or each.is_masked for each in base):
         return (finest, None) if inside.mean() >= _PICTURE else None
     pictures = any((_rough_mask(each, grid) & ~inside).mean() > _PICTURE for each in others)
-    is_alone = not ((probe.drawings[0] != 0xFFFFFF) & ~inside).any()
+    beside = ((probe.drawings[0] != 0xFFFFFF) & ~inside).mean()
+    is_alone = not beside or (beside < _FOOTER and inside.mean() >= _PICTURE)
     if is_alone or (inside.mean() >= _SCAN and not pictures):
         return finest, base
     return (finest, None) if pictures or inside.mean() >= _PICTURE else None

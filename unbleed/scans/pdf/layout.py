@@ -51,12 +51,17 @@ class Layout:
         whole = len(self.pieces) == 1 and tuple(self.pieces[0].placement.size) == self.size
         return whole and bool(self.pure.all())
 
+    def _as_stored(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape[:2] if self.orientation > 4 else shape[1::-1]
+
+    def is_in_proportion(self, shape: tuple[int, ...]) -> bool:
+        return same_proportions(self._as_stored(shape), self.size)
+
     def suits(self, shape: tuple[int, ...]) -> bool:
         """Whether an upright picture is of this grid, at any scale, and not of the whole page."""
-        own = shape[:2] if self.orientation > 4 else shape[1::-1]
-        edges = bounds(np.linalg.inv(self.grid), self.clip)
+        own, edges = self._as_stored(shape), bounds(np.linalg.inv(self.grid), self.clip)
         is_page = abs(edges[2:] - edges[:2] - own).max() < 2
-        return own == self.size or (same_proportions(own, self.size) and not is_page)
+        return own == self.size or (self.is_in_proportion(shape) and not is_page)
 
 
 def layout_of(pdf: pikepdf.Pdf, page: pikepdf.Page, whole_page: bool = False) -> Layout:
@@ -86,10 +91,7 @@ def _frame(
     finest: list[Placement], scan: list[Placement] | None, box: Any
 ) -> tuple[Matrix, NDArray[np.float64], NDArray[np.float64]]:
     """The grid, the part of it that is wanted, and the part of the page that is."""
-    # From all the strips together, as the place of each is rounded.
-    sizes = np.sum([each.size for each in finest], axis=0) * (1, -1)
-    grid = finest[0].grid
-    grid[:2, :2] = np.sum([each.matrix[:2, :2] for each in finest], axis=0) / sizes
+    grid = _common_grid(finest)
     to_grid = np.linalg.inv(grid)
     if scan is None:
         return grid, bounds(to_grid, box), box
@@ -103,6 +105,26 @@ def _frame(
     )
     low, high = np.maximum(edges.min(0), limits)[:2], np.minimum(edges.max(0), limits)[2:]
     return grid, np.concatenate([low, high]), clip
+
+
+def _common_grid(strips: list[Placement]) -> Matrix:
+    """The grid that suits all best, with those that nearly meet taken to meet exactly."""
+    first = max(strips, key=lambda each: each.size.prod())
+    edges = np.array([bounds(np.linalg.solve(first.grid, each.matrix)) for each in strips])
+    sizes, corners = np.array([each.size for each in strips]), np.zeros((len(strips), 2))
+    for axis in (0, 1):
+        known: dict[float, float] = {}  # for each edge so far, its place in whole pixels
+        for n in np.argsort(edges[:, axis]):
+            low, places = edges[n, axis], np.array(list(known) or [edges[n, axis]])
+            nearest = places[abs(places - low).argmin()]
+            gap = low - nearest
+            corners[n, axis] = known.get(nearest, 0) + (round(gap) if abs(gap) >= 0.9 else 0)
+            known |= {low: corners[n, axis], edges[n, axis + 2]: corners[n, axis] + sizes[n, axis]}
+    square = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+    pixels = np.concatenate([c + square * size for c, size in zip(corners, sizes, strict=True)])
+    places = np.concatenate([(square * e.size) @ e.grid[:2, :2].T + e.grid[:2, 2] for e in strips])
+    fitted = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), places)[0]
+    return np.vstack([fitted.T, (0, 0, 1)])
 
 
 def _pieces(
