@@ -76,7 +76,7 @@ def show_data(steps, planes):
         step._moments.clear()
         if hasattr(step, "sums") and isinstance(step.sums, LabelSums):
             step.sums = LabelSums(step.problem)
-        for cached in ("panels", "data", "posterior"):
+        for cached in ("panels", "data", *["posterior"] * (step.name == "step_scale")):
             vars(step).pop(cached, None)
 
 

@@ -34,7 +34,9 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k == "hierarchical")) for k in FITS]
+)
 def test_arviz_takes_it(kind):
     fit = FITS[kind]()
     idata, ours = fit.idata, fit.summary()

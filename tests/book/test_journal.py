@@ -28,7 +28,7 @@ def test_a_stored_run_carries_on(tmp_path, version):
 def test_format_1_loses_no_change_and_sets_nothing_else_aside(tmp_path, edit):
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
-    table = FIXTURE.with_name("table_v1.csv").read_bytes() + edit.encode()
+    table = (FIXTURE / "table.csv").read_bytes() + edit.encode()
     (out / "book.csv").write_bytes(table)
     with (out / "pages/1.png").open("ab") as file:
         file.write(edit.encode())

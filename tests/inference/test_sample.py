@@ -145,6 +145,7 @@ def test_pins_hold_and_say_which_class_is_which():
     assert (fit.labels != [1 - PAIR.labels[0], PAIR.labels[1]]).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_prior_that_puts_the_dark_class_first_is_followed():
     def dark_first(name, dims):
         return pm.Normal(

@@ -192,6 +192,7 @@ def test_the_slowest_variants_converge_with_defaults(fields, setting):
     assert unbleed.separate(simulate(spec, **setting).x, spec).verdict.converged
 
 
+@pytest.mark.slow
 def test_a_crop_of_real_bands_converges(shared_data):
     bands = np.moveaxis(gather(sorted(shared_data.glob("multispectral/F*"))).planes, 1, 3)
     assert unbleed.separate(bands[:, 398:478, 464:564]).verdict.converged

@@ -131,6 +131,7 @@ def test_no_match_is_a_warning_and_a_status(leaf, tmp_path):
     assert summary(tmp_path / "out")["status"] == "no-match"
 
 
+@pytest.mark.slow
 def test_gibbs_gives_a_trace_and_says_when_it_is_too_short(leaf, tmp_path):
     output, options = tmp_path / "out", ("--engine", "gibbs", "--draws", 12)
     result = run(restore, *leaf, "-o", output, *options, "--region", 100, 60, 40, 40)
@@ -146,6 +147,7 @@ def test_gibbs_gives_a_trace_and_says_when_it_is_too_short(leaf, tmp_path):
             assert row["r_hat"] == pytest.approx(array_stats.rhat(draws))
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_leaf_is_there_for_arviz(sheet, restored):
     with pytest.warns(UnbleedWarning, match="converged|assessed"):
         options = {"engine": "gibbs", "draws": 4, "chains": 2, "region": (100, 60, 40, 40)}

@@ -15,7 +15,7 @@ from unbleed.scans.limits import cut_short
 from unbleed.scans.remembered import remembered
 
 ONE_AT_A_TIME = threading.RLock()  # neither library is thread-safe
-_ENDING = re.compile(rb"%%EOF|startxref\s+\d+\s*\Z")
+_ENDING = re.compile(rb"%%EOF|startxref\s+\d+[\r\n]\Z")
 _LAST_BYTES = 2**14
 _MOST_ADDED = 10_000  # objects made for rendering, which only a new parse frees
 
@@ -58,7 +58,7 @@ def _unpadded_size(file: IO[bytes]) -> int:
         if (end := start + len(file.read(end - start).rstrip(padding))) > start:
             break
     start = file.seek(max(end - _LAST_BYTES, 0))
-    if not _ENDING.search(file.read(end - start)):  # or some pages would be quietly salvaged
+    if not _ENDING.search(file.read(end + 1 - start)):  # or some pages would be quietly salvaged
         raise cut_short()
     return end
 
