@@ -23,7 +23,21 @@ def label_sweeps(data: Mixtures) -> int:
     return max(cheap, _SWEEPS_WITH_HOLES if data.missing.size else 1)
 
 
-class PottsLabelStep(LinearStep):
+class LabelStep(LinearStep):
+    """A step that draws labels with the sources integrated out, under any terms added on them."""
+
+    integrates = ("sources",)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
+        self.caution(tie_cautions(self.linear.label_terms))
+
+    def known(self, point: Point) -> Point:
+        return point  # the added terms need the point as it is
+
+
+class PottsLabelStep(LabelStep):
     r"""Draw all sources' labels at each pixel, with the sources integrated out.
 
     .. math:: p(z_r) \propto N(x_r; A \mu_z, A V_z A' + R) \exp \sum_j \beta_j n_j(z_{rj})
@@ -34,19 +48,10 @@ class PottsLabelStep(LinearStep):
 
     name = "potts_labels"
     roles = ("labels",)
-    integrates = ("sources",)
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
-        self.caution(tie_cautions(self.linear.label_terms))
 
     @cached_property
     def panels(self) -> list[PanelLikelihood]:
         return [PanelLikelihood(self.problem, panel) for panel in self.problem.panels]
-
-    def known(self, point: Point) -> Point:
-        return point  # the added terms need the point as it is
 
     def update(self, point: Point) -> Update:
         problem, spec, known = self.problem, self.problem.spec, self.linear.known(point)

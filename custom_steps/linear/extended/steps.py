@@ -1,17 +1,14 @@
 """The steps that only the extended variants have. All but the last integrate the sources out."""
 
-from typing import Any
-
 import numpy as np
 
 from unbleed.custom_steps.base import Update
-from unbleed.custom_steps.cautions import tie_cautions
 from unbleed.custom_steps.label_fields import draw_from_scores, draw_labels
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.extended.knots import KnotLaw, as_knots, knot_law
 from unbleed.custom_steps.linear.extended.pixels import StateLaws, as_drawn, odds, states_at, strips
 from unbleed.custom_steps.linear.gaussian import source_conditional
-from unbleed.custom_steps.linear.labels import label_sweeps
+from unbleed.custom_steps.linear.labels import LabelStep, label_sweeps
 from unbleed.custom_steps.linear.sources import missing_sources
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
@@ -20,16 +17,10 @@ from unbleed.models.linear.reading import LinearReading
 from unbleed.models.linear.tails import StudentTails
 
 
-class PixelStep(LinearStep):
+class PixelStep(LabelStep):
     """Draw the labels with the edges and weights integrated out, and then those in turn."""
 
     name = "pixels"
-    integrates = ("sources",)
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
-        self.caution(tie_cautions(self.linear.label_terms))
 
     @classmethod
     def variables(cls, linear: LinearReading) -> list[str]:
@@ -39,9 +30,6 @@ class PixelStep(LinearStep):
     @classmethod
     def applies(cls, linear: LinearReading) -> bool:
         return linear.owns_sources and bool(cls.variables(linear))
-
-    def known(self, point: Point) -> Point:
-        return point  # the added terms need the point as it is
 
     def update(self, point: Point) -> Update:
         known = self.linear.known(point)
