@@ -4,6 +4,8 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12,$(
 BIN := .venv/bin
 FLOORS := .venv/floors
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Without cached bytecode, each command that a test starts takes ten seconds to import PyMC.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-floors fuzz lint install clean
 

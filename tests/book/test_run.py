@@ -96,6 +96,7 @@ def test_a_redone_leaf_removes_its_old_files_and_no_others(scans, out):
     assert (out / "pages/1.tif").exists() and not (out / "reports/1.html").exists()
 
 
+@pytest.mark.slow
 def test_fronts_then_backs_reversed(scans, tmp_path):
     (tmp_path / "piles").mkdir()
     for place, number in enumerate((1, 3, 5, 6, 2), 8):  # the back of 3 was not scanned

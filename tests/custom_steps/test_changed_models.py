@@ -87,7 +87,7 @@ def test_a_covariance_under_a_potential_moves_as_its_lower_half():
 
 def test_recentring_without_its_jacobian_is_caught(monkeypatch):
     monkeypatch.setattr(recentred, "log_jacobian", lambda units: 0.0)
-    assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=100, rounds=2))
+    assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=300, rounds=3))
 
 
 @pytest.mark.slow

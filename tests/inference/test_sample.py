@@ -58,6 +58,7 @@ def test_the_check_passes_on_a_right_model_with_heavy_tails():
     assert not table.flagged.any() and abs(table.z["variance"]) < 3
 
 
+@pytest.mark.slow
 def test_the_checks_pass_on_the_right_model_and_flag_outliers():
     _, fit = own_fit()
     assert analysis.posterior_check(fit).passed and analysis.prior_check(fit).passed

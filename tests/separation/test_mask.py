@@ -61,6 +61,7 @@ def test_a_hole_or_a_margin_converges_as_paper(missing):
 
 
 @pytest.mark.filterwarnings("ignore:Not converged")
+@pytest.mark.slow
 def test_a_masked_fit_is_checked_compared_saved_and_extended(tmp_path):
     fit = quiet_fit(with_holes(np.nan), mask=SEEN)
     assert SEEN.flat[fit.trace.log_likelihood.pixel].all()

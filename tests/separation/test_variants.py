@@ -218,6 +218,7 @@ def test_textured_pages_are_not_painted_from_class_means():
     assert (posterior.class_var.values > 0.1 * posterior.noise_var.values).all()
 
 
+@pytest.mark.slow
 def test_real_bands(shared_data):
     folder = shared_data / "multispectral"
     result = unbleed.separate(sorted(folder.glob("F*")), ModelSpec(sources=3), engine="mean-field")

@@ -75,6 +75,7 @@ def test_soaked_paper_is_not_scored_as_ink(leaf):
     assert scores["f_measure"] == 100 and (leaf.fit.labels == SOAKED).any()
 
 
+@pytest.mark.slow
 def test_specs_are_compared(sheet, leaf):
     sharp = sampled(sheet, 30, spec=SheetSpec(blurred_ghost=False)).fit
     table = unbleed.compare({"sharp": sharp, "blurred": leaf.fit})
@@ -121,6 +122,7 @@ def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
     assert analysis.posterior_check(unbleed.load(fit.save(tmp_path / "fit.nc"))).table.size
 
 
+@pytest.mark.slow
 def test_one_grey_side_and_a_region_that_the_back_only_partly_covers(sheet):
     grey = sheet.back[:, 150:].mean(2).astype(np.uint8)
     options = {"engine": "gibbs", "chains": 1, "draws": 4}
