@@ -13,7 +13,7 @@ from unbleed.models import simulate
     [
         ModelSpec.paper(),
         ModelSpec(channel_mixing="cross", classes=(2, 3), mixing_prior="gaussian"),
-        ModelSpec(source_prior="smooth"),
+        pytest.param(ModelSpec(source_prior="smooth"), marks=pytest.mark.slow),
         ModelSpec(channel_labels="independent", beta="infer"),
     ],
     ids=repr,

@@ -63,6 +63,7 @@ def test_a_short_run_is_told_to_draw_more(trace):
     assert diagnose(trace.isel(draw=slice(90))).advice.startswith("Add about")
 
 
+@pytest.mark.slow
 def test_the_papers_plain_gibbs_does_not_converge():
     assert not quiet_fit(TRUTH.x, collapsed=False, chains=4, draws=500).verdict.converged
 

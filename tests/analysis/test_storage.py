@@ -19,7 +19,11 @@ FIXTURE_IMAGE = np.arange(80).reshape(8, 10) % 7 / 8
     ("spec", "engine"),
     [
         (ModelSpec(classes=(2, 3), beta=("infer", 1), noise="full"), "gibbs"),
-        (ModelSpec(source_prior="smooth", channel_labels="independent", noise_sd=0.1), "gibbs"),
+        pytest.param(
+            ModelSpec(source_prior="smooth", channel_labels="independent", noise_sd=0.1),
+            "gibbs",
+            marks=pytest.mark.slow,
+        ),
         (ModelSpec(channel_mixing="cross"), "mean-field"),
     ],
 )

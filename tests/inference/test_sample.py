@@ -120,7 +120,7 @@ def test_a_hierarchical_prior_converges_in_the_default_draws():
     assert "tau" in analysis.prior_sensitivity(fit) and fit.sources.shape == PAIR.sources.shape
 
 
-@pytest.mark.parametrize("change", [pm.do, pm.observe])
+@pytest.mark.parametrize("change", [pm.do, pytest.param(pm.observe, marks=pytest.mark.slow)])
 def test_a_stated_noise_is_the_known_noise_variant(change):
     variance = PAIR.parameters["noise_var"]
     fit = unbleed.sample(change(build_model(PAIR.x), {"noise_var": variance}))

@@ -25,6 +25,7 @@ def coarse(image):
     return np.asarray(image.convert("RGB").resize((8, 8), Image.Resampling.BOX), float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "folder", ["exif_orientation", "jp2", "libtiff", "pdf", "pillow", "pngsuite"]
 )

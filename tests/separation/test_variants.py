@@ -30,7 +30,9 @@ SPECS = {
 }
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k == "smooth")) for k in SPECS]
+)
 def test_parameters_are_recovered(name):
     spec = ModelSpec(**SPECS[name])
     bands = {"mixtures": 16, "channels": 1, "crosstalk": (0.05, 0.8)} if "bands" in name else {}
