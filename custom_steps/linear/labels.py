@@ -24,14 +24,15 @@ def label_sweeps(data: Mixtures) -> int:
 
 
 class LabelStep(LinearStep):
-    """A step that draws labels with the sources integrated out, under any terms added on them."""
-
-    integrates = ("sources",)
+    """A step that draws the labels, under any terms that were added on them."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
-        self.caution(tie_cautions(self.linear.label_terms))
+        self.caution(self._tie_cautions())
+
+    def _tie_cautions(self) -> list[str]:
+        return tie_cautions(self.linear.label_terms)
 
     def known(self, point: Point) -> Point:
         return point  # the added terms need the point as it is
@@ -48,6 +49,7 @@ class PottsLabelStep(LabelStep):
 
     name = "potts_labels"
     roles = ("labels",)
+    integrates = ("sources",)
 
     @cached_property
     def panels(self) -> list[PanelLikelihood]:

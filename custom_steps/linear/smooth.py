@@ -2,20 +2,19 @@
 
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from unbleed.compiled import run_bands
 from unbleed.custom_steps.base import Update
-from unbleed.custom_steps.cautions import one_at_a_time, tie_cautions
+from unbleed.custom_steps.cautions import one_at_a_time
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
 from unbleed.custom_steps.kernels.smooth import MARGIN, draw_rows, squared_steps
 from unbleed.custom_steps.label_fields import frozen
-from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.conjugate import ConjugateStep, updated_variance
+from unbleed.custom_steps.linear.labels import LabelStep
 from unbleed.errors import InputError
 from unbleed.models.family import Point
 from unbleed.models.lattice import inside_region, neighbour_offsets
@@ -27,7 +26,7 @@ _FAR_BELOW = -1e6
 _FORBIDDEN = -1e30  # minus infinity would turn to NaN in the kernel
 
 
-class SmoothFieldStep(LinearStep):
+class SmoothFieldStep(LabelStep):
     """Draw a source's label at a pixel with its values there integrated out, then those values.
 
     Exact, in nine colours: see `unbleed.models.linear.smooth_field` for the law.
@@ -36,11 +35,10 @@ class SmoothFieldStep(LinearStep):
     name = "smooth_fields"
     roles = ("labels", "sources")
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
-        ties = [one_at_a_time("an added term")] if self.has_terms and self._ties_sources() else []
-        self.caution(ties or tie_cautions(self.linear.label_terms))
+    def _tie_cautions(self) -> list[str]:
+        if self.has_terms and self._ties_sources():
+            return [one_at_a_time("an added term")]
+        return super()._tie_cautions()
 
     def _ties_sources(self) -> bool:
         """Whether the added terms are far from a sum of one part for each source."""
@@ -56,9 +54,6 @@ class SmoothFieldStep(LinearStep):
     @classmethod
     def applies(cls, linear: LinearReading) -> bool:
         return linear.owns_sources
-
-    def known(self, point: Point) -> Point:
-        return point  # the added terms need the point as it is
 
     def _padded(self, images: np.ndarray, fill: int, dtype: DTypeLike) -> np.ndarray:
         height, width = self.problem.data.shape

@@ -21,6 +21,7 @@ class PixelStep(LabelStep):
     """Draw the labels with the edges and weights integrated out, and then those in turn."""
 
     name = "pixels"
+    integrates = ("sources",)
 
     @classmethod
     def variables(cls, linear: LinearReading) -> list[str]:
