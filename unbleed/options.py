@@ -7,6 +7,7 @@ from typing import Any
 from unbleed.errors import InputError
 
 ENGINES = ("mean-field", "gibbs")
+GHOSTS = ("back", "facing", "beneath")
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:

@@ -12,6 +12,7 @@ from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.page import ink_limit, pale_mask, whole_ghost
+from unbleed.options import GHOSTS
 from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, cut, values_at
 
@@ -26,6 +27,7 @@ class Removal(NamedTuple):
     strength: float = 1.0
     cautious: bool = False
     protect: np.ndarray | None = None
+    ghosts: tuple[str, ...] = GHOSTS  # the kinds that go; others are fitted, but stay
 
 
 class Page(NamedTuple):

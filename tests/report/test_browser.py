@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from unbleed.book import Book, Leaf, Side
+from unbleed.book.overview import write_index
 from unbleed.book.results import PageFiles
-from unbleed.book.summary import write_index
 from unbleed.report import Figure, Layer, Panel, Report, Table, write_report
 from unbleed.report.images import thumbnail
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from unbleed.book.overview import write_index
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Found, Page
 from unbleed.book.pairing import ORDERS
 from unbleed.book.results import INDEX, PDF, TABLE, Book
-from unbleed.book.summary import write_index, write_table
+from unbleed.book.summary import write_table
 from unbleed.errors import InputError, warn
 from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
+NAVIGATION = "navigation.js"
+STATUSES = ("restored", "skipped", "partial", "no-match", "unpaired", "failed")  # the best first
 SUMMARIES, KEPT, LOCK = (TABLE, INDEX, PDF), "kept", ".unbleed-lock"
 FOLDERS = ("pages", "ink", "reports", "thumbnails/before", "thumbnails/after")
 
@@ -40,7 +42,10 @@ class PageFiles(NamedTuple):
 class Side:
     """One input page. `output` is its result, relative to the output folder; None if it failed.
 
-    `sha256` is that of the file which the result was made from.
+    `sha256` is that of the file which the result was made from. A page that is the "left" or the
+    "right" `half` of an opening shares its `output` with the other half. `ghost_strength` is that
+    of the back's ghost; the other two strengths are None where no such ghost was found. `flags`
+    counts the places to look at, and `corrections` are those that were applied, in words.
     """
 
     name: str
@@ -49,13 +54,19 @@ class Side:
     ghost_strength: float | None = None
     blank: bool | None = None
     sha256: str | None = None
+    half: str | None = None
+    facing_strength: float | None = None
+    beneath_strength: float | None = None
+    flags: int = 0
+    corrections: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
-    `status` is "restored", "no-match" or "unpaired" (both copied unchanged), or "failed".
+    `status` is "restored"; "partial" if no back matched but another page's ghost was removed;
+    "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed".
     """
 
     status: str
@@ -71,7 +82,7 @@ class Leaf:
 
     @property
     def doubtful(self) -> bool:
-        return self.status != "restored" or bool(self.warnings)
+        return self.status not in ("restored", "skipped") or bool(self.warnings)
 
 
 def leaf_from_record(record: dict[str, Any]) -> Leaf:

@@ -3,15 +3,12 @@
 import csv
 import io
 import json
-import os
 import re
 from collections import Counter
 from pathlib import Path
-from urllib.parse import quote
 
-from unbleed.book.results import TABLE, Book, Leaf, PageFiles, Side
+from unbleed.book.results import STATUSES, Book, Leaf, Side
 from unbleed.outputs import one_line, write_text
-from unbleed.report.page import write_page
 from unbleed.scans.metadata.carried import SOFTWARE
 
 _COLUMNS = (
@@ -19,12 +16,11 @@ _COLUMNS = (
     *("back_ghost_strength", "front_blank", "back_blank", "front_output", "back_output", "notes"),
     *("front_sha256", "back_sha256", "software", "settings"),
 )
-_WORST_FIRST = ("failed", "unpaired", "no-match", "restored")
 
 
 def tally(book: Book) -> str:
     counts = Counter(leaf.status for leaf in book.leaves)
-    found = ", ".join(f"{counts[name]} {name}" for name in reversed(_WORST_FIRST) if counts[name])
+    found = ", ".join(f"{counts[name]} {name}" for name in STATUSES if counts[name])
     return f"{len(book.leaves)} {'leaf' if len(book.leaves) == 1 else 'leaves'}: {found}."
 
 
@@ -58,20 +54,3 @@ def _as_text(cell: str) -> str | None:
     formula = re.match(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]", cell)
     has_suffix_or_words = re.search(r"\.[^\W\d_]\w*[^\W\d_]|\.j[p2]\w|[^\W\d_] [^\W\d_]", cell)
     return f"'{cell}" if cell and (formula or not has_suffix_or_words) else cell or None
-
-
-def write_index(path: Path, book: Book, *, title: str) -> None:
-    numbered = list(enumerate(book.leaves, 1))
-    doubtful = [(number, leaf) for number, leaf in numbered if leaf.doubtful]
-    write_page(
-        path,
-        "index.html",
-        title=title,
-        book=book,
-        tally=tally(book),
-        table=TABLE,
-        doubtful=sorted(doubtful, key=lambda item: _WORST_FIRST.index(item[1].status)),
-        sound=[(number, leaf) for number, leaf in numbered if not leaf.doubtful],
-        files_of=PageFiles.of,
-        link=lambda name: quote(os.fsencode(name)),
-    )

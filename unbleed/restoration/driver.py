@@ -157,6 +157,7 @@ def _restored_side(
         _pixels_sd=page.pixels_sd,
         _pale=page.pale,
         _problem=excerpt,
+        _removal=removal,
     )
 
 

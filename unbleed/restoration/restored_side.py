@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from unbleed.custom_steps.sheet.doubts import Flag
 from unbleed.custom_steps.sheet.excerpt import Excerpt
+from unbleed.custom_steps.sheet.page import Removal
 from unbleed.scans import Scan
 from unbleed.scans.paper import BLACK
+from unbleed.scans.raster import row_bands
 
 if TYPE_CHECKING:
     import pymc
@@ -24,6 +26,19 @@ PLUGGED_IN = (
     "haze",
     "field scales",
 )
+
+
+class FoundGhost(NamedTuple):
+    """`kind` is one of `GHOSTS`, and `source` names the scan that casts it.
+
+    `parameters` are its `ghost_strength`, `ghost_width`, `halo_width` and `halo_share`. `share`
+    (y, x, channel) is its part of the darkness that was removed, out of 255; None if it is all.
+    """
+
+    kind: str
+    source: str
+    parameters: Mapping[str, float]
+    share: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +73,8 @@ class RestoredSide:
     _problem: Excerpt = field(repr=False)
     _pixels_sd: np.ndarray | None = field(default=None, repr=False)
     _pale: np.ndarray | None = field(default=None, repr=False)
+    _ghosts: Sequence[FoundGhost] = field(default=(), repr=False)
+    _removal: Removal = field(default_factory=Removal, repr=False)
 
     def model(self) -> "pymc.Model":
         """The PyMC model of both sides of a region, on this side's pixels.
@@ -90,4 +107,12 @@ class RestoredSide:
         layer = self.scan.pixels + np.float32(BLACK)
         for rows in range(0, len(layer), 256):  # no second page-sized temporary
             layer[rows : rows + 256] /= self.pixels[rows : rows + 256] + np.float32(BLACK)
+        return layer
+
+    def _removed_as(self, ghost: FoundGhost) -> np.ndarray:
+        """One ghost's part of `removed`, which is the product of them all."""
+        layer = self.removed
+        if ghost.share is not None:
+            for rows in row_bands(layer):
+                layer[rows] **= ghost.share[rows] * np.float32(1 / 255)
         return layer
