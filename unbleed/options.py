@@ -8,6 +8,7 @@ from unbleed.errors import InputError
 
 ENGINES = ("mean-field", "gibbs")
 GHOSTS = ("back", "facing", "beneath")
+STRONGEST = 2.0  # the share of a ghost that may be removed
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -20,6 +21,11 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
 
 def optional_count(name: str, value: Any) -> int | None:
     return None if value is None else whole_number(name, value, 1)
+
+
+def removal_strength(strength: float) -> None:
+    if not 0 <= strength <= STRONGEST:
+        raise InputError(f"strength must be from 0 to {STRONGEST:g}, not {strength}")
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> None:

@@ -55,7 +55,7 @@ def risks(
     """For each reason, the light that each cell gained where it applies: (reason, row, column).
 
     `ghost` is the grey darkness that was removed. `strength` is the leaf's usual one, and
-    `nearby` that of the lines round each pixel.
+    `nearby` the ghost at that of the lines round each pixel.
     """
     patch, marked = pixels.patch, pixels.marked
     beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8)) > 0.5
@@ -66,7 +66,7 @@ def risks(
     unexplained = (ghost - EXPLAINED * usual) / np.maximum(ghost, np.float32(1e-3))
     too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
     shares = (
-        (ghost > UNUSUAL * nearby * patch.behind[0]) & beside_marks,
+        (ghost > UNUSUAL * nearby) & beside_marks,
         ghost > AS_DARK * cv2.dilate(patch.behind[0], np.ones((3, 3), np.uint8)),
         paint * (1 - pixels.probability[INK]),
         too_light.clip(0, 1) * (1 - patch.area),

@@ -7,6 +7,8 @@ import numpy as np
 
 from unbleed.custom_steps.sheet.mean_field import LeafFit
 from unbleed.custom_steps.sheet.page import Removal, hazed, posterior_on, restored
+from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.custom_steps.sheet.side import ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.custom_steps.sheet.state import Laws
 from unbleed.models.sheet import tuning
@@ -60,10 +62,10 @@ def excerpt_of(leaf: LeafFit, viewed: int, box: Box) -> Excerpt:
     planes = {viewed: _planes(leaf, viewed, box)}
     planes[far] = {name: np.zeros_like(each) for name, each in planes[viewed].items()}
     own = dict(planes)
-    if side.ghosts:
-        warp, other = side.ghosts[0].warp, leaf.sides[far].side
+    if side.back and (other := leaf.sides[far].side).back:
+        warp = side.back.warp
         if min((backing := box_behind(box, warp, other.shape)).shape) > 0:
-            boxes[far], warps[far], wider = backing, other.ghosts[0].warp, backing.grown(3)
+            boxes[far], warps[far], wider = backing, other.back.warp, backing.grown(3)
             around, moved = _planes(leaf, far, wider), warp.moved(-wider.left, -wider.top)
             own[far] = {name: each[..., 3:-3, 3:-3] for name, each in around.items()}
             planes[far] = {
@@ -138,12 +140,33 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         ),
         "ink_probability": found.ink_probability,
     }
+    if any(ghost.kind != "back" for ghost in side.ghosts):
+        planes |= _with_neighbours_given(planes, side, pixels)
     part = Box(
         box.top - outer.top, box.left - outer.left, box.bottom - outer.top, box.right - outer.left
     )
     return {
         k: np.moveaxis(cut(np.moveaxis(v, (-2, -1), (0, 1)), part), (0, 1), (-2, -1))
         for k, v in planes.items()
+    }
+
+
+def _with_neighbours_given(
+    planes: dict[str, np.ndarray], side: ScannedSide, pixels: Pixels
+) -> dict[str, np.ndarray]:
+    """Their ghosts become part of the ground that is removed, and keep their scatter."""
+    backs = int(side.back is not None)
+    given, behind = pixels.expected_ghosts[backs:].sum(0), backs * pixels.patch.each[0]
+    strength, together = pixels.strengths[0], pixels.fields[tuning.STRENGTH]
+    return {
+        "ground": planes["ground"] + given,
+        "haze": planes["haze"] + np.moveaxis(side.axes.image(given), 2, 0),
+        "ghost": planes["ghost"] - given[0],
+        "behind": behind / planes["exposure"],
+        "rim": pixels.patch.unsure - behind[0],
+        "held": np.stack([pixels.fields[tuning.TONE], strength]),
+        "confined": planes["confined"] * strength / np.maximum(together, np.float32(1e-6)),
+        "slow": planes["slow"][: len(tuning.FIELDS)],
     }
 
 
@@ -166,7 +189,8 @@ def _known(fit: SideFit, planes: dict[str, np.ndarray], count: int) -> dict[str,
         np.where(planes["seen"] > 0.99, planes["darkness"], np.nan)[:own], np.nan
     )
     known["beyond"], mean = 0 * known["ground"], planes["slow"].mean((1, 2))
-    field_sd = np.column_stack([fit.field_sd[:, :-1], *[SLOW_DOUBT * fit.field_sd[:, -1]] * 2])
+    on_page = fit.field_sd[: len(tuning.FIELDS)]
+    field_sd = np.column_stack([on_page[:, :-1], *[SLOW_DOUBT * on_page[:, -1]] * 2])
     field_sd[:, -1] = np.maximum(field_sd[:, -1], tuning.LEAST_SCATTER)
     return (
         known

@@ -1,16 +1,16 @@
-"""The Gaussian conditional of the tone and strength fields, given labels and shades.
+"""The Gaussian conditional of the tone and of each ghost's strength, given labels and shades.
 
 Each field is a mean plus levels of independent knots, interpolated bilinearly. The levels nest,
 so the pixels matter only through sums over the cells of the finest. Coefficients are kept flat,
 as (field, coefficient): the knots of each level, then the mean.
 """
 
+import math
+
 import numpy as np
 
 from unbleed.custom_steps.sheet import knot_kernels
 from unbleed.models.sheet.tuning import FIELD_MEAN_SD, LEVEL_RATIO, LEVELS
-
-_PLANE_OF = ((0, 1), (1, 2))  # the stencil that couples two fields
 
 
 class KnotGrid:
@@ -30,7 +30,7 @@ class KnotGrid:
 
     def scales(self, field_sd: np.ndarray) -> np.ndarray:
         """The prior standard deviation of each coefficient, from those of (field, level)."""
-        with_mean = np.column_stack([field_sd, np.full(2, FIELD_MEAN_SD)])
+        with_mean = np.column_stack([field_sd, np.full(len(field_sd), FIELD_MEAN_SD)])
         return np.repeat(with_mean, self.counts, axis=1)
 
     def traded(self, gradient: np.ndarray, field_sd: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ class KnotGrid:
         return np.repeat(steps, self.counts, axis=1)
 
     def expand(self, values: np.ndarray) -> np.ndarray:
-        """Both fields at the finest knots (field, patch, y, x), from unstandardised values."""
+        """The fields at the finest knots (field, patch, y, x), from unstandardised values."""
         values = values.copy()
         for flat in values:
             levels = self.levels(flat)
@@ -67,25 +67,34 @@ class KnotGrid:
 
 
 class FieldEvidence:
-    """The log-likelihood as a quadratic in the fields, from `sum_cells` of each patch."""
+    """The log-likelihood as a quadratic in the fields, from `sum_cells` of each patch.
+
+    The planes summed are the upper triangle of each pixel's precision, and then its linear terms.
+    """
 
     def __init__(self, sums: np.ndarray) -> None:
-        patches, *_, rows, columns = sums.shape
+        patches, planes, *_, rows, columns = sums.shape
+        self.count = count = (math.isqrt(9 + 8 * planes) - 3) // 2
+        pairs, (first, second) = planes - count, np.triu_indices(count)
+        self.plane_of = np.zeros((count, count), int)  # the stencil that couples two fields
+        self.plane_of[first, second] = self.plane_of[second, first] = range(pairs)
         self.grid = KnotGrid(patches, rows, columns)
         cells = np.moveaxis(sums, 0, 3)
-        stencil = np.zeros((3, 4, *self.grid.shapes[0]))
-        linear = np.zeros((2, *self.grid.shapes[0]))
+        stencil = np.zeros((pairs, 4, *self.grid.shapes[0]))
+        linear = np.zeros((count, *self.grid.shapes[0]))
         for down in range(2):
             y = slice(down, rows + down)
-            stencil[:, 1, :, y, :-1] += cells[:3, 2 * down, 1]
-            stencil[:, 2, :, :-1, down : columns + down] += cells[:3, 1, 2 * down]
+            stencil[:, 1, :, y, :-1] += cells[:pairs, 2 * down, 1]
+            stencil[:, 2, :, :-1, down : columns + down] += cells[:pairs, 1, 2 * down]
             for across in range(2):
                 x = slice(across, columns + across)
-                stencil[:, 0, :, y, x] += cells[:3, 2 * down, 2 * across]
+                stencil[:, 0, :, y, x] += cells[:pairs, 2 * down, 2 * across]
                 # 1 - u is (1 - u)^2 + u (1 - u), and u is u (1 - u) + u^2.
-                linear[:, :, y, x] += cells[3:, down : down + 2, across : across + 2].sum((1, 2))
-        stencil[:, 3, :, :-1, :-1] = cells[:3, 1, 1]
-        self.stencil = stencil.reshape(3, 4, -1)
+                linear[:, :, y, x] += cells[pairs:, down : down + 2, across : across + 2].sum(
+                    (1, 2)
+                )
+        stencil[:, 3, :, :-1, :-1] = cells[:pairs, 1, 1]
+        self.stencil = stencil.reshape(pairs, 4, -1)
         self.linear = self.grid.gather(linear)
 
     def _apply(self, plane: int, knots: np.ndarray, out: np.ndarray) -> None:
@@ -94,19 +103,19 @@ class FieldEvidence:
     def times(self, values: np.ndarray) -> np.ndarray:
         """The likelihood's precision times unstandardised `values`."""
         finest = self.grid.expand(values)
-        product = np.zeros((2, self.grid.counts[0]))
-        for field, other in np.ndindex(2, 2):
-            self._apply(_PLANE_OF[field][other], finest[other], product[field])
+        product = np.zeros((self.count, self.grid.counts[0]))
+        for field, other in np.ndindex(self.count, self.count):
+            self._apply(self.plane_of[field, other], finest[other], product[field])
         return self.grid.gather(product)
 
     def diagonal(self) -> np.ndarray:
         """The diagonal of that precision; for the wider levels, as if the weights were even."""
-        totals = np.zeros((2, self.grid.counts[0]))
-        for field in range(2):
-            self._apply(2 * field, np.ones(self.grid.counts[0]), totals[field])
+        totals = np.zeros((self.count, self.grid.counts[0]))
+        for field, plane in enumerate(self.plane_of.diagonal().tolist()):
+            self._apply(plane, np.ones(self.grid.counts[0]), totals[field])
         diagonal = self.grid.gather(totals)
         diagonal[:, :-1] *= 4 / 9
-        diagonal[:, : self.grid.counts[0]] = self.stencil[::2, 0]
+        diagonal[:, : self.grid.counts[0]] = self.stencil[self.plane_of.diagonal(), 0]
         return diagonal
 
     def variance(self, field_sd: np.ndarray) -> np.ndarray:

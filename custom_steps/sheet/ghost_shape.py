@@ -41,15 +41,15 @@ def better_shape(
     shape: GhostShape,
     marks: np.ndarray,
     pixels: Pixels,
-    others: np.ndarray,
+    number: int,
     axes: Axes,
     spec: SheetSpec,
 ) -> GhostShape:
     """`marks` (channel, y, x) lie behind square patches, each with its margin, one above another.
 
-    `others` (axis, y, x) are the side's other ghosts, at strength 1.
+    They cast the ghost with this `number`.
     """
-    patches = _Patches(pixels, others * pixels.fields[tuning.STRENGTH], margin_for(shape))
+    patches = _Patches(pixels, number, margin_for(shape))
     plain = plain_colour(axes, len(marks), spec)
     if spec.blurred_ghost:
         grey = mixed(shape.colour[:1], shape.respond(marks))[0]
@@ -69,10 +69,11 @@ def better_shape(
 
 
 class _Patches:
-    def __init__(self, pixels: Pixels, others: np.ndarray, margin: int) -> None:
+    def __init__(self, pixels: Pixels, number: int, margin: int) -> None:
         self.margin, self.width = margin, pixels.residual.shape[2]
         self.weight = self._split(pixels.shares.evidence[0])
-        self.strength = self._split(pixels.fields[tuning.STRENGTH])
+        self.strength = self._split(pixels.strengths[number])
+        others = np.delete(pixels.expected_ghosts, number, axis=0).sum(0)
         unexplained = pixels.patch.datum - others
         grey = (
             pixels.shares.evidence[3] / (pixels.shares.evidence[0] + np.float32(1e-9)) - others[0]

@@ -2,7 +2,7 @@
 
 The sides take turns, each in its own pixels and given the others' marks. A side's parameters are
 fitted on a sample of patches and then applied to its page. Between rounds the ground is measured
-again, on the sides less their ghosts.
+again, on the sides less their ghosts. The ghosts of a book's next pages join after the first.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.compiled import in_threads
+from unbleed.custom_steps.sheet.neighbours import Neighbour, ink_of, sightings
 from unbleed.custom_steps.sheet.side import Levels, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
-from unbleed.custom_steps.sheet.starting import first_fit, first_ghost, first_marks
+from unbleed.custom_steps.sheet.starting import (
+    first_fit,
+    first_ghost,
+    first_marks,
+    with_more_ghosts,
+)
 from unbleed.custom_steps.sheet.survey.ground import Ground
 from unbleed.custom_steps.sheet.survey.leaf import BOTH, Survey, survey_leaf
 from unbleed.custom_steps.sheet.survey.measuring import grounds_of
@@ -30,38 +36,78 @@ SWEEPS = 2  # over the sample, in a round
 
 class LeafFit(NamedTuple):
     sides: list[SideFit]
-    marks: Marks
+    marks: list[np.ndarray]  # of the two sides, and then of the neighbours
     survey: Survey
+    ghosts: list[np.ndarray]  # see `Swept`
 
 
-def fit_leaf(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) -> LeafFit:
-    """`warp` takes the front's pixels to the back's. Without one, only the labels are of use."""
+def fit_leaf(
+    scans: Sequence[np.ndarray],
+    warp: Warp | None,
+    spec: SheetSpec,
+    neighbours: Sequence[Neighbour] = (),
+) -> LeafFit:
+    """`warp` takes the front's pixels to the back's, or is None if they don't match."""
+    leaf = with_neighbours(first_round(scans, warp, spec), neighbours)
+    large, ghosts = scans[0][..., 0].size > LARGE_PAGE, [fit.side.ghosts for fit in leaf.sides]
+    rounds = (LARGE_LENIENCIES if large else LENIENCIES)[1:] if any(ghosts) else ()
+    for leniency in rounds:
+        leaf = _after_a_round(leaf, grounds_of(leaf.survey, leaf.ghosts, spec), leniency)
+    return leaf
+
+
+def first_round(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) -> LeafFit:
+    """Of the two sides alone."""
     warps = [warp, warp.inverse(scans[1].shape)] if warp else []
     survey = survey_leaf(scans, warps)
     ghosts = list(survey.ghosts)
     grounds = grounds_of(survey, ghosts, replace(spec, spare_pictures=False, haze=False))
     sides = [
-        ScannedSide(scans[s], survey.papers[s], survey.scale, survey.axes[s], Levels.of(grounds[s]))
-        for s in BOTH
+        ScannedSide(pixels, paper, survey.scale, axes, Levels.of(ground), within)
+        for pixels, paper, axes, ground, within in zip(
+            scans, survey.papers, survey.axes, grounds, survey.within, strict=True
+        )
     ]
     marks = first_marks(sides, warps)
 
     def begun(s: int) -> SideFit:
-        behind = (first_ghost(sides[s], 1 - s, warps[s], marks, spec),) if warps else ()
+        behind = (first_ghost(sides[s], "back", 1 - s, warps[s], marks, spec),) if warps else ()
         fit = first_fit(
             sides[s]._replace(ghosts=behind), marks[s], marks, survey.strengths[s], spec
         )
         return with_better_look(fit, marks, SWEEPS, LENIENCIES[0])
 
-    fits = in_threads(begun, BOTH)
-    rounds = LARGE_LENIENCIES if scans[0][..., 0].size > LARGE_PAGE else LENIENCIES
-    for number, leniency in enumerate(rounds if warps else rounds[-1:]):
-        if number:
-            grounds = grounds_of(survey, ghosts, spec)
-        fits = in_threads(partial(_refitted, marks, leniency), zip(fits, grounds, strict=True))
-        for s in BOTH:
-            fits[s], marks[s], ghosts[s] = swept(fits[s], marks)
-    return LeafFit(fits, marks, survey)
+    leaf = LeafFit(in_threads(begun, BOTH), marks, survey, ghosts)
+    return _after_a_round(leaf, grounds, LENIENCIES[0 if warps else -1])
+
+
+def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
+    """With each of their ghosts that shows once the back's is off."""
+    inks = in_threads(lambda each: ink_of(each.scan.pixels, leaf.survey.scale), neighbours)
+    seen = sightings([fit.side for fit in leaf.sides], leaf.ghosts, neighbours, inks)
+    marks = [*leaf.marks, *inks]
+
+    def haunted(s: int) -> SideFit:
+        fit = leaf.sides[s]
+        more = [
+            first_ghost(fit.side, kind, len(BOTH) + number, warp, marks, fit.spec)
+            for side, kind, number, warp in seen
+            if side == s
+        ]
+        if not more:
+            return fit
+        fit = with_more_ghosts(fit, more, marks[s], marks)
+        return with_better_look(fit, marks, SWEEPS, LENIENCIES[1])
+
+    return leaf._replace(sides=in_threads(haunted, BOTH), marks=marks) if seen else leaf
+
+
+def _after_a_round(leaf: LeafFit, grounds: list[Ground], leniency: float) -> LeafFit:
+    marks, ghosts = list(leaf.marks), list(leaf.ghosts)
+    fits = in_threads(partial(_refitted, marks, leniency), zip(leaf.sides, grounds, strict=True))
+    for s in BOTH:
+        fits[s], marks[s], ghosts[s] = swept(fits[s], marks)
+    return LeafFit(fits, marks, leaf.survey, ghosts)
 
 
 def _refitted(marks: Marks, leniency: float, job: tuple[SideFit, Ground]) -> SideFit:

@@ -11,6 +11,7 @@ from unbleed.custom_steps.sheet.pixels import Patch, Pixels, field_planes
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import as_image
+from unbleed.models.sheet.ghost import blurred
 from unbleed.models.sheet.page import ink_limit, pale_mask, whole_ghost
 from unbleed.options import GHOSTS
 from unbleed.scans.filters import grey
@@ -20,6 +21,7 @@ CAUTION = 1.64  # standard deviations that a cautious removal stays short by
 SHAPE_DOUBT = 0.06  # of a ghost, for its plugged-in warp, blur, response and cause
 PAINT_DOUBT = 0.15  # of a ghost on paint, where nothing shows how strong it is
 CAUSE_DOUBT = 1.0  # of the grain's ghost
+NEARBY = np.float32(0.05)  # the weight of a ghost nearby, against one at the pixel
 ROUNDING = 1 / 255 / 12**0.5  # the standard deviation of a rounded 8-bit level
 
 
@@ -36,6 +38,7 @@ class Page(NamedTuple):
     ink_probability: np.ndarray
     pale: np.ndarray  # bool: where a mark that is not ink is more likely than not
     risks: np.ndarray  # see `doubts.risks`
+    shares: np.ndarray | None  # (ghost, y, x, channel): of what was removed, out of 255
 
 
 class Posterior(NamedTuple):
@@ -59,9 +62,10 @@ def posterior_on(leaf: LeafFit, number: int, box: Box) -> tuple[Box, Posterior]:
     )
     assert fit.strength_variance is not None
     unsure = field_planes(
-        fit.strength_variance[None, :, *outer.blocks(side.cell).with_ends], side.cell
-    )[0]
-    variance = shares.variance + unsure * patch.behind[0] ** 2 + (SHAPE_DOUBT * ghost[0]) ** 2
+        fit.strength_variance[:, :, *outer.blocks(side.cell).with_ends], side.cell
+    )
+    variance = shares.variance + (unsure * patch.each[:, 0] ** 2).sum(0)
+    variance += (SHAPE_DOUBT * ghost[0]) ** 2
     # The marks behind are known no better than the grain that they lie in.
     variance += np.float32((CAUSE_DOUBT * fit.strength * fit.look.noise[0]) ** 2) * (
         patch.unsure > 0.01
@@ -116,12 +120,32 @@ def restored(
     if side.levels.haze is not None and not removal.cautious:
         share *= hazed(leaf, number, box, patch)
         ghost += side.surveyed(side.levels.haze, box) * as_image([share] * scan.shape[2])
+    if any(stays := [each.kind not in removal.ghosts for each in side.ghosts]):
+        parts = _parts(fit, found.pixels)
+        ghost *= np.delete(parts, stays, axis=0).sum(0) / parts.sum(0)
     return side.scale.without(scan, ghost)
+
+
+def _parts(fit: SideFit, pixels: Pixels) -> np.ndarray:
+    """How a side's ghost divides among its sources, as weights (ghost, y, x, channel).
+
+    Away from their strokes, where there is only haze, it goes by how much of each lies near.
+    """
+    parts = np.stack([fit.side.axes.image(each) for each in pixels.expected_ghosts]).clip(0)
+    for part in parts:
+        part += NEARBY * blurred(grey(part), fit.side.cell)[..., None] + np.float32(1e-7)
+    return parts
+
+
+def _shares(fit: SideFit, pixels: Pixels, removal: Removal) -> np.ndarray:
+    parts = _parts(fit, pixels)
+    parts[[ghost.kind not in removal.ghosts for ghost in fit.side.ghosts]] = 0
+    return np.rint(255 * parts / (parts.sum(0) + np.float32(1e-12)))
 
 
 def _strength_of_writing(fit: SideFit, pictured: np.ndarray) -> float:
     """The usual strength away from pictures: a large one may have set the leaf's mean."""
-    strength = fit.knots[tuning.STRENGTH, 0]
+    strength = fit.knots[tuning.STRENGTH + np.argmax(fit.strengths), 0]
     places = np.indices(strength.shape).reshape(2, -1)[::-1].T * fit.side.cell / fit.side.paper.step
     plain = values_at(~pictured, places) > 0
     if not (pictured.any() and plain.any()):
@@ -135,13 +159,17 @@ def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
     sd, ink, pale = (np.empty(side.shape, kind) for kind in (np.float32, np.float32, bool))
     usual = _strength_of_writing(fit, leaf.survey.pictured[number])
     risks = np.zeros((len(doubts.REASONS), *side.cells), np.float32)
-    page = Page(np.empty_like(side.pixels), sd, ink, pale, risks)
+    several = len(side.ghosts) > 1
+    shares = np.empty((len(side.ghosts), *side.pixels.shape), np.uint8) if several else None
+    page = Page(np.empty_like(side.pixels), sd, ink, pale, risks, shares)
 
     def deliver(tile: Box) -> None:
         outer, found = posterior_on(leaf, number, tile)
         box, pixels = tile.clipped(side.shape), restored(leaf, number, outer, found, removal)
         part, after, before = box.within(outer), grey(pixels), grey(cut(side.pixels, outer))
         page.pixels[box.slices] = pixels[part]
+        if shares is not None:
+            shares[:, *box.slices] = _shares(fit, found.pixels, removal)[:, *part]
         sd = side.scale.slope(after) * found.ghost_sd
         page.pixels_sd[box.slices] = np.sqrt(sd * sd + np.float32(ROUNDING**2))[part]
         page.ink_probability[box.slices] = found.ink_probability[part]
@@ -149,8 +177,8 @@ def page_of(leaf: LeafFit, number: int, removal: Removal) -> Page:
         page.pale[box.slices] = ((found.pixels.marked > 0.5) & clear)[part]
         removed = side.scale.darkness(before) - side.scale.darkness(after)
         cells = tile.blocks(side.cell)
-        strengths = usual, fit.slow_fields(outer)[tuning.STRENGTH]
-        near = doubts.risks(after - before, removed, found.pixels, *strengths, side.cell)
+        nearby = (fit.slow_fields(outer)[tuning.STRENGTH :] * found.pixels.patch.each[:, 0]).sum(0)
+        near = doubts.risks(after - before, removed, found.pixels, usual, nearby, side.cell)
         risks[:, *cells.slices] = near[:, *cells.within(outer.blocks(side.cell))]
 
     in_threads(deliver, side.tiles())

@@ -1,5 +1,6 @@
 """What the sheet model says of each pixel of one side, once the rest is given."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple, Self
 
 import cv2
@@ -8,7 +9,7 @@ import numpy as np
 from unbleed.custom_steps.sheet import kernels, knot_kernels
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, extra_coupling
-from unbleed.models.sheet.ghost import blurred
+from unbleed.models.sheet.ghost import as_one_ghost, blurred
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import INK, PAINT, PALE
 
@@ -19,22 +20,30 @@ class Patch(NamedTuple):
     """Part of a side, or parts one above another, in whole cells. Planes are float32."""
 
     datum: np.ndarray  # (axis, y, x): darkness over the ground
-    behind: np.ndarray  # (axis, y, x): the ghosts, as they would show at strength 1
+    behind: np.ndarray  # (axis, y, x): the ghosts in their usual mix, the strongest at strength 1
     unsure: np.ndarray  # see `kernels.Given`
     rough: np.ndarray
     area: np.ndarray
     seen: np.ndarray  # 1 on the page; 0 where there is no observation
+    parts: np.ndarray | None = None  # (ghost, axis, y, x): each at strength 1, if there are several
 
     @classmethod
     def stacked(cls, patches: list[Self]) -> Self:
-        return cls(*(np.concatenate(planes, axis=-2) for planes in zip(*patches, strict=True)))
+        members = (planes for planes in zip(*patches, strict=True) if planes[0] is not None)
+        return cls(*(np.concatenate(planes, axis=-2) for planes in members))
+
+    @property
+    def each(self) -> np.ndarray:
+        """(ghost, axis, y, x), at strength 1."""
+        return self.behind[None] if self.parts is None else self.parts
 
 
 class Pixels(NamedTuple):
     """The posterior on a patch."""
 
     patch: Patch
-    fields: np.ndarray  # (field, y, x)
+    fields: np.ndarray  # (field, y, x): the tone, and the strength of the ghosts together
+    strengths: np.ndarray  # (ghost, y, x)
     on_marks: np.ndarray  # the strength where the side has a mark
     residual: np.ndarray
     covered: np.ndarray  # 1 on paint, less on a stroke and its fringe, and 0 on bare paper
@@ -49,6 +58,20 @@ class Pixels(NamedTuple):
     @property
     def expected_ghost(self) -> np.ndarray:
         return self.fields[tuning.STRENGTH] * self.patch.behind
+
+    @property
+    def expected_ghosts(self) -> np.ndarray:
+        return self.strengths[:, None] * self.patch.each
+
+    @property
+    def evidence(self) -> np.ndarray:
+        """For `FieldEvidence`. Several ghosts are weighed against each other in grey alone."""
+        if self.patch.parts is None:
+            return self.shares.evidence
+        weight, weighted = self.shares.evidence[[0, 3]]
+        causes = [np.float32(1), *self.patch.parts[:, 0]]
+        pairs = combinations_with_replacement(causes, 2)
+        return np.stack([*(weight * a * b for a, b in pairs), *(weighted * a for a in causes)])
 
 
 def field_planes(knots: np.ndarray, cell: int) -> np.ndarray:
@@ -72,6 +95,12 @@ def cell_sums(evidence: np.ndarray, cell: int, patches: int = 1) -> np.ndarray:
 def infer(
     patch: Patch, fields: np.ndarray, table: ClassTable, stroke: float, spec: SheetSpec
 ) -> Pixels:
+    """`fields` are the tone, and then the strength of each ghost."""
+    strengths = fields[tuning.STRENGTH :]
+    if patch.parts is not None:
+        strengths = np.maximum(strengths, 0)
+        strength, behind = as_one_ghost(patch.parts, strengths, patch.behind, table.strength)
+        patch, fields = patch._replace(behind=behind), np.stack([fields[tuning.TONE], strength])
     residual = patch.datum - fields[tuning.STRENGTH] * patch.behind
     residual[0] -= fields[tuning.TONE]
     covered = patch.area
@@ -93,7 +122,7 @@ def infer(
     shares = kernels.Shares(*(np.empty((*n, *patch.seen.shape), np.float32) for n in counts))
     flat = kernels.Shares(*map(_flat, shares))
     kernels.share_residual(given, table, _flat(probability), _flat(fields), flat)
-    return Pixels(patch, fields, on_marks, residual, covered, probability, shares)
+    return Pixels(patch, fields, strengths, on_marks, residual, covered, probability, shares)
 
 
 def _strength_on_marks(

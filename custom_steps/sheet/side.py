@@ -22,15 +22,22 @@ from unbleed.scans.paper import Paper
 TILE = 384  # a multiple of four times every cell
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
-type Marks = Sequence[np.ndarray]  # of each side; see `ScannedSide.stored`
+type Marks = Sequence[
+    np.ndarray
+]  # of each side and then of the neighbours; see `ScannedSide.stored`
 
 
 class Ghost(NamedTuple):
-    """The marks of the side numbered `source`, to whose pixels `warp` leads from this side's."""
+    """The marks of the page numbered `source`, to whose pixels `warp` leads from this side's.
+
+    `kind` is one of `GHOSTS`. `share` is its usual strength, over that of the side's strongest.
+    """
 
     source: int
     warp: Warp
     shape: GhostShape
+    kind: str
+    share: float = 1.0
 
 
 class Levels(NamedTuple):
@@ -60,6 +67,7 @@ class ScannedSide(NamedTuple):
     scale: Scale
     axes: Axes
     levels: Levels
+    within: Box  # the leaf; past it no ghost falls, and none is cast
     ghosts: tuple[Ghost, ...] = ()
 
     @property
@@ -67,9 +75,13 @@ class ScannedSide(NamedTuple):
         return self.pixels.shape[0], self.pixels.shape[1]
 
     @property
+    def back(self) -> Ghost | None:
+        """The ghost of the leaf's other side. It is the first, if there is one."""
+        return next((ghost for ghost in self.ghosts if ghost.kind == "back"), None)
+
+    @property
     def back_shape(self) -> GhostShape:
-        """Of the first ghost, which is that of the leaf's other side."""
-        return self.ghosts[0].shape if self.ghosts else GhostShape.none()
+        return self.back.shape if self.back else GhostShape.none()
 
     @property
     def cell(self) -> int:
@@ -94,7 +106,8 @@ class ScannedSide(NamedTuple):
 
     def backed(self, box: Box, marks: Marks) -> np.ndarray:
         """Where any other side lies behind `box`."""
-        return np.any([g.warp.overlap(marks[g.source].shape, box) for g in self.ghosts], axis=0)
+        each = [ghost.warp.overlap(marks[ghost.source].shape, box) for ghost in self.ghosts]
+        return np.any(each, axis=0) & self.within.on(box)
 
     def exposure(self, box: Box) -> np.ndarray:
         """The share of a ghost that can show at each pixel."""
@@ -111,15 +124,22 @@ class ScannedSide(NamedTuple):
     def patch(self, box: Box, marks: Marks) -> Patch:
         """`box` has its corners on multiples of four. `marks` are those of every side."""
         seen, datum = self.paper.on_page(box), self.datum(box)
-        behind = np.zeros_like(datum)
-        for ghost in self.ghosts:
+        parts = np.zeros((max(len(self.ghosts), 1), *datum.shape), np.float32)
+        exposed = seen * self.exposure(box) * self.within.on(box)
+        for part, ghost in zip(parts, self.ghosts, strict=False):
             outer = box.grown(ghost.shape.reach)
-            behind += ghost.shape(marks_behind(ghost, marks, outer))[:, *box.within(outer)]
-        behind *= seen * self.exposure(box)
+            cast = ghost.shape(marks_behind(ghost, marks, outer))[:, *box.within(outer)]
+            np.multiply(cast, exposed, out=part)
+        several = len(parts) > 1
+        behind = self.mixed_as_usual(parts) if several else parts[0]
         rough, area = (self.surveyed(plane, box) for plane in (self.levels.rough, self.levels.area))
         wide = opened(behind[0], tuning.WIDE_GHOST * self.paper.stroke)
         unsure = cv2.dilate(behind[0], _NEIGHBOURS) - np.float32(tuning.EVEN_SHARE) * wide
-        return Patch(datum, behind, unsure, rough, area, seen)
+        return Patch(datum, behind, unsure, rough, area, seen, parts if several else None)
+
+    def mixed_as_usual(self, parts: np.ndarray) -> np.ndarray:
+        shares = np.array([ghost.share for ghost in self.ghosts], np.float32)
+        return np.einsum("g,g...->...", shares, parts)
 
     def patches(self, boxes: list[Box], marks: Marks) -> Patch:
         return Patch.stacked(in_threads(lambda box: self.patch(box, marks), boxes))
@@ -130,6 +150,7 @@ class ScannedSide(NamedTuple):
         if self.levels.wash is not None:
             image += self.surveyed(self.levels.wash, box)
         image *= np.float32(1 / MARK_UNIT)
+        image[~self.within.on(box)] = 0
         return image.clip(0, 65535, out=image).astype(np.uint16)
 
 

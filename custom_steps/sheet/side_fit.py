@@ -13,6 +13,7 @@ from unbleed.custom_steps.sheet.pixels import Patch, Pixels, cell_sums, field_pl
 from unbleed.custom_steps.sheet.side import Marks, ScannedSide, marks_behind
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, Look, class_table
+from unbleed.models.sheet.ghost import GhostShape
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import MARK_UNIT, SPAN, STRENGTH
 from unbleed.scans.grids import Box, shrink
@@ -33,11 +34,16 @@ class SideFit:
     patches: list[Box]  # the sample
     sample: np.ndarray  # the fields' coefficients on it; see `KnotGrid`
     page: np.ndarray | None = None  # the same on the whole page
-    strength_variance: np.ndarray | None = None  # at the page's finest knots
+    strength_variance: np.ndarray | None = None  # of each ghost, at the page's finest knots
+
+    @property
+    def strengths(self) -> list[float]:
+        """The usual one of each ghost."""
+        return np.maximum(self.sample[STRENGTH:, -1], 0).tolist()
 
     @property
     def strength(self) -> float:
-        return max(float(self.sample[STRENGTH, -1]), 0)
+        return max(self.strengths)
 
     @property
     def table(self) -> ClassTable:
@@ -46,7 +52,7 @@ class SideFit:
     def page_values(self) -> np.ndarray:
         if self.page is not None:
             return self.page
-        values = np.zeros((2, KnotGrid(1, *self.side.cells).size))
+        values = np.zeros((len(self.sample), KnotGrid(1, *self.side.cells).size))
         values[:, -1] = self.sample[:, -1]
         return values
 
@@ -80,31 +86,33 @@ class SideFit:
         outer = tile.grown(margin * cell).clipped(tuple(n * cell for n in self.side.cells))
         if self.page is None:
             # No field is known yet, so their spread adds to that of each pixel.
-            tone, strength = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
-            fit = replace(self, look=self.look.widened(tone, strength))
+            tone, *strengths = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
+            fit = replace(self, look=self.look.widened(tone, max(strengths)))
         fields = field_planes(self.knots[:, :, *outer.blocks(cell).with_ends], cell)
         return outer, infer(
             self.side.patch(outer, marks), fields, fit.table, self.side.paper.stroke, self.spec
         )
 
-    def parameters(self, marks: Marks) -> dict[str, float]:
-        side, strength = self.side, 0.0
-        if side.ghosts:
+    def ghost_parameters(self, marks: Marks) -> dict[str, dict[str, float]]:
+        """Of each ghost, by its kind."""
+        side, patch = self.side, self.side.patches(self.patches, marks)
+        found = {}
+        for ghost, shown in zip(side.ghosts, self.on_sample(patch).expected_ghosts, strict=False):
             # The fitted strength is relative to the response curve; this is in plain darkness.
-            patch = side.patches(self.patches, marks)
-            behind = [marks_behind(side.ghosts[0], marks, box).mean(0) for box in self.patches]
+            behind = [marks_behind(ghost, marks, box).mean(0) for box in self.patches]
             cause = MARK_UNIT * (np.concatenate(behind) * patch.seen).sum()
-            strength = max(self.on_sample(patch).expected_ghost[0].sum(), 0) / (cause + 1)
-        width, halo_width, halo_share = side.back_shape.core_and_halo()
-        named = {
-            "ghost_strength": strength,
-            "ghost_width": width,
-            "halo_width": halo_width,
-            "halo_share": halo_share,
-            **self.look.shades._asdict(),
-            "stroke_width": side.paper.stroke,
-        }
-        return {name: float(value) for name, value in named.items()}
+            found[ghost.kind] = _named(max(shown[0].sum(), 0) / (cause + 1), ghost.shape)
+        return found
+
+    def parameters(self, ghosts: dict[str, dict[str, float]]) -> dict[str, float]:
+        """The back's of the `ghost_parameters`, and the side's own."""
+        back = ghosts.get("back") or _named(0, GhostShape.none())
+        return back | self.look.shades._asdict() | {"stroke_width": float(self.side.paper.stroke)}
+
+
+def _named(strength: float, shape: GhostShape) -> dict[str, float]:
+    names = "ghost_strength", "ghost_width", "halo_width", "halo_share"
+    return dict(zip(names, (float(strength), *shape.core_and_halo()), strict=True))
 
 
 class Swept(NamedTuple):
@@ -113,12 +121,19 @@ class Swept(NamedTuple):
     ghost: np.ndarray  # at the survey's size, as it would be on bare paper
 
 
+def _with_shares(fit: SideFit) -> SideFit:
+    shares = (np.add(fit.strengths, 1e-6) / (fit.strength + 1e-6)).tolist()
+    ghosts = (g._replace(share=share) for g, share in zip(fit.side.ghosts, shares, strict=False))
+    return replace(fit, side=fit.side._replace(ghosts=tuple(ghosts)))
+
+
 def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -> SideFit:
     """Update the sample's labels, the parameters and the sample's fields in turn.
 
     `leniency` is the least scatter, as a share of the strength. While the fields are still far
     off, it keeps the ghost that they miss from being labelled as the side's own.
     """
+    fit = _with_shares(fit)
     patch, spec = fit.side.patches(fit.patches, marks), fit.spec
     # On a blank side the class of ink would otherwise settle on the ghost.
     least_ink = min(2 * leniency * float(patch.behind[0].max()), tuning.FULL_INK / 2)
@@ -132,11 +147,12 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
         fit = lenient(fit)
         pixels = fit.on_sample(patch)
         look = looks.better_look(fit.look, pixels, fit.table, spec)
-        evidence = FieldEvidence(cell_sums(pixels.shares.evidence, fit.side.cell, len(fit.patches)))
-        field_sd = spec.field_sd(look.shades._replace(scatter=0), fit.strength)
+        evidence = FieldEvidence(cell_sums(pixels.evidence, fit.side.cell, len(fit.patches)))
+        field_sd = spec.field_sd(look.shades._replace(scatter=0), *fit.strengths)
         if not leniency:
-            fitted = evidence.better_scales(fit.field_sd, fit.sample)[STRENGTH]
-            field_sd[STRENGTH] = fitted.clip(*np.outer(tuning.FIELD_RANGE, field_sd[STRENGTH]))
+            fitted = evidence.better_scales(fit.field_sd, fit.sample)[STRENGTH:]
+            bounds = np.multiply.outer(tuning.FIELD_RANGE, field_sd[STRENGTH:])
+            field_sd[STRENGTH:] = fitted.clip(*bounds)
         values = evidence.conditional_mean(field_sd, fit.sample, FIELD_STEPS)
         fit = replace(fit, look=look, field_sd=field_sd, sample=values)
     return lenient(fit)
@@ -144,35 +160,34 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
 
 def with_better_shapes(fit: SideFit, marks: Marks) -> SideFit:
     """Refit each ghost on the sample, given the others."""
-    side = fit.side
+    if not (side := fit.side).ghosts:
+        return fit
+    patch = side.patches(fit.patches, marks)
+    # With the true noise, the rim that too sharp a ghost misses would pass for a pale mark.
+    slack = SHAPE_SLACK * fit.strength * np.quantile(patch.behind[0, ::3, ::3], 0.99)
+    patch = patch._replace(area=fit.on_sample(patch).covered)  # the slack would hide fine rules
+    pixels = replace(fit, look=fit.look.widened(slack, 0)).on_sample(patch)
+    ghosts = []
     for number, ghost in enumerate(side.ghosts):
-        patch = side.patches(fit.patches, marks)
-        # With the true noise, the rim that too sharp a ghost misses would pass for a pale mark.
-        slack = SHAPE_SLACK * fit.strength * np.quantile(patch.behind[0, ::3, ::3], 0.99)
-        patch = patch._replace(area=fit.on_sample(patch).covered)  # the slack would hide fine rules
-        pixels = replace(fit, look=fit.look.widened(slack, 0)).on_sample(patch)
-        before, after = side.ghosts[:number], side.ghosts[number + 1 :]
-        others = np.zeros_like(patch.behind)
-        if before or after:
-            others = side._replace(ghosts=before + after).patches(fit.patches, marks).behind
         boxes = [box.grown(ghost_shape.margin_for(ghost.shape)) for box in fit.patches]
         behind = np.concatenate([marks_behind(ghost, marks, box) for box in boxes], axis=1)
-        shape = ghost_shape.better_shape(ghost.shape, behind, pixels, others, side.axes, fit.spec)
-        side = side._replace(ghosts=(*before, ghost._replace(shape=shape), *after))
-    return replace(fit, side=side)
+        shape = ghost_shape.better_shape(ghost.shape, behind, pixels, number, side.axes, fit.spec)
+        ghosts.append(ghost._replace(shape=shape))
+    return replace(fit, side=side._replace(ghosts=tuple(ghosts)))
 
 
 def swept(fit: SideFit, marks: Marks) -> Swept:
     """Update the labels and marks tile by tile, and then the fields over the whole page at once."""
     side, step = fit.side, fit.side.paper.step
-    sums = np.zeros((1, 5, 3, 3, *side.cells), np.float32)
+    planes = len(fit.sample) * (len(fit.sample) + 3) // 2
+    sums = np.zeros((1, planes, 3, 3, *side.cells), np.float32)
     own, ghost = np.empty(side.pixels.shape, np.uint16), np.zeros_like(side.levels.whole)
 
     def sweep(tile: Box) -> None:
         outer, pixels = fit.on_tile(tile, marks, margin=2)
         cells, box = tile.blocks(side.cell), tile.clipped(side.shape)
         inner = cells.within(outer.blocks(side.cell))
-        sums[..., *cells.slices] = cell_sums(pixels.shares.evidence, side.cell)[..., *inner]
+        sums[..., *cells.slices] = cell_sums(pixels.evidence, side.cell)[..., *inner]
         own[box.slices] = side.stored(pixels.shares.marks[:, *box.within(outer)], box)
         blocks, part = tile.blocks(step).clipped(ghost.shape), tile.within(outer)
         strength = np.minimum(pixels.fields[STRENGTH][part], USUAL_EXCESS * fit.strength)
@@ -183,5 +198,5 @@ def swept(fit: SideFit, marks: Marks) -> Swept:
     in_threads(sweep, side.tiles())
     evidence = FieldEvidence(sums)
     page = evidence.conditional_mean(fit.field_sd, fit.page_values(), FIELD_STEPS)
-    fit = replace(fit, page=page, strength_variance=evidence.variance(fit.field_sd)[STRENGTH])
+    fit = replace(fit, page=page, strength_variance=evidence.variance(fit.field_sd)[STRENGTH:])
     return Swept(fit, own, ghost / side.levels.exposure[..., None])

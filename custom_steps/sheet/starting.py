@@ -13,7 +13,7 @@ from unbleed.custom_steps.sheet.side import Ghost, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH
+from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH, SURE_INK
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.flow import darkest_ghost, own_marks
 from unbleed.scans.grids import Box, cut, values_at
@@ -21,6 +21,7 @@ from unbleed.scans.paper import ink_threshold
 
 SAMPLE_PIXELS, FEWEST_PATCHES = 200_000, 8
 FAINTEST_MARK = 0.3  # of the darkness that best splits ink from paper
+STRONGEST_START = 0.3  # of a neighbour's ghost
 
 
 def first_marks(sides: Sequence[ScannedSide], warps: Sequence[Warp]) -> list[np.ndarray]:
@@ -58,23 +59,50 @@ def first_marks(sides: Sequence[ScannedSide], warps: Sequence[Warp]) -> list[np.
     return marks
 
 
-def first_ghost(side: ScannedSide, source: int, warp: Warp, marks: Marks, spec: SheetSpec) -> Ghost:
+def first_ghost(
+    side: ScannedSide, kind: str, source: int, warp: Warp, marks: Marks, spec: SheetSpec
+) -> Ghost:
     behind = marks[source][::5, ::5].mean(2, np.float32) * np.float32(MARK_UNIT)
     inked = behind[behind > ink_threshold(behind)]
     unit = min(float(inked.mean()), FULL_INK) if inked.size else 1.0
-    channels = marks[source].shape[2]
-    return Ghost(source, warp, ghost_shape.first_shape(unit, side.cell, side.axes, channels, spec))
+    shape = ghost_shape.first_shape(unit, side.cell, side.axes, marks[source].shape[2], spec)
+    return Ghost(source, warp, shape, kind)
 
 
 def first_fit(
     side: ScannedSide, own: np.ndarray, marks: Marks, by_edges: float, spec: SheetSpec
 ) -> SideFit:
     """Rough parameters, given the side's `own` marks."""
-    size = SPAN * side.cell
-    boxes = choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))
+    boxes = _sample_of(side, own, marks)
     inked = np.concatenate([cut(own, box).any(2) for box in boxes]).view(np.uint8)
     marked = cv2.dilate(inked, np.ones((3, 3), np.uint8)) > 0
     look, strength = looks.first_look(side.patches(boxes, marks), marked, by_edges, spec)
     values = np.zeros((2, KnotGrid(len(boxes), SPAN, SPAN).size))
     values[STRENGTH, -1] = strength
     return SideFit(side, spec, look, spec.field_sd(look.shades, strength), boxes, values)
+
+
+def with_more_ghosts(fit: SideFit, more: Sequence[Ghost], own: np.ndarray, marks: Marks) -> SideFit:
+    """Each at the strength of a regression on what the side's ink and its other ghosts leave."""
+    known = len(fit.side.ghosts)
+    side = fit.side._replace(ghosts=(*fit.side.ghosts, *more))
+    boxes = _sample_of(side, own, marks)
+    patch = side.patches(boxes, marks)
+    ghosts = patch.each[:, 0]
+    left = patch.datum[0] - np.tensordot(fit.strengths[:known], ghosts[:known], 1)
+    inked = cv2.dilate(
+        (left > SURE_INK * fit.look.ink[0]).view(np.uint8), np.ones((5, 5), np.uint8)
+    )
+    bare = (patch.seen > 0) & (inked == 0)
+    design = np.vstack([np.ones(bare.sum()), ghosts[known:, bare]])
+    found = np.linalg.solve(design @ design.T + 1e-3 * np.eye(len(design)), design @ left[bare])
+    strengths = [*fit.strengths[:known], *found[1:].clip(0, STRONGEST_START)]
+    values = np.zeros((1 + len(strengths), KnotGrid(len(boxes), SPAN, SPAN).size))
+    values[STRENGTH:, -1] = strengths
+    field_sd = fit.spec.field_sd(fit.look.shades._replace(scatter=0), *strengths)
+    return SideFit(side, fit.spec, fit.look, field_sd, boxes, values)
+
+
+def _sample_of(side: ScannedSide, own: np.ndarray, marks: Marks) -> list[Box]:
+    size = SPAN * side.cell
+    return choose_patches(side, own, marks, size, max(SAMPLE_PIXELS // size**2, FEWEST_PATCHES))

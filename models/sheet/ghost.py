@@ -9,6 +9,8 @@ import numpy as np
 from unbleed.models.sheet.colour import mixed
 from unbleed.models.sheet.tuning import BLUR_WIDTHS, MARK_UNIT, RESPONSES
 
+_SLIGHT = 1e-4  # a darkness or a strength that no scan shows
+
 
 class GhostShape(NamedTuple):
     """The ghost of the marks behind, at strength 1. Planes are (channel, y, x)."""
@@ -61,6 +63,21 @@ class GhostShape(NamedTuple):
 
         share = float(self.shares[halo].sum())
         return width(~halo), width(halo) if share else width(~halo), share
+
+
+def as_one_ghost(
+    parts: np.ndarray, strengths: np.ndarray, mixed_as_usual: np.ndarray, usual: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A strength (y, x) and a ghost (axis, y, x) whose product is the sum of several ghosts.
+
+    `parts` (ghost, axis, y, x) have `strengths` (ghost, y, x). The result's grey is that of their
+    usual mix, so that they scatter, soak and spare marks as one ghost of the `usual` strength does.
+    """
+    whole, floor = np.einsum("gyx,gayx->ayx", strengths, parts), np.float32(_SLIGHT)
+    strength = (whole[0] + floor * np.float32(usual)) / (mixed_as_usual[0] + floor)
+    whole[1:] = (whole[1:] + floor * mixed_as_usual[1:]) / (strength + floor)
+    whole[0] = mixed_as_usual[0]
+    return strength, whole
 
 
 def curve(marks: Any, unit: float, saturation: float, toe: float, xp: Any = np) -> Any:

@@ -15,11 +15,11 @@ from unbleed.models.sheet.made_marks import smooth_noise, softened
 from unbleed.models.text import render_text
 
 _PAPER = np.array([0.93, 0.88, 0.77], np.float32)
-_INK = np.array([1.3, 1.45, 1.5], np.float32)  # densities, as are the next three
+INK = np.array([1.3, 1.45, 1.5], np.float32)  # densities, as are the next three
 _FOXING = np.array([0.06, 0.12, 0.2], np.float32)
-_PENCIL = np.array([0.2, 0.2, 0.18], np.float32)
-_STAMP = np.array([0.08, 0.4, 0.32], np.float32)
-_GHOST_TINT = np.array([0.85, 1.0, 1.15], np.float32)
+PENCIL = np.array([0.2, 0.2, 0.18], np.float32)
+STAMP = np.array([0.08, 0.4, 0.32], np.float32)
+GHOST_TINT = np.array([0.85, 1.0, 1.15], np.float32)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,8 +105,8 @@ def simulate_sheet(
 
     # Both texts are laid out as seen from the front, so the back's is mirrored.
     covers = [
-        _text(rng, shape, text_size),
-        _text(rng, shape, text_size)[:, ::-1] * (not blank_back),
+        writing(rng, shape, text_size),
+        writing(rng, shape, text_size)[:, ::-1] * (not blank_back),
     ]
     inks = [cover * (1 + 0.12 * smooth_noise(rng, shape, 2 * text_size)) for cover in covers]
     thinness = ghost * np.exp(0.25 * smooth_noise(rng, shape, 5 * text_size))
@@ -115,23 +115,23 @@ def simulate_sheet(
 
     def drawn(ink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A side's density, and that of its ghost."""
-        colour = made_marks.rubricated(extras, shape, text_size, _INK) if colours else _INK
+        colour = made_marks.rubricated(extras, shape, text_size, INK) if colours else INK
         density = ink[..., None] * colour
         share = thinness * np.exp(soak * smooth_noise(extras, shape, text_size / 2))
         if pictures:
             density = made_marks.with_pictures(extras, density)
         cause = -np.expm1(-density) if additive else density
         seen = 0.85 * softened(cause, ghost_width) + 0.15 * softened(cause, 2.5 * ghost_width)
-        return density, seen * share[..., None] * _GHOST_TINT
+        return density, seen * share[..., None] * GHOST_TINT
 
     (own_front, from_front), (own_back, from_back) = map(drawn, inks)
-    own_front += pencil[..., None] * _PENCIL + stamp[..., None] * _STAMP
+    own_front += pencil[..., None] * PENCIL + stamp[..., None] * STAMP
     if stains:
         through = made_marks.through_marks(extras, shape, text_size)
         own_front += through
         own_back += through + made_marks.damp_patch(extras, shape)
-    front, front_clean = _scan(rng, own_front, from_back, additive)
-    back, back_clean = _scan(rng, on_back(own_back), on_back(from_front), additive)
+    front, front_clean = scanned(rng, own_front, from_back, additive)
+    back, back_clean = scanned(rng, on_back(own_back), on_back(from_front), additive)
     return SimulatedSheet(
         front=front,
         back=back,
@@ -153,13 +153,13 @@ def _placement(shape: tuple[int, int], angle: float, scale: float, shift: np.nda
     return across + (y[:, None, None] * linear[:, 1]).astype(np.float32)
 
 
-def _text(rng: np.random.Generator, shape: tuple[int, int], size: float) -> np.ndarray:
+def writing(rng: np.random.Generator, shape: tuple[int, int], size: float) -> np.ndarray:
     margin = min(shape) // 20
     block = render_text(rng, (shape[0] - 2 * margin, shape[1] - 2 * margin), size, size / 70)
     return softened(np.pad(block, margin), 0.6)
 
 
-def _scan(
+def scanned(
     rng: np.random.Generator, own: np.ndarray, ghost: np.ndarray, additive: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A side as scanned with its ghost, and without."""

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms
 
 from unbleed import InputError, read_scan, restore, restore_book
-from unbleed.book import tasks
+from unbleed.book import leaf_task
 from unbleed.scans import page_count
 
 
@@ -70,7 +70,7 @@ def test_new_settings_redo_a_leaf_and_void_its_old_record(scans, out, contents, 
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(tasks, "write_mask", interrupt)  # after the front's page is written
+        patch.setattr(leaf_task, "write_mask", interrupt)  # after the front's page is written
         run(scans, out, strength=0.5)
     assert not any((out / name).exists() for name in ("pages/1.png", "pages/2.png", "book.csv"))
     assert run(scans, out).reused == 0
@@ -111,7 +111,7 @@ def test_fronts_then_backs_reversed(scans, tmp_path):
 def test_a_leaf_that_fails_is_stated_and_tried_again(scans, out, monkeypatch):
     (out / "ink/3.png").unlink()
     with monkeypatch.context() as patch:
-        patch.setattr("unbleed.restoration.restore", lambda *_, **__: [][0])
+        patch.setattr("unbleed.restoration.leaf.restore_scans", lambda *_, **__: [][0])
         (failed,) = run(scans, out).failed
     assert [side.output for side in failed.sides] == [None, None]
     assert "IndexError" in failed.warnings[0] and "IndexError" in (out / "book.csv").read_text()

@@ -8,6 +8,8 @@ from unbleed.book import Book, Leaf, Side
 from unbleed.book.progress import ProgressLines
 from unbleed.book.summary import write_table
 
+MORE = ("facing_strength", "facing_source", "beneath_strength", "beneath_source", "corrections")
+
 
 def row_of(folder, leaf):
     write_table(folder / "book.csv", Book(folder=folder, leaves=(leaf,)))
@@ -21,8 +23,8 @@ def test_a_row(tmp_path):
     back = Side(name="b.tif", stem="b", output="pages/b.tif", ghost_strength=0.25, blank=True)
     leaf = Leaf(
         status="restored",
-        front=replace(front, sha256="a1"),
-        back=back,
+        front=replace(front, sha256="a1", facing_strength=0.1234, facing_source="z.tif"),
+        back=replace(back, flags=2, corrections="strength 0.5"),
         confidence=0.9,
         warnings=("Look here.",),
     )
@@ -43,6 +45,12 @@ def test_a_row(tmp_path):
         "back_sha256": "",
         "software": f"unbleed {__version__}",
         "settings": "{}",
+        **{f"{side}_{what}": "" for side in ("front", "back") for what in MORE},
+        "front_facing_strength": "0.123",
+        "front_facing_source": "z.tif",
+        "front_flags": "0",
+        "back_flags": "2",
+        "back_corrections": "strength 0.5",
     }
 
 

@@ -1,17 +1,18 @@
 """The end of a run: its notes, book.csv, index.html and restored.pdf."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from unbleed.book.overview import write_index
+from unbleed.book.overview import write_index, write_navigation
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Found, Page
 from unbleed.book.pairing import ORDERS
-from unbleed.book.results import INDEX, PDF, TABLE, Book
+from unbleed.book.results import CHANGED, INDEX, NAVIGATION, PDF, TABLE, Book, Leaf
 from unbleed.book.summary import write_table
 from unbleed.errors import InputError, warn
+from unbleed.options import GHOSTS
 from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance
 
@@ -21,7 +22,8 @@ def summarised(book: Book, source: Path, found: Found, files: OwnFiles) -> Book:
     aside = unfinished_path(book.folder / "summaries")
     write_table(aside / TABLE, book)
     write_index(aside / INDEX, book, title=source.resolve().name)
-    for name in (TABLE, INDEX):
+    write_navigation(aside / NAVIGATION, book)
+    for name in (TABLE, INDEX, NAVIGATION):
         files.install(name, aside / name)
     if book.pdf:
         _write_pdf(source, aside / PDF, found.pages, book, files)
@@ -37,8 +39,7 @@ def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book, files:
 
     from unbleed.scans.pdf_writing import replace_pages
 
-    sides = [side for leaf in book.leaves if leaf.status == "restored" for side in leaf.sides]
-    restored = {side.stem: side.output for side in sides}
+    restored = _outputs(leaf for leaf in book.leaves if leaf.status in CHANGED)
     names = {page.index: files.retouched(page.stem) or restored.get(page.stem) for page in pages}
     pictures = {number: book.folder / name for number, name in names.items() if name}
     made = Provenance("restored", book.settings, ((source.name, pages[0].file_digest),))
@@ -60,14 +61,37 @@ def _notes(book: Book, found: Found, files: OwnFiles) -> Iterator[str]:
             f"Taken as different pages, although they differ only in suffix: {_some(twice)}. "
             "If some are copies, move those to another folder and use --force."
         )
-    made = {side.stem for leaf in book.leaves for side in leaf.sides if side.output}
-    left = [name for stem in sorted(files.journal.stems - made) for name in files.of(stem)]
+    gone = files.journal.stems - _outputs(book.leaves).keys()
+    left = [name for stem in sorted(gone) for name in files.of(stem)]
     if pages := [name for name in left if name.startswith("pages/")]:
         yield f"Kept from an earlier run, although their scans are gone or failed: {_some(pages)}."
     leaves = book.leaves
-    if len(leaves) > 2 and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3:
+    if halves := [side for leaf in leaves for side in leaf.sides if side.half]:
+        count, way = (
+            len(halves) // 2,
+            "left to right" if halves[0].half == "left" else "right to left",
+        )
+        scans = "One scan is an opening" if count == 1 else f"{count} scans are openings"
+        yield f"{scans} of two pages, read from {way}. If that is wrong, use --spreads no."
+    done = [leaf for leaf in leaves if leaf.status not in ("failed", "skipped")]
+    if older := sum(leaf.ghosts != book.settings["ghosts"] for leaf in done):
+        yield (
+            f"An earlier release made {older} of the leaves, and removed only the back's ghost. "
+            f"To redo them, use --ghosts {','.join(GHOSTS)}."
+        )
+    if (
+        not halves
+        and len(leaves) > 2
+        and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3
+    ):
         other = next(choice for choice in ORDERS if choice != book.settings["order"])
         yield f"Few scans match. If these pages do show through, try --order {other}."
+
+
+def _outputs(leaves: Iterable[Leaf]) -> dict[str, str]:
+    """By the stem of the whole scan."""
+    names = (side.output for leaf in leaves for side in leaf.sides if side.output)
+    return {PurePosixPath(name).stem: name for name in names}
 
 
 def _some(names: list[str]) -> str:

@@ -27,9 +27,17 @@ def file_digests(journal: Journal) -> dict[str, str]:
         for name, check in checks.items()
         if (folder / name).is_file()
     }
-    for files in map(PageFiles.of, journal.stems):
+    for files in map(PageFiles, journal.stems):
+        possible = {
+            files.png,
+            files.page(".tif"),
+            files.ink,
+            files.report,
+            files.before,
+            files.after,
+        }
         # A leaf that was cut short, or whose scans are gone, has files but no record.
-        for name in set(files) & sizes.keys() or set(files) - {files.jpg, files.jp2}:
+        for name in possible & sizes.keys() or possible:
             if (folder / name).is_file():
                 verdicts[name] = _is_our_page(folder, name, files, sizes.get(name))
     return {

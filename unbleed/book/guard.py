@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unbleed.book.journal import Journal, key_of
 from unbleed.book.ownership import OwnFiles
-from unbleed.book.pages import Page
+from unbleed.book.pages import Page, half_stems
 from unbleed.book.results import FOLDERS, LOCK, PageFiles
 from unbleed.errors import InputError
 from unbleed.outputs import guard_outputs, one_line
@@ -25,9 +25,14 @@ def opened_journal(folder: Path, force: bool) -> Journal:
 
 
 def guard_folder(
-    source: Path, journal: Journal, pages: Sequence[Page], summaries: Sequence[str], force: bool
+    source: Path,
+    journal: Journal,
+    pages: Sequence[Page],
+    other_inputs: Sequence[Path],
+    summaries: Sequence[str],
+    force: bool,
 ) -> None:
-    folder, inputs = journal.path.parent, {page.path for page in pages}
+    folder, inputs = journal.path.parent, {*(page.path for page in pages), *other_inputs}
     if source.resolve() in [(folder / name).resolve() for name in FOLDERS]:
         raise InputError(one_line(f"{source}: results would be written among these scans"))
     moved, seen = journal.source not in (None, str(source.resolve())), journal.sections["page"]
@@ -35,7 +40,8 @@ def guard_folder(
         raise _another_book(journal, source)
     ours, new = (list(summaries), []) if journal.source else ([], list(summaries))
     for page in pages:
-        (ours if page.stem in journal.stems else new).extend(PageFiles.of(page.stem))
+        (ours if page.stem in journal.stems else new).extend(PageFiles(page.stem))
+        ours.extend(name for stem in half_stems(page) for name in PageFiles(stem, halved=True))
     every = [folder / name for name in (*ours, *new, LOCK)]
     guard_outputs([*every, journal.path], inputs=inputs, force=True)
     guard_outputs([folder / name for name in new], force=force)

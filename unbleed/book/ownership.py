@@ -32,7 +32,8 @@ class OwnFiles:
 
     def of(self, stem: str) -> list[str]:
         """Those of a page's files that a run wrote and that are still there, changed or not."""
-        return [n for n in PageFiles.of(stem) if n in self.digests and (self.folder / n).is_file()]
+        names = dict.fromkeys([*PageFiles(stem), *PageFiles(stem, halved=True)])
+        return [name for name in names if name in self.digests and (self.folder / name).is_file()]
 
     def _is_untouched(self, name: str) -> bool:
         path = self.folder / name

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -12,8 +12,9 @@ from natsort import natsort_keygen, ns
 
 from unbleed.book.copies import find_copies
 from unbleed.errors import InputError
-from unbleed.outputs import one_line
+from unbleed.outputs import identity, one_line
 from unbleed.scans import page_count
+from unbleed.scans.openings import HALVES, half_name
 from unbleed.scans.reading import blaming, file_format
 from unbleed.scans.remembered import file_sha256
 
@@ -27,7 +28,10 @@ _NATURAL = natsort_keygen(alg=ns.IGNORECASE)
 
 @dataclass(frozen=True)
 class Page:
-    """`stem` names the page's results. `error` says why its file can't be opened."""
+    """`stem` names the page's results. `error` says why its file can't be opened.
+
+    A page may be the "left" or "right" `half` of an `opening`, cut at the column `gutter`.
+    """
 
     path: Path
     index: int
@@ -35,6 +39,33 @@ class Page:
     stem: str
     file_digest: str = ""
     error: str = ""
+    opening: "Page | None" = None
+    half: str | None = None
+    gutter: int = 0
+
+    @property
+    def whole(self) -> "Page":
+        return self.opening or self
+
+
+def half_stems(page: Page) -> list[str]:
+    return [f"{page.stem}_{half}" for half in HALVES]
+
+
+def halves_of(page: Page, gutter: int, taken: set[str]) -> tuple[Page, Page]:
+    """The left and the right. Their stems are none of those `taken`, which are `folded`."""
+    left, right = (
+        replace(
+            page,
+            name=half_name(page.name, half),
+            stem=_free(stem, taken),
+            opening=page,
+            half=half,
+            gutter=gutter,
+        )
+        for half, stem in zip(HALVES, half_stems(page), strict=True)
+    )
+    return left, right
 
 
 class Found(NamedTuple):
@@ -43,6 +74,13 @@ class Found(NamedTuple):
     pages: list[Page]
     strays: list[str]
     copies: list[str]
+
+    def without(self, files: Sequence[Path], source: Path) -> "Found":
+        """Less these `files`, which are no pages although they may lie among the scans."""
+        others = set(map(identity, files))
+        pages = [page for page in self.pages if identity(page.path) not in others]
+        strays = [name for name in self.strays if identity(source / name) not in others]
+        return Found(pages or self.pages, strays, self.copies)
 
 
 def find_pages(source: Path, known_copies: dict[str, str] | None = None) -> Found:
@@ -58,9 +96,9 @@ def find_pages(source: Path, known_copies: dict[str, str] | None = None) -> Foun
         raise InputError(one_line(f"{source}: there are no scans in this folder"))
     copies = find_copies(list(scans), digest, {} if known_copies is None else known_copies)
     masters, pages = [path for path in scans if path not in copies], []
-    repeats = Counter(_folded(path.stem) for path in masters)
+    repeats = Counter(folded(path.stem) for path in masters)
     for path in masters:
-        stem = path.stem if repeats[_folded(path.stem)] == 1 else f"{path.stem}_{path.suffix[1:]}"
+        stem = path.stem if repeats[folded(path.stem)] == 1 else f"{path.stem}_{path.suffix[1:]}"
         try:
             pages += _pages_of(path, stem, digest)
         except InputError as error:
@@ -97,19 +135,21 @@ def _pages_of(path: Path, stem: str, digest_of: Callable[[Path], str]) -> list[P
     ]
 
 
-def _folded(stem: str) -> str:
+def folded(stem: str) -> str:
     """What a file system that ignores case and the form of accents would compare."""
     return unicodedata.normalize("NFC", stem).casefold()
 
 
 def _with_distinct_stems(pages: list[Page]) -> list[Page]:
     taken: set[str] = set()
-    distinct = []
-    for page in pages:
-        stem, number = page.stem, 1
-        while _folded(stem) in taken:
-            number += 1
-            stem = f"{page.stem}_{number}"
-        taken.add(_folded(stem))
-        distinct.append(replace(page, stem=stem))
-    return distinct
+    return [replace(page, stem=_free(page.stem, taken)) for page in pages]
+
+
+def _free(wanted: str, taken: set[str]) -> str:
+    """A stem that was not `taken`, and now is."""
+    stem, number = wanted, 1
+    while folded(stem) in taken:
+        number += 1
+        stem = f"{wanted}_{number}"
+    taken.add(folded(stem))
+    return stem

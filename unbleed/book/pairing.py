@@ -14,6 +14,7 @@ _REACH = 4  # how many scans in a row may be missing from one pile
 
 type Pair = tuple[int, int]
 type Measure = Callable[[list[Pair]], Mapping[Pair, float]]
+type Apart = Callable[[int, int], bool]
 
 
 class Pairing(NamedTuple):
@@ -25,23 +26,30 @@ class Pairing(NamedTuple):
     rival: float = 0.0
 
 
-def pair_scans(count: int, order: str, measure: Measure, threshold: float) -> list[Pairing]:
+def pair_scans(
+    count: int, order: str, measure: Measure, threshold: float, apart: Apart = lambda *_: False
+) -> list[Pairing]:
     """Put each scan in exactly one leaf, in the order of the book.
 
-    `measure` gives the confidence of each pair in a list; it is asked about no pair twice.
+    `measure` gives the confidence of each pair in a list; it is asked about no pair twice,
+    and about none that are known to be `apart`.
     """
+
+    def measured(pairs: list[Pair]) -> dict[Pair, float]:
+        return dict.fromkeys(pairs, 0.0) | dict(measure([p for p in pairs if not apart(*p)]))
+
     if order == "reading":
-        confidences = dict(measure(list(pairwise(range(count)))))
-        leaves = _in_reading_order(count, _evidence(confidences, threshold))
+        confidences = measured(list(pairwise(range(count))))
+        leaves = _in_reading_order(count, _evidence(confidences, threshold), apart)
     else:
         confidences = {}
         wanted = {(front, count - 1 - front) for front in range(count // 2)}
         matched: list[Pair] = []
         while wanted:
-            confidences |= measure(sorted(wanted))
+            confidences |= measured(sorted(wanted))
             matched = _best_nesting(_evidence(confidences, threshold))
             wanted = set(_worth_trying(count, matched)) - confidences.keys()
-        leaves = _in_two_piles(count, matched)
+        leaves = _in_two_piles(count, matched, apart)
     return _with_confidences(list(leaves), confidences)
 
 
@@ -50,7 +58,9 @@ def _evidence(confidences: Mapping[Pair, float], threshold: float) -> dict[Pair,
     return {pair: c / (1.001 - c) for pair, c in confidences.items() if c >= threshold}
 
 
-def _in_reading_order(count: int, evidence: Mapping[Pair, float]) -> Iterator[Pairing]:
+def _in_reading_order(
+    count: int, evidence: Mapping[Pair, float], apart: Apart
+) -> Iterator[Pairing]:
     best = [0.0] * (count + 2)  # the most evidence among the scans from each one on
     for scan in reversed(range(count - 1)):
         best[scan] = max(best[scan + 1], best[scan + 2] + evidence.get((scan, scan + 1), 0))
@@ -58,17 +68,24 @@ def _in_reading_order(count: int, evidence: Mapping[Pair, float]) -> Iterator[Pa
     while scan < count:
         gain = evidence.get((scan, scan + 1))
         if gain and best[scan + 2] + gain >= best[scan + 1]:
-            yield from _by_position(range(unmatched, scan, 2), range(unmatched + 1, scan, 2))
+            yield from _in_turn(unmatched, scan, apart)
             yield Pairing(scan, scan + 1)
             scan = unmatched = scan + 2
         else:
             scan += 1
-    yield from _by_position(range(unmatched, count, 2), range(unmatched + 1, count, 2))
+    yield from _in_turn(unmatched, count, apart)
 
 
-def _by_position(fronts: range, backs: range) -> list[Pairing]:
+def _in_turn(start: int, stop: int, apart: Apart) -> Iterator[Pairing]:
+    breaks = [scan for scan in range(start + 1, stop) if apart(scan - 1, scan)]
+    for first, end in pairwise([start, *breaks, stop]):
+        yield from _by_position(range(first, end, 2), range(first + 1, end, 2), apart)
+
+
+def _by_position(fronts: range, backs: range, apart: Apart) -> list[Pairing]:
     if len(fronts) == len(backs):
-        return [Pairing(*pair) for pair in zip(fronts, backs, strict=True)]
+        pairs = zip(fronts, backs, strict=True)
+        return [p for two in pairs for p in (map(Pairing, two) if apart(*two) else [Pairing(*two)])]
     return [Pairing(scan) for scan in sorted([*fronts, *backs])]
 
 
@@ -105,11 +122,11 @@ def _gaps(count: int, matched: list[Pair]) -> Iterable[tuple[Pair, Pair | None]]
     return zip([(-1, count), *matched], [*matched, None], strict=True)
 
 
-def _in_two_piles(count: int, matched: list[Pair]) -> Iterator[Pairing]:
+def _in_two_piles(count: int, matched: list[Pair], apart: Apart) -> Iterator[Pairing]:
     for (front, back), inner in _gaps(count, matched):
         middle = (front + back + 1) // 2
         fronts_end, backs_end = inner or (middle, middle - 1)
-        yield from _by_position(range(front + 1, fronts_end), range(back - 1, backs_end, -1))
+        yield from _by_position(range(front + 1, fronts_end), range(back - 1, backs_end, -1), apart)
         if inner:
             yield Pairing(*inner)
 

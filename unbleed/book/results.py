@@ -1,41 +1,72 @@
 """What became of a book, and where its files are."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+from unbleed.options import GHOSTS
+from unbleed.scans.forms import SUFFIXES
 
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
 NAVIGATION = "navigation.js"
 STATUSES = ("restored", "skipped", "partial", "no-match", "unpaired", "failed")  # the best first
-SUMMARIES, KEPT, LOCK = (TABLE, INDEX, PDF), "kept", ".unbleed-lock"
-FOLDERS = ("pages", "ink", "reports", "thumbnails/before", "thumbnails/after")
+CHANGED = ("restored", "partial")
+SUMMARIES, KEPT, LOCK = (TABLE, INDEX, NAVIGATION, PDF), "kept", ".unbleed-lock"
+FOLDERS = ("pages", "ink", "layers", "halves", "reports", "thumbnails/before", "thumbnails/after")
+LAYERS, MASKS = ("removed", *GHOSTS), ("probability", "pale")
 
 
-class PageFiles(NamedTuple):
-    """Every file that one page may have, relative to the output folder."""
+@dataclass(frozen=True)
+class PageFiles:
+    """The files that one page may have, relative to the output folder.
 
-    png: str
-    tif: str
-    jpg: str
-    jp2: str
-    ink: str
-    report: str
-    before: str
-    after: str
+    Those of a page that is `halved` wait in their own folder until its opening is joined.
+    """
+
+    stem: str
+    halved: bool = False
 
     @classmethod
     def of(cls, stem: str) -> "PageFiles":
-        return cls(
-            f"pages/{stem}.png",
-            f"pages/{stem}.tif",
-            f"pages/{stem}.jpg",
-            f"pages/{stem}.jp2",
-            f"ink/{stem}.png",
-            f"reports/{stem}.html",
-            f"thumbnails/before/{stem}.jpg",
-            f"thumbnails/after/{stem}.jpg",
+        return cls(stem)
+
+    def page(self, suffix: str) -> str:
+        return f"{'halves' if self.halved else 'pages'}/{self.stem}{suffix}"
+
+    def layer(self, name: str, suffix: str = ".png") -> str:
+        return f"{'halves' if self.halved else 'layers'}/{self.stem}_{name}{suffix}"
+
+    @property
+    def png(self) -> str:
+        return self.page(".png")
+
+    @property
+    def ink(self) -> str:
+        return self.layer("ink") if self.halved else f"ink/{self.stem}.png"
+
+    @property
+    def report(self) -> str:
+        return f"reports/{self.stem}.html"
+
+    @property
+    def before(self) -> str:
+        return f"thumbnails/before/{self.stem}.jpg"
+
+    @property
+    def after(self) -> str:
+        return f"thumbnails/after/{self.stem}.jpg"
+
+    def __iter__(self) -> Iterator[str]:
+        yield from (
+            *map(self.page, SUFFIXES.values()),
+            self.ink,
+            self.report,
+            self.before,
+            self.after,
         )
+        yield from map(self.layer, MASKS)
+        yield from (self.layer(name, suffix) for name in LAYERS for suffix in (".png", ".tif"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +75,9 @@ class Side:
 
     `sha256` is that of the file which the result was made from. A page that is the "left" or the
     "right" `half` of an opening shares its `output` with the other half. `ghost_strength` is that
-    of the back's ghost; the other two strengths are None where no such ghost was found. `flags`
-    counts the places to look at, and `corrections` are those that were applied, in words.
+    of the back's ghost; the other two, and the names of their sources, are None where no such
+    ghost was found. `flags` counts the places to look at, and `corrections` are those that were
+    applied, in words.
     """
 
     name: str
@@ -57,8 +89,14 @@ class Side:
     half: str | None = None
     facing_strength: float | None = None
     beneath_strength: float | None = None
+    facing_source: str | None = None
+    beneath_source: str | None = None
     flags: int = 0
     corrections: str = ""
+
+    @property
+    def sources(self) -> list[str | None]:
+        return [self.facing_source, self.beneath_source]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +104,8 @@ class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
     `status` is "restored"; "partial" if no back matched but another page's ghost was removed;
-    "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed".
+    "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed". `ghosts` are the
+    kinds that were to be removed.
     """
 
     status: str
@@ -75,6 +114,7 @@ class Leaf:
     confidence: float | None = None
     warnings: tuple[str, ...] = ()
     report: str | None = None
+    ghosts: tuple[str, ...] = ("back",)
 
     @property
     def sides(self) -> tuple[Side, ...]:
@@ -87,7 +127,8 @@ class Leaf:
 
 def leaf_from_record(record: dict[str, Any]) -> Leaf:
     front, back = Side(**record["front"]), record["back"] and Side(**record["back"])
-    return replace(Leaf(**record), front=front, back=back, warnings=tuple(record["warnings"]))
+    leaf = replace(Leaf(**record), front=front, back=back)
+    return replace(leaf, warnings=tuple(leaf.warnings), ghosts=tuple(leaf.ghosts))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,25 +1,30 @@
 """One run over a book, from the guard to the index."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Literal
 
 from filelock import FileLock, Timeout
 
 from unbleed.book import first_format
+from unbleed.book.binding import Asked, bound_sheets
+from unbleed.book.corrections import read_corrections
 from unbleed.book.finishing import summarised
 from unbleed.book.guard import guard_folder, opened_journal, require_same_book
 from unbleed.book.journal import Journal
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Page, find_pages
 from unbleed.book.pairing import ORDERS
-from unbleed.book.results import FOLDERS, INDEX, LOCK, PDF, SUMMARIES, TABLE, Book, Leaf
-from unbleed.book.stages import Progress, Stages, failed_leaf
-from unbleed.book.tasks import Engine, Settings
+from unbleed.book.restoring import Restoring
+from unbleed.book.results import FOLDERS, LOCK, PDF, SUMMARIES, Book
+from unbleed.book.settings import Engine, Settings, ghost_kinds
+from unbleed.book.spreads import SPREADS
+from unbleed.book.stages import Progress, Stages
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import InputError
-from unbleed.options import one_of, whole_number
+from unbleed.options import ENGINES, one_of, removal_strength, whole_number
 from unbleed.outputs import one_line, remove_unfinished, write_text
 from unbleed.scans.forms import Form, Format
 from unbleed.scans.reading import file_format
@@ -41,6 +46,10 @@ def restore_book(
     progress: Progress | None = None,
     format: Format | None = None,
     quality: int | None = None,
+    ghosts: str | Iterable[str] | None = None,
+    spreads: Literal["auto", "yes", "no"] = "auto",
+    corrections: str | os.PathLike[str] | None = None,
+    layers: bool = False,
 ) -> Book:
     """Restore every leaf in a folder of scans, a multi-page TIFF or a PDF.
 
@@ -67,8 +76,22 @@ def restore_book(
         also says on stderr that it is compiling.
     format, quality
         Of the pages, as for `write_scan`, and so of the pictures in a restored PDF.
+    ghosts
+        Which of "back", "facing" and "beneath" to remove: a list, or a string with commas. By
+        default all three, wherever they are found.
+    spreads
+        Whether the scans are two-page openings. With "auto", their ghosts tell.
+    corrections
+        A CSV file that skips pages, forces or forbids pairs, or sets a page's strength, caution
+        or mask. Its columns are page, skip, pair, no_pair, strength, cautious, protect and notes.
+    layers
+        Also write what was removed, each ghost apart, the ink probability and the pale marks.
+
+    Returns
+    -------
+    Book
     """
-    _check_options(order, engine, strength, seed, workers, scheduler)
+    _check_options(order, spreads, engine, strength, seed, workers, scheduler)
     settings = Settings(
         engine=engine,
         strength=float(strength),
@@ -76,28 +99,38 @@ def restore_book(
         reports=reports,
         cautious=bool(cautious),
         form=Form(format, quality),
+        ghosts=ghost_kinds(ghosts),
+        layers=bool(layers),
     )
     source, folder = Path(source).absolute(), Path(output).absolute()
     journal = opened_journal(folder, force)
     known_copies = {} if force else journal.sections["copy"]
     found = find_pages(source, known_copies)
+    table = [] if corrections is None else [Path(corrections).absolute()]
+    cells = [cell for path in table for cell in read_corrections(path, found.pages)]
+    masks = [cell.value for cell in cells if cell.column == "protect"]
+    found = found.without([*table, *masks], source)
+    asked, inputs = Asked(order, spreads, settings.sought, cells), [*table, *masks]
     is_pdf = source.is_file() and file_format(source) == "PDF"
-    summaries = SUMMARIES if is_pdf else (TABLE, INDEX)
+    summaries = [name for name in SUMMARIES if is_pdf or name != PDF]
     # Once before anything is created, and again once no other run can change the answer.
-    guard_folder(source, journal, found.pages, summaries, force)
-    with closing(_workers(workers, scheduler, [source, journal.path])) as pool, _locked(folder):
+    guard_folder(source, journal, found.pages, inputs, summaries, force)
+    shared = [source, journal.path, *masks]
+    with closing(_workers(workers, scheduler, shared)) as pool, _locked(folder):
         journal = opened_journal(folder, force)
-        guard_folder(source, journal, found.pages, summaries, force)
+        guard_folder(source, journal, found.pages, inputs, summaries, force)
         stages = Stages(_own_files(journal, source, found.pages, force), pool, progress)
         stages.journal.sections["copy"] = known_copies
         _tidy(folder)
         try:
-            leaves = _leaves(stages, source, found.pages, order, settings)
+            errors = _read(stages, source, found.pages)
+            sheets, treatments = bound_sheets(stages, found.pages, errors, asked)
+            leaves, reused = Restoring(stages, settings, treatments)(sheets)
             pool.close()
             book = Book(
                 folder=folder,
                 leaves=tuple(leaves),
-                reused=stages.reused,
+                reused=reused,
                 pdf=folder / PDF if is_pdf else None,
                 settings={"order": order, **settings.stated()},
             )
@@ -110,12 +143,21 @@ def restore_book(
 
 
 def _check_options(
-    order: str, engine: str, strength: float, seed: int, workers: int | None, scheduler: str | None
+    order: str,
+    spreads: str,
+    engine: str,
+    strength: float,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
-    from unbleed.restoration.driver import check_options
-
     one_of("order", order, ORDERS)
-    check_options(engine, strength, seed)
+    one_of("spreads", spreads, SPREADS)
+    if spreads == "yes" and order != "reading":
+        raise InputError("openings come in reading order, so --spreads yes takes no other --order")
+    one_of("engine", engine, ENGINES)
+    removal_strength(strength)
+    whole_number("seed", seed, 0)
     whole_number("workers", workers or 0, 0)
     if scheduler and workers is not None:
         raise InputError("give --workers or --scheduler, not both")
@@ -158,9 +200,7 @@ def _tidy(folder: Path) -> None:
         remove_unfinished(folder / name)
 
 
-def _leaves(
-    stages: Stages, source: Path, pages: list[Page], order: str, settings: Settings
-) -> list[Leaf]:
+def _read(stages: Stages, source: Path, pages: list[Page]) -> dict[Page, str]:
     journal, before = stages.journal, stages.journal.path.read_text()
     errors = stages.read(pages)
     try:
@@ -173,13 +213,4 @@ def _leaves(
     stages.withdraw_renumbered()
     journal.scans |= set(stages.digests.values())
     journal.save()
-    readable = [page for page in pages if page not in errors]
-    leaves = stages.restore(readable, stages.pair(readable, order), settings)
-    # An unreadable scan is listed after the leaf that holds the scan before it.
-    places = {side.stem: number for number, leaf in enumerate(leaves) for side in leaf.sides}
-    placed, place = list(enumerate(leaves)), -1
-    for page in pages:
-        place = places.get(page.stem, place)
-        if page in errors:
-            placed.append((place, failed_leaf([page], errors[page])))
-    return [leaf for _, leaf in sorted(placed, key=lambda item: item[0])]
+    return errors

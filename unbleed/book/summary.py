@@ -11,10 +11,15 @@ from unbleed.book.results import STATUSES, Book, Leaf, Side
 from unbleed.outputs import one_line, write_text
 from unbleed.scans.metadata.carried import SOFTWARE
 
+_OF_EACH_SIDE = (
+    *("facing_strength", "facing_source", "beneath_strength", "beneath_source"),
+    *("flags", "corrections"),
+)
 _COLUMNS = (
     *("leaf", "front", "back", "status", "confidence", "front_ghost_strength"),
     *("back_ghost_strength", "front_blank", "back_blank", "front_output", "back_output", "notes"),
     *("front_sha256", "back_sha256", "software", "settings"),
+    *(f"{side}_{what}" for side in ("front", "back") for what in _OF_EACH_SIDE),
 )
 
 
@@ -27,8 +32,7 @@ def tally(book: Book) -> str:
 def write_table(path: Path, book: Book) -> None:
     text = io.StringIO()
     text.write("\ufeff" + ",".join(_COLUMNS) + "\r\n")  # the mark tells Excel that it is UTF-8
-    made = [SOFTWARE, json.dumps(dict(book.settings))]
-    rows = (row_of(number, leaf) + made for number, leaf in enumerate(book.leaves, 1))
+    rows = (row_of(n, leaf) + _rest_of_row(leaf, book) for n, leaf in enumerate(book.leaves, 1))
     csv.writer(text, quoting=csv.QUOTE_STRINGS).writerows(rows)
     write_text(path, text.getvalue())
 
@@ -46,6 +50,22 @@ def row_of(number: int, leaf: Leaf) -> list[object]:
         _as_text(" ".join(leaf.warnings)),
         *(side.sha256 for side in sides),
     ]
+
+
+def _rest_of_row(leaf: Leaf, book: Book) -> list[object]:
+    settings = dict(book.settings)
+    if "ghosts" in settings and leaf.status not in ("failed", "skipped"):
+        settings["ghosts"] = leaf.ghosts
+    cells = [
+        side and getattr(side, what) for side in (leaf.front, leaf.back) for what in _OF_EACH_SIDE
+    ]
+    return [SOFTWARE, json.dumps(settings), *map(_as_cell, cells)]
+
+
+def _as_cell(value: object) -> object:
+    if isinstance(value, str):
+        return _as_text(value)
+    return round(value, 3) if isinstance(value, float) else value
 
 
 def _as_text(cell: str) -> str | None:

@@ -42,6 +42,29 @@ def book(
     quiet: Quiet = False,
     format: PageFormat = None,
     quality: Quality = None,
+    ghosts: Annotated[
+        str | None,
+        typer.Option(
+            metavar="back,facing,beneath",
+            help="Which ghosts to remove: of the leaf's back, of the facing page, and of the "
+            "page beneath. By default all three.",
+        ),
+    ] = None,
+    spreads: Annotated[
+        Literal["auto", "yes", "no"], typer.Option(help="Whether the scans are two-page openings.")
+    ] = "auto",
+    corrections: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A CSV with the column page and any of skip, pair, no_pair, strength, cautious, "
+            "protect and notes.",
+        ),
+    ] = None,
+    layers: Annotated[
+        bool,
+        typer.Option("--layers", help="Also write each ghost that was removed, and other layers."),
+    ] = False,
 ) -> None:
     """Restore every leaf of a book. Run it again to carry on where it stopped."""
     from unbleed.book import restore_book
@@ -66,6 +89,10 @@ def book(
             progress=progress,
             format=format,
             quality=quality,
+            ghosts=ghosts,
+            spreads=spreads,
+            corrections=corrections,
+            layers=layers,
         )
     for leaf in (leaf for leaf in result.leaves if leaf.doubtful):
         names = " and ".join(side.name for side in leaf.sides)

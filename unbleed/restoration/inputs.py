@@ -1,6 +1,7 @@
 """What `restore` accepts as a leaf and as a mask."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,20 +52,22 @@ def read_masks(
     given = protect if isinstance(protect, tuple) else (protect, None)
     if len(given) != 2:
         raise InputError("protect must be the front's mask, or a pair (front's, back's)")
-    masks: list[np.ndarray | None] = []
-    files = []
-    for image, scan, side in zip(given, scans, SIDES, strict=True):
-        if image is None:
-            masks.append(None)
-            continue
-        mask, flagged = _as_mask(image)
-        if mask.pixels.shape[:2] != scan.pixels.shape[:2]:
-            sizes = (" x ".join(map(str, s.pixels.shape[1::-1])) for s in (mask, scan))
-            message = "{}: the mask is {} pixels, but the {} is {}"
-            raise InputError(one_line(message.format(mask.name, next(sizes), side, next(sizes))))
-        masks.append(mask.pixels.max(2) > 0 if flagged else mask.pixels.mean(2) < 0.5)
-        files += [mask.path] if mask.path else []
-    return masks, files
+    read = [
+        (None, None) if image is None else read_mask(image, [scan.pixels.shape], f"the {side}")
+        for image, scan, side in zip(given, scans, SIDES, strict=True)
+    ]
+    return [mask for mask, _ in read], [path for _, path in read if path]
+
+
+def read_mask(
+    image: Image, shapes: Sequence[tuple[int, ...]] = (), of: str = ""
+) -> tuple[np.ndarray, Path | None]:
+    """The protected pixels and the file read. `shapes` are those allowed, if there are any."""
+    mask, flagged = _as_mask(image)
+    if shapes and mask.pixels.shape[:2] not in (shape[:2] for shape in shapes):
+        own, due = (" x ".join(map(str, shape[1::-1])) for shape in (mask.pixels.shape, shapes[0]))
+        raise InputError(one_line(f"{mask.name}: the mask is {own} pixels, but {of} is {due}"))
+    return mask.pixels.max(2) > 0 if flagged else mask.pixels.mean(2) < 0.5, mask.path
 
 
 def _as_mask(image: Any) -> tuple[Scan, bool]:

@@ -32,8 +32,8 @@ def excerpts(leaf: LeafFit, box: Box | None) -> list[Excerpt]:
     """The same part of the leaf on each side's grid: the front's `box`, or a well-written one."""
     front, back = (fit.side for fit in leaf.sides)
     behind = box = box or _busy_box(leaf)
-    if front.ghosts:
-        behind = box_behind(box, front.ghosts[0].warp, back.shape)
+    if front.back:
+        behind = box_behind(box, front.back.warp, back.shape)
         if min(behind.shape) < 1:
             raise InputError("no part of the back lies behind the region; choose another")
     else:

@@ -39,6 +39,7 @@ class FoundGhost(NamedTuple):
     source: str
     parameters: Mapping[str, float]
     share: np.ndarray | None = None
+    sha256: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,6 +109,10 @@ class RestoredSide:
         for rows in range(0, len(layer), 256):  # no second page-sized temporary
             layer[rows : rows + 256] /= self.pixels[rows : rows + 256] + np.float32(BLACK)
         return layer
+
+    @property
+    def _removed_ghosts(self) -> list[FoundGhost]:
+        return [ghost for ghost in self._ghosts if ghost.kind in self._removal.ghosts]
 
     def _removed_as(self, ghost: FoundGhost) -> np.ndarray:
         """One ghost's part of `removed`, which is the product of them all."""

@@ -34,6 +34,11 @@ class Box(NamedTuple):
         top, left = max(self.top, 0), max(self.left, 0)
         return Box(top, left, min(self.bottom, shape[0]), min(self.right, shape[1]))
 
+    def on(self, other: "Box") -> np.ndarray:
+        """Which pixels of `other` lie in this box."""
+        y, x = np.ogrid[other.slices]
+        return ((self.top <= y) & (y < self.bottom)) & ((self.left <= x) & (x < self.right))
+
     def blocks(self, size: int) -> "Box":
         """The same box, counted in blocks of `size` pixels."""
         return Box(*(edge // size for edge in self))

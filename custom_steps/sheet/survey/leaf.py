@@ -1,6 +1,7 @@
 """What is found once for a leaf, from each side and its back."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import cv2
@@ -10,6 +11,7 @@ from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.survey.areas import FAINTEST, WideMarks, stained_alike, wide_marks
 from unbleed.custom_steps.sheet.survey.ground import cleanest, paper_of_plate, without_strokes
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
+from unbleed.custom_steps.sheet.survey.strips import ghost_edges, leaf_within
 from unbleed.custom_steps.sheet.survey.through import blotches, twinned
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.scans.alignment import Warp
@@ -63,6 +65,7 @@ class Survey(NamedTuple):
     twins: Images  # see `twinned`
     ghosts: Images  # a first estimate
     strengths: list[float]  # by the edges alone
+    within: list[Box]  # in the side's own pixels: see `leaf_within`
 
 
 def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
@@ -124,6 +127,10 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         )
         return np.where(alike[..., None], wholes[side] - haze[..., None], -np.inf)
 
+    def edges(side: int) -> Images:
+        both = [ghost_edges(detail[s], cast(s, own)) for s in BOTH]
+        return both[side], behind(side, both)
+
     cleans = [blur(grey(darkness[s] - ghosts[s]), 0.8) for s in BOTH]
     return Survey(
         scale,
@@ -137,6 +144,7 @@ def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
         in_threads(lambda s: twinned(cleans[s], behind(s, cleans, np.nan), strokes[s]), BOTH),
         [ghosts[s] + cast(s, washes) for s in BOTH],
         [each.strength(scale) for each in openings],
+        in_threads(lambda s: leaf_within(scans[s], papers[s].step, partial(edges, s)), BOTH),
     )
 
 

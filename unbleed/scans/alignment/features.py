@@ -20,6 +20,19 @@ class Features(NamedTuple):
     to_page: np.ndarray  # 3 x 3, from these (x, y) to the scan's
 
 
+class Picture(NamedTuple):
+    """A page to be matched by the planes that it `shows`; the others are left empty."""
+
+    pixels: np.ndarray
+    dpi: float | None = None
+    shows: tuple[int, ...] = (INK, GHOST)
+
+    def features(self, factor: float) -> Features:
+        found = extract_features(self.pixels, factor)
+        found.planes[..., [plane for plane in (INK, GHOST) if plane not in self.shows]] = 0
+        return found
+
+
 def scaling(x: float, y: float) -> np.ndarray:
     """The map from an image's (x, y) to those of a copy enlarged by these factors."""
     return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])

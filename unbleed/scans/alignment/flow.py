@@ -30,8 +30,7 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
     """Refine a `warp` that is right to a pixel or two, given each side's density."""
     densities = front, back
     thresholds = [ink_threshold(density[::2, ::2]) for density in densities]
-    # Whole blocks only.
-    boxes = [Box(0, 0, *(size // BLOCK * BLOCK for size in d.shape)) for d in densities]
+    boxes = [Box(0, 0, *density.shape) for density in densities]
     slack = 1
     for step, (width, stiffness) in enumerate(STEPS):
         warps = warp, warp.inverse(back.shape)
@@ -44,10 +43,10 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
                 marks.append(density * own)
                 free.append(1 - cv2.dilate(own.astype(np.float32), np.ones((3, 3), np.uint8)))
         here, there = (
-            _block_matches(
+            block_matches(
                 blur(warps[side].pull(marks[1 - side], box), width),
-                densities[side][box.slices],
-                free[side][box.slices],
+                densities[side],
+                free[side],
                 warps[side],
             )
             for side, box in enumerate(boxes)
@@ -61,11 +60,14 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
     return warp
 
 
-def _block_matches(
+def block_matches(
     pattern: np.ndarray, density: np.ndarray, free: np.ndarray, warp: Warp
 ) -> Matches:
     """Regress each block's `free` pixels on a constant, the `pattern` and its two slopes."""
     rows, columns = (size // BLOCK for size in pattern.shape)
+    pattern, density, free = (
+        p[: rows * BLOCK, : columns * BLOCK] for p in (pattern, density, free)
+    )
     slopes = [cv2.Sobel(pattern, -1, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1))]
     planes = np.empty((rows, columns, 5, BLOCK, BLOCK), np.float32)
     for number, plane in enumerate((1, pattern, *slopes, density)):
@@ -97,15 +99,9 @@ def _block_matches(
 def _is_too_stiff(warp: Warp, matches: Matches, stiffness: float) -> bool:
     """Whether a looser fit clearly predicts every fourth match better from the others."""
     held_out = np.arange(len(matches.here)) % 4 == 0
-    used, (here, there, precision) = (
-        Matches(*(part[chosen] for part in matches)) for chosen in (~held_out, held_out)
-    )
-
-    def loss(stiffness: float) -> float:
-        miss = warp.fitted(used, stiffness)(here) - there
-        return float(np.sqrt(np.einsum("mi,mij,mj->m", miss, precision, miss)).sum())
-
-    return loss(stiffness / LOOSENING) < 0.93 * loss(stiffness)
+    used, tested = (Matches(*(part[rows] for part in matches)) for rows in (~held_out, held_out))
+    loose, stiff = (tested.distance(warp.fitted(used, stiffness / by)) for by in (LOOSENING, 1))
+    return loose < 0.93 * stiff
 
 
 def _pooled(warp: Warp, front: Matches, back: Matches) -> Matches:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from unbleed.scans.alignment.features import Features, extract_features
+from unbleed.scans.alignment.features import Features, Picture
 from unbleed.scans.alignment.flow import polish
 from unbleed.scans.alignment.search import candidate_poses
 from unbleed.scans.alignment.tiles import TileShifts, match_tiles
@@ -39,7 +39,7 @@ class Alignment:
     warp: Warp | None = None
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     confidence: float
     warp: Warp
     front: Features
@@ -48,21 +48,26 @@ class _Trial(NamedTuple):
 
 def align(front: Scan, back: Scan) -> Alignment:
     """Align two scans of any size. The back may be upside down, on its side or mirrored already."""
-    best = _best_trial(front, back)
+    here, there = _picture(front), _picture(back)
+    best = best_trial(here, there)
     if best and best.confidence >= MATCH_THRESHOLD:
-        return _refined(front, back, best)
+        return _refined(here, there, best)
     for pixels, to_back in _other_lays(back.pixels):
-        laid = replace(back, pixels=np.ascontiguousarray(pixels))
-        trial = _best_trial(front, laid)
+        laid = there._replace(pixels=np.ascontiguousarray(pixels))
+        trial = best_trial(here, laid)
         # Unmirrored, two scans of one page would match too, and so would two copies of a form.
         if (
             trial
             and trial.confidence >= OTHER_LAY_THRESHOLD
             and not _is_a_copy(trial.front.density, trial.back.density, trial.warp, *ROUGH_COPY)
         ):
-            found = _refined(front, laid, trial)
+            found = _refined(here, laid, trial)
             return Alignment(found.confidence, found.warp and found.warp.then(to_back))
     return Alignment(best.confidence if best else 0.0)
+
+
+def _picture(scan: Scan) -> Picture:
+    return Picture(scan.pixels, scan.dpi[0] if scan.dpi else None)
 
 
 def _other_lays(back: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -73,7 +78,16 @@ def _other_lays(back: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     yield back.swapaxes(0, 1), np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1.0]])
 
 
-def _refined(front: Scan, back: Scan, best: _Trial) -> Alignment:
+def _refined(front: Picture, back: Picture, best: Trial) -> Alignment:
+    _, warp, here, there = bent_finely(front, back, best)
+    warp = polish(warp, here.density, there.density)
+    return Alignment(
+        best.confidence, warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
+    )
+
+
+def bent_finely(front: Picture, back: Picture, best: Trial) -> Trial:
+    """Right to a pixel or two, at a size that shows the strokes."""
     here, there = best.front, best.back
     warp, factor = _bent(here, there, best.warp), here.to_page[0, 0]
     if factor > 1.2 and (factor > COARSEST or stroke_width(here.density) < THINNEST_STROKE):
@@ -81,17 +95,14 @@ def _refined(front: Scan, back: Scan, best: _Trial) -> Alignment:
         zoom = max(ZOOM, factor / FINER)
         warp = warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
         here, there = (
-            extract_features(scan.pixels, max(coarse.to_page[0, 0] / zoom, 1))
-            for scan, coarse in ((front, here), (back, there))
+            picture.features(max(coarse.to_page[0, 0] / zoom, 1))
+            for picture, coarse in ((front, here), (back, there))
         )
         to_here, to_there = np.linalg.inv([here.to_page, there.to_page])
         warp = warp.rescaled(to_here, to_there, here.planes.shape)
         if factor > COARSEST:
             warp = _bent(here, there, warp)
-    warp = polish(warp, here.density, there.density)
-    return Alignment(
-        best.confidence, warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
-    )
+    return Trial(best.confidence, warp, here, there)
 
 
 def _bent(front: Features, back: Features, warp: Warp) -> Warp:
@@ -113,25 +124,26 @@ def match_confidence(front: Scan, back: Scan) -> float:
     It grows with the area over which a ghost is found, and is not a probability. Facing pages
     that carry each other's ink can match too, though as a rule less well than a leaf's two sides.
     """
-    best = _best_trial(front, back)
+    best = best_trial(_picture(front), _picture(back))
     return best.confidence if best else 0.0
 
 
-def _best_trial(front: Scan, back: Scan) -> _Trial | None:
+def working_factors(front: Picture, back: Picture, ratio: float) -> tuple[float, float] | None:
+    """How much each is reduced, if the back is `ratio` times as fine. None if one is too small."""
+    sizes = np.array([front.pixels.shape[:2], back.pixels.shape[:2]]) / [[1], [ratio]]
+    # The longer edge sets the factor, unless the page is a narrow strip.
+    edge = min(float(sizes.max()), math.sqrt(1.5 * sizes.prod(1).max()))
+    factor = max(edge / WORK_EDGE, 1, 1 / ratio)
+    return None if sizes.min() / factor < SMALLEST_EDGE else (factor, factor * ratio)
+
+
+def best_trial(front: Picture, back: Picture) -> Trial | None:
     trials = []
-    shapes = front.pixels.shape[:2], back.pixels.shape[:2]
-    stated = back.dpi[0] / front.dpi[0] if front.dpi and back.dpi else None
-    for ratio in _likely_scales(*shapes, stated):
-        sizes = np.array(shapes) / [[1], [ratio]]
-        # The longer edge sets the factor, unless the page is a narrow strip.
-        edge = min(float(sizes.max()), math.sqrt(1.5 * sizes.prod(1).max()))
-        factor = max(edge / WORK_EDGE, 1, 1 / ratio)
-        if sizes.min() / factor < SMALLEST_EDGE:
+    stated = back.dpi / front.dpi if front.dpi and back.dpi else None
+    for ratio in _likely_scales(front.pixels.shape[:2], back.pixels.shape[:2], stated):
+        if not (factors := working_factors(front, back, ratio)):
             continue
-        sides = (
-            extract_features(front.pixels, factor),
-            extract_features(back.pixels, factor * ratio),
-        )
+        sides = front.features(factors[0]), back.features(factors[1])
         for pose in candidate_poses(*sides):
             trials.append(_try_pose(*sides, pose))
             if trials[-1].confidence > 0.6:
@@ -152,14 +164,14 @@ def _likely_scales(
             yield ratio
 
 
-def _try_pose(front: Features, back: Features, pose: np.ndarray) -> _Trial:
+def _try_pose(front: Features, back: Features, pose: np.ndarray) -> Trial:
     """Count the tiles that find a clear peak where a stiff bend through the others puts it."""
     size = _tile_size(front)
     rigid = Warp.flat(pose, front.planes.shape, size)
     tiles = _shifts(front, back, rigid, size, size, 12)
     clear = tiles.margins > CHANCE_MARGIN
     if clear.sum() < 4:
-        return _Trial(0.0, rigid, front, back)
+        return Trial(0.0, rigid, front, back)
     found = rigid(tiles.centres + tiles.shifts)
     start = Warp.flat(
         _consensus(tiles.centres[clear], found[clear], pose), front.planes.shape, size
@@ -170,7 +182,7 @@ def _try_pose(front: Features, back: Features, pose: np.ndarray) -> _Trial:
     evidence = np.sort((tiles.margins[agree] - CHANCE_MARGIN).clip(0, 4))[:-3].sum()
     if evidence > 0 and _is_a_copy(front.density, back.density, warp, *COPY):
         evidence = 0
-    return _Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
+    return Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
 
 
 def _consensus(here: np.ndarray, there: np.ndarray, pose: np.ndarray) -> np.ndarray:

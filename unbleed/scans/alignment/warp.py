@@ -1,6 +1,7 @@
 """A smooth map from one side's pixels to the other's, and its fit to matched points."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import cv2
@@ -16,6 +17,11 @@ class Matches(NamedTuple):
     here: np.ndarray  # (match, 2)
     there: np.ndarray  # (match, 2)
     precision: np.ndarray  # (match, 2, 2) of `there`, up to a common factor
+
+    def distance(self, warp: "Warp") -> float:
+        """The sum of how far `warp` misses each, by its precision."""
+        miss = warp(self.here) - self.there
+        return float(np.sqrt(np.einsum("mi,mij,mj->m", miss, self.precision, miss)).sum())
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,11 @@ class Warp:
         return Warp(
             affine @ self.affine, (self.bend @ affine[:2, :2].T).astype(np.float32), self.step
         )
+
+    def followed_by(self, other: "Warp") -> "Warp":
+        """On from the other side to a third."""
+        both = Warp(other.affine @ self.affine, self.bend, self.step)
+        return both._through(other(self(self._centres())))
 
     def moved(self, x: float, y: float) -> "Warp":
         return self.then(np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]]))
@@ -154,6 +165,7 @@ def transform(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ affine[:2, :2].T + affine[:2, 2]
 
 
+@lru_cache(4)
 def _bending_energy(rows: int, columns: int) -> sparse.csr_array:
     """A thin plate, under a little tension so that it levels off away from the matches."""
 

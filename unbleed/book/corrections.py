@@ -1,0 +1,197 @@
+"""A user's corrections to a book: pages to skip, pairs to force or forbid, and pages' settings."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from unbleed.book.page_names import Named, PageNames
+from unbleed.book.pages import Page
+from unbleed.book.settings import Treatment
+from unbleed.book.typed_table import Row, readings, rows_of
+from unbleed.errors import InputError
+from unbleed.options import removal_strength
+from unbleed.outputs import identity
+from unbleed.scans.remembered import file_sha256
+
+COLUMNS = {
+    **dict.fromkeys(("page", "scan", "file"), "page"),
+    "skip": "skip",
+    **dict.fromkeys(("pair", "pair_with", "force_pair"), "pair"),
+    **dict.fromkeys(("no_pair", "not_pair", "forbid", "forbid_pair"), "no_pair"),
+    "strength": "strength",
+    **dict.fromkeys(("cautious", "caution"), "cautious"),
+    **dict.fromkeys(("protect", "mask", "protect_mask"), "protect"),
+    **dict.fromkeys(("notes", "note", "comment", "comments"), "notes"),
+}
+_YES = {"yes", "y", "true", "1", "x", "\u2713", "\u2714", "ja", "oui", "si", "wahr", "vrai"}
+_NO = {"no", "n", "false", "0", "nein", "non", "falsch", "faux"}
+_BLANK = {"-", "\u2013", "\u2014"}
+
+
+class Correction(NamedTuple):
+    """One cell of the table."""
+
+    row: Row
+    page: Named
+    column: str
+    value: Any
+
+
+def read_corrections(path: Path, pages: Sequence[Page]) -> list[Correction]:
+    """Of the encodings that fit the file, the first in which its names are the book's."""
+    names, errors = PageNames(pages), []
+    for text in readings(path):
+        try:
+            return [each for row in rows_of(path, text, COLUMNS) for each in _in_row(row, names)]
+        except InputError as error:
+            errors.append(error)
+    raise max(errors, key=_line_of)  # the right encoding gets farthest
+
+
+def _line_of(error: InputError) -> int:
+    return int(found[1]) if (found := re.search(r", line (\d+): ", str(error))) else 0
+
+
+def _in_row(row: Row, names: PageNames) -> list[Correction]:
+    def switch(cell: str) -> bool:
+        if cell.casefold() not in _YES | _NO:
+            raise InputError(f"{cell!r} is neither yes nor no")
+        return cell.casefold() in _YES
+
+    def mask(cell: str) -> Path:
+        spellings = (
+            row.path.parent / Path(each).expanduser() for each in (cell, cell.replace("\\", "/"))
+        )
+        if not (found := [path for path in spellings if path.is_file()]):
+            raise InputError(
+                f"the mask {cell!r} is not there; its path counts from this file's folder"
+            )
+        if identity(found[0]) == identity(page.scan.path):
+            raise InputError(f"{cell!r} is the scan itself, and no mask")
+        return found[0]
+
+    readers: dict[str, Callable[[str], Any]] = {"skip": switch, "cautious": switch}
+    readers |= {"pair": names, "no_pair": names, "strength": _strength, "protect": mask}
+    cells = {
+        name: cell for name, cell in row.cells.items() if name != "notes" and cell not in _BLANK
+    }
+    if not cells:
+        return []
+    if "page" not in cells:
+        raise row.error("the page is missing")
+    try:
+        page = names(cells.pop("page"))
+        return [Correction(row, page, name, readers[name](cell)) for name, cell in cells.items()]
+    except (InputError, OSError, RuntimeError) as error:
+        raise row.error(error) from None
+
+
+def _strength(cell: str) -> float:
+    try:
+        number = float(cell.removesuffix("%").replace(",", ".")) / (
+            100 if cell.endswith("%") else 1
+        )
+    except ValueError:
+        raise InputError(f"strength must be a number such as 0.5 or 50%, not {cell!r}") from None
+    removal_strength(number)
+    return number
+
+
+@dataclass
+class Corrected:
+    """What the corrections ask of a book's pages, once its openings are split."""
+
+    skipped: set[Page] = field(default_factory=set)
+    forced: list[tuple[Page, ...]] = field(default_factory=list)
+    forbidden: set[frozenset[Page]] = field(default_factory=set)
+    treatments: dict[Page, Treatment] = field(default_factory=dict)
+
+    def forbids(self, first: Page, second: Page) -> bool:
+        return frozenset((first, second)) in self.forbidden
+
+
+def applied(
+    corrections: Sequence[Correction],
+    pages: Sequence[Page],
+    shapes: Mapping[Page, Sequence[int]],
+) -> Corrected:
+    """`pages` are the book's, in order, and `shapes` those of the scans that could be read."""
+    result, said = Corrected(), dict[tuple[Page, str], tuple[Any, Row]]()
+    for row, page, column, value in _by_page(corrections, pages):
+        if column == "no_pair":
+            result.forbidden.add(frozenset((page, value)))
+        elif (earlier := said.setdefault((page, column), (value, row)))[0] != value:
+            raise row.error(f"line {earlier[1].line} has another {column} for {page.name!r}")
+    result.skipped = {page for (page, column), (yes, _) in said.items() if column == "skip" and yes}
+    for (page, column), (value, row) in said.items():
+        treatment = result.treatments.get(page, Treatment())
+        if column == "pair":
+            if result.skipped & {page, value} or result.forbids(page, value):
+                cause = (
+                    "their pair is forbidden" if result.forbids(page, value) else "one is skipped"
+                )
+                raise row.error(f"{page.name!r} and {value.name!r} can't be a leaf, as {cause}")
+            if (
+                pages.index(page) < pages.index(value)
+                and {page.whole, value.whole} <= shapes.keys()
+            ):
+                result.forced.append((page, value))
+            treatment = replace(treatment, pairing=f"paired with {value.name}")
+        elif column == "protect" and page.whole in shapes:
+            _check_mask(row, value, page, shapes[page.whole])
+            treatment = replace(treatment, protect=value, protect_digest=file_sha256(value))
+        elif column in ("strength", "cautious"):
+            treatment = replace(treatment, **{column: value})
+        result.treatments[page] = treatment
+    for page in {page for pair in result.forbidden for page in pair}:
+        treatment = result.treatments.get(page, Treatment())
+        others = " or ".join(other.name for other in pages if result.forbids(page, other))
+        result.treatments[page] = replace(
+            treatment, pairing=treatment.pairing or f"not paired with {others}"
+        )
+    result.treatments |= dict.fromkeys(result.skipped, Treatment(pairing="skipped"))
+    return result
+
+
+def _by_page(
+    corrections: Sequence[Correction], pages: Sequence[Page]
+) -> Iterator[tuple[Row, Page, str, Any]]:
+    """What is said of an opening is said of both its halves, and of a pair, of both its pages."""
+
+    def meant(row: Row, named: Named) -> list[Page]:
+        found = [page for page in pages if page.whole == named.scan]
+        if named.half and not (found := [page for page in found if page.half == named.half]):
+            cause = "is skipped, or was not taken for an opening (--spreads yes makes it one)"
+            raise row.error(f"{named.scan.name!r} has no {named.half} half: it {cause}")
+        return found
+
+    for row, named, column, value in corrections:
+        if column not in ("pair", "no_pair"):
+            yield from ((row, page, column, value) for page in meant(row, named))
+            continue
+        if named == value:
+            raise row.error(f"{named.scan.name!r} is named as its own other side")
+        firsts, seconds = meant(row, named), meant(row, value)
+        if column == "pair" and len(halves := max(firsts, seconds, key=len)) > 1:
+            example = f"{halves[0].whole.stem} {halves[0].half}"
+            raise row.error(
+                f"{halves[0].whole.name!r} is an opening, so name a half, as in {example!r}"
+            )
+        for first, second in product(firsts, seconds):
+            yield from ((row, first, column, second), (row, second, column, first))
+
+
+def _check_mask(row: Row, path: Path, page: Page, shape: Sequence[int]) -> None:
+    """That of half an opening may be of the half's size or of the whole's."""
+    from unbleed.restoration.inputs import read_mask
+
+    rows, columns = shape
+    width = {"left": page.gutter, "right": columns - page.gutter}.get(page.half or "", columns)
+    sizes = [(rows, columns), (rows, width)]
+    try:
+        read_mask(path, sizes, page.whole.name)
+    except InputError as error:
+        raise row.error(error) from None

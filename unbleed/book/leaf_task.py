@@ -1,0 +1,175 @@
+"""What a worker does to restore one leaf of a book."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from unbleed.book.pages import Page
+from unbleed.book.results import Leaf, PageFiles, Side
+from unbleed.book.settings import Settings, Treatment
+from unbleed.book.sheets import Sheet
+from unbleed.book.tasks import scan_of
+from unbleed.errors import muted
+from unbleed.outputs import atomic_write
+from unbleed.scans import Scan, write_grey, write_mask
+from unbleed.scans.forms import Form
+from unbleed.scans.metadata.carried import Provenance
+from unbleed.scans.openings import columns_of
+from unbleed.scans.writing import write_page
+
+if TYPE_CHECKING:
+    from unbleed.custom_steps.sheet.neighbours import Neighbour
+    from unbleed.custom_steps.sheet.page import Removal
+    from unbleed.restoration import RestoredSide
+
+_ALONE = "No scan was found for the other side of this page, so {}."
+_COMPILING = "Compiling for this machine; later runs skip this."
+
+
+def restore_leaf(
+    sheet: Sheet, treatments: Sequence[Treatment], settings: Settings, folder: Path, announce: bool
+) -> Leaf:
+    """Write all the files of a leaf into `folder`. `announce` explains a compilation."""
+    from unbleed.compiled import announcing_compilation
+    from unbleed.report import write_report
+    from unbleed.restoration.leaf import Fitting, restore_alone, restore_scans
+    from unbleed.restoration.reporting import describe
+
+    scans, fitting = (
+        list(map(scan_of, sheet.pages)),
+        Fitting(engine=settings.engine, seed=settings.seed),
+    )
+    removals = [
+        _removal(*each, settings) for each in zip(sheet.pages, scans, treatments, strict=True)
+    ]
+    losses = [message for scan in scans for message in settings.form.losses(scan)]
+    with (
+        announcing_compilation(lambda: print(_COMPILING, file=sys.stderr) if announce else None),
+        muted(),  # they go in the table
+    ):
+        if len(scans) == 2:
+            result = restore_scans(scans, removals, fitting, _neighbours(sheet))
+            sides = [result.front, result.back]
+        else:
+            result, sides = (
+                None,
+                [restore_alone(scans[0], removals[0], fitting, _neighbours(sheet))],
+            )
+    status: str = result.status if result else "skipped" if sheet.skipped else "unpaired"
+    if status != "restored" and any(side._removed_ghosts for side in sides):
+        status = "partial"
+    warnings = [*(result.warnings if result else _of_one_page(status, sides[0])), *losses]
+    confidence = float(result.confidence) if result else None
+    report = None
+    if settings.reports and (result or status == "partial"):
+        report = PageFiles(sheet.pages[0].stem).report
+        rest = (result.alignment, result._diagnostics) if result else (None, None)
+        told = describe(sides, status, confidence, warnings, *rest)
+        write_report(folder / report, replace(told, in_book=True))
+    written = []
+    for page, side, treatment in zip(sheet.pages, sides, treatments, strict=True):
+        stated = fitting.settings(removals) | {"ghosts": settings.removed}
+        made = _provenance(side, scans, stated, treatment, settings.form)
+        written.append(_write_side(page, side, folder, settings, made))
+    return Leaf(
+        status=status,
+        front=written[0] if result else replace(written[0], ghost_strength=None),
+        back=written[1] if result else None,
+        confidence=confidence,
+        warnings=tuple(warnings),
+        report=report,
+        ghosts=settings.removed,
+    )
+
+
+def sources_of(sheet: Sheet) -> list[list[str | None]]:
+    """As `Side.sources`, for each side that `restore_leaf` would give. It takes half as long."""
+    from unbleed.restoration.leaf import ghosts_from
+
+    found = map(dict, ghosts_from(list(map(scan_of, sheet.pages)), _neighbours(sheet)))
+    return [[names.get("facing"), names.get("beneath")] for names in found]
+
+
+def _neighbours(sheet: Sheet) -> list["Neighbour"]:
+    from unbleed.custom_steps.sheet.neighbours import Neighbour
+
+    return [
+        Neighbour(replace(scan_of(page), name=page.name), may_cast)
+        for page, may_cast in sheet.neighbours
+    ]
+
+
+def _removal(page: Page, scan: Scan, treatment: Treatment, settings: Settings) -> "Removal":
+    from unbleed.custom_steps.sheet.page import Removal
+    from unbleed.restoration.inputs import read_mask
+
+    mask = read_mask(treatment.protect)[0] if treatment.protect else None
+    if mask is not None and page.half and mask.shape != scan.pixels.shape[:2]:
+        mask = mask[:, columns_of(page.half, page.gutter)]
+    strength = settings.strength if treatment.strength is None else treatment.strength
+    cautious = settings.cautious if treatment.cautious is None else treatment.cautious
+    return Removal(strength, cautious, mask, settings.removed)
+
+
+def _of_one_page(status: str, side: "RestoredSide") -> list[str]:
+    from unbleed.restoration.warnings import side_warnings
+
+    outcomes = {
+        "unpaired": "it was copied unchanged",
+        "partial": "only the ghosts of other pages were removed",
+    }
+    alone = [_ALONE.format(outcomes[status])] if status in outcomes else []
+    return [*alone, *side.scan.warnings, *side_warnings("page", side)]
+
+
+def _provenance(
+    side: "RestoredSide", scans: Sequence[Scan], stated: dict, treatment: Treatment, form: Form
+) -> Provenance:
+    sources = [(scan.name, scan.sha256) for scan in (side.scan, *scans)]
+    sources += [(ghost.source, ghost.sha256) for ghost in side._ghosts if ghost.kind != "back"]
+    if treatment.protect:
+        sources.append((treatment.protect.name, treatment.protect_digest))
+    if len(scans) == 1 and not side._ghosts:
+        return Provenance("unchanged", asdict(form), tuple(sources[:1]))
+    own = {"strength": side._removal.strength, "cautious": side._removal.cautious}
+    outcome = "restored" if side._removed_ghosts else "unchanged"
+    return Provenance(outcome, stated | own | asdict(form), tuple(dict.fromkeys(sources)))
+
+
+def _write_side(
+    page: Page, side: "RestoredSide", folder: Path, settings: Settings, made: Provenance
+) -> Side:
+    from unbleed.report.images import thumbnail
+
+    scan, files = side.scan, PageFiles(page.stem, halved=bool(page.half))
+    form = Form() if page.half else settings.form  # a half must lose nothing before it is joined
+    write_page(folder / files.page(form.suffix(scan)), side.pixels, scan, form, made)
+    write_mask(folder / files.ink, side.ink, dpi=scan.dpi)
+    if settings.layers:
+        layer = replace(made, outcome="removed layer")
+        write_page(folder / files.layer("removed", scan.suffix), side.removed, scan, Form(), layer)
+        for ghost in side._removed_ghosts:
+            path = folder / files.layer(ghost.kind, scan.suffix)
+            write_page(path, side._removed_as(ghost), scan, Form(), layer)
+        write_grey(folder / files.layer("probability"), 1 - side.ink_probability, dpi=scan.dpi)
+        write_mask(folder / files.layer("pale"), side.pale_marks, dpi=scan.dpi)
+    for name, image in ((files.before, scan.pixels), (files.after, side.pixels)):
+        with atomic_write(folder / name) as temporary:
+            temporary.write_bytes(thumbnail(image))
+    found: dict = {}
+    for ghost in (ghost for ghost in side._ghosts if ghost.kind != "back"):
+        found[f"{ghost.kind}_source"] = ghost.source
+        found[f"{ghost.kind}_strength"] = ghost.parameters["ghost_strength"]
+    return Side(
+        name=page.name,
+        stem=page.stem,
+        output=PageFiles(page.whole.stem).page(settings.form.suffix(scan)),
+        ghost_strength=float(side.ghost_strength),
+        blank=bool(side.blank),
+        sha256=scan.sha256,
+        half=page.half,
+        flags=len(side.flags),
+        **found,
+    )

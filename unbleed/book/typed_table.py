@@ -1,0 +1,102 @@
+"""Reading a table that came from a spreadsheet or was typed by hand."""
+
+import csv
+import difflib
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from unbleed.errors import InputError
+from unbleed.outputs import one_line
+from unbleed.scans.reading import blaming
+
+SEPARATORS = ",;\t|"
+_LARGEST = 10_000_000  # bytes
+_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+
+
+class Row(NamedTuple):
+    """`cells` are those that are not blank, by the name of their column."""
+
+    path: Path
+    line: int
+    cells: dict[str, str]
+
+    def error(self, cause: object) -> InputError:
+        return InputError(one_line(f"{self.path}, line {self.line}: {cause}"))
+
+
+def readings(path: Path) -> list[str]:
+    """The file's text in each encoding that fits it, the likeliest first."""
+    from charset_normalizer import from_bytes
+
+    with blaming(path), path.open("rb") as file:
+        data = file.read(_LARGEST + 1)
+    # A few names are too little text to judge an encoding by, so none is refused as unlikely.
+    is_text = len(data) <= _LARGEST and not data.startswith(_WORKBOOKS)
+    if not (is_text and (texts := list(map(str, from_bytes(data, threshold=1.0))))):
+        raise InputError(one_line(f"{path}: this is not a text file; save it as CSV"))
+    return texts
+
+
+def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
+    """`columns` maps each heading that is allowed to its column. The first must be there.
+
+    Lines above the headings, and those that begin with #, are passed over.
+    """
+    needed = next(iter(columns))
+    known = {squashed(heading): column for heading, column in columns.items()}
+    tables = []
+    for separator in SEPARATORS:
+        lines = list(_lines(path, text, separator))
+        for at, (_, cells) in enumerate(lines):
+            if needed in (found := {known.get(squashed(cell)) for cell in cells}):
+                tables.append((len(found - {None}), lines[at:]))
+    if not tables:
+        if not text.strip("\ufeff \r\n" + SEPARATORS):
+            return []
+        wanted = ", ".join(dict.fromkeys(columns.values()))
+        raise Row(path, 1, {}).error(f"a line of headings is missing; the columns may be {wanted}")
+    (line, headings), *body = max(tables, key=lambda table: table[0])[1]
+    names = [_column(Row(path, line, {}), heading, known) for heading in headings]
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            raise Row(path, line, {}).error(f"the column {name} is there twice")
+    rows = []
+    for line, cells in (each for each in body if each[1] != headings):
+        for place, cell in enumerate(cells):
+            if cell and not (place < len(names) and names[place]):
+                advice = "a name or number with a comma in it needs quotes"
+                raise Row(path, line, {}).error(f"{cell!r} is under no heading; {advice}")
+        rows.append(Row(path, line, {n: c for n, c in zip(names, cells, strict=False) if c}))
+    return rows
+
+
+def _lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    source = io.StringIO(text.replace("\ufeff", "").rstrip("\x1a"), newline=None)
+    reader, line = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            if any(cells) and not re.match(r"#(\s|#|$)", cells[0]):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise Row(path, line, {}).error(error) from None
+
+
+def _column(row: Row, heading: str, known: Mapping[str, str]) -> str:
+    if not heading or squashed(heading) in known:
+        return known.get(squashed(heading), "")
+    near = difflib.get_close_matches(squashed(heading), list(known), 1)
+    allowed = ", ".join(dict.fromkeys(known.values()))
+    advice = f"is {known[near[0]]} meant?" if near else f"the columns may be {allowed}"
+    raise row.error(f"there is no column {heading!r}; {advice}")
+
+
+def squashed(text: str) -> str:
+    """Its letters and digits, in one case and one form of accents."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())

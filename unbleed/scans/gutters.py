@@ -1,0 +1,129 @@
+"""Where a scan may cross a book's gutter: in the middle of an opening, or near an edge.
+
+These are guesses from one picture, as two columns look much like two pages. Ghosts settle them.
+"""
+
+from typing import NamedTuple, Self
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from unbleed.scans.grids import Box, shrink
+from unbleed.scans.paper import DARKEST_PAPER, absorbance, ink_threshold, without_marks
+
+WORK_WIDTH = 800
+NARROWEST_OPENING = 0.9  # its width over its height
+MIDDLE = 0.13  # of the paper's width: how far from the middle an opening's gutter may lie
+WIDEST_STRIP, AT_EDGE = 0.3, 0.03  # the same: of a strip, and how near the edge its writing comes
+NARROWEST_GAP = 0.02  # the same
+EMPTY = 0.15  # a column with this share of the usual writing is part of a gap
+LEAST_WRITING = 0.01  # the share of a column that is ink
+FAINTEST_INK, FAINTEST_FOLD = 0.15, 0.06  # densities
+
+
+class Gutter(NamedTuple):
+    """`x` is the first column of the right half. `folded` is true if a shadow shows it."""
+
+    x: int
+    folded: bool
+    written: tuple[bool, bool]
+
+
+class _Columns(NamedTuple):
+    """For each `step` columns of a scan. `paper` leaves out a dark surround."""
+
+    writing: np.ndarray
+    fold: np.ndarray  # how much darker than its surroundings most of the column is
+    paper: Box
+    step: int
+
+    @classmethod
+    def of(cls, pixels: np.ndarray) -> Self:
+        step = -(-max(pixels.shape[:2]) // WORK_WIDTH)
+        absorbed = absorbance(shrink(pixels, step))
+        level = without_marks(absorbed, 15)
+        lit = level < np.quantile(level[::4, ::4], 0.15) + DARKEST_PAPER
+        rows, columns = (
+            np.flatnonzero(share >= share.max() / 2) for share in (lit.mean(1), lit.mean(0))
+        )
+        paper = Box(int(rows[0]), int(columns[0]), int(rows[-1]) + 1, int(columns[-1]) + 1)
+        inside = np.s_[paper.top : paper.bottom]
+        density = ((absorbed - level) * lit)[inside]
+        inked = (density > max(ink_threshold(density), FAINTEST_INK)).view(np.uint8)
+        tall, wide = np.ones((len(inked) // 16 | 1, 1), np.uint8), np.ones((1, 3), np.uint8)
+        lines = cv2.morphologyEx(cv2.dilate(inked, wide), cv2.MORPH_OPEN, tall)
+        # A fold may lean a little, so each row's shadow is widened first.
+        shade = np.quantile(cv2.dilate(absorbed[inside], np.ones((1, 7), np.uint8)), 0.15, axis=0)
+        fold = shade - ndimage.grey_opening(shade, len(shade) // 10 | 1)
+        return cls((inked > lines).mean(0), fold, paper, step)
+
+    @property
+    def usual(self) -> float:
+        return max(float(np.quantile(self.writing[self.paper.slices[1]], 0.8)), LEAST_WRITING)
+
+    def gaps(self) -> np.ndarray:
+        empty = self.writing < EMPTY * self.usual
+        width = max(round(NARROWEST_GAP * self.paper.shape[1]), 1)
+        return ndimage.binary_opening(empty, np.ones(width))
+
+    def fold_in(self, columns: np.ndarray) -> int | None:
+        columns = columns[self.writing[columns] < self.usual / 2]
+        if not len(columns) or (depth := self.fold[columns].max()) < FAINTEST_FOLD:
+            return None
+        darkest = columns[self.fold[columns] > 0.95 * depth]
+        return int(darkest[len(darkest) // 2])
+
+
+def _is_tiny(pixels: np.ndarray) -> bool:
+    return min(pixels.shape[:2]) < 16 * -(-max(pixels.shape[:2]) // WORK_WIDTH)
+
+
+def find_gutter(pixels: np.ndarray, *, surely: bool = False) -> Gutter | None:
+    """That of a scan which looks like an opening. One that `surely` is always has one."""
+    rows, width = pixels.shape[:2]
+    if not surely and (width < NARROWEST_OPENING * rows or _is_tiny(pixels)):
+        return None
+    if _is_tiny(pixels):
+        return Gutter(width // 2, False, (False, False))
+    columns = _Columns.of(pixels)
+    paper, gaps = columns.paper, columns.gaps()
+    middle = (paper.left + paper.right) // 2
+    near = np.arange(len(gaps))
+    near = near[np.abs(near - middle) <= MIDDLE * paper.shape[1]]
+    fold = columns.fold_in(near)
+    open_columns = near[gaps[near]]
+    is_wide = paper.shape[1] >= NARROWEST_OPENING * paper.shape[0]
+    if not surely and not (is_wide and (fold is not None or len(open_columns))):
+        return None
+    at = middle if fold is None else fold
+    if fold is None and len(open_columns) and not gaps[middle]:
+        runs = np.split(open_columns, np.flatnonzero(np.diff(open_columns) > 1) + 1)
+        at = int(np.median(max(runs, key=len)))
+    left, right = (
+        bool(half.size and np.quantile(half, 0.8) > LEAST_WRITING)
+        for half in np.split(columns.writing, [at])
+    )
+    x = width // 2 if abs(2 * at - len(gaps)) <= 2 else at * columns.step
+    return Gutter(x, fold is not None, (left, right))
+
+
+def find_strips(pixels: np.ndarray) -> list[Box]:
+    """Bands at the left and right edges whose writing is cut off, and is apart from the page's."""
+    if _is_tiny(pixels):
+        return []
+    (rows, width), columns = pixels.shape[:2], _Columns.of(pixels)
+    gaps, strips = columns.gaps(), []
+    for from_right in (False, True):
+        order = np.arange(len(gaps))[:: -1 if from_right else 1]
+        inward = gaps[order]
+        first = int((columns.writing[order] > EMPTY * columns.usual).argmax())
+        start = first + int(inward[first:].argmax())
+        if not (first <= AT_EDGE * len(gaps) and first < start < WIDEST_STRIP * len(gaps)):
+            continue
+        length = int(np.append(inward[start:], False).argmin())
+        gap = order[start : min(start + length, round((WIDEST_STRIP + 0.1) * len(gaps)))]
+        fold = columns.fold_in(gap)
+        x = (int(gap[len(gap) // 2]) if fold is None else fold) * columns.step
+        strips.append(Box(0, x, rows, width) if from_right else Box(0, 0, rows, x))
+    return strips

@@ -1,0 +1,49 @@
+"""The two pages of an opening, and which of them are one leaf with a page of the next."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+from unbleed.scans.gutters import Gutter
+from unbleed.scans.scan import Scan
+
+HALVES = ("left", "right")
+# Confidences: that two halves are one leaf, and the most that unrelated pages reach.
+SURE, CHANCE = 0.3, 0.12
+
+type Lay = Literal["left-to-right", "right-to-left", "one leaf"]
+
+
+def columns_of(half: str, gutter: int) -> slice:
+    return slice(gutter) if half == "left" else slice(gutter, None)
+
+
+def half_of(scan: Scan, half: str, gutter: int) -> Scan:
+    part, stored = (slice(None), columns_of(half, gutter)), scan._raster
+    return replace(
+        scan,
+        pixels=scan.pixels[part].copy(),
+        name=half_name(scan.name, half),
+        _raster=stored and replace(stored, samples=stored.samples[part].copy()),
+    )
+
+
+def half_name(name: str, half: str) -> str:
+    return f"{name}, {half} half"
+
+
+def lay_of(onward: float, backward: float, gutters: Sequence[Gutter]) -> Lay | None:
+    """How two scans in a row lie, or None if nothing tells.
+
+    `onward` is the confidence that the first's right half and the second's left are one leaf, and
+    `backward` the same for the other two. On the two sides of a wide leaf, both match.
+    """
+    if min(onward, backward) > CHANCE:
+        return "one leaf"
+    if max(onward, backward) < SURE:
+        return None
+    idle = int(backward > onward)  # the first scan's half that matched nothing
+    could_match = gutters[0].written[idle] or gutters[-1].written[1 - idle]
+    if not (could_match or all(gutter.folded for gutter in gutters)):
+        return None
+    return "right-to-left" if idle else "left-to-right"
