@@ -8,11 +8,17 @@ import pandas as pd
 import pytest
 import tifffile
 from PIL import Image
+from typer.testing import CliRunner
 
 import unbleed
+from unbleed.cli import app
 from unbleed.models import simulate
+from unbleed.scans import Scan
+from unbleed.separation.row_names import row_names
+from unbleed.separation.writing import write_separation
 
 TRUTH = simulate(shape=(60, 80))
+WIDE = simulate(shape=(80, 480)).x
 SCALE = 1.5  # the simulated mixtures are brighter than white
 
 
@@ -54,7 +60,9 @@ def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
     released = json.loads((Path(__file__).parent / "result_format_1.json").read_text())
     assert key_paths(released) <= key_paths(written)
     assert unbleed.load(out / "posterior.nc").verdict.converged
-    assert "&lt;front&gt;" in (out / "report.html").read_text()
+    report = (out / "report.html").read_text()
+    assert "&lt;front&gt;" in report and "Level of source 2, ink, blue" in report
+    assert "class_mean[" not in report and "Separated: the images line up" in done.stderr
     refused = run("separate", *scans, "-o", out)
     assert refused.returncode == 2 and "--force" in refused.stderr
 
@@ -107,3 +115,79 @@ def test_compare_ranks_a_grid(scans, tmp_path):
     assert done.returncode == 0, done.stderr
     assert list(pd.read_csv(tmp_path / "comparison.csv").name) == ["classes=2", "classes=1"]
     assert "classes=2" in done.stdout and Image.open(tmp_path / "comparison.png").width > 300
+
+
+def written(folder, x, spec=None, mirror=()):
+    """The assessment, result.json and report.html of a mean-field fit."""
+    result = unbleed.separate(x, spec, engine="mean-field", mirror=mirror, progress=False)
+    scans = [Scan(pixels=image, name="scan") for image in result.mixtures.values]
+    assessment = write_separation(result, folder, scans, mirror, force=False)
+    summary = json.loads((folder / "result.json").read_text())
+    return assessment, summary, (folder / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+@pytest.mark.parametrize(
+    ("second", "mirror", "outcome", "words"),
+    [
+        (WIDE[1], (), "separated", "finds no difference"),
+        (np.roll(WIDE[1], 4, axis=1), (), "not separated", "use unbleed restore"),
+        (simulate(shape=(80, 480), seed=5).x[1], (), "not separated", "not of one page"),
+        (WIDE[1, :, ::-1], (), "not separated", "add --mirror 2"),
+        (WIDE[1], (2,), "not separated", "leave out --mirror 2"),
+        (np.hstack([WIDE[1, :, :320], np.roll(WIDE[1, :, 320:], 5, 0)]), (), "doubtful", "on 67%"),
+        (WIDE[1] + np.linspace(0, 0.2, 480)[:, None], (), "doubtful", "uneven light are left"),
+    ],
+    ids=["good", "shifted", "unrelated", "unmirrored", "mirrored", "bent", "shaded"],
+)
+def test_the_verdict(second, mirror, outcome, words, tmp_path):
+    _, summary, report = written(tmp_path, np.stack([WIDE[0], second]), mirror=mirror)
+    assert (summary["status"], summary["assessment"]["outcome"]) == ("separated", outcome)
+    assert words in report
+    assert ("status good" in report) == (outcome == "separated") == (not summary["warnings"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leaf", ["fraktur", "charter", "letter"])
+def test_the_verdict_on_real_paper(leaf, shared_data, tmp_path):
+    folder = shared_data / "registered" / leaf
+    x = np.stack([unbleed.read_scan(folder / f"mixture_{n}.png").pixels for n in (1, 2)])
+    good = written(tmp_path / "good", x)[0]
+    assert good.outcome == "separated" and not good.check.passed
+    x[1] = np.roll(x[1], 3, axis=0)
+    assert written(tmp_path / "bad", x)[0].outcome == "not separated"
+
+
+def test_the_command_warns_of_a_bad_separation_even_when_quiet(scans, tmp_path):
+    words = [*map(str, scans), "--engine", "mean-field", "-q", "-o", str(tmp_path / "out")]
+    done = CliRunner().invoke(app, ["separate", *words])
+    assert done.exit_code == 0 and "Warning: Not separated" in done.stderr
+    assert "add --mirror 2" in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+@pytest.mark.parametrize(
+    ("spec", "entry", "name"),
+    [
+        ({}, "class_mean[1, 0, 2]", "Level of source 2, paper, blue"),
+        ({}, "mixing[0, 1, 0]", "Weight of source 1 in image 2, red"),
+        ({"classes": (2, 3)}, "class_mean[1, 2, 0]", "Level of source 2, ink 2, red"),
+        pytest.param(
+            {"noise": "full", "correlated_channels": True},
+            "noise_cov[2, 4]",
+            "Noise covariance of image 1, blue with image 2, green",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            {"channel_mixing": "cross"},
+            "mixing[0, 1, 1, 2]",
+            "Weight of source 2 in image 1, green from blue",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_rows_are_named(spec, entry, name):
+    result = unbleed.separate(TRUTH.x, unbleed.ModelSpec(**spec), engine="mean-field", iterations=2)
+    names = row_names(result)
+    rows = [names[each] for each in result.summary().index]
+    assert names[entry] == name and len(set(rows)) == len(rows)

@@ -126,10 +126,14 @@ def separate(
             mirror=mirror or (),
             progress=not quiet,
         )
-    write_separation(result, output, scans, set(mirror or ()), force)
+    assessment = write_separation(result, output, scans, set(mirror or ()), force)
+    if not quiet and not result.warnings:
+        say(str(result.verdict))
+    if assessment and assessment.outcome != "separated":
+        say(" ".join([f"Warning: {assessment}", *assessment.advice]))
+    elif assessment and not quiet:
+        say(str(assessment))
     if not quiet:
-        if not result.warnings:
-            say(str(result.verdict))
         say(f"Wrote {output / 'report.html'}")
     if result.interrupted:
         raise typer.Exit(INTERRUPTED)

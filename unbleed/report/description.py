@@ -4,9 +4,9 @@ An image is a (y, x) or (y, x, channel) array: floats in [0, 1] (clipped), uint8
 that is black where true. Three channels are RGB; any other number is shown as their mean.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -26,9 +26,37 @@ class Layer:
     limits: tuple[float, float] | None = None
 
 
+class LazyLayers(Sequence[Layer]):
+    """Each layer is made when it is asked for, so that only one need be in memory."""
+
+    def __init__(self, makers: Sequence[Callable[[], Layer]]) -> None:
+        self._makers = makers
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def __iter__(self) -> Iterator[Layer]:
+        return (make() for make in self._makers)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._makers[index]
+        return LazyLayers(chosen) if isinstance(index, slice) else chosen()
+
+
+class Place(NamedTuple):
+    """Somewhere to look. `box` is (left, top, width, height) in the panel's pixels."""
+
+    box: tuple[int, int, int, int]
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One side or source: a slider between `before` and `after`, or `before` and a layer."""
+    """One side or source: a slider between `before` and `after`, or `before` and a layer.
+
+    If `after` is `before` itself, the picture is shown once, with no slider. `notes` say what was
+    done to it, and `places` are listed and drawn on it.
+    """
 
     title: str
     before: NDArray[Any]
@@ -36,6 +64,8 @@ class Panel:
     _: KW_ONLY
     layers: Sequence[Layer] = ()
     caption: str = ""
+    notes: Sequence[str] = ()
+    places: Sequence[Place] = ()
 
 
 @dataclass(frozen=True)
@@ -61,7 +91,12 @@ class Figure:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The whole page. `status` is a word or two; it is marked as doubtful if there are warnings."""
+    """The whole page. `status` is a word or two; it is marked as doubtful if there are warnings.
+
+    `tone` colours it otherwise. `verdict` is a sentence that stands above all else, and `advice`
+    lists what to try. A report `in_book` lies one folder below the book's overview, and links to
+    that and to its neighbours.
+    """
 
     title: str
     _: KW_ONLY
@@ -71,3 +106,7 @@ class Report:
     panels: Sequence[Panel] = ()
     tables: Sequence[Table] = ()
     figures: Sequence[Figure] = ()
+    tone: Literal["good", "plain", "doubtful", "failed"] | None = None
+    verdict: str = ""
+    advice: Sequence[str] = ()
+    in_book: bool = False

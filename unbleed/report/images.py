@@ -1,24 +1,19 @@
-"""Arrays as pictures inside a page."""
+"""Arrays as the 8-bit pictures that a browser shows."""
 
 import math
-from base64 import b64encode
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from unbleed.report.description import Panel
-from unbleed.scans.png import encode
-from unbleed.scans.raster import Raster, row_bands
+from unbleed.scans.raster import row_bands
 
-FULL_SIZE_PIXELS = 10_000_000  # an A4 page at 300 dpi is shown unreduced
-_LOSSLESS_PIXELS = 300_000
-_LONGEST_EDGE = 16_000  # browsers and JPEG both have a limit
+# Browsers refuse pictures that are not much larger.
+_MOST_PIXELS, _LONGEST_EDGE = 250_000_000, 32_000
 
 
-def reduction(image: NDArray[Any], most_pixels: int = FULL_SIZE_PIXELS) -> int:
+def reduction(image: NDArray[Any], most_pixels: int = _MOST_PIXELS) -> int:
     """The whole factor by which `image` is shrunk for a page."""
     height, width = image.shape[:2]
     return math.ceil(
@@ -26,36 +21,14 @@ def reduction(image: NDArray[Any], most_pixels: int = FULL_SIZE_PIXELS) -> int:
     )
 
 
-def panel_uris(panel: Panel) -> list[str]:
-    """Before, after and each layer, encoded side by side on as many threads as OpenCV may use."""
-    images = [panel.before, panel.after, *(layer.image for layer in panel.layers)]
-    limits = [None, None, *(layer.limits for layer in panel.layers)]
-    with ThreadPoolExecutor(min(cv2.getNumThreads(), 4)) as pool:
-        return list(pool.map(data_uri, images, limits))
-
-
-def data_uri(image: NDArray[Any], limits: tuple[float, float] | None = None) -> str:
-    shown = _displayable(image, limits, reduction(image))
-    if image.dtype == bool or shown.shape[0] * shown.shape[1] <= _LOSSLESS_PIXELS:
-        return embed(encode(Raster.of(shown)), "png")
-    return embed(_jpeg(shown), "jpeg")
-
-
 def thumbnail(image: NDArray[Any]) -> bytes:
     """A JPEG of at most a quarter of a megapixel."""
-    return _jpeg(_displayable(image, None, reduction(image, 250_000)))
-
-
-def embed(data: bytes, kind: str) -> str:
-    return f"data:image/{kind};base64,{b64encode(data).decode()}"
-
-
-def _jpeg(image: NDArray[Any]) -> bytes:
-    ordered = cv2.cvtColor(image, cv2.COLOR_RGB2BGR) if image.ndim == 3 else image
+    small = displayable(image, None, reduction(image, 250_000))
+    ordered = cv2.cvtColor(small, cv2.COLOR_RGB2BGR) if small.ndim == 3 else small
     return cv2.imencode(".jpg", ordered, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
 
 
-def _displayable(
+def displayable(
     image: NDArray[Any], limits: tuple[float, float] | None, factor: int
 ) -> NDArray[Any]:
     """8-bit grey (y, x) or RGB, shrunk by `factor`."""

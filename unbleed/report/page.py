@@ -2,6 +2,7 @@
 
 import math
 import os
+from base64 import b64encode
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def write_report(path: str | os.PathLike[str], report: Report) -> Path:
-    """Write `report` atomically as one HTML file that needs no other file and no network."""
+    """Write `report` atomically as one HTML file that needs no other file and no network.
+
+    Only the links of a report `in_book` lead to other files.
+    """
     return write_page(Path(path), "report.html", report=report)
 
 
@@ -33,7 +37,7 @@ def _environment() -> "jinja2.Environment":
     import jinja2
     from markupsafe import Markup
 
-    from unbleed.report import images
+    from unbleed.report import coding, images
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -46,10 +50,10 @@ def _environment() -> "jinja2.Environment":
     environment.filters.update(
         cell=_cell,
         numeric_columns=_numeric_columns,
-        embed=images.embed,
-        reduction=images.reduction,
         # Base 64 holds nothing to escape, and there are megabytes of it.
-        uris=lambda panel: [Markup(uri) for uri in images.panel_uris(panel)],
+        embed=lambda data, kind: Markup(f"data:image/{kind};base64,{b64encode(data).decode()}"),
+        reduction=images.reduction,
+        pictures=coding.pictures_of,
     )
     return environment
 

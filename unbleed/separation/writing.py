@@ -9,14 +9,28 @@ import numpy as np
 from unbleed.analysis.fit import mean_values
 from unbleed.inference.result import Result
 from unbleed.models.linear.mixing import mix
-from unbleed.report import Figure, Layer, Panel, Report, Table, write_report
+from unbleed.report import Layer, Panel, write_report
 from unbleed.result_sets import Writer, write_set
 from unbleed.scans import Scan, write_grey
 from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.writing import write_page
+from unbleed.separation.assessment import Assessment, assess
+from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1
+_REMOVED = (
+    "What was taken out of the image, as if on white paper. You should see only the other sources. "
+    "If this source's own writing shows here, it has been lightened."
+)
+_LABELS = (
+    "Black is what was taken for this source's ink, and white for its paper. Look for strokes that "
+    "are missing, and for stains or another source's writing that were kept."
+)
+_UNCERTAINTY = (
+    "Dark where it was hard to tell ink from paper. Thin outlines round letters are normal. Where "
+    "whole strokes or patches are dark, check the result against the image."
+)
 
 
 def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
@@ -42,8 +56,11 @@ def appearance(result: Result, source: int) -> np.ndarray:
 
 def write_separation(
     result: Result, folder: Path, scans: Sequence[Scan], mirrored: Collection[int], force: bool
-) -> None:
-    """Images take the first scan's format, and are flipped back if their mixture was mirrored."""
+) -> Assessment | None:
+    """Images take the first scan's format, and are flipped back if their mixture was mirrored.
+
+    Returns what the report says of the fit; None if that was interrupted.
+    """
     writers: dict[str, Writer] = {"posterior.nc": result.save}
     panels, settings = [], {**result.settings, "mirror": sorted(mirrored)}
     chosen = {**settings, "engine": result.engine, "spec": result.spec.to_dict()}
@@ -62,17 +79,18 @@ def write_separation(
         mixture = result.mixtures.values[anchor][own]
         doubt = 1 - result.label_probability.values[source].max(0)[own]
         layers = [
-            Layer("Removed", image - mixture, limits=(0.5, 0)),
-            Layer("Labels", labels, caption="White is the lightest class."),
-            Layer(
-                "Uncertainty", doubt, limits=(0.5, 0), caption="Dark where the label is in doubt."
-            ),
+            Layer("Removed", image - mixture, limits=(0.5, 0), caption=_REMOVED),
+            Layer("Labels", labels, caption=_LABELS),
+            Layer("Uncertainty", doubt, limits=(0.5, 0), caption=_UNCERTAINTY),
         ]
-        caption = f"Strongest in mixture {anchor + 1}: {scan.name}"
+        caption = f"Strongest in image {anchor + 1}: {scan.name}"
         panels.append(Panel(f"Source {source + 1}", mixture, image, layers=layers, caption=caption))
     status = "interrupted" if result.interrupted else "separated"
     said = [*(message for scan in scans for message in scan.warnings), *result.warnings]
-    report = _report(result, status, panels, said)
+    assessment = None if result.interrupted else assess(result, mirrored)
+    report = describe(result, assessment, panels, said)
+    if assessment and assessment.outcome != "separated":
+        said.append(str(assessment))
     writers["report.html"] = lambda path: write_report(path, report)
     verdict = result.verdict
     content = {
@@ -86,11 +104,13 @@ def write_separation(
         "settings": settings,
         "spec": result.spec.to_dict(),
         "verdict": {k: getattr(verdict, k) for k in ("status", "message", "advice", "notes")},
+        "assessment": assessment and assessment.to_dict(),
         "approximations": result.approximations,
         "parameters": mean_values(result),
         "warnings": said,
     }
     write_set(folder, writers, content, inputs=[scan.path for scan in scans], force=force)
+    return assessment
 
 
 def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
@@ -100,26 +120,4 @@ def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
         np.broadcast_to(image, like.pixels.shape)
         if grey_as_colour and image.shape[2] == 1
         else image
-    )
-
-
-def _report(result: Result, status: str, panels: Sequence[Panel], warnings: list[str]) -> Report:
-    summary = result.summary()
-    summary = summary[~summary.fixed].drop(columns="fixed")
-    rows = list(summary.itertuples(name=None))
-    figures = []
-    if result.engine == "gibbs" and len(result.verdict.table):
-        from unbleed.analysis.plots import plot_trace, png_bytes
-
-        caption = "For each parameter, the entry that mixes worst. The chains should overlap."
-        figures.append(Figure("Traces", png_bytes(plot_trace(result)), caption=caption))
-    said = [str(result.verdict), *result.verdict.notes, *result.approximations]
-    return Report(
-        "Separation",
-        status=status,
-        messages=[line for line in said if line not in result.warnings],
-        warnings=warnings,
-        panels=panels,
-        tables=[Table("Parameters", ["", *summary.columns], rows, caption=repr(result.spec))],
-        figures=figures,
     )

@@ -1,0 +1,110 @@
+"""Can a separation be used? One plain answer, from the images and the predictive check."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from unbleed.analysis.checks import Check, posterior_check
+from unbleed.inference.result import Result
+from unbleed.separation.lining_up import Lineup, lineup
+
+_REPLICATES = 20
+_FEW, _MOST = 0.25, 0.5  # shares of the written tiles
+# Real paper always fails the predictive check, so only a gap to the replicates that well separated
+# leaves don't reach counts against a fit. Theirs are at most 1.9, 0.65 and 0.2.
+_GROSS = {
+    "variance": (3.0, "the images are much further from the fit than it expects"),
+    "neighbour correlation": (0.85, "strokes or shapes are left unexplained"),
+    "distant correlation": (0.25, "stains or uneven light are left unexplained"),
+}
+_RAW_SCANS = (
+    "For raw scans of a leaf's two sides, use unbleed restore, which aligns them itself. "
+    "This command needs images of one page that agree to within a pixel."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """`lineups` are those of each image with the next."""
+
+    outcome: Literal["separated", "doubtful", "not separated"]
+    message: str
+    advice: tuple[str, ...]
+    check: Check
+    lineups: tuple[Lineup, ...]
+
+    def __str__(self) -> str:
+        return f"{self.outcome.capitalize()}: {self.message}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "outcome": self.outcome,
+            "message": self.message,
+            "advice": self.advice,
+            "predictive_check": self.check.table.to_dict("index"),
+            "lineups": [each._asdict() for each in self.lineups],
+        }
+
+
+def assess(result: Result, mirrored: Collection[int] = ()) -> Assessment:
+    """`mirrored` are the images, from 1, that were flipped before the fit."""
+    images = result.mixtures.values
+    check = posterior_check(result, replicates=_REPLICATES)
+    lineups = tuple(lineup(*pair) for pair in pairwise(images))
+    apart = {number: each for number, each in enumerate(lineups, 1) if not _is_in_line(each)}
+    if apart:
+        advice = (*_mirrorings(images, apart, mirrored), _RAW_SCANS)
+        number, worst = min(apart.items(), key=lambda item: item[1].in_line)
+        found = (
+            f"images {number} and {number + 1} show the same strokes in the same place on "
+            f"{worst.in_line:.0%} of the written area."
+        )
+        if all(each.in_line < _FEW for each in lineups):
+            message = (
+                f"{found} They are not aligned, or not of one page, or nothing shows through. "
+                "Don't use these results."
+            )
+            return Assessment("not separated", message, advice, check, lineups)
+        message = f"{found} Elsewhere they may be out of line, and the results there wrong."
+        return Assessment("doubtful", message, advice, check, lineups)
+    start = "the images line up, " if lineups else "the fit is finished, "
+    if flaws := _gross_flaws(check):
+        message = f"{start}but the predictive check shows that {', and '.join(flaws)}."
+        return Assessment("doubtful", message, tuple(_remedies(result)), check, lineups)
+    if check.passed:
+        message = f"{start}and the predictive check finds no difference between data and model."
+    else:
+        message = f"{start}and the predictive check finds no more misfit than real paper gives."
+    return Assessment("separated", message, (), check, lineups)
+
+
+def _is_in_line(found: Lineup) -> bool:
+    return found.in_line >= _MOST and found.shifted < _FEW
+
+
+def _gross_flaws(check: Check) -> list[str]:
+    flagged = check.table[check.table.flagged]
+    gaps = flagged.observed - flagged.replicated
+    return [flaw for name, (limit, flaw) in _GROSS.items() if gaps.get(name, 0) > limit]
+
+
+def _mirrorings(
+    images: np.ndarray, apart: Collection[int], mirrored: Collection[int]
+) -> Iterator[str]:
+    """For the first pair that a flip would put right."""
+    for number in apart:
+        if _is_in_line(lineup(images[number - 1], images[number][:, ::-1])):
+            given = [each for each in (number + 1, number) if each in mirrored]
+            change = f"leave out --mirror {given[0]}" if given else f"add --mirror {number + 1}"
+            yield f"Images {number} and {number + 1} line up if one is flipped: {change}."
+            return
+
+
+def _remedies(result: Result) -> Iterator[str]:
+    yield "Compare the labels with the images: paper may have been taken for ink, or ink missed."
+    if not result.spec.background:
+        yield "--preset real-paper allows for stains, uneven light and the grain of paper."
+    yield "More --classes or --sources may be needed, and any --noise-sd may be too small."

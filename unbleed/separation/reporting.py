@@ -1,0 +1,90 @@
+"""A separation in plain words, tables and plots."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+from unbleed.inference.result import Result
+from unbleed.report import Figure, Panel, Report, Table
+from unbleed.separation.assessment import Assessment
+from unbleed.separation.row_names import row_names
+
+_TONES: dict[str, Literal["doubtful", "failed"]] = {
+    "doubtful": "doubtful",
+    "not separated": "failed",
+}
+_STATISTICS = {
+    "variance": "How far the images are from the fit",
+    "skewness": "Whether they stray more to the dark or to the light",
+    "kurtosis": "Whether a few pixels stray very far",
+    "neighbour correlation": "Grain, strokes or shapes that are left over",
+    "channel correlation": "Whether the colours stray together",
+    "mixture correlation": "Whether the images stray together",
+    "distant correlation": "Stains and uneven light that are left over",
+}
+_COLUMNS = {"r_hat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS", "mcse_mean": "MCSE"}
+
+
+def describe(
+    result: Result, assessment: Assessment | None, panels: Sequence[Panel], warnings: Sequence[str]
+) -> Report:
+    """An interrupted fit has no `assessment`."""
+    names = row_names(result)
+
+    def in_words(line: str) -> str:
+        return re.sub(r"\w+\[[\d, ]+\]", lambda entry: _quoted(names, entry[0]), line)
+
+    said = [str(result.verdict), *result.verdict.notes, *result.approximations]
+    said = [line for line in said if line not in result.warnings]
+    figures = []
+    if result.engine == "gibbs" and len(result.verdict.table):
+        from unbleed.analysis.plots import plot_trace, png_bytes
+
+        caption = "For each parameter, the entry that mixes worst. The chains should overlap."
+        figures.append(Figure("Traces", png_bytes(plot_trace(result)), caption=caption))
+    checks = [_check_table(assessment)] if assessment else []
+    return Report(
+        "Separation",
+        status=assessment.outcome if assessment else "interrupted",
+        tone=_TONES.get(assessment.outcome) if assessment else "doubtful",
+        verdict=str(assessment or ""),
+        advice=assessment.advice if assessment else (),
+        messages=[
+            in_words(line.replace("Not assessed:", "Convergence not assessed:")) for line in said
+        ],
+        warnings=[in_words(line) for line in warnings],
+        panels=panels,
+        tables=[*checks, _parameter_table(result, names)],
+        figures=figures,
+    )
+
+
+def _quoted(names: dict[str, str], entry: str) -> str:
+    return f'"{names[entry]}"' if entry in names else entry
+
+
+def _check_table(assessment: Assessment) -> Table:
+    rows = [
+        (name.capitalize(), *figures, _STATISTICS.get(name, ""))
+        for name, *figures in assessment.check.table[["observed", "replicated", "flagged"]]
+        .round(2)
+        .itertuples()
+    ]
+    return Table(
+        "Predictive check",
+        ["Of what the fit leaves over", "Your images", "Simulated", "Differs", "What it measures"],
+        rows,
+        caption="Your images beside images that were simulated from the fit. Real paper always "
+        "differs in some of these; only a large gap changes the verdict.",
+    )
+
+
+def _parameter_table(result: Result, names: dict[str, str]) -> Table:
+    summary = result.summary()
+    summary = summary[~summary.fixed].drop(columns="fixed")
+    return Table(
+        "Parameters",
+        ["Parameter", *(_COLUMNS.get(name, name.capitalize()) for name in summary.columns)],
+        [(names[entry], *figures) for entry, *figures in summary.itertuples(name=None)],
+        caption=repr(result.spec),
+    )
