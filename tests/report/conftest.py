@@ -84,11 +84,12 @@ def book(speckled, tmp_path_factory):
         return Leaf(status=status, front=front, back=back, report=name, **more)
 
     awkward = "<img src=x onerror=\"document.title='run'\"> & 'é' #1 50%"
+    half = side("f:1", facing_strength=0.07, beneath_strength=0.02, half="left")
     leaves = (
         reported("restored", side("a", "tif", ghost_strength=0.2), side("b?"), confidence=0.9),
         reported("restored", side(awkward), side("d"), warnings=("Torn at x 41 </script>",)),
         Leaf(status="unpaired", front=side("e", "jp2")),
-        reported("partial", side("f:1", facing_strength=0.07, half="left")),
+        reported("partial", half, ghosts=("facing",)),
         Leaf(status="failed", front=Side(name="g.scan", stem="g"), warnings=("it is empty",)),
         reported("restored", side("h", flags=2), side("i", flags=1, corrections="cautious")),
         Leaf(status="skipped", front=side("j", "jpg")),

@@ -27,7 +27,8 @@ def test_failed_and_flagged_leaves_come_first_and_text_stays_text(index, book):
     assert index.title() == book.leaves[1].front.stem
     assert "Torn at x 41 </script>" in index.inner_text("#leaf-2")
     assert "3 flags" in index.inner_text("#leaf-6")
-    assert "f:1.scan, left page\nGhost: facing 0.07" in index.inner_text("#leaf-4")
+    told = "f:1.scan\nGhost: facing 0.07, beneath 0.02 (not removed)"
+    assert told in index.inner_text("#leaf-4")
     index.get_by_label("Show pages as scanned").check()
     assert index.locator("img.before:visible").count() == 9
     index.evaluate("[...document.images].forEach(image => image.loading = 'eager')")

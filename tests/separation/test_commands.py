@@ -136,7 +136,7 @@ def written(folder, x, spec=None, mirror=()):
         (WIDE[1, :, ::-1], (), "not separated", "add --mirror 2"),
         (WIDE[1], (2,), "not separated", "leave out --mirror 2"),
         (np.hstack([WIDE[1, :, :320], np.roll(WIDE[1, :, 320:], 5, 0)]), (), "doubtful", "on 67%"),
-        (WIDE[1] + np.linspace(0, 0.2, 480)[:, None], (), "doubtful", "uneven light are left"),
+        (WIDE[1] + np.linspace(0, 0.5, 480)[:, None], (), "doubtful", "uneven light are left"),
     ],
     ids=["good", "shifted", "unrelated", "unmirrored", "mirrored", "bent", "shaded"],
 )

@@ -52,7 +52,6 @@ def write_index(path: Path, book: Book, *, title: str) -> None:
         groups=[(group, leaves) for group, leaves in groups.items() if leaves],
         files_of=PageFiles.of,
         flags_of=_flags,
-        name_of=_name,
         facts_of=_facts,
         result_of=_result_link,
         link=_link,
@@ -101,18 +100,17 @@ def _settings(book: Book) -> str:
     return " ".join(said)
 
 
-def _name(side: Side) -> str:
-    named = not side.half or f"{side.half} " in side.name or side.name.endswith(f" {side.half}")
-    return side.name if named else f"{side.name}, {side.half} page"
-
-
 def _facts(side: Side, leaf: Leaf) -> str:
     strengths = {
         "back": side.ghost_strength if leaf.status == "restored" else None,
         "facing": side.facing_strength,
         "beneath": side.beneath_strength,
     }
-    found = [f"{kind} {value:.2f}" for kind, value in strengths.items() if value is not None]
+    found = [
+        f"{kind} {value:.2f}{'' if kind in leaf.ghosts else ' (not removed)'}"
+        for kind, value in strengths.items()
+        if value is not None
+    ]
     facts = [f"Ghost: {', '.join(found)}"] if found else []
     if side.blank:
         facts.append("blank")

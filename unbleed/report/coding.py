@@ -1,6 +1,7 @@
 """A panel's pictures at full size: exact where that is affordable, else with a measured error."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import cv2
@@ -19,6 +20,7 @@ _LAYER_SHARE = 0.25  # of those, for a layer
 _WORTH_A_LOSS = 1.5  # times smaller that a JPEG must be
 _QUALITIES = (95, 98)
 WORST_ERROR = 16  # 8-bit levels, in any one channel of any one pixel
+_MASK = [cv2.IMWRITE_PNG_BILEVEL, 1]
 _STRIP, _STRIPS = 16, 16  # rows, and the number of strips of them from which sizes are foreseen
 
 
@@ -40,18 +42,25 @@ class Picture(NamedTuple):
 def pictures_of(panel: Panel, in_book: bool) -> list[Picture]:
     """Before, after unless it is the same, and each layer."""
     affordable = EXACT_IN_BOOK if in_book else EXACT_ALONE
-    before = code(panel.before, affordable=affordable)
-    found = [Picture("Before", "", before)]
-    if panel.after is not panel.before:
+
+    def pages() -> list[Picture]:
+        before = Picture("Before", "", code(panel.before, affordable=affordable))
+        if panel.after is panel.before:
+            return [before]
         # Coded alike, the two don't differ where the page did not change.
-        after = code(panel.after, affordable=math.inf if before.kind == "png" else 0)
-        found.append(Picture("After", "", after))
+        alike = math.inf if before.coded.kind == "png" else 0
+        return [before, Picture("After", "", code(panel.after, affordable=alike))]
 
     def picture(layer: Layer) -> Picture:
         coded = code(layer.image, layer.limits, affordable=affordable * _LAYER_SHARE)
         return Picture(layer.name, layer.caption, coded)
 
-    return [*found, *map(picture, panel.layers)]  # a loop would hold a layer while making the next
+    def layers() -> list[Picture]:
+        return list(map(picture, panel.layers))  # a loop would hold one while making the next
+
+    with ThreadPoolExecutor(2 if cv2.getNumThreads() > 1 else 1) as pool:
+        parts = [pool.submit(part) for part in (pages, layers)]
+        return [each for part in parts for each in part.result()]
 
 
 def code(
@@ -63,7 +72,7 @@ def code(
     """A PNG, unless that would take over `affordable` bytes and a close JPEG takes far fewer."""
     shown = displayable(image, limits, reduction(image))
     if image.dtype == bool and limits is None and shown.shape == image.shape:
-        return Coded("png", encode(Raster.of(~image)))
+        return Coded("png", cv2.imencode(".png", shown, _MASK)[1].tobytes())
     if _is_costly(shown, affordable):
         for quality in _QUALITIES:
             data = _jpeg(shown, quality)

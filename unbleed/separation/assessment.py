@@ -70,7 +70,7 @@ def assess(result: Result, mirrored: Collection[int] = ()) -> Assessment:
             return Assessment("not separated", message, advice, check, lineups)
         message = f"{found} Elsewhere they may be out of line, and the results there wrong."
         return Assessment("doubtful", message, advice, check, lineups)
-    start = "the images line up, " if lineups else "the fit is finished, "
+    start = "the images line up, " if lineups else "there is only one image, "
     if flaws := _gross_flaws(check):
         message = f"{start}but the predictive check shows that {', and '.join(flaws)}."
         return Assessment("doubtful", message, tuple(_remedies(result)), check, lineups)

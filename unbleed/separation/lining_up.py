@@ -34,7 +34,7 @@ def lineup(first: np.ndarray, second: np.ndarray) -> Lineup:
 
 
 def _strokes(image: np.ndarray) -> np.ndarray:
-    grey = image.mean(2, dtype=np.float32)
+    grey: np.ndarray = image.mean(2, dtype=np.float32)
     grey = np.nan_to_num(grey, nan=float(np.nanmean(grey)))
     if (step := math.ceil(max(grey.shape) / _LONGEST_EDGE)) > 1:
         size = [max(edge // step, 1) for edge in grey.shape[::-1]]
