@@ -126,6 +126,7 @@ def test_one_to_one_is_pixel_for_pixel(visit, leaf_file, speckled, shows, densit
         assert shows(shot[y - 300 : y + 300, x - across : x + across, 0], image)
 
 
+@pytest.mark.slow
 def test_arrows_move_the_zoomed_side_that_was_used_last(visit, leaf_file):
     page = visit(leaf_file)
     page.get_by_label("Zoom in").first.click()
@@ -172,7 +173,10 @@ def in_window(page, element):
     return all(-1 <= box[at] <= size[extent] - box[extent] + 1 for at, extent in edges)
 
 
-@pytest.mark.parametrize("device", [{"viewport": {"width": 1366, "height": 600}}, PHONE])
+@pytest.mark.parametrize(
+    "device",
+    [pytest.param({"viewport": {"width": 1366, "height": 600}}, marks=pytest.mark.slow), PHONE],
+)
 def test_captions_and_flags_come_into_view(visit, leaf_file, device):
     page = visit(leaf_file, **device)
     caption, viewer = page.get_by_text("Only the other side"), page.locator(".viewer").first
@@ -191,6 +195,7 @@ def test_captions_and_flags_come_into_view(visit, leaf_file, device):
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 
 
+@pytest.mark.slow
 def test_one_key_goes_through_the_flags_of_both_sides(visit, leaf_file):
     page, seen = visit(leaf_file), []
     for _ in range(4):

@@ -64,6 +64,7 @@ def test_each_link_says_what_it_opens(index, book):
     assert links(7) == [link("Open the result (JPEG)", "pages/j.jpg")] * 2
 
 
+@pytest.mark.slow
 def test_going_through_a_book_by_mouse(index, book):
     index.get_by_text("Go through the reports").click()
     arrive(index, book, 1)
@@ -82,8 +83,10 @@ def test_arrows_turn_the_leaf_only_while_nothing_is_zoomed(visit, book):
     page.evaluate("navigation.addEventListener('navigate', () => { window.left = true; })")
     page.get_by_role("slider").first.press("ArrowRight")
     page.get_by_label("Zoom in").first.click()
-    for key in ["ArrowRight"] * 9 + ["Control+p"]:  # well past the picture's edge
+    left = page.get_by_alt_text("Before").first.bounding_box()["x"]
+    for key in ["Shift+ArrowRight"] * 2 + ["ArrowRight", "Control+n"]:  # past the picture's edge
         page.keyboard.press(key)
+    assert page.get_by_alt_text("Before").first.bounding_box()["x"] < left - 100
     assert page.evaluate("window.left") is None
     arrive(page, book, 2)
     for key, number in (("n", 4), ("p", 2), ("ArrowLeft", 1)):
@@ -102,6 +105,7 @@ def test_a_report_works_without_the_script(visit, book, tmp_path):
     assert page.locator(".zoomed").count() == 1
 
 
+@pytest.mark.slow
 def test_a_long_book_fetches_only_the_thumbnails_in_sight(visit, book, tmp_path):
     for kind in ("before", "after"):
         (tmp_path / "thumbnails" / kind).mkdir(parents=True)

@@ -99,3 +99,10 @@ def test_a_lone_page_with_a_flag(tmp_path):
     text = write_report(tmp_path / "a.html", report).read_text()
     assert "from the back is still there" in text and "status doubtful" in text
     assert "navigation.js" not in text and "index.html" not in text
+
+
+def test_an_unmatched_side_owns_to_a_ghost_that_was_found_but_not_asked_for():
+    sides = [side(FACING, lighter=0, ghosts=("back",)), side(lighter=0)]
+    kept, clean = (p.notes[0] for p in describe(sides, "no-match", 0.01, [], None, None).panels)
+    assert "no ghost was found" in clean and "no ghost was found" not in kept
+    assert "Left on the page, as asked" in kept

@@ -64,7 +64,7 @@ def describe(
         rows = [(name.replace("_", " ").capitalize(), x) for name, x in alignment.items()]
         tables.append(Table("How the back lay", ["", "Value"], rows))
     elif status == "partial":
-        cause = "The two scans don't match" if unmatched else "This page's other side is missing"
+        cause = "The two scans don't match" if unmatched else "No scan was paired with this one"
         messages.append(f"{cause}, so whatever shows through from the back is still there.")
     if any(ghost.kind != "back" for side in leaf for ghost in side._ghosts):
         tables.insert(0, _ghost_table(sides))
@@ -195,7 +195,7 @@ def _what_was_done(side: RestoredSide, gone: Sequence[FoundGhost]) -> Iterator[s
 
 def _why_unchanged(side: RestoredSide, gone: Sequence[FoundGhost], status: str) -> Iterator[str]:
     removal = side._removal
-    if status == "no-match" or (status == "partial" and not side._ghosts):
+    if status != "restored" and not side._ghosts:
         cause = "no ghost was found on it"
     elif removal.strength == 0:
         cause = "the strength was 0"
