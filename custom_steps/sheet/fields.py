@@ -105,7 +105,7 @@ class FieldEvidence:
         finest = self.grid.expand(values)
         product = np.zeros((self.count, self.grid.counts[0]))
         for field, other in np.ndindex(self.count, self.count):
-            self._apply(self.plane_of[field, other], finest[other], product[field])
+            self._apply(int(self.plane_of[field, other]), finest[other], product[field])
         return self.grid.gather(product)
 
     def diagonal(self) -> np.ndarray:

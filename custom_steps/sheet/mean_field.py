@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.compiled import in_threads
-from unbleed.custom_steps.sheet.neighbours import Neighbour, ink_of, sightings
+from unbleed.custom_steps.sheet.neighbours import Ink, Neighbour, sightings
 from unbleed.custom_steps.sheet.side import Levels, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
 from unbleed.custom_steps.sheet.starting import (
+    as_found,
     first_fit,
     first_ghost,
     first_marks,
@@ -83,23 +84,28 @@ def first_round(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec)
 
 def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
     """With each of their ghosts that shows once the back's is off."""
-    inks = in_threads(lambda each: ink_of(each.scan.pixels, leaf.survey.scale), neighbours)
+    inks = in_threads(lambda each: Ink.of(each.scan.pixels, leaf.survey.scale), neighbours)
     seen = sightings([fit.side for fit in leaf.sides], leaf.ghosts, neighbours, inks)
-    marks = [*leaf.marks, *inks]
+    for side, kind, number, found in seen:
+        if kind == "facing":
+            inks[number] = inks[number].without_set_off(leaf.marks[side], found.warp)
+    marks = [*leaf.marks, *(ink.marks for ink in inks)]
 
-    def haunted(s: int) -> SideFit:
+    def haunted(s: int) -> tuple[SideFit, np.ndarray]:
         fit = leaf.sides[s]
         more = [
-            first_ghost(fit.side, kind, len(BOTH) + number, warp, marks, fit.spec)
-            for side, kind, number, warp in seen
+            (first_ghost(fit.side, kind, len(BOTH) + number, found.warp, marks, fit.spec), found)
+            for side, kind, number, found in seen
             if side == s
         ]
         if not more:
-            return fit
-        fit = with_more_ghosts(fit, more, marks[s], marks)
-        return with_better_look(fit, marks, SWEEPS, LENIENCIES[1])
+            return fit, leaf.ghosts[s]
+        # The ground must be measured without them at once, or it would keep their soft part.
+        shown = sum(as_found(fit.side, *each, marks) for each in more)
+        return with_more_ghosts(fit, more, marks[s], marks), leaf.ghosts[s] + shown
 
-    return leaf._replace(sides=in_threads(haunted, BOTH), marks=marks) if seen else leaf
+    fits, ghosts = zip(*in_threads(haunted, BOTH), strict=True)
+    return LeafFit(list(fits), marks, leaf.survey, list(ghosts))
 
 
 def _after_a_round(leaf: LeafFit, grounds: list[Ground], leniency: float) -> LeafFit:

@@ -139,8 +139,9 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
     least_ink = min(2 * leniency * float(patch.behind[0].max()), tuning.FULL_INK / 2)
 
     def lenient(fit: SideFit) -> SideFit:
-        least_scatter = leniency * fit.strength * spec.ghost_scatter
-        most_scatter = max(tuning.WIDEST_SCATTER * fit.strength, tuning.LEAST_SCATTER)
+        widest = tuning.WIDEST_SCATTER if fit.side.back else tuning.WIDEST_WITHOUT_BACK
+        least_scatter = min(leniency, widest) * fit.strength * spec.ghost_scatter
+        most_scatter = max(widest * fit.strength, tuning.LEAST_SCATTER)
         return replace(fit, look=fit.look.within((least_scatter, most_scatter), least_ink))
 
     for _ in range(sweeps):

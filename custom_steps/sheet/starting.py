@@ -13,15 +13,17 @@ from unbleed.custom_steps.sheet.side import Ghost, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet.colour import as_image
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH, SURE_INK
+from unbleed.models.sheet.tuning import FULL_INK, MARK_UNIT, SPAN, STRENGTH
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.flow import darkest_ghost, own_marks
-from unbleed.scans.grids import Box, cut, values_at
+from unbleed.scans.alignment.one_way import Found
+from unbleed.scans.filters import grey
+from unbleed.scans.grids import Box, blur, cut, shrink, values_at
 from unbleed.scans.paper import ink_threshold
 
 SAMPLE_PIXELS, FEWEST_PATCHES = 200_000, 8
 FAINTEST_MARK = 0.3  # of the darkness that best splits ink from paper
-STRONGEST_START = 0.3  # of a neighbour's ghost
+SOFTEST = 2.0  # times the blur with which a neighbour's ghost was found
 
 
 def first_marks(sides: Sequence[ScannedSide], warps: Sequence[Warp]) -> list[np.ndarray]:
@@ -82,25 +84,36 @@ def first_fit(
     return SideFit(side, spec, look, spec.field_sd(look.shades, strength), boxes, values)
 
 
-def with_more_ghosts(fit: SideFit, more: Sequence[Ghost], own: np.ndarray, marks: Marks) -> SideFit:
-    """Each at the strength of a regression on what the side's ink and its other ghosts leave."""
-    known = len(fit.side.ghosts)
-    side = fit.side._replace(ghosts=(*fit.side.ghosts, *more))
+def with_more_ghosts(
+    fit: SideFit, more: Sequence[tuple[Ghost, Found]], own: np.ndarray, marks: Marks
+) -> SideFit:
+    """Each begins as it was found.
+
+    A blur that hid its letters would explain any lines that lie on its own. So only the page
+    beneath, which is soft by nature, may grow much softer, and only once the back is explained.
+    """
+    ghosts, strengths = list(fit.side.ghosts), fit.strengths[: len(fit.side.ghosts)]
+    for ghost, found in more:
+        widths = ghost.shape.widths
+        if ghost.kind == "facing" or not fit.side.back:
+            widths = np.minimum(widths, SOFTEST * found.width)
+        nearest = np.abs(widths - found.width).argmin() * fit.spec.blurred_ghost
+        shape = ghost.shape._replace(widths=widths, shares=np.eye(len(widths))[nearest])
+        ghosts.append(ghost._replace(shape=shape))
+        strengths.append(found.strength)
+    side = fit.side._replace(ghosts=tuple(ghosts))
     boxes = _sample_of(side, own, marks)
-    patch = side.patches(boxes, marks)
-    ghosts = patch.each[:, 0]
-    left = patch.datum[0] - np.tensordot(fit.strengths[:known], ghosts[:known], 1)
-    inked = cv2.dilate(
-        (left > SURE_INK * fit.look.ink[0]).view(np.uint8), np.ones((5, 5), np.uint8)
-    )
-    bare = (patch.seen > 0) & (inked == 0)
-    design = np.vstack([np.ones(bare.sum()), ghosts[known:, bare]])
-    found = np.linalg.solve(design @ design.T + 1e-3 * np.eye(len(design)), design @ left[bare])
-    strengths = [*fit.strengths[:known], *found[1:].clip(0, STRONGEST_START)]
     values = np.zeros((1 + len(strengths), KnotGrid(len(boxes), SPAN, SPAN).size))
     values[STRENGTH:, -1] = strengths
     field_sd = fit.spec.field_sd(fit.look.shades._replace(scatter=0), *strengths)
     return SideFit(side, fit.spec, fit.look, field_sd, boxes, values)
+
+
+def as_found(side: ScannedSide, ghost: Ghost, found: Found, marks: Marks) -> np.ndarray:
+    """A neighbour's ghost in grey, at the survey's size."""
+    step, source = side.paper.step, grey(marks[ghost.source]) * np.float32(MARK_UNIT)
+    small = shrink(ghost.warp.pull(source, Box(0, 0, *side.shape)), step)
+    return np.float32(found.strength) * blur(small, found.width / step)[..., None]
 
 
 def _sample_of(side: ScannedSide, own: np.ndarray, marks: Marks) -> list[Box]:

@@ -72,12 +72,12 @@ class SheetSpec:
         """
         return float(-np.log1p(self.edge * np.expm1(-ink_level)) / 3)
 
-    def field_sd(self, shades: Shades, *strengths: float) -> np.ndarray:
+    def field_sd(self, shades: Shades, strength: float, *others: float) -> np.ndarray:
         """Prior standard deviations of the knots, as (field, level): the tone, then each ghost.
 
         They are tied to the shades because, left free, the fields grow to explain the writing.
         """
-        sd = np.outer(np.maximum(strengths, 0.01), tuning.FIELD_SHARES[tuning.STRENGTH])
+        sd = np.outer(np.maximum([strength, *others], 0.01), tuning.FIELD_SHARES[tuning.STRENGTH])
         sd[:, 0] = np.hypot(sd[:, 0], shades.scatter)
         tone = tuning.FIELD_SHARES[tuning.TONE] * shades.noise
         return np.vstack([tone, sd * self.varying_strength])

@@ -43,6 +43,7 @@ FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
 LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
 LEAST_SCATTER = 1e-4
 WIDEST_SCATTER = 0.7  # of the strength; any wider, and it would take a picture's texture for ghost
+WIDEST_WITHOUT_BACK = 0.1  # the same, where the ghost of a missing back would pass for scatter
 ROUGHNESS = 0.03  # the grain that a dark ground adds, for each unit of its darkness
 CLIPPED_SHARE = 0.5  # a pixel clipped at black lost anything from none to all of an additive ghost
 THROUGH_SPREAD = 0.1  # of a mark that goes through the leaf, about its surveyed depth

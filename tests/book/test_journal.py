@@ -21,6 +21,10 @@ def test_a_stored_run_carries_on(tmp_path, version):
     (leaf,) = book.leaves
     assert (book.reused, steps) == (1, [])
     assert (leaf.status, leaf.back.name, leaf.back.output) == ("no-match", "2.pgm", "pages/2.png")
+    assert "earlier release made 1 of the leaves" in book.notes[-1]
+    options = {"reports": False, "workers": 0, "ghosts": "back,facing,beneath"}
+    again = restore_book(tmp_path / "scans", tmp_path / "out", **options)
+    assert (again.reused, again.notes) == (0, ())
 
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")

@@ -36,6 +36,10 @@ def test_a_leaf_in_a_book_is_what_restore_gives(finished, scans):
     assert_array_equal(read_scan(finished.folder / "ink/4.png").pixels[..., 0] == 0, alone.ink)
 
 
+def test_no_ghost_is_taken_from_a_neighbour_that_casts_none(finished):
+    assert {name for leaf in finished.leaves for s in leaf.sides for name in s.sources} == {None}
+
+
 def test_a_rerun_of_a_moved_and_touched_book_does_no_work(scans, out):
     (scans / "1.png").touch()
     steps = []
@@ -201,4 +205,9 @@ def test_a_real_book_without_its_first_scan(shared_data, tmp_path):
         with Image.open(shared_data / f"book/scan_{number}.jpg") as image:
             image.reduce(2).save(tmp_path / f"scans/{number}.tif")
     book = run(tmp_path / "scans", tmp_path / "new", reports=False)
-    assert layout(book) == [("unpaired", "12"), ("restored", "13", "14")]
+    assert layout(book) == [("partial", "12"), ("restored", "13", "14")]
+    assert [side.sources for leaf in book.leaves for side in leaf.sides] == [
+        ["13.tif", None],
+        ["12.tif", None],
+        [None, "12.tif"],
+    ]

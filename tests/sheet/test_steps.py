@@ -17,6 +17,7 @@ from unbleed.custom_steps.sheet.steps import FieldStep
 from unbleed.models.sheet import SheetSpec, tuning
 from unbleed.models.sheet.build import build_sheet_model
 from unbleed.models.sheet.classes import ClassTable
+from unbleed.models.sheet.ghost import as_one_ghost
 
 LATTICE = (7, 10)
 FAST = {"mode": "FAST_COMPILE"}
@@ -96,28 +97,36 @@ def test_the_mean_fields_kernels_are_the_models_conditionals(case):
     np.testing.assert_allclose(pixels.shares.marks, (chance[:, None] * marks).sum(0), atol=2e-3)
 
 
-def test_conjugate_gradients_reach_the_mode_of_the_fields():
+@pytest.mark.parametrize("ghosts", [1, 3])
+def test_conjugate_gradients_reach_the_mode_of_the_fields(ghosts):
     rng, cell, grid = np.random.default_rng(2), 2, KnotGrid(1, 16, 16)
-    weight, behind, datum = rng.uniform(0, [[[50]], [[1]], [[1]]], (3, 32, 32))
-    planes = np.float32(
-        [
-            weight * behind**n * (datum if d else 1)
-            for n, d in ((0, 0), (1, 0), (2, 0), (0, 1), (1, 1))
-        ]
-    )
-    field_sd = np.array([[0.1, 0.05, 0.2], [0.2, 0.1, 0.1]])
+    weight, datum, *behind = rng.uniform(0, 1, (2 + ghosts, 32, 32))
+    weight, causes = 50 * weight, [1, *behind]
+    pairs = [causes[a] * causes[b] for a, b in zip(*np.triu_indices(1 + ghosts), strict=True)]
+    planes = np.float32([weight * each for each in (*pairs, *(datum * c for c in causes))])
+    field_sd = np.array([[0.1, 0.05, 0.2], *[[0.2, 0.1, 0.1]] * ghosts])
     mode = FieldEvidence(cell_sums(planes, cell)).conditional_mean(
-        field_sd, np.zeros((2, grid.size)), 500
+        field_sd, np.zeros((1 + ghosts, grid.size)), 500
     )
 
     def deviance(values):
-        tone, strength = field_planes(grid.expand(values), cell)
-        return (weight * (datum - tone - strength * behind) ** 2).sum() + (
+        tone, *strengths = field_planes(grid.expand(values), cell)
+        return (weight * (datum - tone - np.multiply(strengths, behind).sum(0)) ** 2).sum() + (
             (values / grid.scales(field_sd)) ** 2
         ).sum()
 
     for nudge in rng.normal(0, 0.01, (5, *mode.shape)):
         assert deviance(mode + nudge) == pytest.approx(deviance(mode - nudge), abs=0.01)
+
+
+def test_several_ghosts_as_one_are_their_sum():
+    rng = np.random.default_rng(4)
+    parts, strengths = rng.uniform(0, 1, (3, 2, 8, 8)), rng.uniform(0.01, 0.3, (3, 8, 8))
+    parts[..., 0] = 0
+    usual = np.tensordot([1, 0.5, 0.2], parts, 1)
+    strength, ghost = as_one_ghost(parts, strengths, usual, 0.25)
+    np.testing.assert_allclose(strength * ghost, (strengths[:, None] * parts).sum(0), atol=3e-4)
+    np.testing.assert_allclose(strength[:, 0], 0.25)
 
 
 def test_a_few_steps_move_the_mean_of_a_field_that_started_far_off():

@@ -48,8 +48,8 @@ class PageNames:
                 return Named(page)
             if (parts := _HALF.fullmatch(name)) and (page := self._find(parts[1])):
                 return Named(page, parts[2].lower())
-        by_letters = {squashed(page.name): page.name for page in self._pages}
-        near = difflib.get_close_matches(squashed(typed), list(by_letters), 1, 0.8)
+        by_letters = {squashed(page.stem): page.name for page in self._pages}
+        near = difflib.get_close_matches(squashed(typed), list(by_letters), 1)
         example = by_letters[near[0]] if near else self._pages[0].name
         raise InputError(
             f"the book has no page {typed!r}; its pages have names such as {example!r}"

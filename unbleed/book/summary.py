@@ -56,15 +56,14 @@ def _rest_of_row(leaf: Leaf, book: Book) -> list[object]:
     settings = dict(book.settings)
     if "ghosts" in settings and leaf.status not in ("failed", "skipped"):
         settings["ghosts"] = leaf.ghosts
-    cells = [
-        side and getattr(side, what) for side in (leaf.front, leaf.back) for what in _OF_EACH_SIDE
-    ]
-    return [SOFTWARE, json.dumps(settings), *map(_as_cell, cells)]
+    cells = [_cell_of(side, what) for side in (leaf.front, leaf.back) for what in _OF_EACH_SIDE]
+    return [SOFTWARE, json.dumps(settings), *cells]
 
 
-def _as_cell(value: object) -> object:
-    if isinstance(value, str):
-        return _as_text(value)
+def _cell_of(side: Side | None, what: str) -> object:
+    value = side and getattr(side, what)
+    if isinstance(value, str):  # corrections begin with words of ours
+        return one_line(value) or None if what == "corrections" else _as_text(value)
     return round(value, 3) if isinstance(value, float) else value
 
 

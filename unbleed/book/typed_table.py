@@ -15,6 +15,7 @@ from unbleed.scans.reading import blaming
 
 SEPARATORS = ",;\t|"
 _LARGEST = 10_000_000  # bytes
+_CODE_PAGES = ("cp1252", "mac_roman", "cp850")  # of Excel on Windows, on a Mac and "for MS-DOS"
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
 
@@ -35,11 +36,11 @@ def readings(path: Path) -> list[str]:
 
     with blaming(path), path.open("rb") as file:
         data = file.read(_LARGEST + 1)
-    # A few names are too little text to judge an encoding by, so none is refused as unlikely.
+    # A few names are too little text to judge an encoding by, so unlikely ones are given too.
     is_text = len(data) <= _LARGEST and not data.startswith(_WORKBOOKS)
     if not (is_text and (texts := list(map(str, from_bytes(data, threshold=1.0))))):
         raise InputError(one_line(f"{path}: this is not a text file; save it as CSV"))
-    return texts
+    return list(dict.fromkeys(texts + [data.decode(page, "replace") for page in _CODE_PAGES]))
 
 
 def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
@@ -80,12 +81,19 @@ def _lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[st
     reader, line = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
+            if any("\n" in cell for cell in cells) and _is_unclosed(text, line):
+                raise csv.Error("a quotation mark is not closed")
             cells = [cell.strip() for cell in cells]
             if any(cells) and not re.match(r"#(\s|#|$)", cells[0]):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise Row(path, line, {}).error(error) from None
+
+
+def _is_unclosed(text: str, line: int) -> bool:
+    """It would swallow the lines after it without a word."""
+    return sum(each.count('"') for each in text.splitlines()[line - 1 :]) % 2 == 1
 
 
 def _column(row: Row, heading: str, known: Mapping[str, str]) -> str:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from unbleed.analysis.checks import Check, posterior_check
+from unbleed.analysis.lining_up import Lineup, lineup
 from unbleed.inference.result import Result
-from unbleed.separation.lining_up import Lineup, lineup
 
 _REPLICATES = 20
 _FEW, _MOST = 0.25, 0.5  # shares of the written tiles

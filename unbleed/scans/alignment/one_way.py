@@ -14,14 +14,15 @@ from unbleed.scans.filters import bridged
 from unbleed.scans.grids import Box, blur
 from unbleed.scans.paper import ink_threshold
 
-SURE_SEARCH = 0.25  # the confidence from which a search has found something
+LEAST_SEARCH, SURE_SEARCH = 0.2, 0.4  # confidences; between them, the peak must be clear too
 # How far the correlation at a warp must stand out from that at others nearby, in their standard
-# deviations. A warp that was bent to fit needs the search's confidence too.
+# deviations. Unrelated pages reach about 3.5.
 CLEAR_PEAK = 4.5
 REACH, SLACK = 32, 6  # pixels at the working size: of those others, and of the peak
-WIDTHS = (0.8, 1.6, 3.2)  # blurs that a ghost is tried at
+WIDTHS = (0.8, 1.3, 2.0, 3.2)  # blurs that a ghost is tried at
 STIFFNESSES = (100.0, 5.0, 0.3)  # of a correction to the warp
 STEPS = 3
+ALONG = 25  # pixels
 SHARED_INK, SHARED_OVER = 0.6, 25  # a correlation of the two inks, and over how many pixels
 
 
@@ -47,10 +48,12 @@ def find_ghost(
     found = guess and _near_guess(here, there, guess.then(flip))
     if not found:
         best = best_trial(here, there)
-        if not best or best.confidence < SURE_SEARCH:
+        if not best or best.confidence < LEAST_SEARCH:
             return None
         found = bent_finely(here, there, best)
-        if _View(found.front, found.back, found.warp).peak()[0] < CLEAR_PEAK:
+        # Unmirrored, print that both pages bear would match too.
+        is_sure = mirrored and best.confidence >= SURE_SEARCH
+        if not is_sure and _View(found.front, found.back, found.warp).peak()[0] < CLEAR_PEAK:
             return None
     warp, strength, width = _polished(found.front, found.back, found.warp)
     warp = warp.rescaled(found.front.to_page, found.back.to_page, page.shape).then(flip)
@@ -80,7 +83,7 @@ class _View:
         # Where both pages bear the same print, the fringe of a stroke would pass for its ghost.
         self.free *= _likeness(page.density, self.ink) < SHARED_INK
         level = bridged(page.density[..., None], self.free, 8)[..., 0]
-        self.shown = (page.density - level) * self.free
+        self.density, self.shown = page.density, (page.density - level) * self.free
 
     def peak(self) -> tuple[float, np.ndarray]:
         """How far the best correlation within the slack stands out, and its shift (x, y)."""
@@ -104,12 +107,17 @@ class _View:
 
     def ghost(self) -> tuple[float, float]:
         """The strength and the blur that explain most."""
-        level, fits = bridged(self.ink[..., None], self.free, 8)[..., 0], []
+        shown, fits = self._within_lines(self.density), []
         for width in WIDTHS:
-            pattern = (blur(self.ink, width) - level) * self.free
-            cross, power = float(np.sum(pattern * self.shown)), float(np.sum(pattern**2)) + 1e-9
+            pattern = self._within_lines(blur(self.ink, width))
+            cross, power = float(np.sum(pattern * shown)), float(np.sum(pattern**2)) + 1e-9
             fits.append((cross / power**0.5, max(cross / power, 0), width))
         return max(fits)[1:]
+
+    def _within_lines(self, plane: np.ndarray) -> np.ndarray:
+        """On the bare paper, less its mean along the row: any two pages' lines are much alike."""
+        total, count = (cv2.blur(each, (ALONG, 1)) for each in (plane * self.free, self.free))
+        return (plane - total / (count + np.float32(1e-4))) * self.free
 
 
 def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -122,14 +130,14 @@ def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _polished(page: Features, source: Features, warp: Warp) -> Found:
     view = _View(page, source, warp)
-    (strength, width), whole = view.ghost(), Box(0, 0, *page.density.shape)
+    (_, width), whole = view.ghost(), Box(0, 0, *page.density.shape)
     for step in range(STEPS):
         pattern = blur(warp.pull(source.density, whole), max(width, 2 - step / 2))
         matches = block_matches(pattern, page.density, view.free, warp)
         if (corrected := _corrected(warp, matches)) is None:
             break
         warp = corrected
-    return Found(warp, strength, width)
+    return Found(warp, *_View(page, source, warp).ghost())
 
 
 def _corrected(warp: Warp, matches: Matches) -> Warp | None:

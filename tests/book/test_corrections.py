@@ -1,0 +1,147 @@
+"""The table of corrections: how it is read, and what it does."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+from unbleed import InputError, read_scan, restore_book
+from unbleed.book.corrections import read_corrections
+from unbleed.book.pages import Page
+
+NAMES = ["0007.tif", "Fólio 8.tif", "scan_9.png", "ü.tif"]
+PAGES = [Page(Path(name), 0, name, Path(name).stem) for name in NAMES]
+TABLE = "page,skip,strength,pair,notes\n0007.tif,yes,,,torn\nFólio 8.tif,,0.5,ü.tif,\n"
+MEANT = [("0007", "skip", True), ("Fólio 8", "strength", 0.5), ("Fólio 8", "pair", "ü")]
+
+
+def read(folder, content, pages=PAGES):
+    (folder / "fix.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return [
+        (page.scan.stem, column, value.scan.stem if column == "pair" else value)
+        for _, page, column, value in read_corrections(folder / "fix.csv", pages)
+    ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            TABLE.encode(coding)
+            for coding in ("utf-8-sig", "utf-16", "cp1252", "mac-roman", "cp850")
+        ),
+        *(TABLE.replace(",", separator) for separator in (";", "\t", " | ", ", ")),
+        *(TABLE.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n,,,,\n", ",,\n")),
+        TABLE.upper(),
+        "sep=;\nMy corrections;;\n\n" + TABLE.replace(",", ";").replace("0.5", "0,5"),
+        "# checked in May\n" + TABLE.replace("0.5", "50 %").replace("yes", "X"),
+        TABLE.replace("0007.tif", "7").replace("Fólio 8.tif", "'Fo\u0301lio_8"),
+        TABLE.replace("0007.tif", "C:\\scans\\0007.tif").replace("pair", "Pair with"),
+    ],
+)
+def test_any_ordinary_form_reads_the_same(tmp_path, content):
+    assert read(tmp_path, content) == MEANT
+
+
+def test_pages_of_one_file_go_by_number(tmp_path):
+    pages = [Page(Path("v.pdf"), n, f"v.pdf, page {n + 1}", f"v_{n + 1:04}") for n in range(3)]
+    found = read(tmp_path, 'page,skip\n1,x\n"v.pdf, page 2",x\nv_0003,no', pages)
+    assert found == [("v_0001", "skip", True), ("v_0002", "skip", True), ("v_0003", "skip", False)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("page,strenght\n7,1", "line 1: there is no column 'strenght'; is strength meant"),
+        ("page,skip,Skip\n7,x,", "line 1: the column skip is there twice"),
+        ("7,skip", "line 1: a line of headings is missing"),
+        ("page,skip\n\nscan_99,x", "line 3: the book has no page 'scan_99'.*'scan_9.png'"),
+        ('page,notes,skip\n7,"two\nlines",\n7,,perhaps', "line 4: 'perhaps' is neither yes nor no"),
+        ("page,strength\n7,0,5", "line 2: '5' is under no heading"),
+        ("page,strength\n7,50", "line 2: strength must be from 0 to 2"),
+        ("page,strength\n7,nan", "line 2: strength must be from 0 to 2"),
+        ("page,strength\n7,weak", "line 2: strength must be a number"),
+        ("page,skip\n,x", "line 2: the page is missing"),
+        ("page,protect\n7,gone.png", "line 2: the mask 'gone.png' is not there"),
+        ('page,notes,skip\n7,"open,x\nscan_9,,x', "line 2: a quotation mark"),
+        (b"PK\3\4workbook", "save it as CSV"),
+    ],
+)
+def test_a_mistake_is_named_with_its_line(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def run(scans, out, table, **options):
+    (scans / "fix.csv").write_text(table)
+    return restore_book(scans, out, workers=0, corrections=scans / "fix.csv", **options)
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    """Six pages that are too small to match, so that only their places pair them."""
+    (tmp_path / "tiny").mkdir()
+    for number in range(1, 7):
+        noise = np.random.default_rng(number).integers(0, 256, (20, 20), np.uint8)
+        Image.fromarray(noise).save(tmp_path / f"tiny/{number}.png")
+    Image.new("L", (5, 5)).save(tmp_path / "small.png")
+    return tmp_path / "tiny"
+
+
+@pytest.mark.parametrize(
+    ("table", "leaves"),
+    [
+        ("page,skip\n1,x\n4,x", "1 23 4 56"),
+        ("page,pair\n3,2", "1 23 4 5 6"),
+        ("page,pair\n1,6", "16 23 45"),
+        ("page,no pair\n4,3", "1 2 3 4 5 6"),
+    ],
+)
+def test_pairs_are_forced_and_forbidden(tiny, tmp_path, table, leaves):
+    book = run(tiny, tmp_path / "out", table, reports=False)
+    assert ["".join(side.stem for side in leaf.sides) for leaf in book.leaves] == leaves.split()
+    assert "fix.csv" not in " ".join(book.notes)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("page,pair\n1,2\n3,2", "line 3: line 2 has another pair for '2.png'"),
+        ("page,pair,skip\n1,2,\n2,,x", "line 2: .* as one is skipped"),
+        ("page,pair,no_pair\n1,2,\n2,,1", "line 2: .* forbidden"),
+        ("page,pair\n1,1.png", "line 2: .* its own other side"),
+        ("page,strength\n1,1\n1.png,0", "line 3: line 2 has another strength"),
+        ("page,skip\n1 left,x", "line 2: '1.png' has no left half"),
+        ("page,protect\n1,../small.png", "line 2: small.png: the mask is 5 x 5 pixels"),
+        ("page,protect\n1,1.png", "line 2: .* the scan itself"),
+    ],
+)
+def test_corrections_that_cannot_hold_change_no_result(tiny, tmp_path, table, message):
+    with pytest.raises(InputError, match=message):
+        run(tiny, tmp_path / "out", table)
+    assert not (tmp_path / "out/pages").exists()
+
+
+def test_a_rerun_redoes_only_the_corrected_leaf_and_records_it(scans, out, contents):
+    before, mask = contents(out / "pages"), np.zeros((260, 320), np.uint8)
+    mask[:, 160:] = 255
+    Image.fromarray(mask).save(scans / "keep.png")
+    table = "page;strength;cautious;protect;notes\n3;0;;;\n4;;;keep.png;\n7;;;;looks fine"
+    assert run(scans, out, table).reused == 3
+    changed = {name for name, data in contents(out / "pages").items() if data != before[name]}
+    assert changed == {"3.png", "4.png"}
+    assert_array_equal(*(read_scan(folder / "3.png").pixels for folder in (scans, out / "pages")))
+    lifted = read_scan(out / "pages/4.png").pixels - read_scan(scans / "4.png").pixels
+    assert lifted[:, :160].max() == 0 and lifted[:, 160:].max() > 0.05
+    with (out / "book.csv").open(encoding="utf-8-sig") as file:
+        row = list(csv.DictReader(file))[1]
+    assert (row["front_corrections"], row["back_corrections"]) == (
+        "strength 0",
+        "protected by keep.png",
+    )
+    assert run(scans, out, table.replace("fine", "good")).reused == 4
+    Image.fromarray(255 - mask).save(scans / "keep.png")
+    assert run(scans, out, table).reused == 3
