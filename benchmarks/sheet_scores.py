@@ -31,6 +31,22 @@ def darkness_and_ink(grey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return darkness, 255 * darkness > otsu
 
 
+def against_truth(
+    page: np.ndarray, scan: np.ndarray, clean: np.ndarray, faint: np.ndarray | None
+) -> dict[str, float]:
+    page, scan, clean = (image.astype(np.float32) for image in (page, scan, clean))
+    before, after = (
+        np.sqrt(cv2.blur(((x - clean) ** 2).mean(2), (BLOCK, BLOCK)).clip(0)) for x in (scan, page)
+    )
+    figures = {"PSNR gain": psnr(page, clean) - psnr(scan, clean)}
+    figures["damage"] = max(float((after - before).max()), 0)
+    if faint is not None and faint.any():
+        ring = near(faint, 9) ^ near(faint, 3)
+        kept, true = (x[ring].mean() - x[faint].mean() for x in (page, clean))
+        figures["faint kept"] = kept / true
+    return figures
+
+
 class GhostProbe:
     """The tiles of a scan in which the other side's ink is found by plain correlation."""
 
@@ -108,19 +124,10 @@ class Judge:
         page = np.rint(pixels.clip(0, 1) * 255).astype(np.float32)
         if self.probe:
             return figures | self.probe(page) | {"glow": self._glow(page)}
-        figures["PSNR gain"] = psnr(page, self.clean) - psnr(self.scan, self.clean)
-        before, after = (
-            np.sqrt(cv2.blur(((x - self.clean) ** 2).mean(2), (BLOCK, BLOCK)).clip(0))
-            for x in (self.scan, page)
-        )
-        figures["damage"] = max(float((after - before).max()), 0)
+        figures |= against_truth(page, self.scan, self.clean, self.faint)
         if sd is not None and (ghosted := (self.clean - self.scan).mean(2) > GHOSTED).any():
             inside = np.abs(255 * pixels.mean(2) - self.clean.mean(2)) < 1.645 * 255 * sd
             figures["coverage"] = 100 * inside[ghosted].mean()
-        if self.faint is not None:
-            ring = near(self.faint, 9) ^ near(self.faint, 3)
-            kept, true = (x[ring].mean() - x[self.faint].mean() for x in (page, self.clean))
-            figures["faint kept"] = kept / true
         return figures
 
     def _glow(self, page: np.ndarray) -> float:
