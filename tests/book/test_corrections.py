@@ -36,6 +36,8 @@ def read(folder, content, pages=PAGES):
         *(TABLE.replace(",", separator) for separator in (";", "\t", " | ", ", ")),
         *(TABLE.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n,,,,\n", ",,\n")),
         TABLE.upper(),
+        TABLE.replace("notes", "notes,Remarks").replace("torn", "torn,see the register"),
+        TABLE.replace("0.5", "\uff15\uff10\uff05"),
         "sep=;\nMy corrections;;\n\n" + TABLE.replace(",", ";").replace("0.5", "0,5"),
         "# checked in May\n" + TABLE.replace("0.5", "50 %").replace("yes", "X"),
         TABLE.replace("0007.tif", "7").replace("Fólio 8.tif", "'Fo\u0301lio_8"),
@@ -57,6 +59,8 @@ def test_pages_of_one_file_go_by_number(tmp_path):
     [
         ("page,strenght\n7,1", "line 1: there is no column 'strenght'; is strength meant"),
         ("page,skip,Skip\n7,x,", "line 1: the column skip is there twice"),
+        ("\n", "the file is empty"),
+        (b"", "the file is empty"),
         ("7,skip", "line 1: a line of headings is missing"),
         ("page,skip\n\nscan_99,x", "line 3: the book has no page 'scan_99'.*'scan_9.png'"),
         ('page,notes,skip\n7,"two\nlines",\n7,,perhaps', "line 4: 'perhaps' is neither yes nor no"),

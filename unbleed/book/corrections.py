@@ -1,6 +1,7 @@
 """A user's corrections to a book: pages to skip, pairs to force or forbid, and pages' settings."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 from unbleed.book.page_names import Named, PageNames
 from unbleed.book.pages import Page
 from unbleed.book.settings import Treatment
-from unbleed.book.typed_table import Row, readings, rows_of
+from unbleed.book.typed_table import NOTES, Row, readings, rows_of
 from unbleed.errors import InputError
 from unbleed.options import removal_strength
 from unbleed.outputs import identity
@@ -24,7 +25,7 @@ COLUMNS = {
     "strength": "strength",
     **dict.fromkeys(("cautious", "caution"), "cautious"),
     **dict.fromkeys(("protect", "mask", "protect_mask"), "protect"),
-    **dict.fromkeys(("notes", "note", "comment", "comments"), "notes"),
+    **dict.fromkeys(("notes", "note", "comment", "comments", "remark", "remarks"), NOTES),
 }
 _YES = {"yes", "y", "true", "1", "x", "\u2713", "\u2714", "ja", "oui", "si", "wahr", "vrai"}
 _NO = {"no", "n", "false", "0", "nein", "non", "falsch", "faux"}
@@ -75,9 +76,7 @@ def _in_row(row: Row, names: PageNames) -> list[Correction]:
 
     readers: dict[str, Callable[[str], Any]] = {"skip": switch, "cautious": switch}
     readers |= {"pair": names, "no_pair": names, "strength": _strength, "protect": mask}
-    cells = {
-        name: cell for name, cell in row.cells.items() if name != "notes" and cell not in _BLANK
-    }
+    cells = {name: cell for name, cell in row.cells.items() if cell not in _BLANK}
     if not cells:
         return []
     if "page" not in cells:
@@ -90,10 +89,9 @@ def _in_row(row: Row, names: PageNames) -> list[Correction]:
 
 
 def _strength(cell: str) -> float:
+    text = unicodedata.normalize("NFKC", cell).replace(",", ".")
     try:
-        number = float(cell.removesuffix("%").replace(",", ".")) / (
-            100 if cell.endswith("%") else 1
-        )
+        number = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
         raise InputError(f"strength must be a number such as 0.5 or 50%, not {cell!r}") from None
     removal_strength(number)

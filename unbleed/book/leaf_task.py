@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from unbleed.book.pages import Page
 from unbleed.book.results import Leaf, PageFiles, Side
@@ -37,10 +37,8 @@ def restore_leaf(
     from unbleed.restoration.leaf import Fitting, restore_alone, restore_scans
     from unbleed.restoration.reporting import describe
 
-    scans, fitting = (
-        list(map(scan_of, sheet.pages)),
-        Fitting(engine=settings.engine, seed=settings.seed),
-    )
+    scans = list(map(scan_of, sheet.pages))
+    fitting = Fitting(engine=settings.engine, seed=settings.seed)
     removals = [
         _removal(*each, settings) for each in zip(sheet.pages, scans, treatments, strict=True)
     ]
@@ -53,10 +51,8 @@ def restore_leaf(
             result = restore_scans(scans, removals, fitting, _neighbours(sheet))
             sides = [result.front, result.back]
         else:
-            result, sides = (
-                None,
-                [restore_alone(scans[0], removals[0], fitting, _neighbours(sheet))],
-            )
+            result = None
+            sides = [restore_alone(scans[0], removals[0], fitting, _neighbours(sheet))]
     status: str = result.status if result else "skipped" if sheet.skipped else "unpaired"
     if status != "restored" and any(side._removed_ghosts for side in sides):
         status = "partial"
@@ -125,7 +121,11 @@ def _of_one_page(status: str, side: "RestoredSide") -> list[str]:
 
 
 def _provenance(
-    side: "RestoredSide", scans: Sequence[Scan], stated: dict, treatment: Treatment, form: Form
+    side: "RestoredSide",
+    scans: Sequence[Scan],
+    stated: dict[str, Any],
+    treatment: Treatment,
+    form: Form,
 ) -> Provenance:
     sources = [(scan.name, scan.sha256) for scan in (side.scan, *scans)]
     sources += [(ghost.source, ghost.sha256) for ghost in side._ghosts if ghost.kind != "back"]
@@ -158,7 +158,7 @@ def _write_side(
     for name, image in ((files.before, scan.pixels), (files.after, side.pixels)):
         with atomic_write(folder / name) as temporary:
             temporary.write_bytes(thumbnail(image))
-    found: dict = {}
+    found: dict[str, Any] = {}
     for ghost in (ghost for ghost in side._ghosts if ghost.kind != "back"):
         found[f"{ghost.kind}_source"] = ghost.source
         found[f"{ghost.kind}_strength"] = ghost.parameters["ghost_strength"]

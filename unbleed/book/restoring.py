@@ -201,10 +201,7 @@ class Restoring:
 
     def _install(self, aside: Path, pages: Iterable[Page]) -> tuple[dict[str, int], list[str]]:
         """The size of each new file, and the files of these `pages` that someone else changed."""
-        files, new = (
-            self.stages.files,
-            (path for path in sorted(aside.rglob("*")) if path.is_file()),
-        )
+        files, new = self.stages.files, filter(Path.is_file, sorted(aside.rglob("*")))
         sizes = {path.relative_to(aside).as_posix(): path.stat().st_size for path in new}
         kept = [name for name in sizes if not files.install(name, aside / name)]
         return sizes, kept + [n for page in pages for n in files.of(page.stem) if n not in sizes]

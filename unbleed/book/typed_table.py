@@ -13,7 +13,7 @@ from unbleed.errors import InputError
 from unbleed.outputs import one_line
 from unbleed.scans.reading import blaming
 
-SEPARATORS = ",;\t|"
+SEPARATORS, NOTES = ",;\t|", "notes"
 _LARGEST = 10_000_000  # bytes
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850")  # of Excel on Windows, on a Mac and "for MS-DOS"
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
@@ -46,7 +46,7 @@ def readings(path: Path) -> list[str]:
 def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
     """`columns` maps each heading that is allowed to its column. The first must be there.
 
-    Lines above the headings, and those that begin with #, are passed over.
+    Columns of `NOTES`, lines above the headings and those that begin with # are passed over.
     """
     needed = next(iter(columns))
     known = {squashed(heading): column for heading, column in columns.items()}
@@ -58,13 +58,13 @@ def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
                 tables.append((len(found - {None}), lines[at:]))
     if not tables:
         if not text.strip("\ufeff \r\n" + SEPARATORS):
-            return []
+            raise InputError(one_line(f"{path}: the file is empty; it needs its headings at least"))
         wanted = ", ".join(dict.fromkeys(columns.values()))
         raise Row(path, 1, {}).error(f"a line of headings is missing; the columns may be {wanted}")
     (line, headings), *body = max(tables, key=lambda table: table[0])[1]
     names = [_column(Row(path, line, {}), heading, known) for heading in headings]
     for name in filter(None, names):
-        if names.count(name) > 1:
+        if names.count(name) > 1 and name != NOTES:
             raise Row(path, line, {}).error(f"the column {name} is there twice")
     rows = []
     for line, cells in (each for each in body if each[1] != headings):
@@ -72,7 +72,8 @@ def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
             if cell and not (place < len(names) and names[place]):
                 advice = "a name or number with a comma in it needs quotes"
                 raise Row(path, line, {}).error(f"{cell!r} is under no heading; {advice}")
-        rows.append(Row(path, line, {n: c for n, c in zip(names, cells, strict=False) if c}))
+        filled = {n: c for n, c in zip(names, cells, strict=False) if c and n != NOTES}
+        rows.append(Row(path, line, filled))
     return rows
 
 
@@ -101,7 +102,8 @@ def _column(row: Row, heading: str, known: Mapping[str, str]) -> str:
         return known.get(squashed(heading), "")
     near = difflib.get_close_matches(squashed(heading), list(known), 1)
     allowed = ", ".join(dict.fromkeys(known.values()))
-    advice = f"is {known[near[0]]} meant?" if near else f"the columns may be {allowed}"
+    advice = f"the columns may be {allowed}, and any number of them may be {NOTES}"
+    advice = f"is {known[near[0]]} meant?" if near else advice
     raise row.error(f"there is no column {heading!r}; {advice}")
 
 
