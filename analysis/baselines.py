@@ -31,7 +31,12 @@ def _decompose(method: str, x: Any, components: int | None, joint: bool, **optio
 
 
 def pca(x: Any, components: int | None = None, *, joint: bool = False) -> np.ndarray:
-    """Principal components (component, y, x, channel) of each channel, or `joint` ones."""
+    """Principal components (component, y, x, channel) of each channel, or `joint` ones.
+
+    Returns
+    -------
+    array (component, y, x, channel)
+    """
     return _decompose("PCA", x, components, joint)
 
 
@@ -42,12 +47,22 @@ def fast_ica(
 
     With `joint`, all channels of all mixtures go in together and the components have one channel:
     for two RGB scans, that is the paper's six-input ICA.
+
+    Returns
+    -------
+    array (component, y, x, channel)
     """
     return _decompose("FastICA", x, components, joint, random_state=seed, max_iter=500)
 
 
 def match_to_truth(components: ArrayLike, truth: ArrayLike) -> np.ndarray:
-    """Give components the order, scale and offset that bring them nearest the true sources."""
+    """Give components the order, scale and offset that bring them nearest the true sources.
+
+    Returns
+    -------
+    array
+        Of the shape of `truth`.
+    """
     real = np.asarray(truth, float)
     found = np.asarray(components, float)
     found = np.broadcast_to(found, (len(found), *real.shape[1:]))

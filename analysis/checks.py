@@ -51,6 +51,19 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     The statistics describe the standardised residuals in the middle 400 x 400 pixels. One is
     flagged if the data are over four of the replicates' standard deviations from them. The
     message then names the variants that address it.
+
+    Returns
+    -------
+    Check
+        A `table` with a row for each statistic, and one `replicate` of the data.
+
+    Examples
+    --------
+    >>> import unbleed
+    >>> x = unbleed.models.simulate(shape=(48, 60)).x
+    >>> fit = unbleed.separate(x, engine="mean-field")
+    >>> bool(posterior_check(fit).table.flagged.any())
+    False
     """
     rng, window, states = np.random.default_rng(seed), _window(fit), last_states(fit)
     data, family = data_planes(fit, "a check")[window], fit._family("a check")
@@ -81,6 +94,11 @@ def prior_check(
     """Simulate with parameters from their priors, on the fitted labels or on Potts draws.
 
     A statistic is flagged if the data lie outside the range of all the replicates' planes.
+
+    Returns
+    -------
+    Check
+        As for `posterior_check`, with statistics of the images themselves.
     """
     one_of("labels", labels, ("fitted", "prior"))
     rng, window, simulated = np.random.default_rng(seed), _window(fit), []
@@ -149,6 +167,10 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
 
     Rows are parameters, at their most sensitive entry, and columns the priors. This is ArviZ's
     power-scaling distance, for which more than 0.05 is commonly taken to mean sensitive.
+
+    Returns
+    -------
+    DataFrame
     """
     import arviz as az
 

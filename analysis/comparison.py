@@ -21,7 +21,13 @@ _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
 
 
 def loo(fit: Fit) -> Any:
-    """ArviZ's PSIS-LOO on a sample of pixels, each with its labels and sources integrated out."""
+    """ArviZ's PSIS-LOO on a sample of pixels, each with its labels and sources integrated out.
+
+    Returns
+    -------
+    arviz.ELPDData
+        With the value and the Pareto k of each pixel.
+    """
     import arviz as az
     from arviz_stats.base import array_stats
 

@@ -50,6 +50,19 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     """Judge a result, or any ArviZ trace, by rank R-hat and bulk and tail ESS.
 
     A mean-field fit has no chains and is "not assessed"; its message says if the bound settled.
+
+    Returns
+    -------
+    Verdict
+        Its `status`, `message`, `advice` and `notes`, and a `table` of R-hat, ESS and MCSE.
+
+    Examples
+    --------
+    >>> import unbleed
+    >>> x = unbleed.models.simulate(shape=(48, 60)).x
+    >>> fit = unbleed.separate(x, engine="mean-field")
+    >>> diagnose(fit).status
+    'not assessed'
     """
     trace = fit.trace if isinstance(fit, Fit) else fit
     if "convergence" in trace.children:
@@ -223,7 +236,12 @@ def _mean_field_verdict(convergence: xr.Dataset) -> Verdict:
 
 
 def disagreement(fit: Fit) -> xr.DataArray:
-    """For each source and pixel, the widest gap between two chains' probabilities of a class."""
+    """For each source and pixel, the widest gap between two chains' probabilities of a class.
+
+    Returns
+    -------
+    DataArray (source, y, x)
+    """
     require_draws(fit, "a map of disagreement")
     state = fit.tree["state"].dataset
     drawn = state.isel(chain=state.drawn.values > 0)

@@ -24,6 +24,12 @@ def _decibels(signal: ArrayLike, error: ArrayLike) -> np.ndarray:
 def psnr(estimate: ArrayLike, truth: ArrayLike, peak: float = 1.0) -> float:
     """Peak signal-to-noise ratio in dB.
 
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> round(psnr([0.1, 0.9], [0.0, 1.0]), 1)
     20.0
     """
@@ -36,6 +42,10 @@ def sir(estimate: ArrayLike, truth: ArrayLike) -> np.ndarray:
 
     In each channel the estimate is regressed on all true sources. The part that its own source
     explains is signal, what the others add is interference, and the rest counts as neither.
+
+    Returns
+    -------
+    array (source,)
     """
     estimate, truth = (a.reshape(*a.shape[:3], -1) for a in _pair(estimate, truth, float))
     signal, interference = np.zeros((2, len(truth)))
@@ -52,6 +62,12 @@ def sir(estimate: ArrayLike, truth: ArrayLike) -> np.ndarray:
 def amari_index(estimate: ArrayLike, truth: ArrayLike) -> float:
     """From 0, if two mixings (..., mixture, source) differ only in scale and order, to 1.
 
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> amari_index([[0, 2], [3, 0]], [[1, 0], [0, 1]])
     0.0
     """
@@ -62,7 +78,17 @@ def amari_index(estimate: ArrayLike, truth: ArrayLike) -> float:
 
 
 def f_measure(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """Of two masks that are true on ink, in per cent. Two blank pages agree: 100."""
+    """Of two masks that are true on ink, in per cent. Two blank pages agree: 100.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> f_measure([True, True, False, False], [True, False, True, False])
+    50.0
+    """
     estimate, truth = _pair(estimate, truth, bool)
     marked = estimate.sum() + truth.sum()
     return float(200 * (estimate & truth).sum() / marked) if marked else 100.0
@@ -73,6 +99,11 @@ def drd(estimate: ArrayLike, truth: ArrayLike) -> float:
 
     It is counted for each 8 x 8 block of the truth that has both ink and paper. A blank page has
     none, and counts as having one.
+
+    Returns
+    -------
+    float
+        0 for equal masks.
     """
     estimate, truth = _pair(estimate, truth, bool)
     distance = np.hypot(*np.mgrid[-2:3, -2:3])

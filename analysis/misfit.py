@@ -15,6 +15,18 @@ def residuals(fit: Fit) -> xr.DataArray:
 
     With independent sources they should be standard normal and show no trace of the page. For a
     model of your own they are taken at one draw. They are NaN at missing pixels.
+
+    Returns
+    -------
+    DataArray (mixture, y, x, channel)
+
+    Examples
+    --------
+    >>> import unbleed
+    >>> x = unbleed.models.simulate(shape=(48, 60)).x
+    >>> fit = unbleed.separate(x, engine="mean-field")
+    >>> round(float(residuals(fit).std()), 1)
+    1.0
     """
     planes, family = data_planes(fit, "a residual"), fit._family("a residual")
     state = family.typical_state(mean_values(fit), fit.labels.values, last_states(fit)[0])
@@ -44,8 +56,15 @@ def correlations(planes: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def residual_correlation(fit: Fit) -> pd.DataFrame:
-    """For each mixture and channel, the residuals' mean correlation with the neighbouring pixels,
-    the other channels and the other mixtures. The base model expects zero for the first two."""
+    """The residuals' mean correlation with neighbouring pixels, other channels and other mixtures.
+
+    The base model expects zero for the first two.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by mixture and channel.
+    """
     planes = np.moveaxis(residuals(fit).values, 3, 1)
     index = pd.MultiIndex.from_product(map(range, planes.shape[:2]), names=["mixture", "channel"])
     return pd.DataFrame({name: each.ravel() for name, each in correlations(planes).items()}, index)

@@ -54,6 +54,10 @@ def plot_fields(fit: Fit) -> Figure:
     """For each source: its data, its mean, its labels, and how unsure those two are.
 
     Any other images that the model has follow in rows of their own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     fields, family = fit.fields, fit._stored_family
     count = fields.sizes["source"]
@@ -98,17 +102,32 @@ def _map_row(maps: xr.DataArray, title: str, **options: Any) -> Figure:
 
 
 def plot_residuals(fit: Fit) -> Figure:
-    """Each mixture's standardised residuals, averaged over the channels."""
+    """Each mixture's standardised residuals, averaged over the channels.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     return _map_row(residuals(fit), "residuals of mixture", cmap="RdBu", vmin=-3, vmax=3)
 
 
 def plot_disagreement(fit: Fit) -> Figure:
-    """Where the chains give different label probabilities."""
+    """Where the chains give different label probabilities.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     return _map_row(disagreement(fit), "disagreement, source", cmap="magma_r", vmin=0, vmax=1)
 
 
 def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: int = 0) -> Figure:
-    """Two mixtures against each other, with each joint class's two-sd ellipse and its labels."""
+    """Two mixtures against each other, with each joint class's two-sd ellipse and its labels.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     data = data_planes(fit, "a joint histogram")
     count, channels = data.shape[:2]
     if channel not in range(channels) or not set(mixtures) <= set(range(count)):
@@ -168,20 +187,34 @@ def plot_trace(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
     """ArviZ's densities and traces of whole variables, or entries such as "mixing[0, 0, 1]".
 
     By default, the entry of each parameter that mixes worst.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     draws = _chosen_draws(fit, names)
     return _arviz_figure("plot_trace_dist", draws, (10, 1.7 * len(draws["posterior"].data_vars)))
 
 
 def plot_rank(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
-    """ArviZ's rank plots, chosen as in `plot_trace`. Chains that agree stay near zero."""
+    """ArviZ's rank plots, chosen as in `plot_trace`. Chains that agree stay near zero.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     draws = _chosen_draws(fit, names)
     rows = -(-len(draws["posterior"].data_vars) // 4)
     return _arviz_figure("plot_rank", draws, (12, 2.8 * rows), col_wrap=4)
 
 
 def plot_check(fit: Fit, check: Check) -> Figure:
-    """The first mixtures above their replicates."""
+    """The first mixtures above their replicates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     count = min(len(fit.mixtures), 4)
     figure, axes = _grid(2, count, check.replicate.shape[1:3])
     data = fit.mixtures.sel(y=check.replicate.y, x=check.replicate.x)
@@ -194,7 +227,12 @@ def plot_check(fit: Fit, check: Check) -> Figure:
 
 
 def plot_comparison(table: pd.DataFrame) -> Figure:
-    """The table of `compare`: each fit's distance from the first, with two standard errors."""
+    """The table of `compare`: each fit's distance from the first, with two standard errors.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     figure, ax = plt.subplots(figsize=(8, 1.2 + 0.4 * len(table)), layout="constrained")
     rows = np.arange(len(table))
     ax.errorbar(table.elpd_diff, rows, xerr=2 * table.dse, fmt="o", capsize=3)
@@ -210,6 +248,10 @@ def plot_reliability(fits: Fit | Mapping[str, Fit], truth: Any) -> Figure:
     """How often pixels are ink in the `truth` of `compare`, by the probability that each fit gave.
 
     Honest probabilities lie on the diagonal. The axes are in log odds, to show the sure ones.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
     """
     figure, ax = plt.subplots(figsize=(5.6, 5.2), layout="constrained")
     least, lines = expit(_ODDS_BINS[0] - 1), {}
@@ -228,7 +270,12 @@ def plot_reliability(fits: Fit | Mapping[str, Fit], truth: Any) -> Figure:
 
 
 def png_bytes(figure: Figure) -> bytes:
-    """Render a figure and close it."""
+    """Render a figure and close it.
+
+    Returns
+    -------
+    bytes
+    """
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
     plt.close(figure)

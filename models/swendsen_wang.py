@@ -68,7 +68,17 @@ def draw_potts(
     neighbours: int = 4,
     sweeps: int = 100,
 ) -> np.ndarray:
-    """One label field (y, x) from the Potts prior with coupling `beta` on each edge."""
+    """One label field (y, x) from the Potts prior with coupling `beta` on each edge.
+
+    Returns
+    -------
+    int8 array (y, x)
+
+    Examples
+    --------
+    >>> draw_potts(np.random.default_rng(0), (20, 30), beta=0.6).shape
+    (20, 30)
+    """
     # From one label everywhere: clusters break up quickly, but domain walls are slow to go.
     labels = np.zeros(shape, np.int8)
     cluster_sweeps(rng, labels, beta, classes, neighbours, sweeps)

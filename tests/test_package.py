@@ -1,6 +1,5 @@
 """The package as it is installed, away from the checkout."""
 
-import doctest
 import importlib
 import os
 import pkgutil
@@ -15,17 +14,6 @@ import unbleed
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("unbleed", "models", "custom_steps", "analysis")
-WITH_EXAMPLES = [
-    "models.linear.spec",
-    "models.linear.simulation",
-    "models.linear.build",
-    "models.potts",
-    "custom_steps.linear.sweep",
-    "custom_steps.potts_gibbs",
-    "inference.driver",
-    "analysis.metrics",
-    "separation.driver",
-]
 
 
 @pytest.mark.slow
@@ -65,10 +53,3 @@ def test_every_export_loads_and_no_module_hides_one(package):
     for name in module.__all__:
         assert callable(getattr(module, name)) != (name in submodules)
     assert not hasattr(unbleed, "nothing")
-
-
-@pytest.mark.filterwarnings("ignore:Numba will use object mode")
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
-def test_docstring_examples(name):
-    failed, tried = doctest.testmod(importlib.import_module(f"unbleed.{name}"))
-    assert tried and not failed

@@ -72,8 +72,16 @@ def atomic_write(path: AnyPath) -> Iterator[Path]:
     Missing folders are made. The temporary file is hidden and ends in `.unbleed-part`, so that
     one left by a kill doesn't pass for a result; tell a library that goes by suffix the format.
 
-    >>> with atomic_write(folder / "plot.png") as temporary:  # doctest: +SKIP
-    ...     figure.savefig(temporary, format="png")
+    Yields
+    ------
+    Path
+
+    Examples
+    --------
+    >>> with atomic_write("notes/leaf.txt") as temporary:
+    ...     _ = temporary.write_text("torn")
+    >>> Path("notes/leaf.txt").read_text()
+    'torn'
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -114,7 +122,12 @@ def remove_unfinished(folder: Path, only_abandoned: bool = False) -> None:
 
 
 def write_text(path: AnyPath, text: str) -> Path:
-    """Write UTF-8 text atomically, with its line ends as they are."""
+    """Write UTF-8 text atomically, with its line ends as they are.
+
+    Returns
+    -------
+    Path
+    """
     with atomic_write(path) as temporary:
         # A file name that isn't valid UTF-8 arrives with surrogates in it.
         temporary.write_bytes(text.encode(errors="backslashreplace"))
@@ -126,6 +139,10 @@ def write_result(path: AnyPath, content: Mapping[str, Any]) -> Path:
 
     Arrays, numpy scalars, paths and dataclasses are converted; NaN and infinity become null.
     The `format_version` is 1 unless `content` states it.
+
+    Returns
+    -------
+    Path
     """
     whole = {"format_version": 1, **content, "versions": _versions()}
     text = json.dumps(_plain(whole), indent=2, ensure_ascii=False, allow_nan=False)

@@ -34,6 +34,11 @@ def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
 
     A variable is left out if it was replaced, or if an added term depends on it, and PyMC assigns
     it a step. Added terms on each pixel's own label, such as pins, are obeyed by the labels' step.
+
+    Returns
+    -------
+    list of steps
+        For `pm.sample(step=...)`.
     """
     return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
 

@@ -59,6 +59,11 @@ def simulate(
     labels : "text" or "potts"
         Rendered text, or a draw from the Potts prior at the spec's beta.
 
+    Returns
+    -------
+    Simulation
+        The mixtures `x` (mixture, y, x, channel), with the true sources, labels and parameters.
+
     Examples
     --------
     >>> simulate(shape=(48, 60)).x.shape

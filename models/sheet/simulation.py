@@ -82,6 +82,11 @@ def simulate_sheet(
     additive
         Whether the ghost takes light away by subtraction, as in some scanners, and not by a factor.
 
+    Returns
+    -------
+    SimulatedSheet
+        The scans `front` and `back`, with the truth: clean pages, masks and the warp.
+
     Examples
     --------
     >>> simulate_sheet(0, (120, 160)).back.shape

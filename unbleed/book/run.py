@@ -90,6 +90,17 @@ def restore_book(
     Returns
     -------
     Book
+
+    Examples
+    --------
+    >>> from PIL import Image
+    >>> from unbleed.models.sheet import simulate_sheet
+    >>> sheet = simulate_sheet(0, (300, 400))
+    >>> front, back = map(Image.fromarray, (sheet.front, sheet.back))
+    >>> front.save("volume.tif", save_all=True, append_images=[back])
+    >>> (leaf,) = restore_book("volume.tif", "restored", workers=0, reports=False).leaves
+    >>> leaf.status, leaf.front.output
+    ('restored', 'pages/volume_0001.tif')
     """
     _check_options(order, spreads, engine, strength, seed, workers, scheduler)
     settings = Settings(

@@ -134,6 +134,15 @@ def load(path: str | os.PathLike[str], *, model: "pm.Model | None" = None) -> Re
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> import unbleed
+    >>> x = unbleed.models.simulate(shape=(48, 60)).x
+    >>> fit = unbleed.separate(x, engine="mean-field")
+    >>> _ = fit.save("fit.nc")
+    >>> load("fit.nc").labels.equals(fit.labels)
+    True
     """
     result = Result(read_fit(Path(path)))
     if model is None or not result.tree.attrs["needs_model"]:

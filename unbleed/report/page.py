@@ -20,6 +20,10 @@ def write_report(path: str | os.PathLike[str], report: Report) -> Path:
     """Write `report` atomically as one HTML file that needs no other file and no network.
 
     Only the links of a report `in_book` lead to other files.
+
+    Returns
+    -------
+    Path
     """
     return write_page(Path(path), "report.html", report=report)
 

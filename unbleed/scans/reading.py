@@ -40,6 +40,18 @@ def read_scan(path: str | os.PathLike[str], page: int = 0) -> Scan:
     `page` counts from 0. Raises `InputError`, naming the file and the cause, if the file is
     missing, empty, truncated, damaged, not an image, or over `MAX_PIXELS` or `MAX_BANDS`.
     Each of the scan's `warnings` is also an `UnbleedWarning`.
+
+    Returns
+    -------
+    Scan
+        Its `pixels` are float32 (y, x, channel), from 0 to 1.
+
+    Examples
+    --------
+    >>> from PIL import Image
+    >>> Image.new("RGB", (60, 40), "white").save("page.png")
+    >>> read_scan("page.png").pixels.shape
+    (40, 60, 3)
     """
     scan = read_quietly(path, page)
     for message in scan.warnings:
@@ -68,7 +80,12 @@ def read_quietly(path: str | os.PathLike[str], page: int = 0) -> Scan:
 
 
 def page_count(path: str | os.PathLike[str]) -> int:
-    """The pages of a TIFF or PDF, not counting thumbnails; 1 for any other image."""
+    """The pages of a TIFF or PDF, not counting thumbnails; 1 for any other image.
+
+    Returns
+    -------
+    int
+    """
     path = Path(path)
     with blaming(path):
         kind = _known_format(path)

@@ -25,7 +25,7 @@ def write_scan(
     format: Format | None = None,
     quality: int | None = None,
 ) -> Path:
-    """Write `pixels` to `path_without_suffix` plus the format's suffix, and return that path.
+    """Write `pixels` to `path_without_suffix` plus the format's suffix.
 
     `pixels` is float (y, x) or (y, x, channel), and is clipped to [0, 1]. The file has the bit
     depth, DPI, profile, alpha and metadata of `like`, and pixels equal to `like.pixels` keep their
@@ -33,6 +33,16 @@ def write_scan(
 
     By default the suffix is `like.suffix`, and nothing is lost. Another `format` ("tiff", "png",
     "jpeg" or "jp2") warns of what it can't hold. `quality`, from 1 to 100, is for the last two.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> scan = Scan.from_array(np.full((40, 60), 200, np.uint8))
+    >>> write_scan("darker", scan.pixels / 2, scan).name
+    'darker.png'
     """
     form = Form(format, quality)
     for message in form.losses(like):
@@ -63,7 +73,12 @@ def write_page(
 def write_grey(
     path: str | os.PathLike[str], image: NDArray[Any], *, dpi: Dpi | None = None
 ) -> Path:
-    """Write a (y, x) image as an 8-bit grey PNG: uint8 as it is, floats from [0, 1]."""
+    """Write a (y, x) image as an 8-bit grey PNG: uint8 as it is, floats from [0, 1].
+
+    Returns
+    -------
+    Path
+    """
     samples = image if image.dtype == np.uint8 else quantise(image, 8)
     with atomic_write(path) as temporary:
         png.write(temporary, Raster.of(samples, dpi=dpi))
@@ -71,7 +86,12 @@ def write_grey(
 
 
 def write_mask(path: str | os.PathLike[str], mask: NDArray[Any], *, dpi: Dpi | None = None) -> Path:
-    """Write a (y, x) mask as an 8-bit grey PNG that is black where the mask is true."""
+    """Write a (y, x) mask as an 8-bit grey PNG that is black where the mask is true.
+
+    Returns
+    -------
+    Path
+    """
     return write_grey(path, np.logical_not(mask) * np.uint8(255), dpi=dpi)
 
 

@@ -52,7 +52,7 @@ def compare_specs(
     by: Literal["loo", "blocks"] = "loo",
     **options: Any,
 ) -> tuple[pd.DataFrame, dict[str, Result]]:
-    """Fit each spec by Gibbs sampling. Return the table of `compare`, and the fits by name.
+    """Fit each spec by Gibbs sampling, and rank the fits.
 
     Parameters
     ----------
@@ -63,6 +63,20 @@ def compare_specs(
         As for `compare`.
     **options
         For `separate`. After Ctrl-C the finished fits are ranked, if there are two.
+
+    Returns
+    -------
+    table : DataFrame
+        That of `compare`.
+    fits : dict of Result, by name
+
+    Examples
+    --------
+    >>> import unbleed
+    >>> x = unbleed.models.simulate(shape=(48, 60)).x
+    >>> table, fits = compare_specs(x, {"channel_mixing": ["shared", "separate"]}, draws=400)
+    >>> len(fits), float(table.elpd_diff.iloc[0])
+    (2, 0.0)
     """
     if not isinstance(specs, Mapping):
         raise InputError("specs must be a dict: of specs by name, or of values by field")

@@ -47,7 +47,21 @@ class Trial(NamedTuple):
 
 
 def align(front: Scan, back: Scan) -> Alignment:
-    """Align two scans of any size. The back may be upside down, on its side or mirrored already."""
+    """Align two scans of any size. The back may be upside down, on its side or mirrored already.
+
+    Returns
+    -------
+    Alignment
+        Its `warp` leads from the front's pixels to the back's, and is None if they don't match.
+
+    Examples
+    --------
+    >>> from unbleed.models.sheet import simulate_sheet
+    >>> sheet = simulate_sheet(0, (300, 400), upside_down=True)
+    >>> found = align(Scan.from_array(sheet.front), Scan.from_array(sheet.back))
+    >>> found.warp.pose()["upside_down"]
+    True
+    """
     here, there = _picture(front), _picture(back)
     best = best_trial(here, there)
     if best and best.confidence >= MATCH_THRESHOLD:
@@ -123,6 +137,10 @@ def match_confidence(front: Scan, back: Scan) -> float:
 
     It grows with the area over which a ghost is found, and is not a probability. Facing pages
     that carry each other's ink can match too, though as a rule less well than a leaf's two sides.
+
+    Returns
+    -------
+    float
     """
     best = best_trial(_picture(front), _picture(back))
     return best.confidence if best else 0.0
