@@ -32,14 +32,34 @@ def first_look(
     return bounded(Look(middle - low, scatter, ink), spec), strength
 
 
-def bounded(look: Look, spec: SheetSpec) -> Look:
+def faint_writing(patch: Patch, strength: float, grain: float) -> float | None:
+    """The darkness of the side's writing, if it has some and all of that could pass for ghost.
+
+    It is measured where no ghost falls.
+    """
+    ghost = strength * patch.unsure
+    darkest = float(np.quantile(ghost[::3, ::3], 0.99))
+    slight = max(tuning.CLEAR_OF_GHOST * darkest, tuning.CLEAR_OF_GRAIN * grain)
+    own = (patch.datum[0] - strength * patch.behind[0])[
+        (ghost < slight) & (patch.seen > 0) & (patch.area == 0)
+    ]
+    if len(marks := own[own > slight]) <= tuning.LEAST_WRITING * len(own):
+        return None
+    depth = float(np.quantile(marks, 0.9))
+    is_faint = tuning.FAINTEST_WRITING < depth < max(tuning.LIKE_GHOST * darkest, tuning.PALEST_INK)
+    return depth if is_faint else None
+
+
+def bounded(look: Look, spec: SheetSpec, palest_ink: float = tuning.PALEST_INK) -> Look:
     noise = np.maximum(look.noise, tuning.FINEST_GRAIN)
     noise[1:] = np.maximum(noise[1:], tuning.LEAST_HUE_GRAIN * noise[0])
-    ink = np.append(max(look.ink[0], tuning.PALEST_INK), look.ink[1:])
+    ink = np.append(max(look.ink[0], palest_ink), look.ink[1:])
     return Look(noise, np.maximum(look.scatter, tuning.LEAST_SCATTER) * spec.ghost_scatter, ink)
 
 
-def better_look(look: Look, pixels: Pixels, table: ClassTable, spec: SheetSpec) -> Look:
+def better_look(
+    look: Look, pixels: Pixels, table: ClassTable, spec: SheetSpec, palest_ink: float
+) -> Look:
     patch = pixels.patch
     every = np.s_[..., :: max(patch.seen.size // PIXELS, 1) | 1]
     probability, residual, behind, unsure, rough, seen, area, covered = (
@@ -72,4 +92,4 @@ def better_look(look: Look, pixels: Pixels, table: ClassTable, spec: SheetSpec) 
     inked = probability[INK] * seen * (1 - area)
     ink = (residual @ inked + PRIOR_PIXELS * look.ink) / (inked.sum() + PRIOR_PIXELS)
     noise, scatter = np.sqrt(variances)
-    return bounded(Look(noise, scatter, ink), spec)
+    return bounded(Look(noise, scatter, ink), spec, palest_ink)

@@ -135,11 +135,15 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
     """
     fit = _with_shares(fit)
     patch, spec = fit.side.patches(fit.patches, marks), fit.spec
+    faint = looks.faint_writing(patch, fit.strength, fit.look.noise[0])
+    palest_ink = min(faint or np.inf, tuning.PALEST_INK)
     # On a blank side the class of ink would otherwise settle on the ghost.
-    least_ink = min(2 * leniency * float(patch.behind[0].max()), tuning.FULL_INK / 2)
+    least_ink = (
+        0 if faint else min(2 * leniency * float(patch.behind[0].max()), tuning.FULL_INK / 2)
+    )
+    widest = tuning.WIDEST_SCATTER if fit.side.back and not faint else tuning.WARY_SCATTER
 
     def lenient(fit: SideFit) -> SideFit:
-        widest = tuning.WIDEST_SCATTER if fit.side.back else tuning.WIDEST_WITHOUT_BACK
         least_scatter = min(leniency, widest) * fit.strength * spec.ghost_scatter
         most_scatter = max(widest * fit.strength, tuning.LEAST_SCATTER)
         return replace(fit, look=fit.look.within((least_scatter, most_scatter), least_ink))
@@ -147,7 +151,7 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
     for _ in range(sweeps):
         fit = lenient(fit)
         pixels = fit.on_sample(patch)
-        look = looks.better_look(fit.look, pixels, fit.table, spec)
+        look = looks.better_look(fit.look, pixels, fit.table, spec, palest_ink)
         evidence = FieldEvidence(cell_sums(pixels.evidence, fit.side.cell, len(fit.patches)))
         field_sd = spec.field_sd(look.shades._replace(scatter=0), *fit.strengths)
         if not leniency:

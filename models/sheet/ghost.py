@@ -75,7 +75,8 @@ def as_one_ghost(
     """
     whole, floor = np.einsum("gyx,gayx->ayx", strengths, parts), np.float32(_SLIGHT)
     strength = (whole[0] + floor * np.float32(usual)) / (mixed_as_usual[0] + floor)
-    whole[1:] = (whole[1:] + floor * mixed_as_usual[1:]) / (strength + floor)
+    hues = whole[1:] / np.maximum(strength, floor)
+    whole[1:] = np.where(strength > floor, hues, mixed_as_usual[1:])
     whole[0] = mixed_as_usual[0]
     return strength, whole
 

@@ -24,6 +24,10 @@ PAINT_MEAN, PAINT_SPREAD, PAINT_HUE_SPREAD = 0.55, 0.35, 0.3
 PALE_HUE_SPREAD = 0.3  # of the pale level
 FULL_INK = 1.5  # a stroke this dark is never thought faded, however black the rest
 PALEST_INK = 0.3  # or a blank page would take its grain for ink
+# A side has only faint writing if its marks are paler than that, or than so many of its ghosts.
+# They must be so dark, and cover this share of the paper that is clear of the ghost.
+LIKE_GHOST, FAINTEST_WRITING, LEAST_WRITING = 1.5, 0.08, 0.005
+CLEAR_OF_GHOST, CLEAR_OF_GRAIN = 0.25, 6.0  # what is slight, in the darkest ghosts and in grains
 
 # On soaked paper the ghost is this share short of what is expected, give or take the second
 # share and that many scatters. So a mark may cast no ghost, on a leaf whose other ghosts are even.
@@ -43,7 +47,7 @@ FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
 LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
 LEAST_SCATTER = 1e-4
 WIDEST_SCATTER = 0.7  # of the strength; any wider, and it would take a picture's texture for ghost
-WIDEST_WITHOUT_BACK = 0.1  # the same, where the ghost of a missing back would pass for scatter
+WARY_SCATTER = 0.1  # the same, where faint writing or a missing back's ghost would pass for scatter
 ROUGHNESS = 0.03  # the grain that a dark ground adds, for each unit of its darkness
 CLIPPED_SHARE = 0.5  # a pixel clipped at black lost anything from none to all of an additive ghost
 THROUGH_SPREAD = 0.1  # of a mark that goes through the leaf, about its surveyed depth

@@ -109,21 +109,28 @@ def find_gutter(pixels: np.ndarray, *, surely: bool = False) -> Gutter | None:
 
 
 def find_strips(pixels: np.ndarray) -> list[Box]:
-    """Bands at the left and right edges whose writing is cut off, and is apart from the page's."""
+    """Bands at the left and right edges that lie beyond a fold, or beyond a gap and are cut off."""
     if _is_tiny(pixels):
         return []
     (rows, width), columns = pixels.shape[:2], _Columns.of(pixels)
-    gaps, strips = columns.gaps(), []
-    for from_right in (False, True):
-        order = np.arange(len(gaps))[:: -1 if from_right else 1]
-        inward = gaps[order]
-        first = int((columns.writing[order] > EMPTY * columns.usual).argmax())
-        start = first + int(inward[first:].argmax())
-        if not (first <= AT_EDGE * len(gaps) and first < start < WIDEST_STRIP * len(gaps)):
-            continue
-        length = int(np.append(inward[start:], False).argmin())
-        gap = order[start : min(start + length, round((WIDEST_STRIP + 0.1) * len(gaps)))]
-        fold = columns.fold_in(gap)
-        x = (int(gap[len(gap) // 2]) if fold is None else fold) * columns.step
-        strips.append(Box(0, x, rows, width) if from_right else Box(0, 0, rows, x))
-    return strips
+    order = np.arange(len(columns.writing))
+    left, right = (_strip_end(columns, inward) for inward in (order, order[::-1]))
+    strips = [Box(0, 0, rows, left * columns.step)] if left else []
+    return strips + ([Box(0, right * columns.step, rows, width)] if right else [])
+
+
+def _strip_end(columns: _Columns, inward: np.ndarray) -> int | None:
+    """`inward` are the columns' numbers, from one edge on."""
+    gaps, count = columns.gaps()[inward], len(inward)
+    first = int((columns.writing[inward] > EMPTY * columns.usual).argmax())
+    farthest = round((WIDEST_STRIP + 0.1) * count)
+    if first > AT_EDGE * count:  # its writing may be too faint to count
+        margin = inward[: min(first, farthest)]
+        from_edges = np.minimum(margin - columns.paper.left, columns.paper.right - margin)
+        return columns.fold_in(margin[from_edges > AT_EDGE * count])
+    start = first + int(gaps[first:].argmax())
+    if not first < start < WIDEST_STRIP * count:
+        return None
+    length = int(np.append(gaps[start:], False).argmin())
+    gap = inward[start : min(start + length, farthest)]
+    return columns.fold_in(gap) or int(gap[len(gap) // 2])

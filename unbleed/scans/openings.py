@@ -10,6 +10,8 @@ from unbleed.scans.scan import Scan
 HALVES = ("left", "right")
 # Confidences: that two halves are one leaf, and the most that unrelated pages reach.
 SURE, CHANCE = 0.3, 0.12
+# The least ratio of the odds of a wide leaf's two halves. Running heads alone match far worse.
+ALIKE = 0.1
 
 type Lay = Literal["left-to-right", "right-to-left", "one leaf"]
 
@@ -38,9 +40,10 @@ def lay_of(onward: float, backward: float, gutters: Sequence[Gutter]) -> Lay | N
     `onward` is the confidence that the first's right half and the second's left are one leaf, and
     `backward` the same for the other two. On the two sides of a wide leaf, both match.
     """
-    if min(onward, backward) > CHANCE:
+    weak, strong = sorted((onward, backward))
+    if weak > CHANCE and weak * (1 - strong) > ALIKE * strong * (1 - weak):
         return "one leaf"
-    if max(onward, backward) < SURE:
+    if strong < SURE:
         return None
     idle = int(backward > onward)  # the first scan's half that matched nothing
     could_match = gutters[0].written[idle] or gutters[-1].written[1 - idle]

@@ -23,6 +23,7 @@ WIDTHS = (0.8, 1.3, 2.0, 3.2)  # blurs that a ghost is tried at
 STIFFNESSES = (100.0, 5.0, 0.3)  # of a correction to the warp
 STEPS = 3
 ALONG = 25  # pixels
+BLANK = 0.5  # a page's ink threshold, over that of the page that it faces
 SHARED_INK, SHARED_OVER = 0.6, 25  # a correlation of the two inks, and over how many pixels
 
 
@@ -55,7 +56,7 @@ def find_ghost(
         is_sure = mirrored and best.confidence >= SURE_SEARCH
         if not is_sure and _View(found.front, found.back, found.warp).peak()[0] < CLEAR_PEAK:
             return None
-    warp, strength, width = _polished(found.front, found.back, found.warp)
+    warp, strength, width = _polished(found.front, found.back, found.warp, mirrored)
     warp = warp.rescaled(found.front.to_page, found.back.to_page, page.shape).then(flip)
     return Found(warp, strength, width * found.front.to_page[0, 0])
 
@@ -75,13 +76,17 @@ def _near_guess(here: Picture, there: Picture, guess: Warp) -> Trial | None:
 class _View:
     """A page's bare paper, with the ink of a source laid over it."""
 
-    def __init__(self, page: Features, source: Features, warp: Warp) -> None:
+    def __init__(self, page: Features, source: Features, warp: Warp, set_off: bool = False) -> None:
         whole = Box(0, 0, *page.density.shape)
         self.ink = warp.pull(source.density, whole)
-        inked = (page.density > ink_threshold(page.density[::2, ::2])).view(np.uint8)
+        darkest, of_source = (ink_threshold(each.density[::2, ::2]) for each in (page, source))
+        # On a blank page, the ink that was set off is the darkest there is.
+        blank = set_off and darkest < BLANK * of_source
+        inked = (page.density > (BLANK * of_source if blank else darkest)).view(np.uint8)
         self.free = 1 - cv2.dilate(inked, np.ones((5, 5), np.uint8)).astype(np.float32)
-        # Where both pages bear the same print, the fringe of a stroke would pass for its ghost.
-        self.free *= _likeness(page.density, self.ink) < SHARED_INK
+        if not blank:
+            # Where both pages bear the same print, the fringe of a stroke would pass for its ghost.
+            self.free *= _likeness(page.density, self.ink) < SHARED_INK
         level = bridged(page.density[..., None], self.free, 8)[..., 0]
         self.density, self.shown = page.density, (page.density - level) * self.free
 
@@ -128,8 +133,8 @@ def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return mean(first * second) / np.sqrt(np.abs(mean(first**2) * mean(second**2)) + 1e-5)
 
 
-def _polished(page: Features, source: Features, warp: Warp) -> Found:
-    view = _View(page, source, warp)
+def _polished(page: Features, source: Features, warp: Warp, set_off: bool) -> Found:
+    view = _View(page, source, warp, set_off)
     (_, width), whole = view.ghost(), Box(0, 0, *page.density.shape)
     for step in range(STEPS):
         pattern = blur(warp.pull(source.density, whole), max(width, 2 - step / 2))
@@ -137,7 +142,7 @@ def _polished(page: Features, source: Features, warp: Warp) -> Found:
         if (corrected := _corrected(warp, matches)) is None:
             break
         warp = corrected
-    return Found(warp, *_View(page, source, warp).ghost())
+    return Found(warp, *_View(page, source, warp, set_off).ghost())
 
 
 def _corrected(warp: Warp, matches: Matches) -> Warp | None:
