@@ -39,10 +39,13 @@ def faint_writing(patch: Patch, strength: float, grain: float) -> float | None:
     """
     ghost = strength * patch.unsure
     darkest = float(np.quantile(ghost[::3, ::3], 0.99))
-    slight = max(tuning.CLEAR_OF_GHOST * darkest, tuning.CLEAR_OF_GRAIN * grain)
-    own = (patch.datum[0] - strength * patch.behind[0])[
-        (ghost < slight) & (patch.seen > 0) & (patch.area == 0)
-    ]
+    slight = tuning.CLEAR_OF_GHOST * darkest
+    clear = (ghost < max(slight, tuning.CLEAR_OF_GRAIN * grain)) & (patch.seen > 0)
+    if not len(own := (patch.datum[0] - strength * patch.behind[0])[clear & (patch.area == 0)]):
+        return None
+    # Faint writing passes for grain, but only on the dark side of the paper's tone.
+    low, middle = np.quantile(own, [0.16, 0.5])
+    slight = max(slight, tuning.CLEAR_OF_GRAIN * min(grain, float(middle - low)))
     if len(marks := own[own > slight]) <= tuning.LEAST_WRITING * len(own):
         return None
     depth = float(np.quantile(marks, 0.9))

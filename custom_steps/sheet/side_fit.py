@@ -154,7 +154,9 @@ def with_better_look(fit: SideFit, marks: Marks, sweeps: int, leniency: float) -
         look = looks.better_look(fit.look, pixels, fit.table, spec, palest_ink)
         evidence = FieldEvidence(cell_sums(pixels.evidence, fit.side.cell, len(fit.patches)))
         field_sd = spec.field_sd(look.shades._replace(scatter=0), *fit.strengths)
-        if not leniency:
+        if faint:
+            field_sd[STRENGTH:] *= tuning.WARY_FIELD
+        elif not leniency:
             fitted = evidence.better_scales(fit.field_sd, fit.sample)[STRENGTH:]
             bounds = np.multiply.outer(tuning.FIELD_RANGE, field_sd[STRENGTH:])
             field_sd[STRENGTH:] = fitted.clip(*bounds)

@@ -65,6 +65,7 @@ FIELD_MEAN_SD = 1.0
 # would trade with the strength, and leave the paper glowing.
 FIELD_SHARES = np.array([[0.1, 0.02, 0.03], [0.025, 0.15, 0.3]])
 FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
+WARY_FIELD = 1 / 3  # times those shares, where the strength would grow to explain faint writing
 
 # The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.
 GRAIN_WIDTH, GRAIN_DEPTH = 0.15, 1.2  # in cells, and in standard deviations of the grain

@@ -48,3 +48,10 @@ def test_the_same_print_on_two_forms_is_no_ghost():
     first, second = (np.vstack([printed[:120], ink(seed)[120:]]) for seed in (2, 3))
     halo, guess = 0.2 * cv2.GaussianBlur(first, (0, 0), 2.5), Warp.flat(np.eye(3), SHAPE, 24)
     assert find_ghost(page(first, halo), page(second), mirrored=False, guess=guess) is None
+
+
+def test_ink_that_was_set_off_on_a_blank_page_has_its_whole_strength():
+    source = ink(2)
+    shown = page(0 * source, cast(source[:, ::-1], 0.2, 0.7))
+    found = find_ghost(shown, page(source), mirrored=True)
+    assert found.strength == pytest.approx(0.2 / 1.2, rel=0.2)

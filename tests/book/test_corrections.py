@@ -65,6 +65,7 @@ def test_pages_of_one_file_go_by_number(tmp_path):
         ("page,skip\n\nscan_99,x", "line 3: the book has no page 'scan_99'.*'scan_9.png'"),
         ('page,notes,skip\n7,"two\nlines",\n7,,perhaps', "line 4: 'perhaps' is neither yes nor no"),
         ("page,strength\n7,0,5", "line 2: '5' is under no heading"),
+        ("page,strength,notes\n7,1,5", "line 2: '1,5' may be one number"),
         ("page,strength\n7,50", "line 2: strength must be from 0 to 2"),
         ("page,strength\n7,nan", "line 2: strength must be from 0 to 2"),
         ("page,strength\n7,weak", "line 2: strength must be a number"),
@@ -114,8 +115,8 @@ def test_pairs_are_forced_and_forbidden(tiny, tmp_path, table, leaves):
     ("table", "message"),
     [
         ("page,pair\n1,2\n3,2", "line 3: line 2 has another pair for '2.png'"),
-        ("page,pair,skip\n1,2,\n2,,x", "line 2: .* as one is skipped"),
-        ("page,pair,no_pair\n1,2,\n2,,1", "line 2: .* forbidden"),
+        ("page,pair,skip\n1,2,\n2,,x", "line 2: .* as line 3 skips one"),
+        ("page,pair,no_pair\n1,2,\n2,,1", "line 2: .* as line 3 forbids it"),
         ("page,pair\n1,1.png", "line 2: .* its own other side"),
         ("page,strength\n1,1\n1.png,0", "line 3: line 2 has another strength"),
         ("page,skip\n1 left,x", "line 2: '1.png' has no left half"),

@@ -13,7 +13,8 @@ from unbleed import InputError, UnbleedWarning, read_scan, restore, restore_book
 from unbleed.book.pages import Page
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.models.sheet.book_simulation import simulate_book
-from unbleed.scans.gutters import Gutter, find_gutter
+from unbleed.scans.gutters import Gutter, find_gutter, find_strips
+from unbleed.scans.openings import lay_of
 
 WIDTH = 240
 
@@ -130,6 +131,22 @@ def test_the_gutter_is_where_the_fold_is(pages):
     gutter = find_gutter(np.float32(opening))
     assert gutter.folded and abs(gutter.x - (90 + WIDTH + 6)) <= 2
     assert find_gutter(np.float32(np.pad(pages[0].scan, ((0, 0), (0, 200), (0, 0))) / 255)) is None
+
+
+def test_a_fold_marks_a_strip_whose_writing_is_too_faint_to_count(pages):
+    scan = joined(pages, 1, 2)[:, WIDTH - 70 :] / 255
+    scan[:, :70] = 0.9 * scan[:, :70] ** 0.05
+    scan *= 1 - 0.4 * np.exp(-np.abs(np.arange(WIDTH + 70) - 70) / 4)[:, None]
+    (strip,) = find_strips(np.float32(scan))
+    assert (strip.left, strip.right) == (0, pytest.approx(70, abs=3))
+
+
+@pytest.mark.parametrize(
+    ("onward", "backward", "lay"),
+    [(0.9, 0.25, "left-to-right"), (0.9, 0.6, "one leaf"), (0.2, 0.4, "one leaf")],
+)
+def test_a_far_weaker_match_of_the_outer_halves_makes_no_leaf(onward, backward, lay):
+    assert lay_of(onward, backward, [Gutter(50, True, (True, True))] * 2) == lay
 
 
 def split(aspects, matches, spreads="auto"):

@@ -129,3 +129,8 @@ def test_the_pages_do_not_depend_on_where_or_how_often_the_book_was_run(book, tm
     write_navigation(tmp_path / NAVIGATION, moved)
     for name in (INDEX, NAVIGATION):
         assert (tmp_path / name).read_bytes() == (book.folder / name).read_bytes()
+
+
+def test_a_report_shows_the_doubts_that_only_its_book_knows(visit, book):
+    page = visit(book.folder / book.leaves[1].report)
+    assert page.locator(".warning", has_text="Torn at x 41 </script>").count() == 1

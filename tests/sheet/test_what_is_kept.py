@@ -16,6 +16,7 @@ from unbleed.custom_steps.sheet.survey.ground import paper_of_plate
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.made_marks import smooth_noise
+from unbleed.models.sheet.simulation import scanned, writing
 from unbleed.restoration.inputs import read_masks
 from unbleed.scans import Scan
 
@@ -325,3 +326,19 @@ def test_a_stain_that_is_paler_on_one_side_stays_on_both():
     leaf = restore(sheet.front * front, sheet.back * back)
     assert damage(leaf.front, sheet.front_clean * front) < 6
     assert damage(leaf.back, sheet.back_clean * back) < 6
+
+
+def test_a_page_that_is_written_no_darker_than_its_ghost_keeps_its_writing():
+    """As a carbon copy may be, whose lines lie on those of its back."""
+    rng, shape = np.random.default_rng(5), (360, 420)
+    covers = [writing(np.random.default_rng(seed), shape, 20) for seed in (1, 2)]
+    own = [0.2 * cv2.GaussianBlur(covers[0], (0, 0), 0.6), 1.6 * covers[1]]
+    ghosts = [0.16 * cv2.GaussianBlur(each[:, ::-1], (0, 0), 1.3) for each in own[::-1]]
+    (front, clean), (back, _) = (
+        scanned(rng, np.dstack([marks] * 3), np.dstack([ghost] * 3), additive=False)
+        for marks, ghost in zip(own, ghosts, strict=True)
+    )
+    side, strokes = restore(front, back).front, covers[0] > 0.6
+    paper = np.median(clean[covers[0] < 0.01])
+    kept, true = (paper - x[strokes].mean() for x in (255 * side.pixels, clean))
+    assert kept / true == pytest.approx(1, abs=0.1) and not side.blank

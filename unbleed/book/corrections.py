@@ -118,20 +118,22 @@ def applied(
 ) -> Corrected:
     """`pages` are the book's, in order, and `shapes` those of the scans that could be read."""
     result, said = Corrected(), dict[tuple[Page, str], tuple[Any, Row]]()
+    forbidding: dict[frozenset[Page], int] = {}
     for row, page, column, value in _by_page(corrections, pages):
         if column == "no_pair":
             result.forbidden.add(frozenset((page, value)))
+            forbidding[frozenset((page, value))] = row.line
         elif (earlier := said.setdefault((page, column), (value, row)))[0] != value:
             raise row.error(f"line {earlier[1].line} has another {column} for {page.name!r}")
     result.skipped = {page for (page, column), (yes, _) in said.items() if column == "skip" and yes}
     for (page, column), (value, row) in said.items():
         treatment = result.treatments.get(page, Treatment())
         if column == "pair":
-            if result.skipped & {page, value} or result.forbids(page, value):
-                cause = (
-                    "their pair is forbidden" if result.forbids(page, value) else "one is skipped"
-                )
-                raise row.error(f"{page.name!r} and {value.name!r} can't be a leaf, as {cause}")
+            never = f"{page.name!r} and {value.name!r} can't be a leaf, as line"
+            if skipping := [said[p, "skip"][1].line for p in (page, value) if p in result.skipped]:
+                raise row.error(f"{never} {skipping[0]} skips one")
+            if result.forbids(page, value):
+                raise row.error(f"{never} {forbidding[frozenset((page, value))]} forbids it")
             if (
                 pages.index(page) < pages.index(value)
                 and {page.whole, value.whole} <= shapes.keys()

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from unbleed.book.results import STATUSES, TABLE, Book, Leaf, PageFiles, Side
 from unbleed.book.summary import tally
-from unbleed.outputs import write_text
+from unbleed.outputs import one_line, write_text
 from unbleed.report.page import write_page
 
 
@@ -59,9 +59,10 @@ def write_index(path: Path, book: Book, *, title: str) -> None:
 
 
 def write_navigation(path: Path, book: Book) -> None:
-    """Write the script from which each report learns its leaf's number and its neighbours."""
+    """Write the script from which each report learns its leaf's number, neighbours and notes."""
     reports = [
         {"leaf": number, "file": _link(PurePosixPath(leaf.report).name), "flagged": _flags(leaf)}
+        | {"warnings": [one_line(each) for each in leaf.warnings]}
         for number, leaf in enumerate(book.leaves, 1)
         if leaf.report
     ]

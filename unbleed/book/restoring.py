@@ -21,6 +21,9 @@ from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance
 
 _STAYS = "{} was changed by someone else, so it stays, and is not from this run."
+_RIVALLED = (
+    "A neighbouring scan matches even better, as a facing page can. Check that these are one leaf."
+)
 
 type Record = dict[str, Any]
 
@@ -211,7 +214,7 @@ class Restoring:
         causes = (self.stages.unmeasured.get(page) for page in sheet.pages)
         doubts = {f"It could not be compared with a neighbour: {each}" for each in causes if each}
         if leaf.status == "restored" and sheet.rivalled:
-            doubts.add("A neighbouring scan matches even better. Check that these are one leaf.")
+            doubts.add(_RIVALLED)
         # A failed leaf has no digests yet, and nor has one of the first release.
         front, *back = (
             replace(

@@ -55,13 +55,13 @@ def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
         lines = list(_lines(path, text, separator))
         for at, (_, cells) in enumerate(lines):
             if needed in (found := {known.get(squashed(cell)) for cell in cells}):
-                tables.append((len(found - {None}), lines[at:]))
+                tables.append((len(found - {None}), lines[at:], separator))
     if not tables:
         if not text.strip("\ufeff \r\n" + SEPARATORS):
             raise InputError(one_line(f"{path}: the file is empty; it needs its headings at least"))
         wanted = ", ".join(dict.fromkeys(columns.values()))
         raise Row(path, 1, {}).error(f"a line of headings is missing; the columns may be {wanted}")
-    (line, headings), *body = max(tables, key=lambda table: table[0])[1]
+    _, ((line, headings), *body), separator = max(tables, key=lambda table: table[0])
     names = [_column(Row(path, line, {}), heading, known) for heading in headings]
     for name in filter(None, names):
         if names.count(name) > 1 and name != NOTES:
@@ -72,6 +72,8 @@ def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
             if cell and not (place < len(names) and names[place]):
                 advice = "a name or number with a comma in it needs quotes"
                 raise Row(path, line, {}).error(f"{cell!r} is under no heading; {advice}")
+        if separator == "," and NOTES in names[2 : len(cells)]:
+            _refuse_a_split_number(Row(path, line, {}), cells, names.index(NOTES, 2))
         filled = {n: c for n, c in zip(names, cells, strict=False) if c and n != NOTES}
         rows.append(Row(path, line, filled))
     return rows
@@ -95,6 +97,12 @@ def _lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[st
 def _is_unclosed(text: str, line: int) -> bool:
     """It would swallow the lines after it without a word."""
     return sum(each.count('"') for each in text.splitlines()[line - 1 :]) % 2 == 1
+
+
+def _refuse_a_split_number(row: Row, cells: list[str], notes: int) -> None:
+    if re.fullmatch(r"\d,\d+", split := f"{cells[notes - 1]},{cells[notes]}"):
+        advice = "write it with a point, or give the note a word"
+        raise row.error(f"{split!r} may be one number or two; {advice}")
 
 
 def _column(row: Row, heading: str, known: Mapping[str, str]) -> str:

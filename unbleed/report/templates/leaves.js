@@ -10,7 +10,7 @@
     element.hidden = false;
   };
   if (own >= 0) {
-    const { leaf } = book.reports[own];
+    const { leaf, warnings = [] } = book.reports[own];
     const flagged = book.reports.slice(own + 1).find((report) => report.flagged);
     link("previous", book.reports[own - 1]);
     link("next", book.reports[own + 1]);
@@ -18,6 +18,15 @@
     document.getElementById("overview").hash = `leaf-${leaf}`;
     Object.assign(document.getElementById("leaf-number"), { textContent: `Leaf ${leaf} of ${book.leaves}`, hidden: false });
     document.title = `Leaf ${leaf}: ${document.title}`;
-    addEventListener("DOMContentLoaded", () => document.getElementById("leaf-keys")?.removeAttribute("hidden"));
+    addEventListener("DOMContentLoaded", () => {
+      document.getElementById("leaf-keys")?.removeAttribute("hidden");
+      // Doubts about its pairing come from the whole book, so they may be newer than the report.
+      const said = [...document.querySelectorAll(".warning")].map((each) => each.textContent).join();
+      for (const text of warnings.filter((each) => !said.includes(each))) {
+        const warning = Object.assign(document.createElement("p"), { className: "warning", textContent: text });
+        document.querySelector("header").after(warning);
+        document.querySelector("header .status")?.classList.replace("good", "doubtful");
+      }
+    });
   }
 }

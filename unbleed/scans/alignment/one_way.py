@@ -12,7 +12,7 @@ from unbleed.scans.alignment.matching import Trial, bent_finely, best_trial, wor
 from unbleed.scans.alignment.warp import Matches, Warp
 from unbleed.scans.filters import bridged
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.paper import ink_threshold
+from unbleed.scans.paper import absorbance, ink_threshold
 
 LEAST_SEARCH, SURE_SEARCH = 0.2, 0.4  # confidences; between them, the peak must be clear too
 # How far the correlation at a warp must stand out from that at others nearby, in their standard
@@ -44,7 +44,8 @@ def find_ghost(
     """
     columns = source.shape[1]
     flip = np.eye(3) if mirrored else np.array([[-1, 0, columns - 1], [0, 1, 0], [0, 0, 1.0]])
-    here = Picture(page, shows=(GHOST,))
+    # On a blank page, the ink that was set off is the darkest there is, and so passes for ink.
+    here = Picture(page, shows=(INK, GHOST) if mirrored and _is_blank(page, source) else (GHOST,))
     there = Picture(source if mirrored else np.ascontiguousarray(source[:, ::-1]), shows=(INK,))
     found = guess and _near_guess(here, there, guess.then(flip))
     if not found:
@@ -59,6 +60,12 @@ def find_ghost(
     warp, strength, width = _polished(found.front, found.back, found.warp, mirrored)
     warp = warp.rescaled(found.front.to_page, found.back.to_page, page.shape).then(flip)
     return Found(warp, strength, width * found.front.to_page[0, 0])
+
+
+def _is_blank(page: np.ndarray, facing: np.ndarray) -> bool:
+    densities = (absorbance(each[::3, ::3]) for each in (page, facing))
+    own, other = (ink_threshold(each - np.median(each)) for each in densities)
+    return own < BLANK * other
 
 
 def _near_guess(here: Picture, there: Picture, guess: Warp) -> Trial | None:
@@ -80,7 +87,6 @@ class _View:
         whole = Box(0, 0, *page.density.shape)
         self.ink = warp.pull(source.density, whole)
         darkest, of_source = (ink_threshold(each.density[::2, ::2]) for each in (page, source))
-        # On a blank page, the ink that was set off is the darkest there is.
         blank = set_off and darkest < BLANK * of_source
         inked = (page.density > (BLANK * of_source if blank else darkest)).view(np.uint8)
         self.free = 1 - cv2.dilate(inked, np.ones((5, 5), np.uint8)).astype(np.float32)
