@@ -49,8 +49,8 @@ def faint_writing(patch: Patch, strength: float, grain: float) -> float | None:
     if len(marks := own[own > slight]) <= tuning.LEAST_WRITING * len(own):
         return None
     depth = float(np.quantile(marks, 0.9))
-    is_faint = tuning.FAINTEST_WRITING < depth < max(tuning.LIKE_GHOST * darkest, tuning.PALEST_INK)
-    return depth if is_faint else None
+    like_ghost = np.clip(tuning.LIKE_GHOST * darkest, tuning.PALEST_INK, tuning.DARKEST_FAINT)
+    return depth if tuning.FAINTEST_WRITING < depth < like_ghost else None
 
 
 def bounded(look: Look, spec: SheetSpec, palest_ink: float = tuning.PALEST_INK) -> Look:

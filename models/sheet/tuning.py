@@ -27,6 +27,7 @@ PALEST_INK = 0.3  # or a blank page would take its grain for ink
 # A side has only faint writing if its marks are paler than that, or than so many of its ghosts.
 # They must be so dark, and cover this share of the paper that is clear of the ghost.
 LIKE_GHOST, FAINTEST_WRITING, LEAST_WRITING = 1.5, 0.08, 0.005
+DARKEST_FAINT = 0.6  # darker writing is told from a ghost however strong, which needs its scatter
 CLEAR_OF_GHOST, CLEAR_OF_GRAIN = 0.25, 6.0  # what is slight, in the darkest ghosts and in grains
 
 # On soaked paper the ghost is this share short of what is expected, give or take the second

@@ -12,6 +12,8 @@ from PIL import Image
 
 from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
+from unbleed.custom_steps.sheet.looks import faint_writing
+from unbleed.custom_steps.sheet.pixels import Patch
 from unbleed.custom_steps.sheet.survey.ground import paper_of_plate
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet
@@ -342,3 +344,14 @@ def test_a_page_that_is_written_no_darker_than_its_ghost_keeps_its_writing():
     paper = np.median(clean[covers[0] < 0.01])
     kept, true = (paper - x[strokes].mean() for x in (255 * side.pixels, clean))
     assert kept / true == pytest.approx(1, abs=0.1) and not side.blank
+
+
+@pytest.mark.parametrize(
+    ("depth", "strength", "faint"), [(0.2, 0.2, True), (1.2, 0.2, False), (1.2, 0.9, False)]
+)
+def test_only_pale_writing_is_faint_however_strong_the_ghost(depth, strength, faint):
+    own, behind = (writing(np.random.default_rng(seed), (200, 300), 20) for seed in (1, 2))
+    datum = depth * own + strength * behind + np.random.default_rng(0).normal(0, 0.01, own.shape)
+    patch = Patch(datum[None], behind[None], behind, 0 * own, 0 * own, np.ones_like(own))
+    expected = pytest.approx(depth, rel=0.15) if faint else None
+    assert faint_writing(patch, strength, grain=0.03) == expected

@@ -18,8 +18,8 @@ from unbleed.scans.gutters import Gutter
 type Progress = Callable[[str, int, int], None]
 
 # A worker's peak memory: its libraries, and so much for each pixel of the book's largest page.
-_LIBRARY_BYTES = 500_000_000
-_BYTES_PER_PIXEL = 190
+_LIBRARY_BYTES = 600_000_000
+_BYTES_PER_PIXEL = 180
 _BYTES_TO_READ = 1_000_000_000  # before any page's size is known
 _SMALLEST_OPENING = 2 * 96**2  # pixels; smaller pages never match
 
