@@ -7,13 +7,16 @@ PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
 # Without cached bytecode, each command that a test starts takes ten seconds to import PyMC.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-floors fuzz lint install clean
+.PHONY: demo test test-quick test-all test-floors fuzz lint install clean
 
 demo: install
 	$(BIN)/unbleed demo
 
 test: .venv/dev-installed
 	$(BIN)/$(PYTEST) -m 'not slow'
+
+test-quick: .venv/dev-installed
+	$(BIN)/$(PYTEST) -m quick
 
 test-all: .venv/dev-installed
 	$(BIN)/$(PYTEST)

@@ -1,9 +1,37 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A shell's background job ignores Ctrl-C, and so would all that the tests start and interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# They fit nothing, so they need no compiled kernel.
+QUICK = (
+    "scans/",
+    "models/",
+    "alignment/test_one_way.py",
+    "alignment/test_paper.py",
+    "alignment/test_warp.py",
+    "analysis/test_metrics.py",
+    "book/test_journal.py",
+    "book/test_pages.py",
+    "book/test_pairing.py",
+    "book/test_summary.py",
+    "report/test_page.py",
+    "test_layers.py",
+    "test_outputs.py",
+    "test_package.py",
+    "test_result_sets.py",
+)
+
+
+def pytest_itemcollected(item):
+    name = item.path.relative_to(Path(__file__).parent).as_posix()
+    if name.startswith(QUICK) and not item.get_closest_marker("slow"):
+        item.add_marker("quick")
 
 
 @pytest.fixture(scope="session")

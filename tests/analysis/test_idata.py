@@ -35,7 +35,8 @@ FITS = {
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k == "hierarchical")) for k in FITS]
+    "kind",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k in ("hierarchical", "uneven"))) for k in FITS],
 )
 def test_arviz_takes_it(kind):
     fit = FITS[kind]()

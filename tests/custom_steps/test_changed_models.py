@@ -33,7 +33,12 @@ def short_joint_sweeps(monkeypatch):
     monkeypatch.setattr(joint, "_MOST_ROUNDS", 2)
 
 
-@pytest.mark.parametrize("name", CHANGED)
+SLOW = ("tied variances", "terms on own labels", "terms on smooth labels")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in CHANGED]
+)
 def test_the_fast_steps_keep_the_changed_law(name):
     model, steps = changed(name)
     assert " ".join(step.name for step in steps) == CHANGED[name][1]

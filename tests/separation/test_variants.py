@@ -31,7 +31,8 @@ SPECS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k == "smooth")) for k in SPECS]
+    "name",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k in ("smooth", "16 bands"))) for k in SPECS],
 )
 def test_parameters_are_recovered(name):
     spec = ModelSpec(**SPECS[name])
