@@ -69,6 +69,7 @@ def brief_fit(**changes):
 
 
 @pytest.mark.filterwarnings("ignore:over 1% of pixels")
+@pytest.mark.slow
 def test_a_fit_that_has_not_converged_is_set_apart():
     blind = unbleed.separate(TRUTH.x, ModelSpec(beta=0), draws=400)
     with pytest.warns(UnbleedWarning, match="By its score alone, 'brief' would come first"):

@@ -36,7 +36,7 @@ FITS = {
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k in ("hierarchical", "uneven"))) for k in FITS],
+    [pytest.param(k, marks=[pytest.mark.slow] * (k != "base")) for k in FITS],
 )
 def test_arviz_takes_it(kind):
     fit = FITS[kind]()
@@ -52,7 +52,7 @@ def test_arviz_takes_it(kind):
         plt.close(plot(idata).viz["figure"].item())
 
 
-@pytest.mark.parametrize("kind", ["base", "smooth", "own"])
+@pytest.mark.parametrize("kind", ["base", pytest.param("smooth", marks=pytest.mark.slow), "own"])
 def test_its_pixels_are_those_of_the_trace_and_the_data(kind):
     fit = FITS[kind]()
     likelihood, scored = fit.idata.log_likelihood.observed, fit.trace.log_likelihood.observed

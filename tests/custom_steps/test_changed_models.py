@@ -33,7 +33,7 @@ def short_joint_sweeps(monkeypatch):
     monkeypatch.setattr(joint, "_MOST_ROUNDS", 2)
 
 
-SLOW = ("tied variances", "terms on own labels", "terms on smooth labels")
+SLOW = ("tied variances", "doubled noise", "terms on own labels", "terms on smooth labels")
 
 
 @pytest.mark.parametrize(
@@ -90,6 +90,7 @@ def test_a_covariance_under_a_potential_moves_as_its_lower_half():
     np.testing.assert_allclose(gradient, slopes, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_recentring_without_its_jacobian_is_caught(monkeypatch):
     monkeypatch.setattr(recentred, "log_jacobian", lambda units: 0.0)
     assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=300, rounds=3))

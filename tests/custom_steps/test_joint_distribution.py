@@ -9,7 +9,12 @@ from unbleed.custom_steps.linear import conjugate
 from unbleed.custom_steps.linear.label_sums import LabelSums
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+SLOW = ("smooth mixed", "smooth holes", "shared", "bands")
+
+
+@pytest.mark.parametrize(
+    "variant", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in VARIANTS]
+)
 def test_sweep_keeps_the_joint_law(variant):
     model = tiny_model(variant)
     scores = z_scores(model, gibbs_steps(model))
@@ -35,6 +40,7 @@ def test_a_miscounted_variance_is_caught(monkeypatch):
     assert failures(z_scores(model, gibbs_steps(model)))
 
 
+@pytest.mark.slow
 def test_a_wrong_coupling_is_caught(monkeypatch):
     right = label_fields.LabelLattice._score
     monkeypatch.setattr(label_fields.LabelLattice, "_score", lambda s, w, b: right(s, w, 1.3 * b))
@@ -42,6 +48,7 @@ def test_a_wrong_coupling_is_caught(monkeypatch):
     assert failures(z_scores(model, gibbs_steps(model)))
 
 
+@pytest.mark.slow
 def test_a_wrong_collapsed_target_is_caught(monkeypatch):
     right = LabelSums.gram
     monkeypatch.setattr(LabelSums, "gram", lambda self, point: right(self, point) / 4)

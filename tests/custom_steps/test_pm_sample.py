@@ -55,6 +55,7 @@ def test_a_bare_pm_sample_of_a_copy_gets_the_fast_steps_and_suits_arviz():
     assert (abs(table["mean"] - TRUTH.parameters["class_mean"].ravel()) < 4 * table.sd).all()
 
 
+@pytest.mark.slow
 def test_a_variance_tied_to_the_noise_gives_the_right_posterior():
     """Given the labels, each mixture's variance is known to sqrt(2 / pixels)."""
 

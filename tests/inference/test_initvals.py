@@ -32,6 +32,7 @@ def test_a_start_can_pick_another_mode(engine):
     assert (fit.labels != PAIR.labels[::-1]).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_each_chain_starts_exactly_where_it_was_told():
     model = build_model(PAIR.x)
     first, second = starts(model, [{model["noise_var"]: 0.02, **SWAPPED}, None])

@@ -120,7 +120,8 @@ def test_a_hierarchical_prior_converges_in_the_default_draws():
     assert "tau" in analysis.prior_sensitivity(fit) and fit.sources.shape == PAIR.sources.shape
 
 
-@pytest.mark.parametrize("change", [pm.do, pytest.param(pm.observe, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [pm.do, pm.observe])
 def test_a_stated_noise_is_the_known_noise_variant(change):
     variance = PAIR.parameters["noise_var"]
     fit = unbleed.sample(change(build_model(PAIR.x), {"noise_var": variance}))
@@ -158,6 +159,7 @@ def test_a_prior_that_puts_the_dark_class_first_is_followed():
     assert fit.idata.posterior.typical.dims == ("chain", "draw", "class_id")
 
 
+@pytest.mark.slow
 def test_a_term_on_the_sources_is_obeyed():
     with build_model(PAIR.x) as model:
         pm.Potential("capped", pm.math.where(model["sources"] < 0.95, 0, -np.inf))

@@ -53,6 +53,7 @@ def test_a_masked_margin_gives_the_posterior_of_the_crop():
 
 
 @pytest.mark.parametrize("missing", [np.s_[20:40, 30:60], np.s_[:, :9]], ids=["hole", "margin"])
+@pytest.mark.slow
 def test_a_hole_or_a_margin_converges_as_paper(missing):
     seen = np.ones_like(SEEN)
     seen[missing] = False

@@ -102,6 +102,7 @@ def test_the_priors_could_have_made_a_page():
     assert np.mean((pages < 0) | (pages > 1)) < 0.15
 
 
+@pytest.mark.slow
 def test_a_fit_is_saved_extended_and_shown(tmp_path):
     fit = fitted()[1]
     loaded = unbleed.load(fit.save(tmp_path / "fit.nc"))

@@ -86,6 +86,7 @@ def test_a_posterior_that_is_too_wide_is_caught():
 
 @pytest.mark.parametrize("beta", [0.4, 0.8])
 @pytest.mark.parametrize("engine", ["gibbs", "mean-field"])
+@pytest.mark.slow
 def test_beta_is_inferred_and_marked_approximate(beta, engine):
     truth = simulate(ModelSpec(beta=beta), shape=(200, 200), labels="potts")
     result = quiet_fit(truth.x, ModelSpec(beta="infer"), engine=engine)
@@ -109,6 +110,7 @@ def test_a_variant_gains_on_data_made_for_it(fields, setting):
     )
 
 
+@pytest.mark.slow
 def test_shared_labels_beat_merged_ones():
     truth = simulate(snr=5, spread=0.12)
     fits = [quiet_fit(truth.x, ModelSpec(channel_labels=how)) for how in ("shared", "independent")]

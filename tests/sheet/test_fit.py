@@ -50,6 +50,7 @@ def test_the_posterior_holds_the_values_that_the_page_used(leaf):
             assert abs(draws.mean() - getattr(leaf, side).parameters[name]) < 3 * draws.std()
 
 
+@pytest.mark.slow
 def test_the_fit_loads_extends_and_is_checked(leaf, tmp_path):
     leaf.write(tmp_path, report=False)
     loaded = unbleed.load(tmp_path / "fit.nc")
@@ -112,6 +113,7 @@ def test_a_plain_name_is_that_of_the_side_whose_model_it_is(leaf):
         assert start["other_noise"] == other.parameters["noise"]
 
 
+@pytest.mark.slow
 def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
     with leaf.front.model() as model:
         pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], 4), -np.inf, 0))
