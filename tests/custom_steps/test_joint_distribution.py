@@ -8,8 +8,7 @@ from unbleed.custom_steps import gibbs_steps, label_fields
 from unbleed.custom_steps.linear import conjugate
 from unbleed.custom_steps.linear.label_sums import LabelSums
 
-
-SLOW = ("smooth mixed", "smooth holes", "shared", "bands")
+SLOW = ("smooth mixed", "smooth holes", "shared", "bands", "uneven", "own labels")
 
 
 @pytest.mark.parametrize(
