@@ -137,20 +137,33 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.none(array, types.intp, value), emit) if fits else None
 
 
+def _load_first(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: Any) -> Any:
+    vector = context.get_value_type(Lanes(kind.dtype))
+    address = _address(context, builder, kind, array, offset)
+    part = cgutils.alloca_once(builder, vector)
+    short = builder.icmp_signed("<", count, count.type(WIDTH))
+    with builder.if_then(short, likely=False):
+        builder.store(ir.Constant(vector, None), part)
+        _copy_part(context, builder, Lanes(kind.dtype), part, address, count)
+    return builder.load(builder.select(short, part, builder.bitcast(address, part.type)), align=1)
+
+
+def _store_first(context: Any, builder: Any, kind: Any, *args: Any) -> None:
+    array, offset, value, count = args
+    address = _address(context, builder, kind, array, offset)
+    part = cgutils.alloca_once(builder, value.type)
+    short = builder.icmp_signed("<", count, count.type(WIDTH))
+    builder.store(value, builder.select(short, part, builder.bitcast(address, part.type)), align=1)
+    with builder.if_then(short, likely=False):
+        _copy_part(context, builder, Lanes(kind.dtype), address, part, count)
+
+
 @intrinsic
 def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
     """As `load`, but touch at most `count` elements; the other lanes are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        address = _address(context, builder, array, *args[:2])
-        part = cgutils.alloca_once(builder, vector)
-        short = builder.icmp_signed("<", args[2], args[2].type(WIDTH))
-        with builder.if_then(short, likely=False):
-            builder.store(ir.Constant(vector, None), part)
-            _copy_part(context, builder, signature.return_type, part, address, args[2])
-        source = builder.select(short, part, builder.bitcast(address, part.type))
-        return builder.load(source, align=1)
+        return _load_first(context, builder, array, *args)
 
     signature = Lanes(array.dtype)(array, types.intp, types.intp)
     return (signature, emit) if array.layout == "C" else None
@@ -161,16 +174,37 @@ def store_first(typing: Any, array: Any, offset: Any, value: Any, count: Any) ->
     """As `store`, but touch at most `count` elements."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:2])
-        part = cgutils.alloca_once(builder, args[2].type)
-        short = builder.icmp_signed("<", args[3], args[3].type(WIDTH))
-        target = builder.select(short, part, builder.bitcast(address, part.type))
-        builder.store(args[2], target, align=1)
-        with builder.if_then(short, likely=False):
-            _copy_part(context, builder, value, address, part, args[3])
+        _store_first(context, builder, array, *args)
 
     fits = array.layout == "C" and value == Lanes(array.dtype)
     return (types.none(array, types.intp, value, types.intp), emit) if fits else None
+
+
+@intrinsic
+def load_each(typing: Any, arrays: Any, offset: Any, count: Any) -> Any:
+    """`load_first` from each of a tuple of arrays."""
+    result = types.Tuple([Lanes(array.dtype) for array in arrays])
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        each = zip(arrays, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        values = [_load_first(context, builder, *array, *args[1:]) for array in each]
+        return context.make_tuple(builder, result, values)
+
+    fits = all(array.layout == "C" for array in arrays)
+    return (result(arrays, types.intp, types.intp), emit) if fits else None
+
+
+@intrinsic
+def store_each(typing: Any, arrays: Any, offset: Any, values: Any, count: Any) -> Any:
+    """`store_first` in each of a tuple of arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        targets, vectors = (cgutils.unpack_tuple(builder, args[n]) for n in (0, 2))
+        for kind, array, value in zip(arrays, targets, vectors, strict=True):
+            _store_first(context, builder, kind, array, args[1], value, args[3])
+
+    fits = [Lanes(array.dtype) for array in arrays if array.layout == "C"] == list(values)
+    return (types.none(arrays, types.intp, values, types.intp), emit) if fits else None
 
 
 @intrinsic

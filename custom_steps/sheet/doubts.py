@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.compiled import kernel
+from unbleed.custom_steps.kernels.lane_math import at_least, minimum
+from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_each, store_each, where
+from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
+from unbleed.custom_steps.sheet.posterior import Posterior
 from unbleed.custom_steps.sheet.survey.paint import PALEST_PAINT
 from unbleed.models.sheet.tuning import INK, ROUGHNESS
 from unbleed.scans.grids import shrink
@@ -47,7 +51,7 @@ class Flag:
 def risks(
     lifted: np.ndarray,
     ghost: np.ndarray,
-    pixels: Pixels,
+    found: Posterior,
     strength: float,
     nearby: np.ndarray,
     cell: int,
@@ -57,22 +61,41 @@ def risks(
     `ghost` is the grey darkness that was removed. `strength` is the leaf's usual one, and
     `nearby` the ghost at that of the lines round each pixel.
     """
-    patch, marked = pixels.patch, pixels.marked
-    beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8)) > 0.5
-    square, usual = np.ones((2 * cell + 1,) * 2, np.uint8), np.float32(strength) * patch.behind[0]
-    own = pixels.shares.marks[0] + np.sqrt(patch.rough) / np.float32(ROUGHNESS)
-    paint = cv2.erode(patch.area, square) * (own > PALEST_PAINT)  # and not bold letters
-    backed_by_picture = cv2.erode(patch.behind[0], square) > PALEST_PAINT
-    unexplained = (ghost - EXPLAINED * usual) / np.maximum(ghost, np.float32(1e-3))
-    too_light = (ghost - patch.datum[0]) / np.maximum(ghost, np.float32(1e-3))
-    shares = (
-        (ghost > UNUSUAL * nearby) & beside_marks,
-        ghost > AS_DARK * cv2.dilate(patch.behind[0], np.ones((3, 3), np.uint8)),
-        paint * (1 - pixels.probability[INK]),
-        too_light.clip(0, 1) * (1 - patch.area),
-        unexplained.clip(0, 1) * backed_by_picture,
+    pixels, patch = found.pixels, found.pixels.patch
+    square, behind = np.ones((2 * cell + 1,) * 2, np.uint8), patch.behind[0]
+    marked = (found.marked > 0.5).view(np.uint8)
+    beside_marks = cv2.dilate(marked, np.ones((cell // 2 + 1,) * 2, np.uint8))
+    backed_by_picture = cv2.erode((behind > PALEST_PAINT).view(np.uint8), square)
+    paint = patch.area
+    if paint.any():  # and not bold letters
+        own = pixels.shares.marks[0] + np.sqrt(patch.rough) / np.float32(ROUGHNESS)
+        paint = cv2.erode(paint, square) * (own > PALEST_PAINT) * (1 - pixels.probability[INK])
+    darkest = cv2.dilate(behind, np.ones((3, 3), np.uint8))
+    planes = lifted, ghost, nearby, behind, darkest, patch.datum[0], patch.area, paint
+    by_pixel = pointwise(_risks, len(REASONS), (*planes, beside_marks, backed_by_picture), strength)
+    return shrink(by_pixel.reshape(-1, lifted.shape[1]), cell).reshape(
+        len(REASONS), -1, lifted.shape[1] // cell
     )
-    return np.stack([shrink(lifted * share, cell) for share in shares])
+
+
+@kernel
+def _risks(planes: Planes, out: Planes, strength: float) -> None:
+    for at in range(0, out[0].size, WIDTH):
+        n = out[0].size - at
+        lifted, ghost, nearby, behind, darkest, datum, area, paint, beside_marks, backed = (
+            load_each(planes, at, n)
+        )
+        for_each = 1 / at_least(ghost, 1e-3)
+        too_light = minimum(at_least((ghost - datum) * for_each, 0), floats(1))
+        unexplained = (ghost - behind * (EXPLAINED * strength)) * for_each
+        each = (
+            where(ghost > nearby * UNUSUAL, lifted * beside_marks, 0.0),
+            where(ghost > darkest * AS_DARK, lifted, 0.0),
+            lifted * paint,
+            lifted * too_light * (1 - area),
+            lifted * minimum(at_least(unexplained, 0), floats(1)) * backed,
+        )
+        store_each(out, at, each, n)
 
 
 def flags_of(cells: np.ndarray, cell: int, shape: tuple[int, int]) -> list[Flag]:

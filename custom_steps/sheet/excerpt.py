@@ -6,8 +6,9 @@ import cv2
 import numpy as np
 
 from unbleed.custom_steps.sheet.mean_field import LeafFit
-from unbleed.custom_steps.sheet.page import Removal, hazed, posterior_on, restored
+from unbleed.custom_steps.sheet.page import Removal, hazed, lightening, scan_planes
 from unbleed.custom_steps.sheet.pixels import Pixels
+from unbleed.custom_steps.sheet.posterior import posterior_on
 from unbleed.custom_steps.sheet.side import ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.custom_steps.sheet.state import Laws
@@ -15,7 +16,6 @@ from unbleed.models.sheet import tuning
 from unbleed.models.sheet.naming import unpaired
 from unbleed.models.sheet.region import KNOTS, Region
 from unbleed.scans.alignment import Warp
-from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, cut
 
 LONGEST_REACH = 8  # pixels over which a mark's ghost is sampled with it; the rest is plugged in
@@ -108,8 +108,8 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
     whole = Box(
         *(block * n for n in (*inside.blocks(block)[:2], *(-(-e // block) for e in inside[2:])))
     )
-    outer, found = posterior_on(leaf, number, whole)
-    pixels, patch = found.pixels, found.pixels.patch
+    found = posterior_on(fit, leaf.marks, whole)
+    outer, pixels, patch = found.box, found.pixels, found.pixels.patch
     ground = side.axes.planes(side.surveyed(levels.whole, outer))
     through, exposure = side.surveyed(levels.through, outer), side.exposure(outer)
 
@@ -120,7 +120,7 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         "darkness": side.axes.planes(side.scale.darkness(cut(side.pixels, outer))),
         "ground": ground,
         "wash": by_channel(levels.wash),
-        "haze": by_channel(levels.haze) * hazed(leaf, number, outer, patch),
+        "haze": by_channel(levels.haze) * hazed(side, leaf.marks, found),
         "through_depth": through,
         "rough": np.maximum(patch.rough - (tuning.THROUGH_SPREAD * through) ** 2, 0),
         "covered": pixels.covered,
@@ -135,16 +135,14 @@ def _planes(leaf: LeafFit, number: int, box: Box) -> dict[str, np.ndarray]:
         "probability": pixels.probability,
         "marks": pixels.shares.marks,
         "ghost": found.ghost[0],
-        "lightened": grey(
-            restored(leaf, number, outer, found, Removal()) - cut(side.pixels, outer)
+        "lightened": lightening(fit, leaf.marks, found, Removal(), scan_planes(side, outer)).mean(
+            0
         ),
         "ink_probability": found.ink_probability,
     }
     if any(ghost.kind != "back" for ghost in side.ghosts):
         planes |= _with_neighbours_given(planes, side, pixels)
-    part = Box(
-        box.top - outer.top, box.left - outer.left, box.bottom - outer.top, box.right - outer.left
-    )
+    part = box.inside(outer)
     return {
         k: np.moveaxis(cut(np.moveaxis(v, (-2, -1), (0, 1)), part), (0, 1), (-2, -1))
         for k, v in planes.items()

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from unbleed.custom_steps.sheet.masks import solid, whole_ghost
 from unbleed.custom_steps.sheet.sites import own_terms
 from unbleed.custom_steps.sheet.state import Laws, State
 from unbleed.models import family
@@ -18,7 +19,6 @@ from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Scale
 from unbleed.models.sheet.naming import parameters_of, unpaired, variable_dims
-from unbleed.models.sheet.page import solid, whole_ghost
 from unbleed.models.sheet.region import KNOTS, SIDES, Region
 from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
@@ -119,15 +119,10 @@ class SheetFamily(Family):
         departure = (
             share * state.miss + np.sqrt(unsure * (1 - share)) * ~state.marked * point["marks"]
         )
-        expected = state.fields[:, STRENGTH, None] * state.behind
-        departure += state.gain * state.behind - expected
-        ghost = np.stack(
-            [
-                whole_ghost(*pair, region.cell)
-                for pair in zip(expected, departure, region.noise, strict=True)
-            ]
-        )
-        ghost *= self.laws.seen
+        strength, seen = state.fields[:, STRENGTH], self.laws.seen
+        departure += (state.gain - strength[:, None]) * state.behind
+        sides = zip(strength, state.behind, departure, seen[:, 0], region.noise, strict=True)
+        ghost = seen * [whole_ghost(*side, region.cell) for side in sides]
         by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.haze
         pages = Scale(region.additive).without(self.scans, by_channel)
         own = state.marks[:, 0] + region.through_depth + solid(self._grey_wash)

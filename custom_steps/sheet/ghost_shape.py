@@ -7,10 +7,12 @@ don't hold it in place.
 import numpy as np
 from scipy import optimize
 
+from unbleed.custom_steps.sheet.blurring import blurred
+from unbleed.custom_steps.sheet.casting import blurred_as, responses
 from unbleed.custom_steps.sheet.pixels import Pixels
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Axes, mixed
-from unbleed.models.sheet.ghost import GhostShape, blurred, reach_of
+from unbleed.models.sheet.ghost import GhostShape, reach_of
 from unbleed.models.sheet.spec import SheetSpec
 
 ROUNDS = 6
@@ -51,19 +53,24 @@ def better_shape(
     """
     patches = _Patches(pixels, number, margin_for(shape))
     plain = plain_colour(axes, len(marks), spec)
+    marks = marks.astype(np.intp)  # or each look-up would convert them
+
+    def in_grey(each: GhostShape) -> np.ndarray:
+        return mixed(each.colour[:1], responses(each).take(marks, mode="wrap"))[0]
+
     if spec.blurred_ghost:
-        grey = mixed(shape.colour[:1], shape.respond(marks))[0]
+        grey = in_grey(shape)
         planes = [blurred(grey, width) for width in shape.widths]
         shares = patches.best_mix(planes, shape.shares)
         shares *= shares > NEGLIGIBLE * shares.sum()
         shape = shape._replace(shares=shares / shares.sum())
     if spec.ink_response:
         each = (shape._replace(curves=one) for one in np.eye(len(shape.curves)))
-        planes = [shape.spread(mixed(shape.colour[:1], one.respond(marks))[0]) for one in each]
+        planes = [blurred_as(shape, in_grey(one)) for one in each]
         curves = patches.best_mix(planes, shape.curves)
         shape = shape._replace(curves=curves / curves.sum())
     if spec.ghost_colour and len(plain) > 1:
-        planes = [shape.spread(plane) for plane in shape.respond(marks)]
+        planes = [blurred_as(shape, plane) for plane in responses(shape).take(marks, mode="wrap")]
         shape = shape._replace(colour=patches.best_colour(planes, plain))
     return shape
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.pixels import Patch, Pixels
+from unbleed.custom_steps.sheet.patch import Patch
+from unbleed.custom_steps.sheet.pixels import Pixels
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, Look
 from unbleed.models.sheet.spec import SheetSpec

@@ -5,6 +5,7 @@ fitted on a sample of patches and then applied to its page. Between rounds the g
 again, on the sides less their ghosts. The ghosts of a book's next pages join after the first.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -28,6 +29,7 @@ from unbleed.custom_steps.sheet.survey.leaf import BOTH, Survey, survey_leaf
 from unbleed.custom_steps.sheet.survey.measuring import grounds_of
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.alignment import Warp
+from unbleed.scans.derived import Image
 
 LENIENCIES = (0.4, 0.2, 0.0, 0.0)  # one for each round; see `with_better_look`
 LARGE_LENIENCIES = (0.4, 0.1, 0.0)  # a round gains about half a decibel, and costs a fifth more
@@ -43,21 +45,24 @@ class LeafFit(NamedTuple):
 
 
 def fit_leaf(
-    scans: Sequence[np.ndarray],
+    scans: Sequence[Image],
     warp: Warp | None,
     spec: SheetSpec,
     neighbours: Sequence[Neighbour] = (),
 ) -> LeafFit:
     """`warp` takes the front's pixels to the back's, or is None if they don't match."""
     leaf = with_neighbours(first_round(scans, warp, spec), neighbours)
-    large, ghosts = scans[0][..., 0].size > LARGE_PAGE, [fit.side.ghosts for fit in leaf.sides]
+    large, ghosts = (
+        math.prod(scans[0].shape[:2]) > LARGE_PAGE,
+        [fit.side.ghosts for fit in leaf.sides],
+    )
     rounds = (LARGE_LENIENCIES if large else LENIENCIES)[1:] if any(ghosts) else ()
     for leniency in rounds:
         leaf = _after_a_round(leaf, grounds_of(leaf.survey, leaf.ghosts, spec), leniency)
     return leaf
 
 
-def first_round(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec) -> LeafFit:
+def first_round(scans: Sequence[Image], warp: Warp | None, spec: SheetSpec) -> LeafFit:
     """Of the two sides alone."""
     warps = [warp, warp.inverse(scans[1].shape)] if warp else []
     survey = survey_leaf(scans, warps)
@@ -84,7 +89,7 @@ def first_round(scans: Sequence[np.ndarray], warp: Warp | None, spec: SheetSpec)
 
 def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
     """With each of their ghosts that shows once the back's is off."""
-    inks = in_threads(lambda each: Ink.of(each.scan.pixels, leaf.survey.scale), neighbours)
+    inks = in_threads(lambda each: Ink.of(each.scan._image, leaf.survey.scale), neighbours)
     seen = sightings([fit.side for fit in leaf.sides], leaf.ghosts, neighbours, inks)
     for side, kind, number, found in seen:
         if kind == "facing":

@@ -19,10 +19,10 @@ from unbleed.scans import Scan
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.flow import own_marks
 from unbleed.scans.alignment.one_way import Found, find_ghost
+from unbleed.scans.derived import Derived, Image, row_bands
 from unbleed.scans.filters import darkest, grey
 from unbleed.scans.grids import Box, blur, enlarge, shrink
 from unbleed.scans.paper import absorbance, ink_threshold, measure_paper
-from unbleed.scans.raster import row_bands
 
 FAINTEST_INK = 0.8  # of the darkness that best splits ink from paper; paler marks may be ghosts
 DARKEST_SET_OFF = 0.65  # of the ink that it came from
@@ -45,14 +45,14 @@ class Sighting(NamedTuple):
 
 
 class Ink(NamedTuple):
-    """A neighbour's strokes with their fringes, as `ScannedSide.stored` has marks."""
+    """A neighbour's strokes with their fringes, as `ScannedSide.store` has marks."""
 
     marks: np.ndarray
     faintest: float
     stroke: float
 
     @classmethod
-    def of(cls, pixels: np.ndarray, scale: Scale) -> "Ink":
+    def of(cls, pixels: Image, scale: Scale) -> "Ink":
         paper, (rows, columns, _) = measure_paper(pixels), pixels.shape
         small = scale.darkness(shrink(pixels, paper.step))
         ground, _ = without_strokes(small, paper.stroke / paper.step)
@@ -124,4 +124,4 @@ def sightings(
 def _without(side: ScannedSide, ghost: np.ndarray) -> np.ndarray:
     """The side's grey density, less a `ghost`."""
     shown = side.surveyed(grey(ghost), Box(0, 0, *side.shape))
-    return absorbance(side.scale.without(grey(side.pixels), shown)[..., None])
+    return absorbance(side.scale.without(np.asarray(Derived(grey, side.pixels)), shown)[..., None])

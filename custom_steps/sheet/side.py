@@ -6,25 +6,30 @@ from typing import NamedTuple, Self
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads
-from unbleed.custom_steps.sheet.pixels import Patch
+from unbleed.compiled import in_threads, kernel
+from unbleed.custom_steps.kernels.lane_math import log
+from unbleed.custom_steps.kernels.lanes import WIDTH, load_each, store_each
+from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
+from unbleed.custom_steps.sheet.casting import cast
+from unbleed.custom_steps.sheet.masks import solid
+from unbleed.custom_steps.sheet.patch import Patch
 from unbleed.custom_steps.sheet.survey.ground import Ground
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.models.sheet.ghost import GhostShape
-from unbleed.models.sheet.page import solid
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.scans.alignment import Warp
+from unbleed.scans.derived import Image
 from unbleed.scans.filters import grey, opened
 from unbleed.scans.grids import Box, cut, enlarge
-from unbleed.scans.paper import Paper
+from unbleed.scans.paper import BLACK, Paper
 
 TILE = 384  # a multiple of four times every cell
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
 type Marks = Sequence[
     np.ndarray
-]  # of each side and then of the neighbours; see `ScannedSide.stored`
+]  # of each side and then of the neighbours; see `ScannedSide.store`
 
 
 class Ghost(NamedTuple):
@@ -62,7 +67,7 @@ class Levels(NamedTuple):
 
 
 class ScannedSide(NamedTuple):
-    pixels: np.ndarray
+    pixels: Image
     paper: Paper
     scale: Scale
     axes: Axes
@@ -102,12 +107,12 @@ class ScannedSide(NamedTuple):
                 yield Box(top, left, top + TILE, left + TILE).clipped((rows, columns))
 
     def surveyed(self, image: np.ndarray, box: Box) -> np.ndarray:
-        return enlarge(image, self.paper.step, box)
+        return np.ascontiguousarray(enlarge(image, self.paper.step, box))
 
     def backed(self, box: Box, marks: Marks) -> np.ndarray:
         """Where any other side lies behind `box`."""
         each = [ghost.warp.overlap(marks[ghost.source].shape, box) for ghost in self.ghosts]
-        return np.any(each, axis=0) & self.within.on(box)
+        return np.any(each, axis=0) & (self.within.holds(box) or self.within.on(box))
 
     def exposure(self, box: Box) -> np.ndarray:
         """The share of a ghost that can show at each pixel."""
@@ -117,24 +122,25 @@ class ScannedSide(NamedTuple):
         return exposure
 
     def datum(self, box: Box) -> np.ndarray:
-        darkness = self.scale.darkness(cut(self.pixels, box))
-        darkness -= self.surveyed(self.levels.whole, box)
+        pixels, ground = cut(self.pixels, box), self.surveyed(self.levels.whole, box)
+        darkness = pointwise(_over_ground, 1, (pixels, ground), self.scale.additive)[0]
         return self.axes.planes(darkness)
 
     def patch(self, box: Box, marks: Marks) -> Patch:
         """`box` has its corners on multiples of four. `marks` are those of every side."""
         seen, datum = self.paper.on_page(box), self.datum(box)
-        parts = np.zeros((max(len(self.ghosts), 1), *datum.shape), np.float32)
-        exposed = seen * self.exposure(box) * self.within.on(box)
-        for part, ghost in zip(parts, self.ghosts, strict=False):
-            outer = box.grown(ghost.shape.reach)
-            cast = ghost.shape(marks_behind(ghost, marks, outer))[:, *box.within(outer)]
-            np.multiply(cast, exposed, out=part)
+        parts = np.empty((len(self.ghosts), *datum.shape), np.float32)
+        exposed = self.exposure(box)
+        exposed *= seen
+        if not self.within.holds(box):
+            exposed *= self.within.on(box)
+        for part, ghost in zip(parts, self.ghosts, strict=True):
+            cast(ghost.shape, marks[ghost.source], ghost.warp, box, exposed, part)
         several = len(parts) > 1
-        behind = self.mixed_as_usual(parts) if several else parts[0]
+        behind = self.mixed_as_usual(parts) if len(parts) != 1 else parts[0]
         rough, area = (self.surveyed(plane, box) for plane in (self.levels.rough, self.levels.area))
         wide = opened(behind[0], tuning.WIDE_GHOST * self.paper.stroke)
-        unsure = cv2.dilate(behind[0], _NEIGHBOURS) - np.float32(tuning.EVEN_SHARE) * wide
+        unsure = cv2.scaleAdd(wide, -tuning.EVEN_SHARE, cv2.dilate(behind[0], _NEIGHBOURS))
         return Patch(datum, behind, unsure, rough, area, seen, parts if several else None)
 
     def mixed_as_usual(self, parts: np.ndarray) -> np.ndarray:
@@ -144,14 +150,27 @@ class ScannedSide(NamedTuple):
     def patches(self, boxes: list[Box], marks: Marks) -> Patch:
         return Patch.stacked(in_threads(lambda box: self.patch(box, marks), boxes))
 
-    def stored(self, marks: np.ndarray, box: Box) -> np.ndarray:
-        """All that casts a ghost in `box`, from the `marks` (axis, y, x) over the ground there."""
+    def store(self, marks: np.ndarray, box: Box, page: np.ndarray) -> None:
+        """Put all that casts a ghost in `box` on the `page`, from the `marks` (axis, y, x) there."""
+        wash = None if self.levels.wash is None else self.surveyed(self.levels.wash, box)
         image = self.axes.image(marks)
-        if self.levels.wash is not None:
-            image += self.surveyed(self.levels.wash, box)
-        image *= np.float32(1 / MARK_UNIT)
-        image[~self.within.on(box)] = 0
-        return image.clip(0, 65535, out=image).astype(np.uint16)
+        rounded_down = -0.5 + 1e-3
+        flat = image.reshape(len(image), -1)
+        other, share = (flat, 0) if wash is None else (wash.reshape(flat.shape), 1 / MARK_UNIT)
+        stored = cv2.addWeighted(flat, 1 / MARK_UNIT, other, share, rounded_down, dtype=cv2.CV_16U)
+        page[box.slices] = stored.reshape(image.shape)
+        if not self.within.holds(box):
+            page[box.slices][~self.within.on(box)] = 0
+
+
+@kernel
+def _over_ground(planes: Planes, out: Planes, additive: float) -> None:
+    """`Scale.darkness`, less the ground."""
+    for at in range(0, out[0].size, WIDTH):
+        n = out[0].size - at
+        pixels, ground = load_each(planes, at, n)
+        light = pixels - 1 if additive else log(pixels + BLACK)
+        store_each(out, at, (light * -1 - ground,), n)
 
 
 def marks_behind(ghost: Ghost, marks: Marks, box: Box) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The mean field of one side, given the marks of the others."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,8 @@ import numpy as np
 from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import ghost_shape, looks
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.custom_steps.sheet.pixels import Patch, Pixels, cell_sums, field_planes, infer
+from unbleed.custom_steps.sheet.patch import Patch
+from unbleed.custom_steps.sheet.pixels import Pixels, cell_sums, field_planes, infer
 from unbleed.custom_steps.sheet.side import Marks, ScannedSide, marks_behind
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable, Look, class_table
@@ -18,6 +20,7 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import MARK_UNIT, SPAN, STRENGTH
 from unbleed.scans.grids import Box, shrink
 
+TILE_MARGIN = 2  # cells
 FIELD_STEPS = 15  # of conjugate gradients in a sweep; each starts where the last stopped
 SHAPE_SLACK = 0.15  # of the darkest ghost: the noise that is allowed while its shape is fitted
 # The ground is measured with no more than this many times the usual ghost taken off. A darker one
@@ -80,18 +83,21 @@ class SideFit:
             self.spec,
         )
 
-    def on_tile(self, tile: Box, marks: Marks, margin: int) -> tuple[Box, Pixels]:
-        """`tile` with a `margin` of cells that hides its edges, and the posterior there."""
-        cell, fit = self.side.cell, self
-        outer = tile.grown(margin * cell).clipped(tuple(n * cell for n in self.side.cells))
+    def with_margin(self, tile: Box) -> Box:
+        """Wide enough to hide its edges."""
+        cell = self.side.cell
+        return tile.grown(TILE_MARGIN * cell).clipped(tuple(n * cell for n in self.side.cells))
+
+    def on_tile(self, tile: Box, marks: Marks, wanted: Collection[str], covering: Box) -> Pixels:
+        """The posterior `covering` the tile, or some of its margin too."""
+        cell, fit, outer = self.side.cell, self, self.with_margin(tile)
         if self.page is None:
             # No field is known yet, so their spread adds to that of each pixel.
             tone, *strengths = np.linalg.norm(self.field_sd, axis=1) * 2 / 3
             fit = replace(self, look=self.look.widened(tone, max(strengths)))
         fields = field_planes(self.knots[:, :, *outer.blocks(cell).with_ends], cell)
-        return outer, infer(
-            self.side.patch(outer, marks), fields, fit.table, self.side.paper.stroke, self.spec
-        )
+        patch, inner = self.side.patch(outer, marks), covering.inside(outer)
+        return infer(patch, fields, fit.table, self.side.paper.stroke, self.spec, wanted, inner)
 
     def ghost_parameters(self, marks: Marks) -> dict[str, dict[str, float]]:
         """Of each ghost, by its kind."""
@@ -191,14 +197,12 @@ def swept(fit: SideFit, marks: Marks) -> Swept:
     own, ghost = np.empty(side.pixels.shape, np.uint16), np.zeros_like(side.levels.whole)
 
     def sweep(tile: Box) -> None:
-        outer, pixels = fit.on_tile(tile, marks, margin=2)
-        cells, box = tile.blocks(side.cell), tile.clipped(side.shape)
-        inner = cells.within(outer.blocks(side.cell))
-        sums[..., *cells.slices] = cell_sums(pixels.evidence, side.cell)[..., *inner]
-        own[box.slices] = side.stored(pixels.shares.marks[:, *box.within(outer)], box)
-        blocks, part = tile.blocks(step).clipped(ghost.shape), tile.within(outer)
-        strength = np.minimum(pixels.fields[STRENGTH][part], USUAL_EXCESS * fit.strength)
-        small = np.stack([shrink(plane[part] * strength, step) for plane in pixels.patch.behind])
+        pixels, box = fit.on_tile(tile, marks, ["evidence"], tile), tile.clipped(side.shape)
+        sums[..., *tile.blocks(side.cell).slices] = cell_sums(pixels.evidence, side.cell)
+        side.store(pixels.shares.marks[:, *box.within(tile)], box, own)
+        blocks = tile.blocks(step).clipped(ghost.shape)
+        strength = np.minimum(pixels.fields[STRENGTH], USUAL_EXCESS * fit.strength)
+        small = np.stack([shrink(plane * strength, step) for plane in pixels.patch.behind])
         if min(blocks.shape) > 0:
             ghost[blocks.slices] = side.axes.image(small[:, : blocks.shape[0], : blocks.shape[1]])
 

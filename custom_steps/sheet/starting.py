@@ -36,7 +36,7 @@ def first_marks(sides: Sequence[ScannedSide], warps: Sequence[Warp]) -> list[np.
         s, box = job
         datum = sides[s].datum(box)
         greys[s][box.slices] = datum[0] * sides[s].paper.on_page(box)
-        marks[s][box.slices] = sides[s].stored(datum, box)
+        sides[s].store(datum, box, marks[s])
 
     def limits(s: int) -> tuple[float, float]:
         step = max(round(np.sqrt(greys[s].size / SAMPLE_PIXELS)), 1)

@@ -31,10 +31,6 @@ class Scale(NamedTuple):
         gain += pixels
         return np.minimum(gain, 1, out=gain)
 
-    def slope(self, pixels: np.ndarray) -> np.ndarray:
-        """The light that a unit of darkness takes from `pixels`."""
-        return np.ones_like(pixels) if self.additive else pixels + np.float32(BLACK)
-
 
 class Axes(NamedTuple):
     """The first axis is grey, the channels' mean. The others are hues that don't vary with it."""

@@ -1,13 +1,11 @@
 """How one side's marks show on another: through a response curve, a blur and a colour."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import cv2
 import numpy as np
 
-from unbleed.models.sheet.colour import mixed
-from unbleed.models.sheet.tuning import BLUR_WIDTHS, MARK_UNIT, RESPONSES
+from unbleed.models.sheet.tuning import BLUR_WIDTHS, RESPONSES
 
 _SLIGHT = 1e-4  # a darkness or a strength that no scan shows
 
@@ -35,21 +33,6 @@ class GhostShape(NamedTuple):
         """For arrays, or with `xp` for tensors."""
         terms = zip(self.curves.tolist(), RESPONSES, strict=True)
         return sum(share * curve(marks, self.unit, *kind, xp) for share, kind in terms if share)
-
-    def respond(self, marks: np.ndarray) -> np.ndarray:
-        """The same for stored marks."""
-        return _table(self.unit, *self.curves.tolist()).take(marks, mode="wrap")
-
-    def spread(self, plane: np.ndarray) -> np.ndarray:
-        """`plane` has its corners on multiples of four, so that tiles agree."""
-        total = np.zeros_like(plane)
-        for width, share in zip(self.widths.tolist(), self.shares.tolist(), strict=True):
-            if share:
-                cv2.scaleAdd(blurred(plane, width), share, total, total)
-        return total
-
-    def __call__(self, marks: np.ndarray) -> np.ndarray:
-        return np.stack([self.spread(plane) for plane in mixed(self.colour, self.respond(marks))])
 
     def core_and_halo(self) -> tuple[float, float, float]:
         """The blur in brief: the widths of its core and of its halo, and the halo's share."""
@@ -95,31 +78,9 @@ def _rise(marks: Any, unit: float, saturation: float, toe: float, xp: Any) -> An
     return stopped * marks**2 / (marks**2 + (toe * unit) ** 2) if toe else stopped
 
 
-@lru_cache(16)
-def _table(unit: float, *curves: float) -> np.ndarray:
-    marks = np.arange(1 << 16, dtype=np.float32) * np.float32(MARK_UNIT)
-    terms = zip(curves, RESPONSES, strict=True)
-    return np.asarray(
-        sum(share * curve(marks, unit, *kind) for share, kind in terms if share), np.float32
-    )
-
-
 def reach_of(width: float) -> int:
     return 4 * int(np.ceil(2.8 * width / 4)) + 4 * int(width > 2)
 
 
 def taps(width: float) -> np.ndarray:
     return cv2.getGaussianKernel(2 * int(2.8 * width + 0.5) + 1, width or 1).ravel()
-
-
-def blurred(plane: np.ndarray, width: float) -> np.ndarray:
-    if not width:
-        return plane
-    step = 4 if width >= 5 else 2 if width >= 2.5 else 1
-    size = plane.shape[::-1]
-    if step > 1:
-        # A wide blur loses nothing at a lower resolution; the resizing is part of it.
-        plane = cv2.resize(plane, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
-        width = np.sqrt(width**2 - step**2 / 4) / step
-    plane = cv2.sepFilter2D(plane, -1, taps(width), taps(width))
-    return cv2.resize(plane, size) if step > 1 else plane

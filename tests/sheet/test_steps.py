@@ -10,7 +10,8 @@ from unbleed import InputError
 from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.custom_steps.sheet.pixels import Patch, cell_sums, field_planes, infer
+from unbleed.custom_steps.sheet.patch import Patch
+from unbleed.custom_steps.sheet.pixels import cell_sums, field_planes, infer
 from unbleed.custom_steps.sheet.sites import own_terms
 from unbleed.custom_steps.sheet.state import Laws, State
 from unbleed.custom_steps.sheet.steps import FieldStep

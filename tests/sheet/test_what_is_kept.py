@@ -13,7 +13,7 @@ from PIL import Image
 from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
 from unbleed.custom_steps.sheet.looks import faint_writing
-from unbleed.custom_steps.sheet.pixels import Patch
+from unbleed.custom_steps.sheet.patch import Patch
 from unbleed.custom_steps.sheet.survey.ground import paper_of_plate
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
 from unbleed.models.sheet import simulate_sheet

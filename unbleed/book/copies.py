@@ -52,5 +52,5 @@ def _lesser(*paths: Path) -> Path | None:
 
 
 def _worth(scan: Scan) -> tuple[int, ...]:
-    height, _, channels = scan.pixels.shape
+    height, _, channels = scan._image.shape
     return scan.bit_depth > 1, height, channels, scan.bit_depth, -_BEST_FIRST.index(scan.format)

@@ -102,7 +102,7 @@ def _removal(page: Page, scan: Scan, treatment: Treatment, settings: Settings) -
     from unbleed.restoration.inputs import read_mask
 
     mask = read_mask(treatment.protect)[0] if treatment.protect else None
-    if mask is not None and page.half and mask.shape != scan.pixels.shape[:2]:
+    if mask is not None and page.half and mask.shape != scan._image.shape[:2]:
         mask = mask[:, columns_of(page.half, page.gutter)]
     strength = settings.strength if treatment.strength is None else treatment.strength
     cautious = settings.cautious if treatment.cautious is None else treatment.cautious
@@ -145,17 +145,19 @@ def _write_side(
 
     scan, files = side.scan, PageFiles(page.stem, halved=bool(page.half))
     form = Form() if page.half else settings.form  # a half must lose nothing before it is joined
-    write_page(folder / files.page(form.suffix(scan)), side.pixels, scan, form, made)
+    write_page(folder / files.page(form.suffix(scan)), side._image, scan, form, made)
     write_mask(folder / files.ink, side.ink, dpi=scan.dpi)
     if settings.layers:
         layer = replace(made, outcome="removed layer")
-        write_page(folder / files.layer("removed", scan.suffix), side.removed, scan, Form(), layer)
+        write_page(
+            folder / files.layer("removed", scan.suffix), side._removed(), scan, Form(), layer
+        )
         for ghost in side._removed_ghosts:
             path = folder / files.layer(ghost.kind, scan.suffix)
-            write_page(path, side._removed_as(ghost), scan, Form(), layer)
+            write_page(path, side._removed(ghost), scan, Form(), layer)
         write_grey(folder / files.layer("probability"), 1 - side.ink_probability, dpi=scan.dpi)
         write_mask(folder / files.layer("pale"), side.pale_marks, dpi=scan.dpi)
-    for name, image in ((files.before, scan.pixels), (files.after, side.pixels)):
+    for name, image in ((files.before, scan._image), (files.after, side._image)):
         with atomic_write(folder / name) as temporary:
             temporary.write_bytes(thumbnail(image))
     found: dict[str, Any] = {}

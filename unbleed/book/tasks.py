@@ -25,13 +25,13 @@ def survey_page(page: Page) -> dict[str, Any]:
         digest.update(part)
     # What else a result repeats: its file's digest or, lest one page redo all, its own metadata.
     said = ascii(scan.sha256 if scan.name == page.path.name else scan._metadata).encode()
-    gutter = find_gutter(scan.pixels)
+    gutter = find_gutter(scan._image)
     return {
         "digest": digest.hexdigest()[:32],
         "described": hashlib.sha256(said).hexdigest()[:32],
-        "pixels": math.prod(scan.pixels.shape[:2]),
-        "shape": scan.pixels.shape[:2],
-        "gutter": gutter or find_gutter(scan.pixels, surely=True),
+        "pixels": math.prod(scan._image.shape[:2]),
+        "shape": scan._image.shape[:2],
+        "gutter": gutter or find_gutter(scan._image, surely=True),
         "like_an_opening": gutter is not None,
     }
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from unbleed.report.description import Layer, Panel
 from unbleed.report.images import displayable, reduction
+from unbleed.scans.derived import Image, held
 from unbleed.scans.png import encode
 from unbleed.scans.raster import Raster
 
@@ -44,15 +45,15 @@ def pictures_of(panel: Panel, in_book: bool) -> list[Picture]:
     affordable = EXACT_IN_BOOK if in_book else EXACT_ALONE
 
     def pages() -> list[Picture]:
-        before = Picture("Before", "", code(panel.before, affordable=affordable))
-        if panel.after is panel.before:
+        before = Picture("Before", "", code(panel._images[0], affordable=affordable))
+        if panel._is_unchanged:
             return [before]
         # Coded alike, the two don't differ where the page did not change.
         alike = math.inf if before.coded.kind == "png" else 0
-        return [before, Picture("After", "", code(panel.after, affordable=alike))]
+        return [before, Picture("After", "", code(panel._images[1], affordable=alike))]
 
     def picture(layer: Layer) -> Picture:
-        coded = code(layer.image, layer.limits, affordable=affordable * _LAYER_SHARE)
+        coded = code(held(layer, "image"), layer.limits, affordable=affordable * _LAYER_SHARE)
         return Picture(layer.name, layer.caption, coded)
 
     def layers() -> list[Picture]:
@@ -64,7 +65,7 @@ def pictures_of(panel: Panel, in_book: bool) -> list[Picture]:
 
 
 def code(
-    image: NDArray[Any],
+    image: Image,
     limits: tuple[float, float] | None = None,
     *,
     affordable: float = EXACT_ALONE,

@@ -4,13 +4,17 @@ An image is a (y, x) or (y, x, channel) array: floats in [0, 1] (clipped), uint8
 that is black where true. Three channels are RGB; any other number is shown as their mean.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
+from unbleed.scans.derived import Image, expanding, held
 
+
+@expanding("image")
 @dataclass(frozen=True, eq=False)
 class Layer:
     """Another view of a panel, such as the removed layer, the ink mask or the uncertainty.
@@ -50,6 +54,7 @@ class Place(NamedTuple):
     reason: str
 
 
+@expanding("before", "after")
 @dataclass(frozen=True, eq=False)
 class Panel:
     """One side or source: a slider between `before` and `after`, or `before` and a layer.
@@ -66,6 +71,14 @@ class Panel:
     caption: str = ""
     notes: Sequence[str] = ()
     places: Sequence[Place] = ()
+
+    @property
+    def _images(self) -> tuple[Image, Image]:
+        return held(self, "before"), held(self, "after")
+
+    @property
+    def _is_unchanged(self) -> bool:
+        return operator.is_(*self._images)
 
 
 @dataclass(frozen=True)

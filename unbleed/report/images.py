@@ -7,13 +7,13 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from unbleed.scans.raster import row_bands
+from unbleed.scans.derived import Derived, Image, row_bands
 
 # Browsers refuse pictures that are not much larger.
 _MOST_PIXELS, _LONGEST_EDGE = 250_000_000, 32_000
 
 
-def reduction(image: NDArray[Any], most_pixels: int = _MOST_PIXELS) -> int:
+def reduction(image: Image, most_pixels: int = _MOST_PIXELS) -> int:
     """The whole factor by which `image` is shrunk for a page."""
     height, width = image.shape[:2]
     return math.ceil(
@@ -21,18 +21,17 @@ def reduction(image: NDArray[Any], most_pixels: int = _MOST_PIXELS) -> int:
     )
 
 
-def thumbnail(image: NDArray[Any]) -> bytes:
+def thumbnail(image: Image) -> bytes:
     """A JPEG of at most a quarter of a megapixel."""
     small = displayable(image, None, reduction(image, 250_000))
     ordered = cv2.cvtColor(small, cv2.COLOR_RGB2BGR) if small.ndim == 3 else small
     return cv2.imencode(".jpg", ordered, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
 
 
-def displayable(
-    image: NDArray[Any], limits: tuple[float, float] | None, factor: int
-) -> NDArray[Any]:
+def displayable(image: Image, limits: tuple[float, float] | None, factor: int) -> NDArray[Any]:
     """8-bit grey (y, x) or RGB, shrunk by `factor`."""
-    image = np.atleast_3d(np.asarray(image))
+    image = image if isinstance(image, Derived) else np.asarray(image)
+    channels = np.atleast_3d(image[:1]).shape[2]
     if limits is None:
         unsigned = image.dtype.kind == "u"
         limits = (
@@ -40,9 +39,9 @@ def displayable(
         )
     black, white = limits
     gain = 255 / ((white - black) or 1)
-    shown = np.empty((*image.shape[:2], 3 if image.shape[2] == 3 else 1), np.uint8)
+    shown = np.empty((*image.shape[:2], 3 if channels == 3 else 1), np.uint8)
     for rows in row_bands(image):
-        band = image[rows] if image.shape[2] in (1, 3) else image[rows].mean(axis=2)
+        band = image[rows] if channels in (1, 3) else image[rows].mean(axis=2)
         flat = np.ascontiguousarray(band, np.float32).reshape(1, -1)
         # Scales, rounds and clips in one pass.
         greys = cv2.addWeighted(flat, gain, flat, 0, -black * gain, dtype=cv2.CV_8U)

@@ -53,7 +53,7 @@ def read_masks(
     if len(given) != 2:
         raise InputError("protect must be the front's mask, or a pair (front's, back's)")
     read = [
-        (None, None) if image is None else read_mask(image, [scan.pixels.shape], f"the {side}")
+        (None, None) if image is None else read_mask(image, [scan._image.shape], f"the {side}")
         for image, scan, side in zip(given, scans, SIDES, strict=True)
     ]
     return [mask for mask, _ in read], [path for _, path in read if path]

@@ -2,24 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from unbleed.custom_steps.sheet.doubts import flags_of
 from unbleed.custom_steps.sheet.excerpt import Excerpt
-from unbleed.custom_steps.sheet.mean_field import LeafFit, first_round, fit_leaf, with_neighbours
+from unbleed.custom_steps.sheet.masks import pale_mask
+from unbleed.custom_steps.sheet.mean_field import first_round, fit_leaf, with_neighbours
 from unbleed.custom_steps.sheet.neighbours import Neighbour
 from unbleed.custom_steps.sheet.page import Removal, page_of
+from unbleed.custom_steps.sheet.side import Marks
+from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet.region import SIDES
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.restoration.blank import is_blank
 from unbleed.restoration.region import Place, excerpts, region_box
-from unbleed.restoration.restored_side import FoundGhost, RestoredSide
+from unbleed.restoration.restored_side import FoundGhost, RestoredSide, is_ink
 from unbleed.restoration.result import Restoration
 from unbleed.restoration.warnings import alignment_warnings, side_warnings
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
+from unbleed.scans.derived import Derived, Image
 
 # Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
 _on_one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
@@ -54,13 +60,18 @@ def restore_scans(
     neighbours: Sequence[Neighbour] = (),
 ) -> Restoration:
     """Its warnings are only listed."""
-    box = region_box(fitting.region, scans[0].pixels.shape) if fitting.region else None
+    box = region_box(fitting.region, scans[0]._image.shape) if fitting.region else None
     alignment = align(*scans)
-    leaf = fit_leaf([scan.pixels for scan in scans], alignment.warp, fitting.spec, neighbours)
+    leaf = fit_leaf([scan._image for scan in scans], alignment.warp, fitting.spec, neighbours)
     parts = excerpts(leaf, box)
     sources = [*scans, *(neighbour.scan for neighbour in neighbours)]
-    sides = [_restored_side(leaf, s, sources, parts[s], removals[s]) for s in range(2)]
-    del leaf
+    fits, marks, pictured = leaf.sides, leaf.marks, leaf.survey.pictured
+    del leaf  # the rest of its survey is as large as a page
+    sides = [
+        _restored_side(fits[s], s, marks, pictured[s], sources, parts[s], removals[s])
+        for s in range(2)
+    ]
+    del fits, marks
 
     changed = any(side._removed_ghosts for side in sides)
     doubts = [*scans[0].warnings, *scans[1].warnings, *alignment_warnings(alignment, changed)]
@@ -103,20 +114,26 @@ def ghosts_from(
 ) -> list[list[tuple[str, str]]]:
     """On each side, the kind and the source's name of each ghost that `restore_scans` would fit."""
     both = [*scans, _NO_BACK][:2]
-    begun = first_round([scan.pixels for scan in both], align(*both).warp, SheetSpec())
+    begun = first_round([scan._image for scan in both], align(*both).warp, SheetSpec())
     sources = [*both, *(neighbour.scan for neighbour in neighbours)]
     sides = (fit.side for fit in with_neighbours(begun, neighbours).sides[: len(scans)])
     return [[(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts] for side in sides]
 
 
 def _restored_side(
-    leaf: LeafFit, number: int, sources: Sequence[Scan], excerpt: Excerpt, removal: Removal
+    fit: SideFit,
+    number: int,
+    marks: Marks,
+    pictured: np.ndarray,
+    sources: Sequence[Scan],
+    excerpt: Excerpt,
+    removal: Removal,
 ) -> RestoredSide:
-    page, fit = page_of(leaf, number, removal), leaf.sides[number]
-    blank = is_blank(page.ink_probability > 0.5, leaf.marks[number], fit.side.cell // 2 + 1)
-    if blank:
-        page.ink_probability.fill(0)
-    fitted = fit.ghost_parameters(leaf.marks)
+    page, scan = page_of(fit, marks, pictured, removal), sources[number]
+    probability: Image = page.ink_probability
+    if blank := is_blank(is_ink(probability), marks[number], fit.side.cell // 2 + 1):
+        probability = np.zeros(fit.side.shape, np.float32)
+    fitted = fit.ghost_parameters(marks)
     shares = [None] * len(fitted) if page.shares is None else page.shares
     ghosts = [
         FoundGhost(ghost.kind, source.name, fitted[ghost.kind], share, source.sha256)
@@ -125,16 +142,21 @@ def _restored_side(
     ]
     parameters = fit.parameters(fitted)
     return RestoredSide(
-        scan=sources[number],
-        pixels=page.pixels,
-        ink_probability=page.ink_probability,
+        scan=scan,
+        # A caller may change an array of their own, so nothing is left to be derived from one.
+        pixels=page.pixels if isinstance(scan._image, Derived) else np.asarray(page.pixels),
+        ink_probability=probability,
         blank=blank,
         ghost_strength=parameters["ghost_strength"],
         parameters=parameters,
         flags=flags_of(page.risks, fit.side.cell, fit.side.shape),
         _pixels_sd=page.pixels_sd,
-        _pale=page.pale,
+        _pale=partial(_pale_marks, page.marked, page.ink_probability, fit.side.paper.stroke),
         _problem=excerpt,
         _ghosts=ghosts,
         _removal=removal,
     )
+
+
+def _pale_marks(marked: np.ndarray, ink_probability: Image, stroke: float) -> np.ndarray:
+    return pale_mask(marked, is_ink(ink_probability), stroke)

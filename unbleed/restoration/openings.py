@@ -34,7 +34,7 @@ class Half(NamedTuple):
 
 def leaf_between(scans: Sequence[Scan]) -> list[Half] | None:
     """The half of each scan that is a side of one leaf, if they are openings."""
-    if not (first := find_gutter(scans[0].pixels)) or not (second := find_gutter(scans[1].pixels)):
+    if not (first := find_gutter(scans[0]._image)) or not (second := find_gutter(scans[1]._image)):
         return None
     onward = [Half("right", first.x), Half("left", second.x)]
     backward = [half.other for half in onward]
@@ -105,6 +105,6 @@ def _whole(
         ink_probability=joined("ink_probability"),
         flags=moved,
         _pixels_sd=joined("pixels_sd"),
-        _pale=joined("pale_marks"),
+        _pale=joined("pale_marks").copy,
         _removal=removal,
     )

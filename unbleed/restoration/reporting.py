@@ -11,7 +11,7 @@ from unbleed.report import Layer, Panel, Report, Table
 from unbleed.report.description import LazyLayers, Place
 from unbleed.restoration.restored_side import PLUGGED_IN, FoundGhost, RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD
-from unbleed.scans.raster import row_bands
+from unbleed.scans.derived import Derived, held, row_bands
 
 MEANINGS = {
     "ghost_strength": "Share of the other side's ink density that shows here",
@@ -81,7 +81,7 @@ def describe(
         summary = diagnostics["parameters"]
         columns = list(summary[0])
         tables.append(Table("Posterior", columns, [list(row.values()) for row in summary]))
-    idle = status in ("restored", "partial") and all(p.after is p.before for p in panels)
+    idle = status in ("restored", "partial") and all(panel._is_unchanged for panel in panels)
     return Report(
         " and ".join(side.scan.name for side in leaf),
         status="unchanged" if idle else status,
@@ -122,7 +122,7 @@ def _ghost_table(sides: Mapping[str, RestoredSide]) -> Table:
 
 
 def _panel(title: str, side: RestoredSide, status: str) -> Panel:
-    scan, changed = side.scan.pixels, _is_changed(side)
+    scan, changed = side.scan._image, _is_changed(side)
     gone = [ghost for ghost in side._ghosts if ghost.kind in side._removal.ghosts]
     makers = [partial(_removed, side, gone)] if changed else []
     if changed and len(gone) > 1:
@@ -135,7 +135,7 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
     return Panel(
         title,
         scan,
-        side.pixels if changed else scan,
+        side._image if changed else scan,
         layers=LazyLayers(makers),
         caption=side.scan.name,
         notes=[" ".join([*told, *_what_else(side)])],
@@ -151,7 +151,7 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
 
 
 def _is_changed(side: RestoredSide) -> bool:
-    before, after = side.scan.pixels, side.pixels
+    before, after = side.scan._image, side._image
     return any(np.abs(after[rows] - before[rows]).max() > _UNSEEN for rows in row_bands(before))
 
 
@@ -228,13 +228,15 @@ def _what_else(side: RestoredSide) -> Iterator[str]:
 
 def _removed(side: RestoredSide, gone: Sequence[FoundGhost]) -> Layer:
     expected = _LOOKS[gone[0].kind if gone else "back"] if len(gone) < 2 else "other pages' writing"
-    return Layer("Removed", side.removed, caption=_removed_caption("What was taken out", expected))
+    return Layer(
+        "Removed", side._removed(), caption=_removed_caption("What was taken out", expected)
+    )
 
 
 def _one_ghost(side: RestoredSide, ghost: FoundGhost) -> Layer:
     source = _SOURCES[ghost.kind]
     caption = _removed_caption(f"The part that came from {ghost.source}", _LOOKS[ghost.kind])
-    return Layer(source.removeprefix("the ").capitalize(), side._removed_as(ghost), caption=caption)
+    return Layer(source.removeprefix("the ").capitalize(), side._removed(ghost), caption=caption)
 
 
 def _removed_caption(what: str, expected: str) -> str:
@@ -253,8 +255,7 @@ def _ink(side: RestoredSide) -> Layer:
 
 
 def _uncertainty(side: RestoredSide) -> Layer:
-    doubt = 1 - side.ink_probability
-    doubt *= side.ink_probability
+    doubt = Derived(lambda chance: chance * (1 - chance), held(side, "ink_probability"))
     caption = (
         "Dark where it was hard to tell this page's ink from paper or ghost. Thin outlines round "
         "letters are normal. Where whole strokes or patches are dark, check the result against "

@@ -1,7 +1,8 @@
 """One side of a restored leaf."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from unbleed.custom_steps.sheet.doubts import Flag
 from unbleed.custom_steps.sheet.excerpt import Excerpt
 from unbleed.custom_steps.sheet.page import Removal
 from unbleed.scans import Scan
+from unbleed.scans.derived import Derived, Image, expanding, held
 from unbleed.scans.paper import BLACK
-from unbleed.scans.raster import row_bands
 
 if TYPE_CHECKING:
     import pymc
@@ -42,6 +43,7 @@ class FoundGhost(NamedTuple):
     sha256: str | None = None
 
 
+@expanding("pixels", "ink_probability", "_pixels_sd")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RestoredSide:
     """One side, at the size and orientation of its own scan.
@@ -73,7 +75,7 @@ class RestoredSide:
     flags: Sequence[Flag] = field(default=(), repr=False)
     _problem: Excerpt = field(repr=False)
     _pixels_sd: np.ndarray | None = field(default=None, repr=False)
-    _pale: np.ndarray | None = field(default=None, repr=False)
+    _pale: Callable[[], np.ndarray] | None = field(default=None, repr=False)
     _ghosts: Sequence[FoundGhost] = field(default=(), repr=False)
     _removal: Removal = field(default_factory=Removal, repr=False)
 
@@ -92,32 +94,44 @@ class RestoredSide:
         """Posterior sd (y, x) of the restored grey level, on the scale of `pixels`."""
         return np.zeros_like(self.ink_probability) if self._pixels_sd is None else self._pixels_sd
 
-    @property
+    @cached_property
     def pale_marks(self) -> np.ndarray:
         """Where the side has pencil, a stamp or another mark that is too pale to be its `ink`."""
-        return np.zeros_like(self.ink) if self._pale is None else self._pale
+        return np.zeros_like(self.ink) if self._pale is None else self._pale()
 
     @property
     def ink(self) -> np.ndarray:
         """Where this side's own ink is more likely than not."""
-        return self.ink_probability > 0.5
+        return is_ink(held(self, "ink_probability"))
 
     @property
     def removed(self) -> np.ndarray:
         """What was taken out, as it would look on white paper: (y, x, channel)."""
-        layer = self.scan.pixels + np.float32(BLACK)
-        for rows in range(0, len(layer), 256):  # no second page-sized temporary
-            layer[rows : rows + 256] /= self.pixels[rows : rows + 256] + np.float32(BLACK)
-        return layer
+        return np.asarray(self._removed())
+
+    @property
+    def _image(self) -> Image:
+        """`pixels`, which may still be in fewer bytes."""
+        return held(self, "pixels")
 
     @property
     def _removed_ghosts(self) -> list[FoundGhost]:
         return [ghost for ghost in self._ghosts if ghost.kind in self._removal.ghosts]
 
-    def _removed_as(self, ghost: FoundGhost) -> np.ndarray:
-        """One ghost's part of `removed`, which is the product of them all."""
-        layer = self.removed
-        if ghost.share is not None:
-            for rows in row_bands(layer):
-                layer[rows] **= ghost.share[rows] * np.float32(1 / 255)
-        return layer
+    def _removed(self, ghost: FoundGhost | None = None) -> Derived:
+        """`removed`, or one ghost's part of it. It is the product of them all."""
+        share = [] if ghost is None or ghost.share is None else [ghost.share]
+        return Derived(_passed, self.scan._image, self._image, *share)
+
+
+def is_ink(probability: Image) -> np.ndarray:
+    return np.asarray(Derived(lambda part: part > 0.5, probability))
+
+
+def _passed(before: np.ndarray, after: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
+    """The share of the light that a ghost let through."""
+    layer = before + np.float32(BLACK)
+    layer /= after + np.float32(BLACK)
+    if share is not None:  # `**` is several times slower
+        np.exp(np.log(layer) * (share * np.float32(1 / 255)), out=layer)
+    return layer

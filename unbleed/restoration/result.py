@@ -166,9 +166,9 @@ def _side_writers(side: RestoredSide, form: Form, made: Provenance) -> list[Writ
     """In the order of `_side_files`."""
     scan, layer = side.scan, replace(made, outcome="removed layer")
     return [
-        lambda path: write_page(path, side.pixels, scan, form, made),
+        lambda path: write_page(path, side._image, scan, form, made),
         lambda path: write_mask(path, side.ink, dpi=scan.dpi),
-        lambda path: write_page(path, side.removed, scan, Form(), layer),
+        lambda path: write_page(path, side._removed(), scan, Form(), layer),
         lambda path: write_grey(path, 1 - side.ink_probability, dpi=scan.dpi),
         lambda path: write_mask(path, side.pale_marks, dpi=scan.dpi),
     ]

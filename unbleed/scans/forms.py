@@ -33,7 +33,7 @@ class Form:
 
     def of(self, scan: Scan) -> Format:
         """Raises `InputError` if that format can't hold a picture like this one."""
-        format, (*sides, channels) = self.format, scan.pixels.shape
+        format, (*sides, channels) = self.format, scan._image.shape
         if format is None:
             return "tiff" if scan.suffix == ".tif" else "png"
         if format != "tiff" and channels not in (1, 3):

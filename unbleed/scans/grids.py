@@ -5,6 +5,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.scans.derived import Derived, Image, row_bands
+
 
 class Box(NamedTuple):
     """Rows `top:bottom` and columns `left:right`. It may reach past the page."""
@@ -34,6 +36,10 @@ class Box(NamedTuple):
         top, left = max(self.top, 0), max(self.left, 0)
         return Box(top, left, min(self.bottom, shape[0]), min(self.right, shape[1]))
 
+    def holds(self, other: "Box") -> bool:
+        starts = self.top <= other.top and self.left <= other.left
+        return starts and other.bottom <= self.bottom and other.right <= self.right
+
     def on(self, other: "Box") -> np.ndarray:
         """Which pixels of `other` lie in this box."""
         y, x = np.ogrid[other.slices]
@@ -43,10 +49,13 @@ class Box(NamedTuple):
         """The same box, counted in blocks of `size` pixels."""
         return Box(*(edge // size for edge in self))
 
-    def within(self, outer: "Box") -> tuple[slice, slice]:
+    def inside(self, outer: "Box") -> "Box":
         """Where this box lies in an array that holds `outer`."""
         top, left = self.top - outer.top, self.left - outer.left
-        return slice(top, top + self.shape[0]), slice(left, left + self.shape[1])
+        return Box(top, left, top + self.shape[0], left + self.shape[1])
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        return self.inside(outer).slices
 
 
 def blur(image: np.ndarray, sigma: float) -> np.ndarray:
@@ -54,10 +63,13 @@ def blur(image: np.ndarray, sigma: float) -> np.ndarray:
     return cv2.GaussianBlur(image, (size, size), sigma).reshape(image.shape)
 
 
-def shrink(image: np.ndarray, step: int) -> np.ndarray:
+def shrink(image: Image, step: int) -> np.ndarray:
     """Means over blocks of `step` pixels. Rows and columns short of a block are left out."""
     if step == 1:
-        return image
+        return np.asarray(image)
+    if isinstance(image, Derived) and len(image) >= step:
+        bands = (rows for rows in row_bands(image, step) if rows.start + step <= len(image))
+        return np.concatenate([shrink(image[rows], step) for rows in bands])
     rows, columns = (max(size // step, 1) for size in image.shape[:2])
     whole = image[: rows * step, : columns * step]
     small = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
@@ -76,8 +88,14 @@ def blocks_around(box: Box, step: int) -> tuple[np.ndarray, np.ndarray, Box]:
 def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
     """Interpolate block values back to the pixels of `box`; the inverse of `shrink`."""
     rows, columns, around = blocks_around(box, step)
-    rows, columns = rows.clip(0, grid.shape[0] - 1), columns.clip(0, grid.shape[1] - 1)
-    large = cv2.resize(grid.take(rows, 0).take(columns, 1), around.shape[::-1])
+    blocks = around.blocks(step)
+    if Box(0, 0, *grid.shape[:2]).holds(blocks):
+        part = grid[blocks.slices]
+    else:
+        part = grid.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+    if part.flat[0] == part.flat[-1] and part.min() == part.max():
+        return np.full((*box.shape, *grid.shape[2:]), part.flat[0])
+    large = cv2.resize(part, around.shape[::-1])
     return large.reshape(*around.shape, *grid.shape[2:])[box.within(around)]
 
 
@@ -92,8 +110,11 @@ def components(mask: np.ndarray, connectivity: int = 8) -> tuple[int, np.ndarray
     return count, np.asarray(pieces, np.int32)
 
 
-def cut(plane: np.ndarray, box: Box) -> np.ndarray:
+def cut(plane: Image, box: Box) -> np.ndarray:
     """A copy of `box`, with zeros where it reaches past the plane."""
+    if Box(0, 0, *plane.shape[:2]).holds(box):
+        part = plane[box.slices]
+        return part if part.flags.owndata else part.copy()
     part, inside = np.zeros((*box.shape, *plane.shape[2:]), plane.dtype), box.clipped(plane.shape)
     if min(inside.shape) > 0:
         part[inside.within(box)] = plane[inside.slices]

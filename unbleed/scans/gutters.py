@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
+from unbleed.scans.derived import Image
 from unbleed.scans.grids import Box, shrink
 from unbleed.scans.paper import DARKEST_PAPER, absorbance, ink_threshold, without_marks
 
@@ -39,7 +40,7 @@ class _Columns(NamedTuple):
     step: int
 
     @classmethod
-    def of(cls, pixels: np.ndarray) -> Self:
+    def of(cls, pixels: Image) -> Self:
         step = -(-max(pixels.shape[:2]) // WORK_WIDTH)
         absorbed = absorbance(shrink(pixels, step))
         level = without_marks(absorbed, 15)
@@ -75,11 +76,11 @@ class _Columns(NamedTuple):
         return int(darkest[len(darkest) // 2])
 
 
-def _is_tiny(pixels: np.ndarray) -> bool:
+def _is_tiny(pixels: Image) -> bool:
     return min(pixels.shape[:2]) < 16 * -(-max(pixels.shape[:2]) // WORK_WIDTH)
 
 
-def find_gutter(pixels: np.ndarray, *, surely: bool = False) -> Gutter | None:
+def find_gutter(pixels: Image, *, surely: bool = False) -> Gutter | None:
     """That of a scan which looks like an opening. One that `surely` is always has one."""
     rows, width = pixels.shape[:2]
     if not surely and (width < NARROWEST_OPENING * rows or _is_tiny(pixels)):
@@ -108,7 +109,7 @@ def find_gutter(pixels: np.ndarray, *, surely: bool = False) -> Gutter | None:
     return Gutter(x, fold is not None, (left, right))
 
 
-def find_strips(pixels: np.ndarray) -> list[Box]:
+def find_strips(pixels: Image) -> list[Box]:
     """Bands at the left and right edges that lie beyond a fold, or beyond a gap and are cut off."""
     if _is_tiny(pixels):
         return []

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
 from unbleed.scans.gutters import Gutter
 from unbleed.scans.scan import Scan
 
@@ -24,7 +26,7 @@ def half_of(scan: Scan, half: str, gutter: int) -> Scan:
     part, stored = (slice(None), columns_of(half, gutter)), scan._raster
     return replace(
         scan,
-        pixels=scan.pixels[part].copy(),
+        pixels=np.array(scan._image[part]),
         name=half_name(scan.name, half),
         _raster=stored and replace(stored, samples=stored.samples[part].copy()),
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.scans.derived import Image
 from unbleed.scans.grids import Box, blur, enlarge, shrink
 
 BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
@@ -62,7 +63,7 @@ class Paper(NamedTuple):
         return plane
 
 
-def measure_paper(pixels: np.ndarray) -> Paper:
+def measure_paper(pixels: Image) -> Paper:
     """Estimate the paper under (y, x, channel) pixels."""
     step = min(-(-max(pixels.shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
     absorbed = absorbance(shrink(pixels, step))

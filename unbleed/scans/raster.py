@@ -1,7 +1,7 @@
 """Samples as a file stores them, and their conversion to pixels and back."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbleed.errors import InputError
+from unbleed.scans.derived import Image, as_shares, row_bands
 from unbleed.scans.metadata.carried import Metadata
 
 type Dpi = tuple[float, float]
@@ -90,6 +91,14 @@ class Raster:
             pixels[rows] = self._pixels(rows)
         return pixels
 
+    def as_image(self) -> Image:
+        """`to_pixels`, which is put off if the samples are `plain`."""
+        return (
+            as_shares(np.array(self.samples, order="C"), self.white)
+            if self.plain
+            else self.to_pixels()
+        )
+
     def straight(self) -> Pixels:
         """The colours, not multiplied by the opacity, and then that."""
         colour, opacity = self._scaled(self.samples[..., : self.colours]), self.opacity()
@@ -97,7 +106,7 @@ class Raster:
             colour /= np.maximum(opacity, 1e-6)
         return np.dstack([colour, opacity])
 
-    def with_pixels(self, pixels: NDArray[Any]) -> "Raster":
+    def with_pixels(self, pixels: Image) -> "Raster":
         """Store `pixels` in this form. Where they are unchanged, so are the samples."""
         samples = self.samples.copy()
         for rows in row_bands(pixels):
@@ -137,13 +146,7 @@ class Raster:
         return np.clip(pixels, 0, 1)
 
 
-def row_bands(image: NDArray[Any]) -> Iterator[slice]:
-    """Bands of rows that fit the processor's cache, so no page-sized temporary is needed."""
-    step = max(1, 2**17 // max(image[:1].size, 1))
-    return (slice(top, top + step) for top in range(0, len(image), step))
-
-
-def quantise(pixels: NDArray[Any], bits: int) -> NDArray[Any]:
+def quantise(pixels: Image, bits: int) -> NDArray[Any]:
     """Round floats in [0, 1] to unsigned integers of `bits` bits."""
     samples = np.empty(pixels.shape, np.uint8 if bits <= 8 else np.uint16)
     white = 2**bits - 1

@@ -1,19 +1,21 @@
 """One side of a leaf, with what is needed to write it back as it came."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from unbleed.errors import InputError
+from unbleed.scans.derived import Image, expanding, held, row_bands
 from unbleed.scans.limits import check_size
 from unbleed.scans.metadata.carried import Metadata
 from unbleed.scans.raster import Dpi, Pixels, Raster
 
 
+@expanding("pixels")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
     """An upright image, made by `read_scan` or `Scan.from_array`.
@@ -85,6 +87,11 @@ class Scan:
         return scan_of(Raster.of(array, dpi=both), name=name)
 
     @property
+    def _image(self) -> Image:
+        """`pixels`, which may still be the file's integers."""
+        return held(self, "pixels")
+
+    @property
     def alpha(self) -> Pixels | None:
         """Opacity as (y, x) in [0, 1], or None if the file has none."""
         return self._raster.opacity()[..., 0] if self._raster and self._raster.alpha else None
@@ -92,13 +99,13 @@ class Scan:
     @property
     def suffix(self) -> str:
         """The suffix that `write_scan` gives it by default: ".tif" or ".png"."""
-        return ".tif" if self.format == "TIFF" or self.pixels.shape[2] not in (1, 3) else ".png"
+        return ".tif" if self.format == "TIFF" or self._image.shape[2] not in (1, 3) else ".png"
 
 
 def scan_of(raster: Raster, **origin: Any) -> Scan:
     raster = raster.upright()
     return Scan(
-        pixels=raster.to_pixels(),
+        pixels=cast(Pixels, raster.as_image()),
         bit_depth=raster.bits,
         dpi=raster.dpi,
         icc_profile=raster.icc_profile,
@@ -118,8 +125,9 @@ def _unit_floats(array: np.ndarray) -> Pixels:
     return np.ascontiguousarray(array.clip(0, 1) if low < 0 or high > 1 else array, np.float32)
 
 
-def fingerprint(scan: Scan) -> tuple[bytes, memoryview]:
+def fingerprint(scan: Scan) -> Iterator[bytes | memoryview]:
     """All that a written copy of `scan` depends on but its metadata, as bytes to digest."""
-    samples = scan._raster.samples if scan._raster else scan.pixels
+    samples = scan._raster.samples if scan._raster else scan._image
     form = (samples.shape, scan.suffix, scan.bit_depth, scan.dpi, scan.icc_profile, scan._tags)
-    return ascii(form).encode(), np.ascontiguousarray(samples).data
+    yield ascii(form).encode()
+    yield from (np.ascontiguousarray(samples[rows]).data for rows in row_bands(samples))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from unbleed.errors import warn
 from unbleed.outputs import atomic_write
 from unbleed.scans import jpeg, jpeg2000, png
+from unbleed.scans.derived import Image
 from unbleed.scans.forms import Form, Format, fitted
 from unbleed.scans.metadata.carried import Outgoing, Provenance
 from unbleed.scans.raster import Dpi, Raster, quantise
@@ -51,10 +52,12 @@ def write_scan(
 
 
 def write_page(
-    path: Path, pixels: NDArray[Any], like: Scan, form: Form, made: Provenance | None = None
+    path: Path, pixels: Image, like: Scan, form: Form, made: Provenance | None = None
 ) -> Path:
     format = form.of(like)
-    raster = fitted(_raster_like(np.atleast_3d(pixels), like), format)
+    raster = fitted(
+        _raster_like(pixels if pixels.ndim == 3 else np.atleast_3d(pixels), like), format
+    )
     metadata = Outgoing.of(like._metadata, pixels.shape, f"image/{format}", made)
     with atomic_write(path) as temporary:
         if format == "png":
@@ -95,17 +98,17 @@ def write_mask(path: str | os.PathLike[str], mask: NDArray[Any], *, dpi: Dpi | N
     return write_grey(path, np.logical_not(mask) * np.uint8(255), dpi=dpi)
 
 
-def _raster_like(pixels: NDArray[Any], like: Scan) -> Raster:
+def _raster_like(pixels: Image, like: Scan) -> Raster:
     if pixels.dtype.kind != "f":
         raise TypeError(f"pixels must be floats in [0, 1], not {pixels.dtype}")
-    if np.isnan(pixels.max()):
+    if isinstance(pixels, np.ndarray) and np.isnan(pixels.max()):
         raise ValueError("some of the pixels to write are NaN")
     stored, channels = like._raster, pixels.shape[2]
-    same_colours = channels == like.pixels.shape[2]
+    same_colours = channels == like._image.shape[2]
     if stored and same_colours and stored.samples.shape[:2] == pixels.shape[:2]:
         raster = stored.with_pixels(pixels)
     elif like.bit_depth > 16 and like.suffix == ".tif":
-        raster = Raster(pixels.clip(0, 1).astype(np.float32), 32, channels)
+        raster = Raster(np.asarray(pixels).clip(0, 1).astype(np.float32), 32, channels)
     else:
         bits = min(like.bit_depth, 16) if channels == 1 else min(max(like.bit_depth, 8), 16)
         raster = Raster(quantise(pixels, bits), bits, channels)

@@ -16,6 +16,7 @@ from unbleed.custom_steps.sheet.survey.through import blotches, twinned
 from unbleed.models.sheet.colour import Axes, Scale
 from unbleed.scans.alignment import Warp
 from unbleed.scans.alignment.features import scaling
+from unbleed.scans.derived import Image
 from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, shrink
 from unbleed.scans.paper import Paper, measure_paper
@@ -68,7 +69,7 @@ class Survey(NamedTuple):
     within: list[Box]  # in the side's own pixels: see `leaf_within`
 
 
-def survey_leaf(scans: Images, warps: Sequence[Warp]) -> Survey:
+def survey_leaf(scans: Sequence[Image], warps: Sequence[Warp]) -> Survey:
     """`warps` take each side's pixels to the other's. There are none if the sides don't match."""
     papers = in_threads(measure_paper, scans)
     small = [shrink(pixels, paper.step) for pixels, paper in zip(scans, papers, strict=True)]

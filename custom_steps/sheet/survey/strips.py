@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import cv2
 import numpy as np
 
+from unbleed.scans.derived import Image
 from unbleed.scans.filters import grey, slopes
 from unbleed.scans.grids import Box, blur
 from unbleed.scans.gutters import find_strips
@@ -23,7 +24,7 @@ def ghost_edges(marks: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.dstack([slopes(blur(own, 0.7)).real * cause, cause**2])
 
 
-def leaf_within(pixels: np.ndarray, step: int, edges: Callable[[], Sequence[np.ndarray]]) -> Box:
+def leaf_within(pixels: Image, step: int, edges: Callable[[], Sequence[np.ndarray]]) -> Box:
     """The scan without each strip in which no ghost ties it to the other side.
 
     `edges` gives the `ghost_edges` of both sides, on this one's blocks of `step` pixels.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.scans.derived import Image
 from unbleed.scans.grids import blur, shrink
 from unbleed.scans.paper import absorbance, ink_threshold, without_marks
 
@@ -23,7 +24,7 @@ class Features(NamedTuple):
 class Picture(NamedTuple):
     """A page to be matched by the planes that it `shows`; the others are left empty."""
 
-    pixels: np.ndarray
+    pixels: Image
     dpi: float | None = None
     shows: tuple[int, ...] = (INK, GHOST)
 
@@ -46,7 +47,7 @@ def resized(image: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
     return small, scaling(columns / size[0], rows / size[1])
 
 
-def extract_features(pixels: np.ndarray, factor: float) -> Features:
+def extract_features(pixels: Image, factor: float) -> Features:
     """Features of (y, x, channel) pixels, at a size `factor` times smaller."""
     step = max(int(factor), 1)
     absorbed, to_blocks = resized(absorbance(shrink(pixels, step)), factor / step)

@@ -66,7 +66,7 @@ def align(front: Scan, back: Scan) -> Alignment:
     best = best_trial(here, there)
     if best and best.confidence >= MATCH_THRESHOLD:
         return _refined(here, there, best)
-    for pixels, to_back in _other_lays(back.pixels):
+    for pixels, to_back in _other_lays(np.asarray(back._image)):
         laid = there._replace(pixels=np.ascontiguousarray(pixels))
         trial = best_trial(here, laid)
         # Unmirrored, two scans of one page would match too, and so would two copies of a form.
@@ -81,7 +81,7 @@ def align(front: Scan, back: Scan) -> Alignment:
 
 
 def _picture(scan: Scan) -> Picture:
-    return Picture(scan.pixels, scan.dpi[0] if scan.dpi else None)
+    return Picture(scan._image, scan.dpi[0] if scan.dpi else None)
 
 
 def _other_lays(back: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

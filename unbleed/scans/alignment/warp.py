@@ -41,7 +41,7 @@ class Warp:
         bend = self._interpolation(points) @ self.bend.reshape(-1, 2)
         return transform(self.affine, points) + bend
 
-    def _places(self, box: Box) -> tuple[np.ndarray, Box]:
+    def places(self, box: Box) -> tuple[np.ndarray, Box]:
         """Where the centres of the blocks round `box` lie, and the pixels of those blocks."""
         rows, columns, around = blocks_around(box, self.step)
         last = np.subtract(self.bend.shape, 1)
@@ -51,7 +51,7 @@ class Warp:
 
     def overlap(self, shape: tuple[int, ...], box: Box) -> np.ndarray:
         """Where the other side, which has this `shape`, lies behind `box`."""
-        places, around = self._places(box)
+        places, around = self.places(box)
         inside = np.minimum(places + 0.5, np.subtract(shape[1::-1], 0.5) - places).min(2)
         if inside.min() >= 0:
             return np.ones(box.shape, bool)
@@ -61,7 +61,7 @@ class Warp:
         self, other: np.ndarray, box: Box, interpolation: int = cv2.INTER_LINEAR
     ) -> np.ndarray:
         """Lay the other side's image over `box`; zero where it has none."""
-        places, around = self._places(box)
+        places, around = self.places(box)
         # OpenCV takes images under 32,768 pixels a side, so hand it only the part in reach.
         (left, top), (right, bottom) = (
             places.min((0, 1)).astype(int),
