@@ -20,9 +20,9 @@ import numpy as np
 import pymc as pm
 
 import unbleed
-from unbleed.compiled import use_threads
 from unbleed.custom_steps import gibbs_steps
 from unbleed.models import build_model, simulate
+from unbleed.threads import use_threads
 
 PARAMETERS = ["mixing_free", "noise_var", "class_mean", "class_var"]
 

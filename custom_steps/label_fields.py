@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels import potts
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
 from unbleed.custom_steps.kernels.scored import draw_scored
 from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes, neighbour_offsets
+from unbleed.threads import run_bands
 
 NO_PAIRS = np.empty((0, 2), np.intp)
 _PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken

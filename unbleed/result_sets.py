@@ -41,7 +41,7 @@ def write_set(
     force: bool,
 ) -> list[Path]:
     """Call each writer with a path for its file, and then write the `summary` as result.json."""
-    from unbleed.compiled import in_threads
+    from unbleed.threads import in_threads
 
     names = [*writers, *[SUMMARY] * (summary is not None)]
     paths = [folder / name for name in names]

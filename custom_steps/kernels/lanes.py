@@ -207,6 +207,29 @@ def store_each(typing: Any, arrays: Any, offset: Any, values: Any, count: Any) -
     return (types.none(arrays, types.intp, values, types.intp), emit) if fits else None
 
 
+def _gatherer(dtype: Any) -> Any:
+    """Make the function that reads 32 bits of `dtype` at each of a vector of offsets."""
+
+    def gather(typing: Any, array: Any, offsets: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = ir.Constant(context.get_value_type(Lanes(dtype)), ir.Undefined)
+            for lane in map(_INDEX, range(WIDTH)):
+                offset = builder.zext(builder.extract_element(args[1], lane), ir.IntType(64))
+                address = _address(context, builder, array, args[0], offset)
+                address = builder.bitcast(address, vector.type.element.as_pointer())
+                vector = builder.insert_element(vector, builder.load(address, align=1), lane)
+            return vector
+
+        fits = array.layout == "C" and offsets == Lanes(types.int32)
+        return (Lanes(dtype)(array, offsets), emit) if fits else None
+
+    return intrinsic(gather)
+
+
+gather_floats = _gatherer(types.float32)
+gather_words = _gatherer(types.int32)
+
+
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     lanes = _common(chosen, other)

@@ -1,4 +1,4 @@
-"""Arithmetic on several planes in one pass, where NumPy would make a temporary for each operator."""
+"""Arithmetic on several planes in one pass; NumPy would make a temporary for each operator."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels.sources import add_up_sources, chunks
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
+from unbleed.threads import run_bands
 
 CHUNKS_A_THREAD = 24
 

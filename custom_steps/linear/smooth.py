@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unbleed.compiled import run_bands
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.cautions import one_at_a_time
 from unbleed.custom_steps.kernels.lane_math import stream_keys
@@ -20,6 +19,7 @@ from unbleed.models.family import Point
 from unbleed.models.lattice import inside_region, neighbour_offsets
 from unbleed.models.linear.reading import LinearReading
 from unbleed.models.priors import Prior
+from unbleed.threads import run_bands
 
 _PIXELS_A_THREAD = 3000
 _FAR_BELOW = -1e6

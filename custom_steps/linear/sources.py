@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from unbleed.compiled import run_bands
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.sources import chunks, draw_sources
@@ -13,6 +12,7 @@ from unbleed.custom_steps.linear.moments import CHUNKS_A_THREAD
 from unbleed.models.family import Point
 from unbleed.models.linear import forward
 from unbleed.models.linear.problem import Problem
+from unbleed.threads import run_bands
 
 
 class SourceStep(LinearStep):

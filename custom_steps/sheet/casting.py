@@ -3,10 +3,23 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
+import cv2
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_first, store_first
+from unbleed.custom_steps.kernels.lane_math import Vector, at_least, minimum
+from unbleed.custom_steps.kernels.lanes import (
+    WIDTH,
+    any_lane,
+    floats,
+    gather_floats,
+    gather_words,
+    ints,
+    load,
+    load_first,
+    store,
+    store_first,
+)
 from unbleed.custom_steps.sheet.blurring import spread
 from unbleed.models.sheet.ghost import GhostShape, curve
 from unbleed.models.sheet.tuning import MARK_UNIT, RESPONSES
@@ -37,62 +50,58 @@ def blurred_as(shape: GhostShape, plane: Array, margin: int = 0) -> Array:
 def cast(shape: GhostShape, marks: Array, warp: Warp, box: Box, exposed: Array, out: Array) -> None:
     """Fill `out` (axis, y, x) with the ghost at strength 1, times the share that is `exposed`."""
     outer = box.grown(shape.reach)
-    places, around = warp.places(outer)
     causes = np.zeros((marks.shape[2], *outer.shape), np.float32)
-    corner = outer.top - around.top, outer.left - around.left
-    grid = np.ascontiguousarray(places, float), warp.step, *corner
-    _look_behind(np.ascontiguousarray(marks), grid, responses(shape), causes)
+    places, around = warp.places(outer)
+    inner = outer.inside(around)
+    # Only the rows in reach, so that offsets fit 32 bits.
+    top = int(np.clip(places[..., 1].min() - 1, 0, len(marks) - 2))
+    rows = np.ascontiguousarray(marks[top : max(int(places[..., 1].max()) + 2, top + 2)])
+    across = cv2.resize((places - (0, top)).astype(np.float32), (around.shape[1], len(places)))
+    lines = np.ascontiguousarray(across[:, inner.left : inner.right].swapaxes(1, 2))
+    downs = (np.arange(inner.top, inner.bottom) + 0.5) / warp.step - 0.5
+    _look_behind(rows, lines, downs, responses(shape), causes)
     planes = tuple(blurred_as(shape, plane, shape.reach) for plane in causes)
     _colour(planes, np.array(shape.colour, np.float32, order="C"), exposed, out)
 
 
 @inline
-def _neighbours(place: float, size: int) -> tuple[int, int, np.float32, np.float32]:
-    """The two pixels round `place`, and their weights. One that is off the page has none."""
-    first = int(place + 2) - 2
-    share = np.float32(place - first)
-    if 0 <= first < size - 1:
-        return first, first + 1, np.float32(1) - share, share
-    before = (np.float32(1) - share) * np.float32(first == size - 1)
-    return size - 1, 0, before, share * np.float32(first == -1)
+def _neighbours(place: Vector, size: int) -> tuple[Vector, Vector, Vector]:
+    """The first of two pixels on the page, and the weight of each at `place`."""
+    first = ints(minimum(at_least(place, 0), floats(size - 2)))
+    past = place - floats(first)
+    return first, at_least(minimum(1 - past, 1 + past), 0), at_least(minimum(past, 2 - past), 0)
 
 
 @kernel
-def _look_behind(marks: Array, grid: tuple, table: Array, causes: Array) -> None:
-    """Interpolate `marks` (y, x, channel) where the `grid` of places leads, and look them up."""
-    places, step, top, left = grid
+def _look_behind(marks: Array, lines: Array, downs: Array, table: Array, causes: Array) -> None:
+    """Interpolate `marks` (y, x, channel), and look them up in the `table`.
+
+    Row y of `causes` lies at `downs[y]` among the `lines` (line, x or y, column) of places.
+    """
     (height, width, channels), (_, rows, columns) = marks.shape, causes.shape
-    flat, out, index = marks.reshape(-1), causes.reshape(-1), np.uintp
-    line = np.empty((places.shape[1], 2))
-    blocks, shares = np.empty(columns, np.uintp), np.empty(columns)
-    for x in range(columns):
-        across = (left + x + 0.5) / step - 0.5
-        blocks[x] = min(int(across), len(line) - 2)
-        shares[x] = across - blocks[x]
+    both = np.empty(2 * channels * WIDTH, np.float32)  # of a pixel and the next
     for y in range(rows):
-        down = (top + y + 0.5) / step - 0.5
-        row = min(int(down), len(places) - 2)
-        for block in range(len(line)):
-            for axis in range(2):
-                upper, lower = places[row, block, axis], places[row + 1, block, axis]
-                line[block, axis] = upper + (down - row) * (lower - upper)
-        for x in range(columns):
-            here, there, share = blocks[x], blocks[x] + index(1), shares[x]
-            u, v, west, east = _neighbours(
-                line[here, 0] + share * (line[there, 0] - line[here, 0]), width
-            )
-            first, second, north, south = _neighbours(
-                line[here, 1] + share * (line[there, 1] - line[here, 1]), height
-            )
-            a, b = index((first * width + u) * channels), index((first * width + v) * channels)
-            c, d = index((second * width + u) * channels), index((second * width + v) * channels)
-            for channel in range(channels):
-                k = index(channel)
-                if flat[a + k] | flat[b + k] | flat[c + k] | flat[d + k]:
-                    mark = north * (west * flat[a + k] + east * flat[b + k])
-                    mark += south * (west * flat[c + k] + east * flat[d + k])
-                    response = table[np.uint16(np.int32(mark + np.float32(0.5)))]
-                    out[index((channel * rows + y) * columns + x)] = response
+        line = min(int(downs[y]), len(lines) - 2)
+        for x in range(0, columns, WIDTH):
+            n, at, down = columns - x, 2 * line * columns + x, downs[y] - line
+            u, v = load_first(lines, at, n), load_first(lines, at + columns, n)
+            u += (load_first(lines, at + 2 * columns, n) - u) * down
+            v += (load_first(lines, at + 3 * columns, n) - v) * down
+            column, west, east = _neighbours(u, width)
+            row, north, south = _neighbours(v, height)
+            first, marked = (row * width + column) * channels, ints(0)
+            for word in range(channels):  # each holds two marks
+                upper = gather_words(marks, first + 2 * word)
+                lower = gather_words(marks, first + (2 * word + width * channels))
+                marked |= upper | lower
+                for half in range(2):
+                    above, below = (upper >> 16 * half) & 0xFFFF, (lower >> 16 * half) & 0xFFFF
+                    mark = north * floats(above) + south * floats(below)
+                    store(both, (2 * word + half) * WIDTH, mark)
+            for c in range(channels if any_lane(marked != 0) else 0):
+                mark = west * load(both, c * WIDTH) + east * load(both, (channels + c) * WIDTH)
+                response = gather_floats(table, ints(minimum(mark + 0.5, floats(table.size - 1))))
+                store_first(causes, (c * rows + y) * columns + x, response, n)
 
 
 @kernel

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.neighbours import Ink, Neighbour, sightings
 from unbleed.custom_steps.sheet.side import Levels, Marks, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
@@ -30,6 +29,7 @@ from unbleed.custom_steps.sheet.survey.measuring import grounds_of
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.alignment import Warp
 from unbleed.scans.derived import Image
+from unbleed.threads import in_threads
 
 LENIENCIES = (0.4, 0.2, 0.0, 0.0)  # one for each round; see `with_better_look`
 LARGE_LENIENCIES = (0.4, 0.1, 0.0)  # a round gains about half a decibel, and costs a fifth more

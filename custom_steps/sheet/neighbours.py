@@ -10,7 +10,6 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.side import ScannedSide
 from unbleed.custom_steps.sheet.survey.ground import without_strokes
 from unbleed.models.sheet.colour import Scale
@@ -23,6 +22,7 @@ from unbleed.scans.derived import Derived, Image, row_bands
 from unbleed.scans.filters import darkest, grey
 from unbleed.scans.grids import Box, blur, enlarge, shrink
 from unbleed.scans.paper import absorbance, ink_threshold, measure_paper
+from unbleed.threads import in_threads
 
 FAINTEST_INK = 0.8  # of the darkness that best splits ink from paper; paler marks may be ghosts
 DARKEST_SET_OFF = 0.65  # of the ink that it came from

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads, kernel
+from unbleed.compiled import kernel
 from unbleed.custom_steps.kernels.lane_math import at_least, exp, log, minimum
 from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_each, sqrt, store_each
 from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
 from unbleed.custom_steps.sheet import doubts
 from unbleed.custom_steps.sheet.blurring import blurred, finely_blurred
+from unbleed.custom_steps.sheet.channels import WHITE, store_in_16_bits
 from unbleed.custom_steps.sheet.pixels import Pixels
 from unbleed.custom_steps.sheet.posterior import Posterior, posterior_on
 from unbleed.custom_steps.sheet.side import Marks, ScannedSide
@@ -21,11 +22,11 @@ from unbleed.options import GHOSTS
 from unbleed.scans.derived import Derived, as_shares
 from unbleed.scans.grids import Box, cut, values_at
 from unbleed.scans.paper import BLACK
+from unbleed.threads import in_threads
 
 CAUTION = 1.64  # standard deviations that a cautious removal stays short by
 NEARBY = np.float32(0.05)  # the weight of a ghost nearby, against one at the pixel
 ROUNDING = 1 / 255 / 12**0.5  # the standard deviation of a rounded 8-bit level
-_WHITE = 65535  # a page's answers are kept in 16 bits
 
 
 class Removal(NamedTuple):
@@ -137,15 +138,19 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
         found, box = posterior_on(fit, marks, tile), tile.clipped(side.shape)
         scan, part = scan_planes(side, found.box), box.within(found.box)
         gain = lightening(fit, marks, found, removal, scan)
-        gains[box.slices] = as_image([_in_16_bits(plane[part]) for plane in gain])
+
+        def keep(planes: np.ndarray, page: np.ndarray) -> None:
+            store_in_16_bits(planes, WHITE * np.eye(len(planes)), box.inside(found.box), page, box)
+
+        keep(gain, gains)
         if shares is not None:
             for whole, own in zip(shares, _shares(fit, found.pixels, removal), strict=True):
                 whole[box.slices] = as_image(own[:, *part].astype(np.uint8))
         lifted = _grey(gain)
         planes = _grey(scan), lifted, found.ghost_sd
         unsure, removed = pointwise(_in_grey, 2, planes, side.scale.additive)
-        sd[box.slices] = _in_16_bits(unsure[part])
-        ink[box.slices] = _in_16_bits(found.ink_probability[part])
+        keep(unsure[None], sd)
+        keep(found.ink_probability[None], ink)
         clear = finely_blurred(found.own, 0.7)[part] > float(tuning.PALEST_MARK * fit.look.noise[0])
         marked[box.slices] = (found.marked[part] > 0.5) & clear
         strengths = fit.slow_fields(found.box)[tuning.STRENGTH :]
@@ -158,7 +163,7 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
 
     in_threads(deliver, side.tiles())
     pixels = Derived(_lightened, side.pixels, gains)
-    return Page(pixels, as_shares(sd, _WHITE), as_shares(ink, _WHITE), marked, risks, shares)
+    return Page(pixels, as_shares(sd, WHITE), as_shares(ink, WHITE), marked, risks, shares)
 
 
 @kernel
@@ -173,11 +178,8 @@ def _in_grey(planes: Planes, out: Planes, additive: float) -> None:
         store_each(out, at, (sqrt(sd * sd + ROUNDING**2), removed), n)
 
 
-def _in_16_bits(plane: np.ndarray) -> np.ndarray:
-    return cv2.addWeighted(plane, _WHITE, plane, 0, 0, dtype=cv2.CV_16U)
-
-
 def _lightened(scan: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    pixels = np.multiply(gain, 1 / _WHITE, dtype=np.float32)
+    pixels = gain.astype(np.float32)
+    pixels *= np.float32(1 / WHITE)
     pixels += scan
     return np.minimum(pixels, 1, out=pixels)

@@ -1,16 +1,18 @@
 """One side of a leaf as the mean field sees it: its scan, its ground and the ghosts on it."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads, kernel
+from unbleed.compiled import kernel
 from unbleed.custom_steps.kernels.lane_math import log
 from unbleed.custom_steps.kernels.lanes import WIDTH, load_each, store_each
 from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
 from unbleed.custom_steps.sheet.casting import cast
+from unbleed.custom_steps.sheet.channels import store_in_16_bits
 from unbleed.custom_steps.sheet.masks import solid
 from unbleed.custom_steps.sheet.patch import Patch
 from unbleed.custom_steps.sheet.survey.ground import Ground
@@ -23,6 +25,7 @@ from unbleed.scans.derived import Image
 from unbleed.scans.filters import grey, opened
 from unbleed.scans.grids import Box, cut, enlarge
 from unbleed.scans.paper import BLACK, Paper
+from unbleed.threads import in_threads
 
 TILE = 384  # a multiple of four times every cell
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
@@ -90,8 +93,7 @@ class ScannedSide(NamedTuple):
 
     @property
     def cell(self) -> int:
-        misfit = np.log(tuning.CELLS / tuning.CELL_IN_STROKES / self.paper.stroke)
-        return int(tuning.CELLS[np.abs(misfit).argmin()])
+        return _cell_for(self.paper.stroke)
 
     @property
     def cells(self) -> tuple[int, int]:
@@ -151,16 +153,21 @@ class ScannedSide(NamedTuple):
         return Patch.stacked(in_threads(lambda box: self.patch(box, marks), boxes))
 
     def store(self, marks: np.ndarray, box: Box, page: np.ndarray) -> None:
-        """Put all that casts a ghost in `box` on the `page`, from the `marks` (axis, y, x) there."""
-        wash = None if self.levels.wash is None else self.surveyed(self.levels.wash, box)
-        image = self.axes.image(marks)
-        rounded_down = -0.5 + 1e-3
-        flat = image.reshape(len(image), -1)
-        other, share = (flat, 0) if wash is None else (wash.reshape(flat.shape), 1 / MARK_UNIT)
-        stored = cv2.addWeighted(flat, 1 / MARK_UNIT, other, share, rounded_down, dtype=cv2.CV_16U)
-        page[box.slices] = stored.reshape(image.shape)
+        """Put all that casts a ghost in `box` on the `page`. `marks` (axis, y, x) begin there."""
+        matrix = self.axes.to_channels / MARK_UNIT
+        if self.levels.wash is not None:
+            wash = self.surveyed(self.levels.wash, box)
+            marks = marks[:, : len(wash), : wash.shape[1]] + self.axes.planes(wash)
+        store_in_16_bits(marks, matrix, box.inside(box), page, box)
         if not self.within.holds(box):
             page[box.slices][~self.within.on(box)] = 0
+
+
+@lru_cache(16)
+def _cell_for(stroke: float) -> int:
+    return int(
+        tuning.CELLS[np.abs(np.log(tuning.CELLS / tuning.CELL_IN_STROKES / stroke)).argmin()]
+    )
 
 
 @kernel

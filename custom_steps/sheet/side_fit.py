@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import ghost_shape, looks
 from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
 from unbleed.custom_steps.sheet.patch import Patch
@@ -19,6 +18,7 @@ from unbleed.models.sheet.ghost import GhostShape
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import MARK_UNIT, SPAN, STRENGTH
 from unbleed.scans.grids import Box, shrink
+from unbleed.threads import in_threads
 
 TILE_MARGIN = 2  # cells
 FIELD_STEPS = 15  # of conjugate gradients in a sweep; each starts where the last stopped
@@ -199,7 +199,7 @@ def swept(fit: SideFit, marks: Marks) -> Swept:
     def sweep(tile: Box) -> None:
         pixels, box = fit.on_tile(tile, marks, ["evidence"], tile), tile.clipped(side.shape)
         sums[..., *tile.blocks(side.cell).slices] = cell_sums(pixels.evidence, side.cell)
-        side.store(pixels.shares.marks[:, *box.within(tile)], box, own)
+        side.store(pixels.shares.marks, box, own)
         blocks = tile.blocks(step).clipped(ghost.shape)
         strength = np.minimum(pixels.fields[STRENGTH], USUAL_EXCESS * fit.strength)
         small = np.stack([shrink(plane * strength, step) for plane in pixels.patch.behind])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet import ghost_shape, looks
 from unbleed.custom_steps.sheet.fields import KnotGrid
 from unbleed.custom_steps.sheet.patches import choose_patches
@@ -20,6 +19,7 @@ from unbleed.scans.alignment.one_way import Found
 from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, cut, shrink, values_at
 from unbleed.scans.paper import ink_threshold
+from unbleed.threads import in_threads
 
 SAMPLE_PIXELS, FEWEST_PATCHES = 200_000, 8
 FAINTEST_MARK = 0.3  # of the darkness that best splits ink from paper

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from unbleed.compiled import use_threads
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.kernels import lane_math, potts
 from unbleed.custom_steps.kernels.lanes import WIDTH, load, load_first, store, store_first
@@ -11,6 +10,7 @@ from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import draw_labels
 from unbleed.models import ModelSpec, build_model, simulate
 from unbleed.models.lattice import agreement
+from unbleed.threads import use_threads
 
 
 @numba.njit

@@ -7,11 +7,11 @@ import pytest
 
 from unbleed import InputError, UnbleedWarning, restore
 from unbleed.analysis.metrics import f_measure, psnr
-from unbleed.compiled import use_threads
 from unbleed.custom_steps.sheet import side as tiling
 from unbleed.models.sheet import SheetSpec, simulate_sheet
 from unbleed.models.sheet.tuning import MARK_UNIT
 from unbleed.restoration.blank import is_blank
+from unbleed.threads import use_threads
 
 
 def gain(side, clean):

@@ -67,7 +67,7 @@ def _attempt_on_one_thread(task: Task, *arguments: Any) -> Any:
     # Dask already runs one job for each core.
     import cv2
 
-    from unbleed.compiled import use_threads
+    from unbleed.threads import use_threads
 
     cv2.setNumThreads(1)
     with use_threads(1):

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from unbleed.book.journal import key_of
-from unbleed.compiled import in_threads
 from unbleed.errors import InputError
 from unbleed.scans import Scan
 from unbleed.scans.likeness import same_picture
 from unbleed.scans.reading import blaming, page_count, read_quietly
+from unbleed.threads import in_threads
 
 _BEST_FIRST = ("TIFF", "PNG", "PNM", "BMP", "JPEG 2000", "WebP", "JPEG", "PDF")
 

@@ -15,11 +15,11 @@ import numpy as np
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
-from unbleed.compiled import thread_count, use_threads
 from unbleed.errors import ignoring
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb
 from unbleed.models.family import Point, Sampled
+from unbleed.threads import thread_count, use_threads
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _LARGEST_FOR_PROCESSES = 6_000_000  # values; above it threads do as well in less memory

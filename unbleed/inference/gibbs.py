@@ -6,13 +6,13 @@ from typing import Any
 import xarray as xr
 
 from unbleed.analysis.diagnostics import Verdict, diagnose
-from unbleed.compiled import use_threads
 from unbleed.inference.assembly import gibbs_tree
 from unbleed.inference.chains import Goal, Sampler, default_processes, run_chains, sweeps_due
 from unbleed.inference.record import Chain
 from unbleed.inference.series import Run, resume, trace_groups
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family, Values
+from unbleed.threads import use_threads
 
 
 def sample_new(

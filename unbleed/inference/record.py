@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from unbleed.compiled import run_bands
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
 from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point, Sampled
+from unbleed.threads import run_bands
 
 _LOO_DRAWS = 100  # for each chain; at most twice as many are held
 _CHUNKS_A_THREAD = 500

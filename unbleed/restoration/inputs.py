@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unbleed.compiled import in_threads
 from unbleed.errors import InputError
 from unbleed.models.sheet.region import SIDES
 from unbleed.outputs import one_line
 from unbleed.scans import Scan, page_count
 from unbleed.scans.reading import read_quietly
+from unbleed.threads import in_threads
 
 type Image = str | os.PathLike[str] | Scan | ArrayLike
 type Protect = Image | tuple[Image | None, Image | None] | None

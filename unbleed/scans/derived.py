@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Derived:
-    """`function` of each pixel of some images (y, x, ...). Indexing rows and columns gives arrays."""
+    """`function` of each pixel of some images (y, x, ...). Indexed by place, it gives arrays."""
 
     def __init__(self, function: Callable[..., np.ndarray], *images: "Image") -> None:
         self.function, self.images = function, images
@@ -51,7 +51,9 @@ def as_shares(samples: np.ndarray, white: float) -> Derived:
 
 
 def _share(white: float, samples: np.ndarray) -> np.ndarray:
-    return np.divide(samples, white, dtype=np.float32)
+    shares = samples.astype(np.float32)  # NumPy's own casting inside an operator is slower
+    shares /= np.float32(white)
+    return shares
 
 
 class _Expanding:

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from unbleed.compiled import use_threads
 from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
@@ -22,6 +21,7 @@ from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
 from unbleed.models.linear.starts import pose, reanchored
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.separation.inputs import gather
+from unbleed.threads import use_threads
 
 _ANCHORINGS = 3
 

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import cv2
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.survey.areas import FAINTEST, WideMarks, stained_alike, wide_marks
 from unbleed.custom_steps.sheet.survey.ground import cleanest, paper_of_plate, without_strokes
 from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
@@ -20,6 +19,7 @@ from unbleed.scans.derived import Image
 from unbleed.scans.filters import grey
 from unbleed.scans.grids import Box, blur, shrink
 from unbleed.scans.paper import Paper, measure_paper
+from unbleed.threads import in_threads
 
 FIRST_BLUR = 0.35  # of a ghost that is not yet fitted, in strokes
 EDGE_SLACK = 0.06  # of the page: how far apart the two sides' edges may seem
@@ -72,7 +72,7 @@ class Survey(NamedTuple):
 def survey_leaf(scans: Sequence[Image], warps: Sequence[Warp]) -> Survey:
     """`warps` take each side's pixels to the other's. There are none if the sides don't match."""
     papers = in_threads(measure_paper, scans)
-    small = [shrink(pixels, paper.step) for pixels, paper in zip(scans, papers, strict=True)]
+    small = in_threads(lambda s: shrink(scans[s], papers[s].step), BOTH)
     behind = Backs.of(small, [paper.step for paper in papers], warps)
     strokes = [paper.stroke / paper.step for paper in papers]
     openings = in_threads(

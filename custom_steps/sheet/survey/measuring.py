@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from unbleed.compiled import in_threads
 from unbleed.custom_steps.sheet.survey.areas import FAINTEST
 from unbleed.custom_steps.sheet.survey.ground import (
     PAPER_REACH,
@@ -17,6 +16,7 @@ from unbleed.custom_steps.sheet.survey.paint import exposure_of, painted
 from unbleed.custom_steps.sheet.survey.through import DEEP_HOLE, blotches, through_share
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.filters import bridged, grey, opened
+from unbleed.threads import in_threads
 
 SLIGHT_GHOST = 0.015  # darkness
 TINT, TINT_COVER = 0.4, 0.6  # a share of the ghost, and how covered the paper then counts

@@ -1,15 +1,21 @@
 """Shifts of a fraction of a pixel, from how each side's ink misses its ghost (Lucas-Kanade)."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import cv2
 import numpy as np
 
 from unbleed.scans.alignment.warp import Matches, Warp
 from unbleed.scans.grids import Box, block_centres, blur
 from unbleed.scans.paper import ink_threshold
+from unbleed.threads import in_threads
 
 BLOCK = 24
 STEPS = ((2.5, 3.0), (1.8, 1.0), (1.3, 0.3), (1.3, 0.3))  # the ink's blur, and the stiffness
 LOOSENING = 5  # what the stiffness is divided by whenever the leaf proves more bent
+
+type Planes = Sequence[np.ndarray]
 
 
 def darkest_ghost(density: np.ndarray, behind: np.ndarray) -> float:
@@ -31,26 +37,27 @@ def polish(warp: Warp, front: np.ndarray, back: np.ndarray) -> Warp:
     densities = front, back
     thresholds = [ink_threshold(density[::2, ::2]) for density in densities]
     boxes = [Box(0, 0, *density.shape) for density in densities]
+
+    def sorted_out(warps: Sequence[Warp], side: int) -> tuple[np.ndarray, np.ndarray]:
+        """The side's own marks, and where it is free of them."""
+        density, behind = densities[side], warps[side].pull(densities[1 - side], boxes[side])
+        share = darkest_ghost(density[::3, ::3], behind[::3, ::3])
+        own = own_marks(density, behind, share, 0.5 * thresholds[side])
+        near = cv2.dilate(own.view(np.uint8), np.ones((3, 3), np.uint8))
+        return density * own, (near == 0).astype(np.float32)
+
+    def matched(
+        warps: Sequence[Warp], marks: Planes, free: Planes, width: float, side: int
+    ) -> Matches:
+        pattern = blur(warps[side].pull(marks[1 - side], boxes[side]), width)
+        return block_matches(pattern, densities[side], free[side], warps[side])
+
     slack = 1
     for step, (width, stiffness) in enumerate(STEPS):
         warps = warp, warp.inverse(back.shape)
         if step % 2 == 0:
-            marks, free = [], []
-            for side, density in enumerate(densities):
-                behind = warps[side].pull(densities[1 - side], Box(0, 0, *density.shape))
-                share = darkest_ghost(density[::3, ::3], behind[::3, ::3])
-                own = own_marks(density, behind, share, 0.5 * thresholds[side])
-                marks.append(density * own)
-                free.append(1 - cv2.dilate(own.astype(np.float32), np.ones((3, 3), np.uint8)))
-        here, there = (
-            block_matches(
-                blur(warps[side].pull(marks[1 - side], box), width),
-                densities[side],
-                free[side],
-                warps[side],
-            )
-            for side, box in enumerate(boxes)
-        )
+            marks, free = zip(*in_threads(partial(sorted_out, warps), range(2)), strict=True)
+        here, there = in_threads(partial(matched, warps, marks, free, width), range(2))
         matches = _pooled(warp, here, there)
         if len(matches.here) < 8:
             break
@@ -65,15 +72,21 @@ def block_matches(
 ) -> Matches:
     """Regress each block's `free` pixels on a constant, the `pattern` and its two slopes."""
     rows, columns = (size // BLOCK for size in pattern.shape)
-    pattern, density, free = (
-        p[: rows * BLOCK, : columns * BLOCK] for p in (pattern, density, free)
-    )
     slopes = [cv2.Sobel(pattern, -1, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1))]
-    planes = np.empty((rows, columns, 5, BLOCK, BLOCK), np.float32)
-    for number, plane in enumerate((1, pattern, *slopes, density)):
-        planes[:, :, number] = (plane * free).reshape(rows, BLOCK, columns, BLOCK).swapaxes(1, 2)
-    planes = planes.reshape(rows * columns, 5, -1)
-    gram = (planes @ planes.swapaxes(1, 2).copy()).astype(float)
+    gram, planes = (
+        np.empty((rows, columns, 5, 5)),
+        np.empty((5, BLOCK, columns * BLOCK), np.float32),
+    )
+    for row in range(rows):  # a row of blocks stays in the cache
+        band = np.s_[row * BLOCK : (row + 1) * BLOCK, : columns * BLOCK]
+        planes[0] = free[band]
+        for number, plane in enumerate((pattern, *slopes, density), 1):
+            np.multiply(plane[band], planes[0], out=planes[number])
+        blocks = (
+            planes.reshape(5, BLOCK, columns, BLOCK).transpose(2, 0, 1, 3).reshape(columns, 5, -1)
+        )
+        gram[row] = blocks @ blocks.copy().mT
+    gram = gram.reshape(-1, 5, 5)
     count = gram[:, 0, 0]
     gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / (count[:, None, None] + 1e-9)
 

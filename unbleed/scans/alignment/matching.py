@@ -1,7 +1,7 @@
 """Whether two scans are one leaf, and how the back lies behind the front."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from unbleed.scans.alignment.warp import Matches, Warp, transform
 from unbleed.scans.grids import Box, blur
 from unbleed.scans.paper import ink_threshold, stroke_width
 from unbleed.scans.scan import Scan
+from unbleed.threads import in_threads
 
 MATCH_THRESHOLD = 0.2
 OTHER_LAY_THRESHOLD = 0.3  # for a back that was mirrored or turned, as each is one more chance
@@ -108,10 +109,8 @@ def bent_finely(front: Picture, back: Picture, best: Trial) -> Trial:
         # At the working size the strokes run together, and the last step would go astray.
         zoom = max(ZOOM, factor / FINER)
         warp = warp.rescaled(here.to_page, there.to_page, front.pixels.shape)
-        here, there = (
-            picture.features(max(coarse.to_page[0, 0] / zoom, 1))
-            for picture, coarse in ((front, here), (back, there))
-        )
+        finer = [max(coarse.to_page[0, 0] / zoom, 1) for coarse in (here, there)]
+        here, there = _features(front, back, finer)
         to_here, to_there = np.linalg.inv([here.to_page, there.to_page])
         warp = warp.rescaled(to_here, to_there, here.planes.shape)
         if factor > COARSEST:
@@ -161,12 +160,17 @@ def best_trial(front: Picture, back: Picture) -> Trial | None:
     for ratio in _likely_scales(front.pixels.shape[:2], back.pixels.shape[:2], stated):
         if not (factors := working_factors(front, back, ratio)):
             continue
-        sides = front.features(factors[0]), back.features(factors[1])
+        sides = _features(front, back, factors)
         for pose in candidate_poses(*sides):
             trials.append(_try_pose(*sides, pose))
             if trials[-1].confidence > 0.6:
                 return trials[-1]
     return max(trials, key=lambda trial: trial.confidence, default=None)
+
+
+def _features(front: Picture, back: Picture, factors: Sequence[float]) -> tuple[Features, Features]:
+    here, there = in_threads(lambda s: (front, back)[s].features(factors[s]), range(2))
+    return here, there
 
 
 def _likely_scales(

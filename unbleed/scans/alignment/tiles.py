@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from unbleed.scans.alignment.features import PAIRINGS
+from unbleed.threads import in_threads
 
 
 class TileShifts(NamedTuple):
@@ -26,7 +27,9 @@ def match_tiles(
     tiles = sliding_window_view(front, (size, size), (0, 1))[top::stride, left::stride]
     windows = sliding_window_view(back, (span, span), (0, 1))[top::stride, left::stride]
     y, x = np.indices(tiles.shape[:2]).reshape(2, -1) * stride + (size - 1) / 2
-    surfaces = np.concatenate([_correlate(*row) for row in zip(tiles, windows, strict=True)])
+    surfaces = np.concatenate(
+        in_threads(lambda n: _correlate(tiles[n], windows[n]), range(len(tiles)))
+    )
     shifts, margins = _peaks(_combine(surfaces))
     return TileShifts(np.column_stack([x + left, y + top]), shifts - reach, margins)
 
