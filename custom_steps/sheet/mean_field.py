@@ -8,13 +8,12 @@ again, on the sides less their ghosts. The ghosts of a book's next pages join af
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from unbleed.custom_steps.sheet.neighbours import Ink, Neighbour, sightings
-from unbleed.custom_steps.sheet.side import Levels, Marks, ScannedSide
+from unbleed.custom_steps.sheet.side import Levels, ScannedSide
 from unbleed.custom_steps.sheet.side_fit import SideFit, swept, with_better_look, with_better_shapes
 from unbleed.custom_steps.sheet.starting import (
     as_found,
@@ -23,7 +22,6 @@ from unbleed.custom_steps.sheet.starting import (
     first_marks,
     with_more_ghosts,
 )
-from unbleed.custom_steps.sheet.survey.ground import Ground
 from unbleed.custom_steps.sheet.survey.leaf import BOTH, Survey, survey_leaf
 from unbleed.custom_steps.sheet.survey.measuring import grounds_of
 from unbleed.models.sheet.spec import SheetSpec
@@ -52,26 +50,35 @@ def fit_leaf(
 ) -> LeafFit:
     """`warp` takes the front's pixels to the back's, or is None if they don't match."""
     leaf = with_neighbours(first_round(scans, warp, spec), neighbours)
-    large, ghosts = (
-        math.prod(scans[0].shape[:2]) > LARGE_PAGE,
-        [fit.side.ghosts for fit in leaf.sides],
-    )
-    rounds = (LARGE_LENIENCIES if large else LENIENCIES)[1:] if any(ghosts) else ()
-    for leniency in rounds:
-        leaf = _after_a_round(leaf, grounds_of(leaf.survey, leaf.ghosts, spec), leniency)
+    if not any(fit.side.ghosts for fit in leaf.sides):
+        return leaf
+    large = math.prod(scans[0].shape[:2]) > LARGE_PAGE
+    for leniency in (LARGE_LENIENCIES if large else LENIENCIES)[1:]:
+        # Each step replaces `leaf`, which frees the planes of the last.
+        leaf = _on_new_ground(leaf, spec)
+        leaf = _refitted(leaf, leniency)
+        for s in BOTH:
+            leaf = _swept(leaf, s)
     return leaf
 
 
 def first_round(scans: Sequence[Image], warp: Warp | None, spec: SheetSpec) -> LeafFit:
     """Of the two sides alone."""
+    leaf = _refitted(_begun(scans, warp, spec), LENIENCIES[0 if warp else -1])
+    for s in BOTH:
+        leaf = _swept(leaf, s)
+    return leaf
+
+
+def _begun(scans: Sequence[Image], warp: Warp | None, spec: SheetSpec) -> LeafFit:
     warps = [warp, warp.inverse(scans[1].shape)] if warp else []
     survey = survey_leaf(scans, warps)
     ghosts = list(survey.ghosts)
-    grounds = grounds_of(survey, ghosts, replace(spec, spare_pictures=False, haze=False))
+    levels = _levels(survey, ghosts, replace(spec, spare_pictures=False, haze=False))
     sides = [
-        ScannedSide(pixels, paper, survey.scale, axes, Levels.of(ground), within)
-        for pixels, paper, axes, ground, within in zip(
-            scans, survey.papers, survey.axes, grounds, survey.within, strict=True
+        ScannedSide(pixels, paper, survey.scale, axes, own, within)
+        for pixels, paper, axes, own, within in zip(
+            scans, survey.papers, survey.axes, levels, survey.within, strict=True
         )
     ]
     marks = first_marks(sides, warps)
@@ -83,8 +90,7 @@ def first_round(scans: Sequence[Image], warp: Warp | None, spec: SheetSpec) -> L
         )
         return with_better_look(fit, marks, SWEEPS, LENIENCIES[0])
 
-    leaf = LeafFit(in_threads(begun, BOTH), marks, survey, ghosts)
-    return _after_a_round(leaf, grounds, LENIENCIES[0 if warps else -1])
+    return LeafFit(in_threads(begun, BOTH), marks, survey, ghosts)
 
 
 def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
@@ -113,15 +119,23 @@ def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
     return LeafFit(list(fits), marks, leaf.survey, list(ghosts))
 
 
-def _after_a_round(leaf: LeafFit, grounds: list[Ground], leniency: float) -> LeafFit:
-    marks, ghosts = list(leaf.marks), list(leaf.ghosts)
-    fits = in_threads(partial(_refitted, marks, leniency), zip(leaf.sides, grounds, strict=True))
-    for s in BOTH:
-        fits[s], marks[s], ghosts[s] = swept(fits[s], marks)
+def _levels(survey: Survey, ghosts: Sequence[np.ndarray], spec: SheetSpec) -> list[Levels]:
+    return in_threads(Levels.of, grounds_of(survey, ghosts, spec))
+
+
+def _on_new_ground(leaf: LeafFit, spec: SheetSpec) -> LeafFit:
+    pairs = zip(leaf.sides, _levels(leaf.survey, leaf.ghosts, spec), strict=True)
+    return leaf._replace(sides=[replace(f, side=f.side._replace(levels=new)) for f, new in pairs])
+
+
+def _refitted(leaf: LeafFit, leniency: float) -> LeafFit:
+    def refitted(fit: SideFit) -> SideFit:
+        return with_better_look(with_better_shapes(fit, leaf.marks), leaf.marks, SWEEPS, leniency)
+
+    return leaf._replace(sides=in_threads(refitted, leaf.sides))
+
+
+def _swept(leaf: LeafFit, side: int) -> LeafFit:
+    fits, marks, ghosts = list(leaf.sides), list(leaf.marks), list(leaf.ghosts)
+    fits[side], marks[side], ghosts[side] = swept(fits[side], marks)
     return LeafFit(fits, marks, leaf.survey, ghosts)
-
-
-def _refitted(marks: Marks, leniency: float, job: tuple[SideFit, Ground]) -> SideFit:
-    fit, ground = job
-    fit = with_better_shapes(replace(fit, side=fit.side._replace(levels=Levels.of(ground))), marks)
-    return with_better_look(fit, marks, SWEEPS, leniency)
