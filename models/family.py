@@ -49,6 +49,11 @@ class Sampled(ABC):
     @abstractmethod
     def read(self, point: Point) -> Draw: ...
 
+    def brief(self, steps: Sequence[Any]) -> Sequence[Any]:
+        """Those of its `steps` that move every parameter while the fields stay as they were last
+        drawn, if there are such. The whole sweep must never use the fields that it finds."""
+        return ()
+
     def kept(self, point: Point) -> Point:
         """The part of `point` that the chain needs in order to go on."""
         return point

@@ -41,8 +41,8 @@ def run_bands(function: Callable[..., Any], count: int, *args: Any, grain: int =
     `grain` is the fewest items worth a thread. What `function` does for an item must not depend
     on its band: random numbers are keyed by pixel, and sums are kept for each item.
     """
-    bands = min(thread_count(), count // max(grain, 1))
-    if bands <= 1:
+    most = count // max(grain, 1)
+    if most <= 1 or (bands := min(thread_count(), most)) <= 1:
         function(0, count, *args)
         return
     edges = [count * band // bands for band in range(bands + 1)]

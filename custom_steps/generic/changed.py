@@ -27,6 +27,9 @@ class Changed(Family):
     def steps(self, point: Point) -> Sequence[Any]:
         return self.plan.steps(point)
 
+    def brief(self, steps: Sequence[Any]) -> Sequence[Any]:
+        return ()  # a user's step may look at the fields
+
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         return {**super().probed(fields, probes), **self.variables.probed(fields, probes)}
 

@@ -16,7 +16,7 @@ Array = np.ndarray
 
 
 @inline
-def _invert(matrix: Array) -> float:
+def invert(matrix: Array) -> float:
     """Invert in place by Gauss-Jordan. Return the log determinant, NaN unless positive definite."""
     size, log_det = matrix.shape[0], 0.0
     for k in range(size):
@@ -46,7 +46,7 @@ def _wishart_priors(table: Array, wisharts: Any, gradient: Array) -> float:
         for a in range(size):
             for b in range(size):
                 precision[a, b] = table[places[n, a, b]]
-        logp -= 0.5 * weights[n] * _invert(precision)
+        logp -= 0.5 * weights[n] * invert(precision)
         for a in range(size):
             for b in range(size):
                 for c in range(size):
@@ -114,7 +114,7 @@ def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> fl
                     value = gram[g, q, a, b] - centred[a] * gram[g, q, width, b]
                     value -= centred[b] * (gram[g, q, width, a] - weight * centred[a])
                     scatter[a, b] = scatter[b, a] = value
-            log_det = _invert(precision)
+            log_det = invert(precision)
             if math.isnan(log_det):
                 return -math.inf
             logp -= 0.5 * count * log_det

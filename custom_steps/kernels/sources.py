@@ -164,15 +164,16 @@ def move_between_classes(
 
 @kernel
 def update_running_mean(
-    start: int, stop: int, draw: Array, count: int, mean: Array, squares: Array
+    start: int, stop: int, draw: Array, counts: tuple[int, int], mean: Array, squares: Array
 ) -> None:
-    """Welford's update of flat arrays, with `draw` as the `count`th."""
+    """Welford's update of flat arrays, by a `draw` that comes so many times, of so many in all."""
+    times, count = counts
     for at in range(start * CHUNK, min(stop * CHUNK, draw.size), WIDTH):
         left = draw.size - at
         value, before = load_first(draw, at, left), load_first(mean, at, left)
-        after = before + (value - before) * (1 / count)
+        after = before + (value - before) * (times / count)
         store_first(mean, at, after, left)
-        spread = load_first(squares, at, left) + (value - before) * (value - after)
+        spread = load_first(squares, at, left) + (value - before) * (value - after) * times
         store_first(squares, at, spread, left)
 
 

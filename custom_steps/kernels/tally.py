@@ -1,18 +1,24 @@
-"""All that the recorder counts of one label field, in loops that vectorise."""
+"""All that the recorder counts of one label field."""
 
 import numpy as np
 
 from unbleed.compiled import inline, kernel
+from unbleed.custom_steps.kernels.lanes import WIDTH, ints, lane_numbers, load_first, total
 
 Array = np.ndarray
 
 
 @inline
-def _equal(first: Array, second: Array) -> int:
-    count = np.int32(0)
-    for i in range(first.size):
-        count = np.int32(count + np.int32(first[i] == second[i]))
-    return int(count)
+def _equal(labels: Array, first: int, second: int, count: int) -> int:
+    """Of so many labels from each of two flat positions."""
+    same = ints(0)
+    for at in range(0, count, WIDTH):
+        here, there = (
+            load_first(labels, first + at, count - at),
+            load_first(labels, second + at, count - at),
+        )
+        same += ints((here == there) & (lane_numbers() < count - at))
+    return total(same)
 
 
 @kernel
@@ -21,17 +27,19 @@ def tally(labels: Array, neighbours: int, counts: Array, totals: Array) -> int:
 
     Return the number of edges with equal labels.
     """
-    (height, width), flat = labels.shape, labels.ravel()
+    width, flat = labels.shape[1], labels.ravel()
     for label in range(totals.size):
-        own, wanted, total = counts[label].ravel(), np.int8(label), np.int32(0)
+        own, wanted, found = counts[label].ravel(), np.int8(label), ints(0)
         for pixel in range(flat.size):
             own[pixel] += flat[pixel] == wanted
-            total = np.int32(total + np.int32(flat[pixel] == wanted))
-        totals[label] += total
-    agreed = _equal(flat[width:], flat[: flat.size - width])
-    for y in range(height):
-        agreed += _equal(labels[y, 1:], labels[y, :-1])
-        if neighbours == 8 and y > 0:
-            agreed += _equal(labels[y, 1:], labels[y - 1, :-1])
-            agreed += _equal(labels[y, :-1], labels[y - 1, 1:])
+        for at in range(0, flat.size, WIDTH):
+            n = flat.size - at
+            found += ints((load_first(flat, at, n) == wanted) & (lane_numbers() < n))
+        totals[label] += total(found)
+    agreed = _equal(flat, 0, width, flat.size - width)
+    for at in range(0, flat.size, width):
+        agreed += _equal(flat, at, at + 1, width - 1)
+        if neighbours == 8 and at > 0:
+            agreed += _equal(flat, at + 1, at - width, width - 1)
+            agreed += _equal(flat, at, at + 1 - width, width - 1)
     return agreed

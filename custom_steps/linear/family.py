@@ -86,6 +86,11 @@ class LinearFamily(Family):
         model = declare_model(Posed(self.problem, {}), {}, "float32")
         return gibbs_steps(model, collapsed=self.collapsed)
 
+    def brief(self, steps: Sequence[Any]) -> Sequence[Any]:
+        from unbleed.custom_steps.linear.sweep import without_sources
+
+        return without_sources(steps)
+
     def mean_field(self, given: Values) -> MeanField:
         """Not yet run, and begun at the user's starting values."""
         point = starting.checked_point(self.problem, given)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbleed.custom_steps.kernels.class_scores import fill_weights
 from unbleed.custom_steps.label_fields import NO_PAIRS, ClassScores, LabelLattice
 from unbleed.models.linear.problem import Matrices, Panel, Problem
 
@@ -32,20 +33,16 @@ class PanelLikelihood:
         full = self.full_scores(matrices)
         if self.problem.classes_differ_in_variance:
             return full
-        linear = np.delete(full.weights, np.s_[self.zeros.size : -1], axis=1)
-        return ClassScores(linear, NO_PAIRS)
+        full.weights[:, self.zeros.size] = full.weights[:, -1]
+        return ClassScores(full.weights[:, : self.zeros.size + 1], NO_PAIRS)
 
     def full_scores(self, matrices: Matrices) -> ClassScores:
         own = Matrices(*(matrix[self.groups] for matrix in matrices))
         mean, covariance = own.observed(*self.problem.by_state(own))
-        mean = mean - self.centre[:, None]
-        precision = np.linalg.inv(covariance)
-        linear = (precision @ mean[..., None])[..., 0]
-        halved = np.where(self.rows == self.columns, -0.5, -1.0)
-        square = precision[..., self.rows, self.columns] * halved
-        constant = -0.5 * ((linear * mean).sum(-1) + np.linalg.slogdet(2 * np.pi * covariance)[1])
-        constant = constant.sum(0)[:, None]
-        weights = np.concatenate((*linear, *[-constant] * self.gaps, *square, constant), axis=1)
+        law = (np.ascontiguousarray(a, float) for a in (mean - self.centre[:, None], covariance))
+        weights = np.zeros((mean.shape[1], self.zeros.size + len(self.pairs) + 1))
+        if not fill_weights(*law, self.gaps, weights):
+            raise np.linalg.LinAlgError("a class's covariance is not positive definite")
         return ClassScores(weights, self.pairs)
 
     def planes(self, scores: ClassScores) -> np.ndarray:

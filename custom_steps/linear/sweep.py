@@ -1,5 +1,7 @@
 """The whole sweep: which steps a model gets, and in what order."""
 
+from collections.abc import Sequence
+
 import pymc as pm
 
 from unbleed.custom_steps.linear.base import LinearStep
@@ -73,3 +75,15 @@ def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearSt
         for step in sweep
         if step not in skipped and step.applies(linear)
     ]
+
+
+def without_sources(steps: Sequence[LinearStep]) -> list[LinearStep]:
+    """The steps that don't need the sources, if they move all that the others do but those."""
+    brief = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
+    collapsed = [step for step in brief if isinstance(step, CollapsedStep)]
+    moved = {name for step in brief for name in step.dtypes} | {"sources"}
+    whole = all(moved.issuperset(step.dtypes) for step in steps)
+    # The collapsed step leaves out the classes that only another source has.
+    return (
+        brief if whole and collapsed and len(set(steps[0].problem.spec.class_counts)) == 1 else []
+    )

@@ -42,7 +42,8 @@ class States(NamedTuple):
     def at(self, labels: np.ndarray, edge: np.ndarray | None) -> np.ndarray:
         """The state of each pixel, from fields (source, ...)."""
         own = labels if edge is None else 2 * labels - edge * (labels > 0)
-        state = np.zeros(own.shape[1:], np.intp)
+        state = np.zeros(own.shape[1:], np.int32)
         for count, each in zip(self.counts, own, strict=True):
-            state = state * count + each
+            state *= count
+            state += each
         return state

@@ -9,7 +9,7 @@ from scipy import special, stats
 from tiny_models import EXTENDED, case, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.linear.extended import pixels, steps
+from unbleed.custom_steps.linear.extended import pixels
 from unbleed.custom_steps.linear.extended.knots import knot_places
 from unbleed.custom_steps.linear.gaussian import source_conditional
 from unbleed.models.lattice import agreement
@@ -166,7 +166,12 @@ def test_weights_that_ignore_the_data_are_caught(monkeypatch):
 
 
 def test_edges_that_ignore_their_odds_are_caught(monkeypatch):
-    right = steps.draw_among
-    monkeypatch.setattr(steps, "draw_among", lambda rng, odds, among: right(rng, -odds, among))
+    right = pixels.StateLaws.draw_states
+
+    def wrong(self, *given):
+        self.constant = -self.constant
+        return right(self, *given)
+
+    monkeypatch.setattr(pixels.StateLaws, "draw_states", wrong)
     model = tiny_model("edges")
     assert failures(z_scores(model, gibbs_steps(model), chains=250, rounds=1))

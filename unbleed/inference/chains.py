@@ -17,13 +17,15 @@ from threadpoolctl import threadpool_limits
 
 from unbleed.errors import ignoring
 from unbleed.inference.progress import progress_bar
-from unbleed.inference.record import Chain, Means, Recorder, absorb
+from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
 from unbleed.models.family import Point, Sampled
 from unbleed.threads import thread_count, use_threads
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _LARGEST_FOR_PROCESSES = 6_000_000  # values; above it threads do as well in less memory
 _LEAST_FOR_PROCESSES = 400  # sweeps of all chains together
+# Of so many sweeps, all but one may be brief. A chain still draws its fields at least 100 times.
+_LONGEST_CYCLE = 4
 
 
 class Goal(NamedTuple):
@@ -42,7 +44,9 @@ class Sampler:
 
     def __init__(self, family: Sampled, point: Point, probes: np.ndarray) -> None:
         self.family, self.point, self.probes = family, point, probes
-        self.step = CompoundStep(family.steps(family.completed(point)))
+        steps = family.steps(family.completed(point))
+        self.step = CompoundStep(steps)
+        self.brief = CompoundStep(brief) if (brief := family.brief(steps)) else None
         self.untuned = self.step.sampling_state
         self.is_warm = False
 
@@ -50,7 +54,8 @@ class Sampler:
         """Extend `chain` in place, asking `carry_on` after each sweep. Return the new fields."""
         step, due = self.step, goal.draws - chain.drawn
         for_steps, for_replicates = np.random.default_rng([goal.seed, number, chain.drawn]).spawn(2)
-        recorder = Recorder(self.family, chain, self.probes, goal.draws, for_replicates)
+        cycle = min(loo_stride(due), _LONGEST_CYCLE) if self.brief else 1
+        recorder = Recorder(self.family, chain, self.probes, goal.draws, for_replicates, cycle > 1)
         step.sampling_state = self.untuned
         step.setup_chain(for_steps, goal.tune, due)
         step.reset_tuning()
@@ -60,13 +65,14 @@ class Sampler:
             for sweep in range(goal.tune + due):
                 if sweep == goal.tune:
                     step.stop_tuning()
-                point, stats = step.step(point)
+                whole = self.brief is None or (sweep - goal.tune) % cycle == 0
+                point, stats = (step if whole else self.brief).step(point)
                 if sweep >= goal.tune:
                     recorder.record(point, {k: v for each in stats for k, v in each.items()})
                 if not carry_on():
                     break
         self.is_warm = True
-        return recorder.means
+        return recorder.finished()
 
     def warm_up(self) -> None:
         """One sweep, so that forked workers inherit compiled kernels and a laid-out image."""

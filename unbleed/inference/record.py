@@ -38,11 +38,11 @@ class RunningMean:
     def empty(cls, shape: tuple[int, ...]) -> Self:
         return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
 
-    def add(self, draw: np.ndarray) -> None:
-        self.count += 1
+    def add(self, draw: np.ndarray, times: int = 1) -> None:
+        self.count += times
         arrays = (
             frozen(draw, np.float32).ravel(),
-            self.count,
+            (times, self.count),
             self.mean.ravel(),
             self.squares.ravel(),
         )
@@ -93,7 +93,10 @@ class Chain:
 
 
 class Recorder:
-    """Adds draws to a `chain` that will reach `draws` in all, and sums up its new fields."""
+    """Adds draws to a `chain` that will reach `draws` in all, and sums up its new fields.
+
+    With `repeats`, a field may be the same array in several draws running, and is added once.
+    """
 
     def __init__(
         self,
@@ -102,10 +105,13 @@ class Recorder:
         probes: np.ndarray,
         draws: int,
         rng: np.random.Generator,
+        repeats: bool = False,
     ) -> None:
         self.family, self.chain, self.probes, self.rng = family, chain, probes, rng
         self.stride = loo_stride(draws)
-        self.means: Means = {}
+        self._means: Means = {}
+        self._repeats = repeats
+        self._held: dict[str, tuple[np.ndarray, int]] = {}
         wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(draws))
         chain.label_count = chain.label_count.astype(wide, order="C")
 
@@ -122,11 +128,26 @@ class Recorder:
         if chain.drawn % self.stride == 0 and (scored := family.log_likelihood(point)) is not None:
             chain.log_likelihood[chain.drawn] = scored.astype(np.float32)
         for name, value in draw.fields.items():
-            if name not in self.means:
-                self.means[name] = RunningMean.empty(value.shape)
-            self.means[name].add(value)
+            self._add(name, value)
         chain.drawn += 1
         chain.point = family.kept(point)
+
+    def finished(self) -> Means:
+        while self._held:
+            name, held = self._held.popitem()
+            self._means[name].add(*held)
+        return self._means
+
+    def _add(self, name: str, value: np.ndarray) -> None:
+        if name not in self._means:
+            self._means[name] = RunningMean.empty(value.shape)
+        if not self._repeats:
+            self._means[name].add(value)
+            return
+        last, times = self._held.get(name, (value, 0))
+        if last is not value:
+            self._means[name].add(last, times)
+        self._held[name] = value, 1 + times * (last is value)
 
     def _count(self, labels: np.ndarray) -> dict[str, np.ndarray]:
         labels, counts = frozen(labels, np.int8), self.chain.label_count

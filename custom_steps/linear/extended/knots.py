@@ -45,11 +45,12 @@ def as_knots(problem: Problem, entries: np.ndarray) -> np.ndarray:
     return knots
 
 
-def knot_law(problem: Problem, point: Point, parts: Iterable[Weighted]) -> KnotLaw:
-    laws, prior, places = StateLaws(problem, point), problem[KNOTS].prior, knot_places(problem)
+def knot_law(laws: StateLaws, point: Point, mass: np.ndarray, misses: np.ndarray) -> KnotLaw:
+    """From sums such as `soft_sums`."""
+    problem = laws.problem
+    prior, places = problem[KNOTS].prior, knot_places(problem)
     assert isinstance(prior, Normal)
     precision = laws.whiten.mT @ laws.whiten
-    mass, misses = _sums(problem, laws, parts)
     now, centre, sd = (
         np.broadcast_to(each, problem[KNOTS].shape).ravel()[places]
         for each in (point[KNOTS], prior.mu, prior.sigma)
@@ -66,7 +67,7 @@ def knot_law(problem: Problem, point: Point, parts: Iterable[Weighted]) -> KnotL
     return KnotLaw(now + change, roots)
 
 
-def _sums(
+def soft_sums(
     problem: Problem, laws: StateLaws, parts: Iterable[Weighted]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each kind: the weight under each pair of hats (kind, row, 2, column, 2), and the

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbleed.custom_steps.label_fields import given_planes
 from unbleed.custom_steps.linear.extended import pixels
-from unbleed.custom_steps.linear.extended.knots import as_knots, knot_law
+from unbleed.custom_steps.linear.extended.knots import as_knots, knot_law, soft_sums
 from unbleed.custom_steps.linear.extended.pixels import StateLaws, Strip, Weighted
 from unbleed.custom_steps.linear.gaussian import source_conditional
 from unbleed.custom_steps.linear.mean_field import Fields, MeanField, paper_in_holes
@@ -31,7 +31,8 @@ class ExtendedMeanField(MeanField):
             bound += (
                 prior.logp(self.point[KNOTS]) - prior.logp(np.asarray(vars(prior)["mu"]))
             ).sum()
-            law = knot_law(problem, self.point, self._weighted())
+            laws = StateLaws(problem, self.point)
+            law = knot_law(laws, self.point, *soft_sums(problem, laws, self._weighted()))
             self.point[KNOTS], self.knot_sd = (
                 as_knots(problem, a) for a in (law.mean, law.least_sd())
             )

@@ -4,16 +4,22 @@ A pixel is in one of the `States`. Given that and its weight w, its planes less 
 normal with the state's mean, and with its covariance over w.
 """
 
+import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from unbleed.custom_steps.kernels import states as kernels
+from unbleed.custom_steps.kernels.lane_math import stream_keys
+from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Problem
+from unbleed.threads import run_bands
 
 _VALUES_AT_ONCE = 400_000  # few enough to stay in the cache
+_PIXELS_A_THREAD = 20_000
 
 
 class Strip(NamedTuple):
@@ -46,6 +52,24 @@ def strips(problem: Problem, point: Point) -> Iterator[Strip]:
         values = data.flat[:, pixels][planes]
         values -= paper
         yield Strip(rows, pixels, values, data.seen[rows].ravel())
+
+
+def page_of(problem: Problem, point: Point) -> kernels.Page:
+    """What the kernels take in place of `strips`."""
+    data, order, (height, width) = problem.data, problem.groups.data.ravel(), problem.data.shape
+    upper, down = np.zeros(height, np.intp), np.zeros(height, np.float32)
+    paper = np.broadcast_to(problem.centre.reshape(-1, 1, 1), (order.size, 2, width))
+    if background := problem.background:
+        knots = point[KNOTS].astype(np.float32).transpose(0, 3, 1, 2)
+        paper = knots.reshape(-1, *background.shape)[order] @ background.across.T
+        upper = np.minimum((background.down > 0).argmax(1), background.shape[0] - 2)
+        down = background.down[np.arange(height), upper + 1]
+    fixed = frozen(data.flat, np.float32), order.copy(), frozen(data.seen.view(np.int8), np.int8)
+    return kernels.Page(*fixed, np.array(paper, np.float32, order="C"), upper, down)
+
+
+def rows_a_thread(problem: Problem) -> int:
+    return _PIXELS_A_THREAD // problem.data.shape[1]
 
 
 class StateLaws:
@@ -99,11 +123,39 @@ class StateLaws:
     def scores(self, point: Point) -> np.ndarray:
         """Each joint class's log-likelihood, as (joint class, y, x)."""
         problem = self.problem
-        found = np.empty((problem.states.joint.max() + 1, problem.data.seen.size), np.float32)
-        for strip in strips(problem, point):
-            log_densities = self.log_densities(self.distances(strip), strip.seen)
-            found[:, strip.pixels] = self.by_class(log_densities)
-        return found.reshape(-1, *problem.data.shape)
+        found = np.empty((problem.states.joint.max() + 1, *problem.data.shape), np.float32)
+        self._on_rows(kernels.score_classes, point, found)
+        return found
+
+    def draw_states(
+        self, rng: np.random.Generator, point: Point, labels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's state given its `labels`, and its distance. Both are (y, x)."""
+        joint = np.zeros(labels.shape[1:], np.int32)
+        for count, each in zip(self.problem.spec.class_counts, labels, strict=True):
+            joint *= count
+            joint += each
+        found = np.empty_like(joint), np.empty(joint.shape, np.float32)
+        self._on_rows(kernels.draw_states, point, joint, stream_keys(rng), found)
+        return found
+
+    def _on_rows(self, kernel: Any, point: Point, *more: Any) -> None:
+        problem, nu = self.problem, self.problem.spec.tails or 0
+        shape, whiten = (nu + self.planes) / 2, self.whiten.swapaxes(0, 1)
+        at_zero = problem.tails.log_density(np.zeros(1), self.planes) + shape * math.log(nu or 1)
+        mean = (whiten[self.kind] @ self.mean.swapaxes(0, 1)[..., None]).reshape(len(self.kind), -1)
+        laws = kernels.Laws(
+            np.array(whiten, np.float32, order="C"),
+            np.array(mean, np.float32, order="C"),
+            self.kind,
+            problem.states.joint,
+            np.float32(self.constant[:, 0] + at_zero),
+            np.float32(problem.states.log_chance),
+            float(nu),
+            shape,
+        )
+        given = page_of(problem, point), laws, *more
+        run_bands(kernel, problem.data.shape[0], *given, grain=rows_a_thread(problem))
 
 
 def odds(log_odds: np.ndarray) -> np.ndarray:
@@ -112,16 +164,6 @@ def odds(log_odds: np.ndarray) -> np.ndarray:
 
 def states_at(problem: Problem, point: Point) -> np.ndarray:
     return problem.states.at(point["labels"], point["edge"] if problem.spec.edges else None).ravel()
-
-
-def as_drawn(problem: Problem, point: Point) -> Iterator[Weighted]:
-    """With the labels, edges and weights that `point` has."""
-    states, numbers = states_at(problem, point), np.arange(len(problem.states.joint))[:, None]
-    for strip in strips(problem, point):
-        own = states[strip.pixels]
-        weight = point["weight"][strip.rows].ravel() if problem.spec.tails else 1
-        weights = (own == numbers) * (strip.seen * weight).astype(np.float32)
-        yield Weighted(strip, np.bincount(own, strip.seen, len(numbers)), weights)
 
 
 def gram(problem: Problem, parts: Iterable[Weighted]) -> np.ndarray:

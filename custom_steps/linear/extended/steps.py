@@ -5,8 +5,9 @@ import numpy as np
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.label_fields import draw_from_scores, draw_labels
 from unbleed.custom_steps.linear.base import LinearStep
+from unbleed.custom_steps.linear.extended.drawn import knot_sums
 from unbleed.custom_steps.linear.extended.knots import KnotLaw, as_knots, knot_law
-from unbleed.custom_steps.linear.extended.pixels import StateLaws, as_drawn, odds, states_at, strips
+from unbleed.custom_steps.linear.extended.pixels import StateLaws, states_at, strips
 from unbleed.custom_steps.linear.gaussian import source_conditional
 from unbleed.custom_steps.linear.labels import LabelStep, label_sweeps
 from unbleed.custom_steps.linear.sources import missing_sources
@@ -51,35 +52,21 @@ class PixelStep(LabelStep):
 
     def _given_labels(self, laws: StateLaws, point: Point, labels: np.ndarray) -> Update:
         problem, rng, spec = self.problem, self.rng, self.problem.spec
-        flat, fields = labels.reshape(len(labels), -1), {}
+        fields: Update = {}
+        if not (spec.edges or spec.tails):
+            return fields
+        states, distances = laws.draw_states(rng, point, labels)
         if spec.edges:  # where there is no ink, they stay as their prior has them
-            fields["edge"] = draw_edges(rng, spec.edges, labels.shape)
-        if spec.tails:
-            fields["weight"] = np.empty(problem.data.shape, np.float32)
-        for strip in strips(problem, point) if fields else ():
-            own, distances = flat[:, strip.pixels], laws.distances(strip)
-            state = np.ravel_multi_index(tuple(own), spec.class_counts)
-            if spec.edges:
-                inked = np.flatnonzero(state)
-                log_odds = laws.log_densities(distances[:, inked], strip.seen[inked])
-                state[inked] = draw_among(
-                    rng, log_odds, problem.states.joint[:, None] == state[inked]
-                )
-                edge = fields["edge"].reshape(flat.shape)[:, strip.pixels]
-                np.copyto(edge, problem.states.edge.T.astype(np.int8).take(state, 1), where=own > 0)
-            if isinstance(problem.tails, StudentTails):
-                weight = fields["weight"].ravel()[strip.pixels]
-                distance = distances.take(state * state.size + np.arange(state.size))
-                weight[:] = problem.tails.weights(rng, distance, laws.planes)
-                weight[~strip.seen] = problem.tails.prior_weights(rng, weight[~strip.seen].shape)
+            on_ink = problem.states.edge.T.astype(np.int8).take(states, 1)
+            fields["edge"] = on_ink | draw_edges(rng, spec.edges, labels.shape) & (labels == 0)
+        if isinstance(problem.tails, StudentTails):
+            missing, weight = (
+                problem.data.missing,
+                problem.tails.weights(rng, distances, laws.planes),
+            )
+            weight.flat[missing] = problem.tails.prior_weights(rng, missing.shape)
+            fields["weight"] = weight
         return fields
-
-
-def draw_among(rng: np.random.Generator, log_odds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """For each pixel, one of the `allowed` states. Both are (state, pixel)."""
-    chances = odds(np.minimum(log_odds - np.where(allowed, log_odds, -np.inf).max(0), 0)) * allowed
-    running = np.tri(len(chances), dtype=np.float32) @ chances
-    return (running < (1 - rng.random(running.shape[1], np.float32)) * running[-1]).sum(0)
 
 
 class BackgroundStep(LinearStep):
@@ -90,7 +77,8 @@ class BackgroundStep(LinearStep):
     integrates = ("sources",)
 
     def conditional(self, point: Point) -> KnotLaw:
-        return knot_law(self.problem, point, as_drawn(self.problem, point))
+        laws = StateLaws(self.problem, point)
+        return knot_law(laws, point, *knot_sums(self.problem, point, laws))
 
     def update(self, point: Point) -> Update:
         return {KNOTS: as_knots(self.problem, self.conditional(point).draw(self.rng))}
