@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,7 +21,7 @@ class ModelStep(BlockedStep):
     """A step that redraws the free `variables` of a model. Subclasses write `update`."""
 
     # The variables that this step integrates out, which the next must draw afresh.
-    integrates: ClassVar[tuple[str, ...]] = ()
+    integrates: tuple[str, ...] = ()
     cautions: Sequence[str] = ()
     _state_class = StepMethodState
 

@@ -48,6 +48,12 @@ class Laws(NamedTuple):
     nu: float
     shape: float
 
+    def only(self, states: Array) -> "Laws":
+        """With these as the states of a single joint class."""
+        by_state = "mean", "kind", "constant", "log_chance"
+        own = {name: getattr(self, name)[states] for name in by_state}
+        return self._replace(joint=0 * self.joint[states], **own)
+
 
 @inline
 def _off_paper(page: Page, y: int, x: int, residual: Array) -> None:

@@ -14,6 +14,7 @@ from unbleed.custom_steps.linear.conjugate import (
     PriorStep,
 )
 from unbleed.custom_steps.linear.corrected import CorrectedFieldStep
+from unbleed.custom_steps.linear.extended.depth import InkDepthStep
 from unbleed.custom_steps.linear.extended.steps import BackgroundStep, PixelStep, WeightedSourceStep
 from unbleed.custom_steps.linear.joint import JointStep
 from unbleed.custom_steps.linear.labels import PottsLabelStep
@@ -35,7 +36,7 @@ _SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
     ),
     "smooth": (SmoothFieldStep, *_GIVEN_SOURCES, SmoothVarianceStep, StepScaleStep, LevelShiftStep),
 }
-_EXTENDED = (PixelStep, BackgroundStep, JointStep, CollapsedStep, WeightedSourceStep)
+_EXTENDED = (InkDepthStep, PixelStep, BackgroundStep, JointStep, CollapsedStep, WeightedSourceStep)
 _BEYOND_THE_PAPER = (JointStep, CollapsedStep, StepScaleStep, LevelShiftStep)
 
 

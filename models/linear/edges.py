@@ -42,8 +42,13 @@ class States(NamedTuple):
     def at(self, labels: np.ndarray, edge: np.ndarray | None) -> np.ndarray:
         """The state of each pixel, from fields (source, ...)."""
         own = labels if edge is None else 2 * labels - edge * (labels > 0)
-        state = np.zeros(own.shape[1:], np.int32)
-        for count, each in zip(self.counts, own, strict=True):
-            state *= count
-            state += each
-        return state
+        return numbered_jointly(own, self.counts)
+
+
+def numbered_jointly(fields: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
+    """As `numpy.ravel_multi_index`, in int32 and several times faster."""
+    joint = np.zeros(fields.shape[1:], np.int32)
+    for count, each in zip(counts, fields, strict=True):
+        joint *= count
+        joint += each
+    return joint

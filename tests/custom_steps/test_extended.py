@@ -89,6 +89,18 @@ def test_labels_edges_and_weights(variant):
     assert change == pytest.approx(expected, **CLOSE)
 
 
+@pytest.mark.parametrize("variant", ["tails", "edges", "real paper"])
+def test_ink_depth(variant):
+    model, _, point, _ = case(variant)
+    step, mean = step_of(model, "ink_depth"), problem_of(model)["class_mean"]
+    for source in range(2):
+        logp, count = step.conditional(point, step.inked(point), source, 1)
+        moved = point | mean.entry(step.scaled(point, source, 1, np.exp(0.3)))
+        expected = without_pixel_fields(variant, moved) - without_pixel_fields(variant, point)
+        jacobian = 0.3 * mean.shape[2]
+        assert count and logp(0.3) - logp(0) == pytest.approx(expected + jacobian, **CLOSE)
+
+
 @pytest.mark.parametrize("variant", ["background", "real paper"])
 def test_background(variant):
     model, _, point, other = case(variant)

@@ -15,6 +15,7 @@ from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
+from unbleed.models.linear.edges import numbered_jointly
 from unbleed.models.linear.problem import Problem
 from unbleed.threads import run_bands
 
@@ -131,20 +132,21 @@ class StateLaws:
         self, rng: np.random.Generator, point: Point, labels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's state given its `labels`, and its distance. Both are (y, x)."""
-        joint = np.zeros(labels.shape[1:], np.int32)
-        for count, each in zip(self.problem.spec.class_counts, labels, strict=True):
-            joint *= count
-            joint += each
+        joint = joint_at(self.problem, labels)
         found = np.empty_like(joint), np.empty(joint.shape, np.float32)
         self._on_rows(kernels.draw_states, point, joint, stream_keys(rng), found)
         return found
 
     def _on_rows(self, kernel: Any, point: Point, *more: Any) -> None:
+        given = page_of(self.problem, point), self.packed(), *more
+        run_bands(kernel, self.problem.data.shape[0], *given, grain=rows_a_thread(self.problem))
+
+    def packed(self) -> kernels.Laws:
         problem, nu = self.problem, self.problem.spec.tails or 0
         shape, whiten = (nu + self.planes) / 2, self.whiten.swapaxes(0, 1)
         at_zero = problem.tails.log_density(np.zeros(1), self.planes) + shape * math.log(nu or 1)
         mean = (whiten[self.kind] @ self.mean.swapaxes(0, 1)[..., None]).reshape(len(self.kind), -1)
-        laws = kernels.Laws(
+        return kernels.Laws(
             np.array(whiten, np.float32, order="C"),
             np.array(mean, np.float32, order="C"),
             self.kind,
@@ -154,12 +156,14 @@ class StateLaws:
             float(nu),
             shape,
         )
-        given = page_of(problem, point), laws, *more
-        run_bands(kernel, problem.data.shape[0], *given, grain=rows_a_thread(problem))
 
 
 def odds(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(log_odds, -60))  # any smaller, and products would be slow
+
+
+def joint_at(problem: Problem, labels: np.ndarray) -> np.ndarray:
+    return numbered_jointly(labels, problem.spec.class_counts)
 
 
 def states_at(problem: Problem, point: Point) -> np.ndarray:
