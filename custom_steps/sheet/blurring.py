@@ -31,7 +31,7 @@ def spread(plane: Array, mixture: Mixture, margin: int = 0) -> Array:
     for width, share in mixture:
         if share:
             by_step[4 if width >= 5 else 2 if width >= 2.5 else 1].append((width, share))
-    wide = _NOTHING
+    wide: np.ndarray = _NOTHING
     for step in (4, 2):
         # A wide blur loses nothing at a lower resolution; the resizing is part of it.
         if less := [((w**2 - step**2 / 4) ** 0.5 / step, share) for w, share in by_step[step]]:

@@ -40,6 +40,7 @@ class SheetFamily(Family):
     name = FAMILY
     classes, neighbours = (len(CLASSES),) * 2, (4, 4)
     approximations, ink_field = _NOTES, "ink"
+    _last_state: State | None = None
 
     def __init__(self, region: Region, start: Point) -> None:
         self.region, self.start, self.spec, self.laws = region, start, region.spec, Laws(region)
@@ -109,15 +110,23 @@ class SheetFamily(Family):
         """Each of the declared variables at `point`."""
         return point
 
+    def _state_at(self, point: Point) -> State:
+        """The recorder asks three things of each point."""
+        values, last = self.values(point), self._last_state
+        if last is None or not all(np.array_equal(last.point[k], values[k]) for k in self.declared):
+            last = State(self.laws, {name: np.array(values[name]) for name in self.declared})
+        self._last_state = last
+        return last
+
     def read(self, point: Point) -> Draw:
-        point = self.values(point)
-        state, region = State(self.laws, point), self.region
+        state, region = self._state_at(point), self.region
         # The ghost's departure is integrated out of the model. The marks that are not shown are
         # fresh standard normals, and so serve to draw it.
         unsure = state.variances[1] + state.variances[2]
         share = unsure / state.variance
         departure = (
-            share * state.miss + np.sqrt(unsure * (1 - share)) * ~state.marked * point["marks"]
+            share * state.miss
+            + np.sqrt(unsure * (1 - share)) * ~state.marked * state.point["marks"]
         )
         strength, seen = state.fields[:, STRENGTH], self.laws.seen
         departure += (state.gain - strength[:, None]) * state.behind
@@ -151,14 +160,11 @@ class SheetFamily(Family):
 
     def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[PixelLaw]:
         """For each side: its classes' log weights (class, pixel), misses and variances."""
-        state, laws = State(self.laws, self.values(point)), []
+        state, laws = self._state_at(point), []
         alike = around.alike(state.labels, len(CLASSES), 4)
         for side in range(2):
-            own = own_terms(state, side)
-            odds, miss, variance = (
-                a.reshape(*a.shape[:-2], -1)[..., around.pixels]
-                for a in (own.odds, own.miss, own.variance)
-            )
+            own = own_terms(state, side, pixels=around.pixels)
+            odds, miss, variance = (a[..., 0, :] for a in (own.odds, own.miss, own.variance))
             weights = odds + own.coupling @ alike[side]
             laws.append(
                 (weights, miss - own.mean[..., None], variance + own.spread[..., None] ** 2)

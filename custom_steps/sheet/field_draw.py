@@ -13,6 +13,8 @@ from scipy.sparse.linalg import splu
 from unbleed.custom_steps.sheet.state import Laws, State
 from unbleed.models.sheet.tuning import FIELDS, LEVEL_RATIO, STRENGTH, TONE
 
+_STEPS = np.array([-1, 0, 1])  # from a knot to those whose hats overlap its own
+
 
 class FieldDraw:
     """Coefficients are standardised, as (field, coefficient): each level, then the mean."""
@@ -40,18 +42,19 @@ class FieldDraw:
             ],
             format="csr",
         )
+        self.pairs_down, self.pairs_across = (
+            np.hstack([hats * _shifted(hats, step) for step in _STEPS]) for hats in laws.hats[0]
+        )
+        self.pattern = _pattern(*self.shapes[0])
+        self.from_finest = sparse.csr_array(self.to_finest.T)
+        self.prior = sparse.eye_array(self.from_finest.shape[0], format="csr")
 
-    def _products(self, weight: np.ndarray) -> sparse.dia_array:
-        """The sum over pixels of `weight` times each pair of the finest hats."""
-        diagonals: dict[int, np.ndarray] = {}
-        columns = self.across.shape[1]
-        for dy in (-1, 0, 1):
-            rows = (self.down * _shifted(self.down, dy)).T @ weight
-            for dx in (-1, 0, 1):
-                sums = (rows @ (self.across * _shifted(self.across, dx))).ravel()
-                offset = -(dy * columns + dx)  # on a narrow grid two of them may coincide
-                diagonals[offset] = diagonals.get(offset, 0) + sums
-        return sparse.dia_array((list(diagonals.values()), list(diagonals)), (sums.size,) * 2)
+    def _precision(self, planes: Sequence[np.ndarray]) -> sparse.csr_array:
+        """From the pixels' weights for tone with tone, with strength, and strength with itself."""
+        sums = np.ravel([self.pairs_down.T @ plane @ self.pairs_across for plane in planes])
+        at = self.pattern
+        finest = sparse.csr_array((sums[at.data], at.indices, at.indptr), at.shape)
+        return self.from_finest @ (finest @ self.to_finest) + self.prior
 
     def draw(self, rng: np.random.Generator, state: State) -> list[np.ndarray]:
         """Each level's standard knots (field, row, column), and then both means."""
@@ -69,12 +72,8 @@ class FieldDraw:
         pull = weight * target + np.sqrt(weight) * rng.standard_normal(target.shape)
         linear = [self.down.T @ plane @ self.across for plane in (pull[0], (pull * behind).sum(0))]
         planes = weight[0], weight[0] * behind[0], (weight * behind**2).sum(0)
-        tone, both, strength = map(self._products, planes)
-        precision = (
-            self.to_finest.T @ sparse.block_array([[tone, both], [both, strength]]) @ self.to_finest
-        )
-        right = self.to_finest.T @ np.ravel(linear) + rng.standard_normal(precision.shape[0])
-        matrix = sparse.csc_array(precision + sparse.eye_array(len(right)))
+        right = self.from_finest @ np.ravel(linear) + rng.standard_normal(self.prior.shape[0])
+        matrix = self._precision(planes).T  # the same, in the format that SuperLU takes
         drawn = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(right)
         ends = np.cumsum([rows * columns for rows, columns in self.shapes])
         *knots, means = np.split(drawn.reshape(2, -1), ends, axis=1)
@@ -83,6 +82,17 @@ class FieldDraw:
             *(k.reshape(2, *shape) for k, shape in zip(knots, self.shapes, strict=True)),
             *means,
         ]
+
+
+def _pattern(rows: int, columns: int) -> sparse.csr_array:
+    """For each pair of the finest knots that share pixels, its place among the sums of products."""
+    place = np.arange(27 * rows * columns).reshape(3, 3, rows, 3, columns)
+    first, second, down, y, across, x = np.indices((2, 2, 3, rows, 3, columns)).reshape(6, -1)
+    v, u = y + _STEPS[down], x + _STEPS[across]
+    inside = (v >= 0) & (v < rows) & (u >= 0) & (u < columns)
+    pair = np.array([(first * rows + y) * columns + x, (second * rows + v) * columns + u])
+    places = place[first + second, down, y, across, x]
+    return sparse.csr_array((places[inside], tuple(pair[:, inside])), (2 * rows * columns,) * 2)
 
 
 def _coarser(fine: int, coarse: int, ratio: int) -> sparse.csr_array:

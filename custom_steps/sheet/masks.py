@@ -87,5 +87,6 @@ def pale_mask(marked: np.ndarray, ink: np.ndarray, stroke: float) -> np.ndarray:
     """Pencil, stamps and the like: what is `marked` but is no ink, no fringe of it and no speck."""
     clear = marked > _grown(ink.view(np.uint8), tuning.FRINGE * stroke + 0.5)
     _, pieces, stats, _ = cv2.connectedComponentsWithStats(clear.view(np.uint8))
-    clear[clear] = (stats[:, 2:4].max(1) >= tuning.SHORTEST_PALE_MARK * stroke)[pieces[clear]]
+    long_enough = stats[:, 2:4].max(1) >= tuning.SHORTEST_PALE_MARK * stroke
+    clear[clear] = long_enough[np.asarray(pieces[clear], np.intp)]
     return (marked > ink) & _grown(clear.view(np.uint8), stroke).view(bool)

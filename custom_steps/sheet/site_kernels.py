@@ -10,8 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.compiled import inline, kernel
+from unbleed.custom_steps.kernels.lane_math import log
+from unbleed.custom_steps.kernels.lanes import WIDTH, load, store
+from unbleed.custom_steps.sheet.ghost_window import (
+    Other,
+    cast_change,
+    empty_window,
+    ghost_log_ratio,
+    move_window,
+)
 
 Array = np.ndarray
+_NEVER = -37.0  # log odds that a uniform of 53 bits can't pick
 
 
 class Own(NamedTuple):
@@ -33,19 +43,6 @@ class Cast(NamedTuple):
     curves: Array  # (curve, 3): weight, saturation and squared toe
     colour: Array
     blur: Array  # (y, x)
-
-
-class Other(NamedTuple):
-    """The side on which the ghost falls. Planes are (y, x, axis)."""
-
-    behind: Array  # kept up to date
-    rest: Array  # the datum less all but the ghost
-    gain: Array
-    fixed: Array  # the variance that is not the ghost's; infinite where nothing was seen
-    scatter: Array
-    swing: Array
-    rim: Array  # (y, x)
-    exposure: Array  # (y, x)
 
 
 @inline
@@ -70,62 +67,43 @@ def _add_cause(cast: Cast, mark: Array, y: int, x: int, sign: float, change: Arr
 
 
 @inline
-def _ghost_log_ratio(other: Other, blur: Array, change: Array, y: int, x: int) -> float:
-    """What the other side's log-likelihood gains if the cause at (y, x) changes."""
-    reach, (rows, columns) = len(blur) // 2, other.rim.shape
-    total = 0.0
-    for v in range(max(y - reach, 0), min(y + reach + 1, rows)):
-        volume = 1.0
-        for u in range(max(x - reach, 0), min(x + reach + 1, columns)):
-            weight = blur[v - y + reach, u - x + reach] * other.exposure[v, u]
-            unsure = other.behind[v, u, 0] + other.rim[v, u]
-            new_unsure = unsure + weight * change[0]
-            for axis in range(change.size):
-                fixed = other.fixed[v, u, axis]
-                if fixed == np.inf:
-                    continue
-                old = other.behind[v, u, axis]
-                new = old + weight * change[axis]
-                scatter, swing = other.scatter[v, u, axis], other.swing[v, u, axis]
-                before = 1 / (fixed + (scatter * unsure) ** 2 + (swing * old) ** 2)
-                after = fixed + (scatter * new_unsure) ** 2 + (swing * new) ** 2
-                rest, gain = other.rest[v, u, axis], other.gain[v, u, axis]
-                total += (rest - gain * old) ** 2 * before - (rest - gain * new) ** 2 / after
-                volume *= after * before
-        total -= math.log(volume)
-    return total / 2
-
-
-@inline
-def _cast_change(other: Other, blur: Array, change: Array, y: int, x: int) -> None:
-    reach, (rows, columns) = len(blur) // 2, other.rim.shape
-    for v in range(max(y - reach, 0), min(y + reach + 1, rows)):
-        for u in range(max(x - reach, 0), min(x + reach + 1, columns)):
-            weight = blur[v - y + reach, u - x + reach] * other.exposure[v, u]
-            for axis in range(change.size):
-                other.behind[v, u, axis] += weight * change[axis]
-
-
-@inline
-def _propose_label(own: Own, labels: Array, y: int, x: int, chance: float, weights: Array) -> int:
-    """With the mark integrated out."""
-    rows, columns = labels.shape
-    for k in range(weights.size):
-        score, volume = own.odds[k, y, x], 1.0
-        for v, u in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
-            if 0 <= v < rows and 0 <= u < columns:
-                score += own.coupling[k, labels[v, u]]
+def _score_row(own: Own, y: int, scores: Array, terms: Array) -> None:
+    """Each class's log odds along a row, with the mark integrated out and without neighbours."""
+    for k in range(len(scores)):
+        score, volume = terms[0], terms[1]
+        for x in range(own.odds.shape[2]):
+            score[x], volume[x] = own.odds[k, y, x], 1
         for axis in range(own.mean.shape[1]):
-            variance = own.variance[k, axis, y, x] + own.spread[k, axis] ** 2
-            if variance < np.inf:
-                score -= (own.miss[k, axis, y, x] - own.mean[k, axis]) ** 2 / variance / 2
-                volume *= variance
-        weights[k] = score - math.log(volume) / 2
-    top, total = weights.max(), 0.0
-    for k in range(weights.size):
-        total += math.exp(weights[k] - top)
+            mean, spread = own.mean[k, axis], own.spread[k, axis]
+            misses, variances = own.miss[k, axis, y], own.variance[k, axis, y]
+            for x in range(misses.size):
+                variance = variances[x] + spread * spread
+                score[x] -= (misses[x] - mean) ** 2 / variance / 2
+                volume[x] *= variance if variance < np.inf else 1.0
+        for at in range(0, score.size, WIDTH):
+            store(scores, k * score.size + at, load(score, at) - log(load(volume, at)) / 2)
+
+
+@inline
+def _propose_label(
+    scores: Array, coupling: Array, labels: Array, y: int, x: int, chance: float, weights: Array
+) -> int:
+    (rows, columns), classes, top = labels.shape, len(scores), -np.inf
+    for k in range(classes):
+        score = scores[k, x]
+        score += coupling[k, labels[y - 1, x]] if y else 0.0
+        score += coupling[k, labels[y, x - 1]] if x else 0.0
+        score += coupling[k, labels[y + 1, x]] if y + 1 < rows else 0.0
+        score += coupling[k, labels[y, x + 1]] if x + 1 < columns else 0.0
+        weights[k], top = score, max(top, score)
+    total = 0.0
+    for k in range(classes):
+        total += math.exp(weights[k] - top) if weights[k] - top > _NEVER else 0.0
         weights[k] = total
-    return min(int(np.searchsorted(weights, chance * total, side="right")), weights.size - 1)
+    chosen = 0
+    for k in range(classes - 1):
+        chosen += weights[k] <= chance * total
+    return chosen
 
 
 @kernel
@@ -136,9 +114,17 @@ def sweep_side(
     axes, rows, columns = marks.shape
     weights, change = np.empty(len(own.mean)), np.empty(axes)
     shown, proposed = np.empty(axes), np.empty(axes)
-    for y in range(rows):
+    window = empty_window(other, len(cast.blur))
+    padded = -(-columns // WIDTH) * WIDTH
+    scores, terms = np.empty((weights.size, padded), np.float32), np.ones((2, padded), np.float32)
+    for y in range(-(len(cast.blur) // 2), rows):
+        move_window(window, other, cast.blur, y)
+        if y < 0:
+            continue
+        _score_row(own, y, scores, terms)
         for x in range(columns):
-            old, new = labels[y, x], _propose_label(own, labels, y, x, uniform[0, y, x], weights)
+            old = labels[y, x]
+            new = _propose_label(scores, own.coupling, labels, y, x, uniform[0, y, x], weights)
             was_mark, is_mark = own.spread[old, 0] > 0, own.spread[new, 0] > 0
             for axis in range(axes):
                 shown[axis], proposed[axis] = marks[axis, y, x] * was_mark, 0.0
@@ -149,14 +135,14 @@ def sweep_side(
                         prior + seen
                     )
             if was_mark or is_mark:
-                change[:] = 0
+                change.fill(0)
                 _add_cause(cast, shown, y, x, -1.0, change)
                 _add_cause(cast, proposed, y, x, 1.0, change)
                 forbidden = own.odds[old, y, x] == -np.inf
-                ratio = _ghost_log_ratio(other, cast.blur, change, y, x)
+                ratio = ghost_log_ratio(window, change, x)
                 if not (forbidden or math.log(uniform[1, y, x]) < ratio):
                     continue
-                _cast_change(other, cast.blur, change, y, x)
+                cast_change(window, change, x)
             labels[y, x] = new
             for axis in range(axes):
                 marks[axis, y, x] = proposed[axis] if is_mark else normal[axis, y, x]

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbleed.models.family import Values
 from unbleed.models.sheet import tuning
+from unbleed.models.sheet.classes import extra_coupling
 from unbleed.models.sheet.naming import pair_in
 from unbleed.models.sheet.region import KNOTS, Region
 from unbleed.models.sheet.tuning import INK, STRENGTH, TONE
@@ -21,6 +22,10 @@ class Laws:
         self.is_mark = self.tables["spread"][0, :, 0] > 0
         self.plain = region.covered < tuning.BARE
         self.blurs = [region.blurs(side) for side in range(2)]
+        self.roughness = np.where(self.seen, region.rough[:, None], np.inf)  # a variance
+        self.class_odds = region.class_odds()
+        self.coupling = region.spec.beta * np.eye(len(tuning.CLASSES)) + extra_coupling(region.spec)
+        self._last_cast: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def cause(self, source: int, marks: np.ndarray) -> np.ndarray:
         """The `marks` (axis, y, x) of side `source`, as the other side's response takes them."""
@@ -29,6 +34,12 @@ class Laws:
 
     def cast(self, side: int, marks: np.ndarray) -> np.ndarray:
         """On `side`, from the other's `marks` within the region and within reach."""
+        last = self._last_cast.get(side)  # most steps leave the marks as they were
+        if last is None or not np.array_equal(last[0], marks):
+            last = self._last_cast[side] = marks.copy(), self._blurred(side, marks)
+        return last[1]
+
+    def _blurred(self, side: int, marks: np.ndarray) -> np.ndarray:
         coloured = np.tensordot(self.region.colour[side], self.cause(1 - side, marks), 1)
         ghost = np.zeros_like(coloured)
         for share, taps in self.blurs[side]:
@@ -69,7 +80,14 @@ class State:
 
     def by_class(self, name: str) -> np.ndarray:
         tables = self.tables[name].reshape(2, len(tuning.CLASSES), -1).swapaxes(1, 2)
-        return np.stack([t.take(z, axis=1) for t, z in zip(tables, self.labels, strict=True)])
+        found = np.empty((*tables.shape[:2], *self.labels.shape[1:]))
+        for table, labels, out in zip(tables, self._indices, found, strict=True):
+            table.take(labels, 1, out, "clip")
+        return found
+
+    @cached_property
+    def _indices(self) -> np.ndarray:
+        return self.labels.astype(np.intp)
 
     @cached_property
     def fields(self) -> np.ndarray:

@@ -8,7 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from unbleed.compiled import kernel
 from unbleed.custom_steps.base import ModelStep, Update
+from unbleed.custom_steps.kernels.lane_math import log
+from unbleed.custom_steps.kernels.lanes import WIDTH, lane_numbers, load_each, total, where
 from unbleed.custom_steps.sheet.field_draw import FieldDraw
 from unbleed.custom_steps.sheet.sites import draw_side
 from unbleed.custom_steps.sheet.state import Laws, State
@@ -45,7 +48,10 @@ def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
 
 def steps_for(reading: Reading) -> list[ModelStep]:
     steps = (SheetLabelStep, ThroughStep, FieldStep, ShadeStep)
-    return [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
+    made = [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
+    for step in made:
+        step.laws = made[0].laws  # so that a ghost is cast once for all of them
+    return list(made)
 
 
 class _SheetStep(ModelStep):
@@ -180,8 +186,10 @@ class ShadeStep(_SheetStep):
     def _factors(self, state: State, side: int) -> dict[str, float]:
         """By which each of a side's parameters changes."""
         seen, found = self.laws.seen[side], {}
-        squares = state.miss[side][seen] ** 2
-        parts = [np.broadcast_to(part[side], seen.shape)[seen] for part in state.variances]
+        planes = state.miss[side] ** 2, *(part[side] for part in state.variances)
+        squares, *parts = (
+            np.broadcast_to(each.astype(np.float32), seen.shape)[seen] for each in planes
+        )
         for number, name in enumerate(("noise", "scatter")):
             if self.moves(side, name):
                 rest = sum(parts[:number] + parts[number + 1 :])
@@ -210,9 +218,14 @@ class ShadeStep(_SheetStep):
         return math.exp(slice_draw(self.rng, logp, 0.0, width))
 
 
-def _of_spread(squares: np.ndarray, part: np.ndarray, rest: Any, factor: float) -> float:
-    variance = rest + factor**2 * part
-    return -float((np.log(variance) + squares / variance).sum()) / 2
+@kernel
+def _of_spread(squares: np.ndarray, part: np.ndarray, rest: np.ndarray, factor: float) -> float:
+    deviance = 0.0
+    for at in range(0, squares.size, WIDTH):
+        square, own, others = load_each((squares, part, rest), at, squares.size - at)
+        variance = where(lane_numbers() < squares.size - at, others + own * factor**2, 1.0)
+        deviance += total(log(variance) + square / variance)
+    return -deviance / 2
 
 
 def _of_level(marks: np.ndarray, mean: np.ndarray, factor: float) -> float:

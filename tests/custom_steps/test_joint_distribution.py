@@ -7,6 +7,7 @@ from tiny_models import VARIANTS, tiny_model
 from unbleed.custom_steps import gibbs_steps, label_fields
 from unbleed.custom_steps.linear import conjugate
 from unbleed.custom_steps.linear.label_sums import LabelSums
+from unbleed.custom_steps.linear.sweep import without_sources
 
 SLOW = ("smooth mixed", "smooth holes", "shared", "bands", "uneven", "own labels")
 
@@ -24,6 +25,14 @@ def test_sweep_keeps_the_joint_law(variant):
 def test_the_papers_plain_sweep_keeps_it_too():
     model = tiny_model("paper")
     assert not failures(z_scores(model, gibbs_steps(model, collapsed=False)))
+
+
+def test_brief_sweeps_between_whole_ones_keep_it_too():
+    model = tiny_model("base")
+    steps = gibbs_steps(model)
+    brief = without_sources(steps)
+    assert 0 < len(brief) < len(steps)
+    assert not failures(z_scores(model, [*brief, *steps], rounds=2))
 
 
 def test_sources_before_labels_is_caught():

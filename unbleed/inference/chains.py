@@ -65,8 +65,8 @@ class Sampler:
             for sweep in range(goal.tune + due):
                 if sweep == goal.tune:
                     step.stop_tuning()
-                whole = self.brief is None or (sweep - goal.tune) % cycle == 0
-                point, stats = (step if whole else self.brief).step(point)
+                brief = self.brief if (sweep - goal.tune) % cycle else None
+                point, stats = (brief or step).step(point)
                 if sweep >= goal.tune:
                     recorder.record(point, {k: v for each in stats for k, v in each.items()})
                 if not carry_on():

@@ -25,7 +25,7 @@ from unbleed.restoration.result import Restoration
 from unbleed.restoration.warnings import alignment_warnings, side_warnings
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
-from unbleed.scans.derived import Derived, Image
+from unbleed.scans.derived import Derived, Image, deferred
 
 # Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
 _on_one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
@@ -144,13 +144,15 @@ def _restored_side(
     return RestoredSide(
         scan=scan,
         # A caller may change an array of their own, so nothing is left to be derived from one.
-        pixels=page.pixels if isinstance(scan._image, Derived) else np.asarray(page.pixels),
-        ink_probability=probability,
+        pixels=deferred(page.pixels)
+        if isinstance(scan._image, Derived)
+        else np.asarray(page.pixels),
+        ink_probability=deferred(probability),
         blank=blank,
         ghost_strength=parameters["ghost_strength"],
         parameters=parameters,
         flags=flags_of(page.risks, fit.side.cell, fit.side.shape),
-        _pixels_sd=page.pixels_sd,
+        _pixels_sd=deferred(page.pixels_sd),
         _pale=partial(_pale_marks, page.marked, page.ink_probability, fit.side.paper.stroke),
         _problem=excerpt,
         _ghosts=ghosts,

@@ -11,7 +11,7 @@ from unbleed.report import Layer, Panel, Report, Table
 from unbleed.report.description import LazyLayers, Place
 from unbleed.restoration.restored_side import PLUGGED_IN, FoundGhost, RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD
-from unbleed.scans.derived import Derived, held, row_bands
+from unbleed.scans.derived import Derived, deferred, held, row_bands
 
 MEANINGS = {
     "ghost_strength": "Share of the other side's ink density that shows here",
@@ -134,8 +134,8 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
     told = _what_was_done(side, gone) if changed else _why_unchanged(side, gone, status)
     return Panel(
         title,
-        scan,
-        side._image if changed else scan,
+        deferred(scan),
+        deferred(side._image if changed else scan),
         layers=LazyLayers(makers),
         caption=side.scan.name,
         notes=[" ".join([*told, *_what_else(side)])],
@@ -228,15 +228,15 @@ def _what_else(side: RestoredSide) -> Iterator[str]:
 
 def _removed(side: RestoredSide, gone: Sequence[FoundGhost]) -> Layer:
     expected = _LOOKS[gone[0].kind if gone else "back"] if len(gone) < 2 else "other pages' writing"
-    return Layer(
-        "Removed", side._removed(), caption=_removed_caption("What was taken out", expected)
-    )
+    caption = _removed_caption("What was taken out", expected)
+    return Layer("Removed", deferred(side._removed()), caption=caption)
 
 
 def _one_ghost(side: RestoredSide, ghost: FoundGhost) -> Layer:
     source = _SOURCES[ghost.kind]
     caption = _removed_caption(f"The part that came from {ghost.source}", _LOOKS[ghost.kind])
-    return Layer(source.removeprefix("the ").capitalize(), side._removed(ghost), caption=caption)
+    name = source.removeprefix("the ").capitalize()
+    return Layer(name, deferred(side._removed(ghost)), caption=caption)
 
 
 def _removed_caption(what: str, expected: str) -> str:
@@ -261,4 +261,4 @@ def _uncertainty(side: RestoredSide) -> Layer:
         "letters are normal. Where whole strokes or patches are dark, check the result against "
         "the scan."
     )
-    return Layer("Uncertainty", doubt, limits=(0.25, 0), caption=caption)
+    return Layer("Uncertainty", deferred(doubt), limits=(0.25, 0), caption=caption)

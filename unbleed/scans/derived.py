@@ -4,7 +4,7 @@ samples, and a restoration would hold six."""
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -79,6 +79,11 @@ def expanding[T](*names: str) -> Callable[[type[T]], type[T]]:
         return kind
 
     return decorate
+
+
+def deferred(image: Image) -> np.ndarray:
+    """For such a field, whose type is what its readers get."""
+    return cast(np.ndarray, image)
 
 
 def held(owner: Any, name: str) -> Any:

@@ -151,8 +151,8 @@ class StateLaws:
             np.array(mean, np.float32, order="C"),
             self.kind,
             problem.states.joint,
-            np.float32(self.constant[:, 0] + at_zero),
-            np.float32(problem.states.log_chance),
+            np.array(self.constant[:, 0] + at_zero, np.float32),
+            np.array(problem.states.log_chance, np.float32),
             float(nu),
             shape,
         )
