@@ -10,6 +10,7 @@ from typing import Any
 
 from unbleed.machine import usable_cores
 
+HUGE_PAGE = 130_000_000  # values; whole copies of a larger page are made in turn, to spare memory
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 

@@ -27,12 +27,14 @@ from unbleed.custom_steps.sheet.survey.measuring import grounds_of
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.scans.alignment import Warp
 from unbleed.scans.derived import Image
-from unbleed.threads import in_threads
+from unbleed.scans.filters import grey
+from unbleed.threads import in_threads, use_threads
 
 LENIENCIES = (0.4, 0.2, 0.0, 0.0)  # one for each round; see `with_better_look`
 LARGE_LENIENCIES = (0.4, 0.1, 0.0)  # a round gains about half a decibel, and costs a fifth more
 LARGE_PAGE = 4_000_000  # pixels
 SWEEPS = 2  # over the sample, in a round
+_LARGEST_AT_ONCE = 15_000_000  # values in a survey; past it the sides take turns, to spare memory
 
 
 class LeafFit(NamedTuple):
@@ -55,7 +57,8 @@ def fit_leaf(
     large = math.prod(scans[0].shape[:2]) > LARGE_PAGE
     for leniency in (LARGE_LENIENCIES if large else LENIENCIES)[1:]:
         # Each step replaces `leaf`, which frees the planes of the last.
-        leaf = _on_new_ground(leaf, spec)
+        leaf = _on_levels(leaf, [Levels.unmeasured()] * 2)
+        leaf = _on_levels(leaf, _levels(leaf.survey, leaf.ghosts, spec))
         leaf = _refitted(leaf, leniency)
         for s in BOTH:
             leaf = _swept(leaf, s)
@@ -74,6 +77,7 @@ def _begun(scans: Sequence[Image], warp: Warp | None, spec: SheetSpec) -> LeafFi
     warps = [warp, warp.inverse(scans[1].shape)] if warp else []
     survey = survey_leaf(scans, warps)
     ghosts = list(survey.ghosts)
+    survey = survey._replace(ghosts=[grey(each)[..., None] for each in ghosts])  # all that is kept
     levels = _levels(survey, ghosts, replace(spec, spare_pictures=False, haze=False))
     sides = [
         ScannedSide(pixels, paper, survey.scale, axes, own, within)
@@ -120,11 +124,12 @@ def with_neighbours(leaf: LeafFit, neighbours: Sequence[Neighbour]) -> LeafFit:
 
 
 def _levels(survey: Survey, ghosts: Sequence[np.ndarray], spec: SheetSpec) -> list[Levels]:
-    return in_threads(Levels.of, grounds_of(survey, ghosts, spec))
+    with use_threads(1 if ghosts[0].size > _LARGEST_AT_ONCE else None):
+        return in_threads(Levels.of, grounds_of(survey, ghosts, spec))
 
 
-def _on_new_ground(leaf: LeafFit, spec: SheetSpec) -> LeafFit:
-    pairs = zip(leaf.sides, _levels(leaf.survey, leaf.ghosts, spec), strict=True)
+def _on_levels(leaf: LeafFit, levels: Sequence[Levels]) -> LeafFit:
+    pairs = zip(leaf.sides, levels, strict=True)
     return leaf._replace(sides=[replace(f, side=f.side._replace(levels=new)) for f, new in pairs])
 
 

@@ -40,7 +40,7 @@ class Page(NamedTuple):
     pixels: Derived
     pixels_sd: Derived
     ink_probability: Derived
-    marked: np.ndarray  # bool: where a mark of any kind is more likely than not
+    marked: np.ndarray  # bits, packed along rows: where a mark of any kind is more likely than not
     risks: np.ndarray  # see `doubts.risks`
     shares: np.ndarray | None  # (ghost, y, x, channel): of what was removed, out of 255
 
@@ -128,7 +128,8 @@ def _strength_of_writing(fit: SideFit, pictured: np.ndarray) -> float:
 def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) -> Page:
     """`pictured` is the side's own of the `Survey`."""
     side, usual = fit.side, _strength_of_writing(fit, pictured)
-    gains, marked = np.empty(side.pixels.shape, np.uint16), np.empty(side.shape, bool)
+    gains = np.empty(side.pixels.shape, np.uint16)
+    marked = np.empty((side.shape[0], -(-side.shape[1] // 8)), np.uint8)
     sd, ink = (np.empty(side.shape, np.uint16) for _ in range(2))
     risks = np.zeros((len(doubts.REASONS), *side.cells), np.float32)
     several = len(side.ghosts) > 1
@@ -152,7 +153,8 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
         keep(unsure[None], sd)
         keep(found.ink_probability[None], ink)
         clear = finely_blurred(found.own, 0.7)[part] > float(tuning.PALEST_MARK * fit.look.noise[0])
-        marked[box.slices] = (found.marked[part] > 0.5) & clear
+        bits = np.packbits((found.marked[part] > 0.5) & clear, 1)
+        marked[box.top : box.bottom, box.left // 8 : -(-box.right // 8)] = bits
         strengths = fit.slow_fields(found.box)[tuning.STRENGTH :]
         nearby = np.einsum("gyx,gyx->yx", strengths, found.pixels.patch.each[:, 0])
         near, cells = (

@@ -68,6 +68,12 @@ class Levels(NamedTuple):
         wide = through + solid(grey(ground.wash))
         return cls(whole, wash, haze, through, wide, rough, ground.area, ground.exposure)
 
+    @classmethod
+    def unmeasured(cls) -> Self:
+        """Stands in while the ground is measured again, so that the old one is freed."""
+        empty = np.empty((0, 0), np.float32)
+        return cls(empty, None, None, empty, empty, empty, empty, empty)
+
 
 class ScannedSide(NamedTuple):
     pixels: Image

@@ -10,7 +10,7 @@ from unbleed.analysis.metrics import f_measure, psnr
 from unbleed.custom_steps.sheet import side as tiling
 from unbleed.models.sheet import SheetSpec, simulate_sheet
 from unbleed.models.sheet.tuning import MARK_UNIT
-from unbleed.restoration.blank import is_blank
+from unbleed.restoration.blank import is_blank, sharp_rims
 from unbleed.threads import use_threads
 
 
@@ -131,7 +131,7 @@ def test_specks_stains_and_edges_are_blank_but_a_page_number_is_not():
 
     def blank():
         marks = (ink / 255 + stain).astype(np.float32)
-        return is_blank(marks > 0.15, (marks[..., None] / MARK_UNIT).astype(np.uint16), 5)
+        return is_blank(marks > 0.15, sharp_rims(np.uint16(marks[..., None] / MARK_UNIT), 5))
 
     assert blank()
     cv2.putText(ink, "12", (480, 1330), cv2.FONT_HERSHEY_SIMPLEX, 0.8, 255, 2)

@@ -14,6 +14,7 @@ from unbleed.report.images import displayable, reduction
 from unbleed.scans.derived import Image, held
 from unbleed.scans.png import encode
 from unbleed.scans.raster import Raster
+from unbleed.threads import HUGE_PAGE
 
 # The bytes that an exact scan may take. With less, a book's reports stay near its pages in size.
 EXACT_ALONE, EXACT_IN_BOOK = 6_000_000, 300_000
@@ -59,7 +60,8 @@ def pictures_of(panel: Panel, in_book: bool) -> list[Picture]:
     def layers() -> list[Picture]:
         return list(map(picture, panel.layers))  # a loop would hold one while making the next
 
-    with ThreadPoolExecutor(2 if cv2.getNumThreads() > 1 else 1) as pool:
+    at_once = cv2.getNumThreads() > 1 and panel._images[0].size <= HUGE_PAGE
+    with ThreadPoolExecutor(2 if at_once else 1) as pool:
         parts = [pool.submit(part) for part in (pages, layers)]
         return [each for part in parts for each in part.result()]
 

@@ -18,7 +18,7 @@ from unbleed.custom_steps.sheet.side import Marks
 from unbleed.custom_steps.sheet.side_fit import SideFit
 from unbleed.models.sheet.region import SIDES
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.restoration.blank import is_blank
+from unbleed.restoration.blank import is_blank, sharp_rims
 from unbleed.restoration.region import Place, excerpts, region_box
 from unbleed.restoration.restored_side import FoundGhost, RestoredSide, is_ink
 from unbleed.restoration.result import Restoration
@@ -26,6 +26,7 @@ from unbleed.restoration.warnings import alignment_warnings, side_warnings
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
 from unbleed.scans.derived import Derived, Image, deferred
+from unbleed.threads import in_threads
 
 # Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
 _on_one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
@@ -67,11 +68,13 @@ def restore_scans(
     sources = [*scans, *(neighbour.scan for neighbour in neighbours)]
     fits, marks, pictured = leaf.sides, leaf.marks, leaf.survey.pictured
     del leaf  # the rest of its survey is as large as a page
-    sides = [
-        _restored_side(fits[s], s, marks, pictured[s], sources, parts[s], removals[s])
-        for s in range(2)
-    ]
-    del fits, marks
+    rims = in_threads(lambda s: sharp_rims(marks[s], fits[s].side.cell // 2 + 1), range(2))
+    sides = []
+    for s in range(2):
+        own = rims.pop(0), pictured[s]
+        sides.append(_restored_side(fits.pop(0), s, marks, *own, sources, parts[s], removals[s]))
+        marks[1 - s] = np.empty((0, 0, 0), np.uint16)  # only this side needed them
+    marks.clear()
 
     changed = any(side._removed_ghosts for side in sides)
     doubts = [*scans[0].warnings, *scans[1].warnings, *alignment_warnings(alignment, changed)]
@@ -124,6 +127,7 @@ def _restored_side(
     fit: SideFit,
     number: int,
     marks: Marks,
+    rims: np.ndarray,
     pictured: np.ndarray,
     sources: Sequence[Scan],
     excerpt: Excerpt,
@@ -131,7 +135,7 @@ def _restored_side(
 ) -> RestoredSide:
     page, scan = page_of(fit, marks, pictured, removal), sources[number]
     probability: Image = page.ink_probability
-    if blank := is_blank(is_ink(probability), marks[number], fit.side.cell // 2 + 1):
+    if blank := is_blank(is_ink(probability), rims):
         probability = np.zeros(fit.side.shape, np.float32)
     fitted = fit.ghost_parameters(marks)
     shares = [None] * len(fitted) if page.shares is None else page.shares
@@ -160,5 +164,6 @@ def _restored_side(
     )
 
 
-def _pale_marks(marked: np.ndarray, ink_probability: Image, stroke: float) -> np.ndarray:
+def _pale_marks(packed: np.ndarray, ink_probability: Image, stroke: float) -> np.ndarray:
+    marked = np.unpackbits(packed, 1, ink_probability.shape[1]).view(bool)
     return pale_mask(marked, is_ink(ink_probability), stroke)

@@ -17,6 +17,7 @@ from unbleed.scans import Scan, write_grey, write_mask
 from unbleed.scans.forms import Form, Format
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.writing import write_page
+from unbleed.threads import HUGE_PAGE, use_threads
 
 if TYPE_CHECKING:
     import xarray
@@ -107,7 +108,9 @@ class Restoration:
         if report:
             writers["report.html"] = lambda path: write_report(path, told.report())
         inputs = [*(side.scan.path for side in sides), *self._mask_files]
-        paths = write_set(folder, writers | more, told._summary(form), inputs=inputs, force=force)
+        with use_threads(1 if self.front.scan._image.size > HUGE_PAGE else None):
+            summary = told._summary(form)
+            paths = write_set(folder, writers | more, summary, inputs=inputs, force=force)
         for message in losses:
             warn(message, stacklevel=3)
         return paths
