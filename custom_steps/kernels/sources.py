@@ -167,14 +167,13 @@ def update_running_mean(
     start: int, stop: int, draw: Array, counts: tuple[int, int], mean: Array, squares: Array
 ) -> None:
     """Welford's update of flat arrays, by a `draw` that comes so many times, of so many in all."""
-    times, count = counts
-    for at in range(start * CHUNK, min(stop * CHUNK, draw.size), WIDTH):
-        left = draw.size - at
-        value, before = load_first(draw, at, left), load_first(mean, at, left)
-        after = before + (value - before) * (times / count)
-        store_first(mean, at, after, left)
-        spread = load_first(squares, at, left) + (value - before) * (value - after) * times
-        store_first(squares, at, spread, left)
+    times, share = np.float32(counts[0]), np.float32(counts[0] / counts[1])
+    part = slice(start * CHUNK, stop * CHUNK)
+    draw, mean, squares = draw[part], mean[part], squares[part]
+    for i in range(draw.size):
+        gap = draw[i] - mean[i]
+        mean[i] += gap * share
+        squares[i] += gap * (draw[i] - mean[i]) * times
 
 
 def chunks(pixels: int) -> int:

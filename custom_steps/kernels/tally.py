@@ -3,22 +3,16 @@
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.lanes import WIDTH, ints, lane_numbers, load_first, total
 
 Array = np.ndarray
 
 
 @inline
-def _equal(labels: Array, first: int, second: int, count: int) -> int:
-    """Of so many labels from each of two flat positions."""
-    same = ints(0)
-    for at in range(0, count, WIDTH):
-        here, there = (
-            load_first(labels, first + at, count - at),
-            load_first(labels, second + at, count - at),
-        )
-        same += ints((here == there) & (lane_numbers() < count - at))
-    return total(same)
+def _equal(labels: Array, others: Array) -> int:
+    same = np.int32(0)  # a narrow sum fits more to a vector
+    for i in range(labels.size):
+        same = np.int32(same + np.int32(labels[i] == others[i]))
+    return int(same)
 
 
 @kernel
@@ -29,17 +23,14 @@ def tally(labels: Array, neighbours: int, counts: Array, totals: Array) -> int:
     """
     width, flat = labels.shape[1], labels.ravel()
     for label in range(totals.size):
-        own, wanted, found = counts[label].ravel(), np.int8(label), ints(0)
+        own, wanted, found = counts[label].ravel(), np.int8(label), np.int32(0)
         for pixel in range(flat.size):
             own[pixel] += flat[pixel] == wanted
-        for at in range(0, flat.size, WIDTH):
-            n = flat.size - at
-            found += ints((load_first(flat, at, n) == wanted) & (lane_numbers() < n))
-        totals[label] += total(found)
-    agreed = _equal(flat, 0, width, flat.size - width)
-    for at in range(0, flat.size, width):
-        agreed += _equal(flat, at, at + 1, width - 1)
-        if neighbours == 8 and at > 0:
-            agreed += _equal(flat, at + 1, at - width, width - 1)
-            agreed += _equal(flat, at, at + 1 - width, width - 1)
+            found = np.int32(found + np.int32(flat[pixel] == wanted))
+        totals[label] += found
+    agreed = _equal(flat[width:], flat)
+    for y in range(len(labels)):
+        agreed += _equal(labels[y, 1:], labels[y])
+        if neighbours == 8 and y:
+            agreed += _equal(labels[y, 1:], labels[y - 1]) + _equal(labels[y - 1, 1:], labels[y])
     return agreed

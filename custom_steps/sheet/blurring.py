@@ -7,7 +7,6 @@ import cv2
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.lanes import WIDTH, load, load_first, store, store_first
 from unbleed.models.sheet.ghost import taps
 
 Array = np.ndarray
@@ -51,12 +50,16 @@ def _convolved(plane: Array, mixture: Mixture, added: Array, margin: int) -> Arr
 
 @lru_cache(64)
 def _halves(*mixture: tuple[float, float]) -> tuple[Array, Array]:
-    """Each blur's taps from the middle outwards, and its reach. Two passes give it its share."""
+    """Each blur's taps from the middle outwards, and its reach. Two passes give it its share.
+
+    Taps are applied in pairs, so the middle one is halved.
+    """
     each = [taps(width) * share**0.5 for width, share in mixture]
     reaches = np.array([len(own) // 2 for own in each], np.intp)
     halves = np.zeros((len(each), reaches.max(initial=0) + 1), np.float32)
     for half, own, reach in zip(halves, each, reaches, strict=True):
         half[: reach + 1] = own[reach:]
+    halves[:, 0] /= 2
     return halves, reaches
 
 
@@ -72,30 +75,27 @@ def _convolve(
     plane: Array, halves: Array, reaches: Array, added: Array, margin: int, out: Array
 ) -> None:
     (rows, columns), most = plane.shape, halves.shape[1] - 1
-    length = columns + 2 * most + WIDTH
-    lines, starts = np.zeros(len(halves) * length, np.float32), np.empty(2 * most + 1, np.intp)
+    line = np.empty(columns + 2 * most, np.float32)
+    middle = line[most : most + columns]
     for y in range(margin, rows - margin):
-        for tap in range(-most, most + 1):
-            starts[most + tap] = _reflected(y + tap, rows) * columns
+        row = out[y - margin]
+        row.fill(0)
+        for x in range(row.size if added.size else 0):
+            row[x] = added[y, np.uintp(margin + x)]
         for b in range(len(halves)):
-            first = b * length + most
-            for x in range(0, columns, WIDTH):
-                # What lies past a row's end is harmless, but not what lies past the plane's.
-                n = WIDTH if y + most < rows - 1 and columns >= WIDTH else columns - x
-                value = load_first(plane, starts[most] + x, n) * halves[b, 0]
-                for tap in range(1, reaches[b] + 1):
-                    pair = load_first(plane, starts[most - tap] + x, n)
-                    value += (pair + load_first(plane, starts[most + tap] + x, n)) * halves[b, tap]
-                store(lines, first + x, value)
+            middle.fill(0)
+            for tap in range(reaches[b] + 1):
+                above, below = plane[_reflected(y - tap, rows)], plane[_reflected(y + tap, rows)]
+                _add_pair(above, below, halves[b, tap], middle)
             for tap in range(1, reaches[b] + 1):
                 for x in (-tap, columns - 1 + tap):
-                    lines[first + x] = lines[first + _reflected(x, columns)]
-        for x in range(margin, columns - margin, WIDTH):
-            n = columns - margin - x
-            value = load_first(added, y * columns + x, n if added.size else 0)
-            for b in range(len(halves)):
-                at = b * length + most + x
-                value += load(lines, at) * halves[b, 0]
-                for tap in range(1, reaches[b] + 1):
-                    value += (load(lines, at - tap) + load(lines, at + tap)) * halves[b, tap]
-            store_first(out, (y - margin) * out.shape[1] + x - margin, value, n)
+                    line[most + x] = middle[_reflected(x, columns)]
+            for tap in range(reaches[b] + 1):
+                at = most + margin
+                _add_pair(line[at - tap :], line[at + tap :], halves[b, tap], row)
+
+
+@inline
+def _add_pair(first: Array, second: Array, weight: float, sums: Array) -> None:
+    for x in range(sums.size):
+        sums[x] += (first[x] + second[x]) * weight

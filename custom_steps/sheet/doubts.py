@@ -6,8 +6,6 @@ import cv2
 import numpy as np
 
 from unbleed.compiled import kernel
-from unbleed.custom_steps.kernels.lane_math import at_least, minimum
-from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load_each, store_each, where
 from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
 from unbleed.custom_steps.sheet.posterior import Posterior
 from unbleed.custom_steps.sheet.survey.paint import PALEST_PAINT
@@ -80,22 +78,18 @@ def risks(
 
 @kernel
 def _risks(planes: Planes, out: Planes, strength: float) -> None:
-    for at in range(0, out[0].size, WIDTH):
-        n = out[0].size - at
-        lifted, ghost, nearby, behind, darkest, datum, area, paint, beside_marks, backed = (
-            load_each(planes, at, n)
-        )
-        for_each = 1 / at_least(ghost, 1e-3)
-        too_light = minimum(at_least((ghost - datum) * for_each, 0), floats(1))
-        unexplained = (ghost - behind * (EXPLAINED * strength)) * for_each
-        each = (
-            where(ghost > nearby * UNUSUAL, lifted * beside_marks, 0.0),
-            where(ghost > darkest * AS_DARK, lifted, 0.0),
-            lifted * paint,
-            lifted * too_light * (1 - area),
-            lifted * minimum(at_least(unexplained, 0), floats(1)) * backed,
-        )
-        store_each(out, at, each, n)
+    lifted, ghost, nearby, behind, darkest, datum, area, paint, beside_marks, backed = planes
+    unusual, as_dark, on_paint, overshot, beyond = out
+    f4 = np.float32
+    for i in range(lifted.size):
+        for_each = f4(1) / max(ghost[i], f4(1e-3))
+        too_light = min(max((ghost[i] - datum[i]) * for_each, f4(0)), f4(1))
+        unexplained = (ghost[i] - behind[i] * f4(EXPLAINED) * strength) * for_each
+        unusual[i] = lifted[i] * beside_marks[i] * f4(ghost[i] > nearby[i] * f4(UNUSUAL))
+        as_dark[i] = lifted[i] * f4(ghost[i] > darkest[i] * f4(AS_DARK))
+        on_paint[i] = lifted[i] * paint[i]
+        overshot[i] = lifted[i] * too_light * (f4(1) - area[i])
+        beyond[i] = lifted[i] * min(max(unexplained, f4(0)), f4(1)) * backed[i]
 
 
 def flags_of(cells: np.ndarray, cell: int, shape: tuple[int, int]) -> list[Flag]:

@@ -80,11 +80,11 @@ def _ghost_sd(
 
 @kernel
 def _with_doubts(planes: Planes, out: Planes, of_cause: float) -> None:
-    for at in range(0, out[0].size, WIDTH):
-        n = out[0].size - at
-        variance, ghost, on_paper, on_marks, marked, behind, unsure, area = load_each(planes, at, n)
-        variance += ghost * ghost * (area * area * PAINT_DOUBT**2 + SHAPE_DOUBT**2)
+    (known, ghost, on_paper, on_marks, marked, behind, unsure, area), (sd,) = planes, out
+    for i in range(sd.size):
+        share = area[i] ** 2 * np.float32(PAINT_DOUBT**2) + np.float32(SHAPE_DOUBT**2)
+        variance = known[i] + ghost[i] ** 2 * share
         # The marks behind are known no better than the grain that they lie in.
-        variance += where(unsure > 0.01, floats(of_cause * of_cause), 0.0)
-        confined = (on_paper - on_marks) * behind  # it may show on marks after all
-        store_each(out, at, (sqrt(variance + marked * confined * confined),), n)
+        variance += of_cause**2 * np.float32(unsure[i] > np.float32(0.01))
+        confined = (on_paper[i] - on_marks[i]) * behind[i]  # it may show on marks after all
+        sd[i] = np.sqrt(variance + marked[i] * confined**2)

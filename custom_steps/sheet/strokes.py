@@ -4,7 +4,6 @@ import cv2
 import numpy as np
 
 from unbleed.compiled import kernel
-from unbleed.custom_steps.kernels.lane_math import at_least, minimum
 from unbleed.custom_steps.kernels.lanes import (
     WIDTH,
     floats,
@@ -12,9 +11,7 @@ from unbleed.custom_steps.kernels.lanes import (
     load_first,
     octets,
     sqrt,
-    store_each,
     store_first,
-    where,
 )
 from unbleed.custom_steps.kernels.pointwise import Planes, pointwise
 from unbleed.custom_steps.sheet.blurring import blurred
@@ -23,7 +20,7 @@ from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable
 from unbleed.models.sheet.tuning import INK
 
-Array = np.ndarray
+Array, f4 = np.ndarray, np.float32
 
 
 def residual_of(patch: Patch, fields: Array) -> Array:
@@ -35,14 +32,12 @@ def residual_of(patch: Patch, fields: Array) -> Array:
 
 @kernel
 def _subtract(datum: Array, behind: Array, fields: Array, residual: Array) -> None:
-    size = fields.size // 2
-    for at in range(0, size, WIDTH):
-        n = size - at
-        tone, strength = load_first(fields, at, n), load_first(fields, size + at, n)
-        for here in range(at, datum.size, size):
-            ghost = strength * load_first(behind, here, n)
-            store_first(residual, here, load_first(datum, here, n) - ghost - tone, n)
-            tone = floats(0)  # it is grey
+    tone, strength = fields[0].ravel(), fields[1].ravel()
+    for axis in range(len(datum)):
+        given, ghost, out = datum[axis].ravel(), behind[axis].ravel(), residual[axis].ravel()
+        is_grey = f4(axis == 0)
+        for i in range(out.size):
+            out[i] = given[i] - strength[i] * ghost[i] - is_grey * tone[i]
 
 
 def near_strokes(residual: Array, patch: Patch, table: ClassTable, stroke: float) -> Array:
@@ -89,25 +84,23 @@ def strength_on_marks(
 @kernel
 def _shortfall(planes: Planes, out: Planes, usual: float, grain: float) -> None:
     """Of the ghost on bare paper: how much is missing, and how much was due."""
-    for at in range(0, out[0].size, WIDTH):
-        n = out[0].size - at
-        tone, field, datum, behind, covered = load_each(planes, at, n)
-        expected = (field - at_least(field - usual, 0) * tuning.CONFINED) * behind
-        weight = where(covered < tuning.BARE, behind, 0.0)
-        missing = weight * at_least(expected - (datum - tone) - tuning.PAPER_SLACK * grain, 0)
-        store_each(out, at, (missing, (weight + behind * tuning.UNTOLD) * expected), n)
+    (tone, field, datum, behind, covered), (missing, due) = planes, out
+    for i in range(due.size):
+        expected = (field[i] - max(field[i] - usual, f4(0)) * f4(tuning.CONFINED)) * behind[i]
+        weight = behind[i] * f4(covered[i] < f4(tuning.BARE))
+        short = expected - (datum[i] - tone[i]) - f4(tuning.PAPER_SLACK) * grain
+        missing[i] = weight * max(short, f4(0))
+        due[i] = (weight + behind[i] * f4(tuning.UNTOLD)) * expected
 
 
 @kernel
 def _on_marks(planes: Planes, out: Planes, usual: float, grain: float) -> None:
-    for at in range(0, out[0].size, WIDTH):
-        n = out[0].size - at
-        tone, field, datum, behind, missing, due, rough, area = load_each(planes, at, n)
-        strength = field - at_least(field - usual, 0) * tuning.CONFINED
-        strength *= at_least(1 - missing / (at_least(due, 0) + 1e-9), 0)
+    (tone, field, datum, behind, missing, due, rough, area), (found,) = planes, out
+    for i in range(found.size):
+        strength = field[i] - max(field[i] - usual, f4(0)) * f4(tuning.CONFINED)
+        strength *= max(f4(1) - missing[i] / (max(due[i], f4(0)) + f4(1e-9)), f4(0))
         # No ghost is darker than the pixel. On paint the ground is too rough for that, so there the
         # pixel's darkness counts from the cleanest paper, with which the roughness grows.
-        over_cleanest = sqrt(rough) * (1 / tuning.ROUGHNESS)
-        room = datum - tone + tuning.MARK_SLACK * grain + over_cleanest * area
-        most = at_least(room, 0) / (at_least(behind, 0) + 1e-6)
-        store_each(out, at, (minimum(strength, most),), n)
+        over_cleanest = np.sqrt(rough[i]) * f4(1 / tuning.ROUGHNESS)
+        room = datum[i] - tone[i] + f4(tuning.MARK_SLACK) * grain + over_cleanest * area[i]
+        found[i] = min(strength, max(room, f4(0)) / (max(behind[i], f4(0)) + f4(1e-6)))
