@@ -9,10 +9,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from processes import resident
 
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan, write_scan
@@ -36,9 +36,7 @@ def run(book: Path, out: Path, kill_after: int | None = None) -> str:
         [sys.executable, "-m", "unbleed", "book", book, "-o", out], stderr=subprocess.DEVNULL
     )
     while process.poll() is None:
-        with suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
+        peak = max(peak, resident(process))
         if kill_after and len(list(out.glob("pages/*.png"))) >= kill_after:
             process.kill()
         time.sleep(0.2)

@@ -71,6 +71,7 @@ def crop(data: Path) -> None:
     }
     fits = {}
     for name, spec in specs.items():
+        unbleed.separate(x[:, :60, :60], spec, chains=1, draws=4, tune=4)  # compiles
         started = time.perf_counter()
         fits[name] = fit = unbleed.separate(x, spec)
         print(f"{name}, {time.perf_counter() - started:.0f} s\n  {fit.verdict}")

@@ -1,6 +1,6 @@
 """The sampler's speed, each figure beside its peer in the same run.
 
-Usage: sampler_speed.py [sweep] [stock] [page] [start]; all of them by default.
+Usage: sampler_speed.py [fits] [sweep] [stock] [page] [start]; all of them by default.
 """
 
 import os
@@ -14,10 +14,12 @@ import warnings
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from itertools import product
 
-import arviz as az
 import numpy as np
 import pymc as pm
+from processes import python, release
 
 import unbleed
 from unbleed.custom_steps import gibbs_steps
@@ -25,6 +27,16 @@ from unbleed.models import build_model, simulate
 from unbleed.threads import use_threads
 
 PARAMETERS = ["mixing_free", "noise_var", "class_mean", "class_var"]
+# Fits the seeds that it is sent, so that several versions can take turns.
+FITTER = """
+import sys, time, warnings, unbleed
+warnings.simplefilter("ignore")
+spec = unbleed.ModelSpec.real_paper() if sys.argv[1] == "real_paper" else unbleed.ModelSpec()
+for seed in map(int, sys.stdin):
+    x, started = unbleed.models.simulate(spec, seed=seed).x, time.perf_counter()
+    converged = unbleed.separate(x, spec, seed=seed, progress=False).verdict.converged
+    print(time.perf_counter() - started, int(converged), flush=True)
+"""
 
 
 def fastest(work: Callable[[], object], repeats: int = 40) -> float:
@@ -34,6 +46,28 @@ def fastest(work: Callable[[], object], repeats: int = 40) -> float:
 def page_of(snr: float, spread: float) -> np.ndarray:
     tile = simulate(shape=(877, 620), snr=snr, spread=spread).x.astype(np.float32)
     return np.tile(tile, (1, 4, 4, 1))
+
+
+def fits() -> None:
+    """Four chains at 300 x 240, each on its own model's data. The first fit compiles."""
+    with release() as old, ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        fitters = {
+            name: stack.enter_context(
+                subprocess.Popen(python("-c", FITTER, name), env=os.environ | version, **pipes)
+            )
+            for name, version in {"release": old, "default": {}, "real_paper": {}}.items()
+        }
+        found: dict[str, list[list[str]]] = {name: [] for name in fitters}
+        for seed, (name, fitter) in product(range(6), fitters.items()):
+            print(seed, file=fitter.stdin)
+            found[name].append(fitter.stdout.readline().split())
+    for name, rows in found.items():
+        seconds, converged = np.array(rows[1:], float).T
+        print(
+            f"{name}: median {np.median(seconds):.2f} s, from {seconds.min():.2f} to "
+            f"{seconds.max():.2f}; {converged.sum():.0f} of {converged.size} converged"
+        )
 
 
 def sweep() -> None:
@@ -71,9 +105,9 @@ def stock() -> None:
         pm.BinaryGibbsMetropolis([model["labels"]], model=model),
         pm.NUTS(model.continuous_value_vars, model=model),
     ]
-    for name, draws, tune in (("ours", 2000, 100), ("stock", 12, 20)):
+    for name, draws, tune in (("ours", 2000, 100), ("stock", 4, 4)):
         stamps: list[float] = []
-        trace = pm.sample(
+        pm.sample(
             draws,
             tune=tune,
             chains=1,
@@ -87,11 +121,8 @@ def stock() -> None:
             compute_convergence_checks=False,
         )
         elapsed = stamps[-1] - stamps[-1 - draws]
-        ess = min(float(each.min()) for each in az.ess(trace).dataset.values())
         seconds[name] = elapsed / draws
-        print(
-            f"{name}: {1e3 * seconds[name]:.2f} ms a draw, least ESS a second {ess / elapsed:.3g}"
-        )
+        print(f"{name}: {1e3 * seconds[name]:.2f} ms a draw")
     print(f"a draw is {seconds['stock'] / seconds['ours']:.0f} times faster")
 
 
@@ -136,6 +167,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["page-run"]:
         page_run(int(sys.argv[2]))
     else:
-        for part in (sweep, stock, page, start):
+        for part in (fits, sweep, stock, page, start):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()

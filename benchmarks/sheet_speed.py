@@ -1,4 +1,4 @@
-"""Time `unbleed restore` on an A4 pair, beside a script that runs FastICA on each channel.
+"""Time `unbleed restore` on an A4 pair, beside the release and a script that runs FastICA.
 
     python benchmarks/sheet_speed.py [--large] [--gibbs] [--repeats N]
 
@@ -6,16 +6,13 @@ Each figure is a whole process, reading and writing included; kernels are compil
 """
 
 import argparse
-import os
-import subprocess
-import sys
+import json
 import tempfile
-import time
 from pathlib import Path
-from typing import NamedTuple
 
 import cv2
 import numpy as np
+from processes import Cost, release, run
 
 A4 = (3508, 2480)
 # Five iterations suit an aligned pair. On raw scans FastICA runs to its limit of 200, which would
@@ -45,28 +42,9 @@ for name in ("front", "back", "front_clean", "back_clean"):
 """
 
 
-class Cost(NamedTuple):
-    wall: float
-    cpu: float
-    gibibytes: float
-
-    def __str__(self) -> str:
-        return f"{self.wall:6.1f} s wall {self.cpu:6.1f} s CPU {self.gibibytes:5.2f} GiB"
-
-
-def run(*arguments: object) -> Cost:
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, arguments)])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"a run failed with status {status}")
-    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak)
-
-
-def restore(folder: Path, *options: str) -> Cost:
-    scans = folder / "front.png", folder / "back.png"
-    return run("-m", "unbleed", "restore", *scans, "-o", folder / "out", "--force", "-q", *options)
+def restore(folder: Path, *options: str, **environment: str) -> Cost:
+    words = "restore", folder / "front.png", folder / "back.png", "-o", folder / "out", "--force"
+    return run("-m", "unbleed", *words, "-q", *options, **environment)
 
 
 def psnr_gain(folder: Path) -> float:
@@ -80,29 +58,42 @@ def psnr_gain(folder: Path) -> float:
     return float(np.mean([gain("front"), gain("back")]))
 
 
+def verdict(folder: Path) -> str:
+    return json.loads((folder / "out/result.json").read_text())["diagnostics"]["verdict"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="also ten times the pixels")
     parser.add_argument("--gibbs", action="store_true", help="also the Gibbs engine")
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run is reported")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        run("-m", "unbleed", "demo", "-q", "-o", folder / "demo")
+    with tempfile.TemporaryDirectory() as name, release() as old:
+        folder, versions = Path(name), {"release": old, "restore": {}}
         run("-c", MAKE, folder, *A4)
-        scans = folder / "front.png", folder / "back.png"
-        runs = [(run("-c", PEER, *scans, folder), restore(folder)) for _ in range(options.repeats)]
-        peer, ours = (min(costs) for costs in zip(*runs, strict=True))
-        print(f"A4, FastICA script {peer}")
-        ratio = ours.wall / peer.wall
-        print(f"A4, restore        {ours}, {ratio:.2f} x the script, {psnr_gain(folder):.1f} dB")
-        if options.gibbs:
-            print(f"A4, Gibbs engine   {restore(folder, '--engine', 'gibbs')}")
+        for version in versions.values():  # compiles
+            restore(folder, *["--engine=gibbs", "--draws=1"] * options.gibbs, **version)
+        costs: dict[str, list[Cost]] = {"FastICA": [], "release": [], "restore": []}
+        gains = {}
+        for _ in range(options.repeats):
+            scans = folder / "front.png", folder / "back.png"
+            costs["FastICA"].append(run("-c", PEER, *scans, folder))
+            for title, version in versions.items():
+                costs[title].append(restore(folder, **version))
+                gains[title] = f", {psnr_gain(folder):.1f} dB"
+        best = {title: min(each) for title, each in costs.items()}
+        for title, cost in best.items():
+            ratio = cost.wall / best["FastICA"].wall
+            print(f"A4, {title} {cost}, {ratio:.2f} x FastICA{gains.get(title, '')}", flush=True)
+        for title, draws in (("release", 500), ("restore", 500), ("restore", 200)) * options.gibbs:
+            cost = restore(folder, "--engine=gibbs", f"--draws={draws}", **versions[title])
+            print(f"A4, {title}, Gibbs, {draws} draws {cost}. {verdict(folder)}", flush=True)
         if options.large:
             run("-c", MAKE, folder, *(round(size * 10**0.5) for size in A4))
-            large = restore(folder)
-            ratio = large.wall / ours.wall
-            print(f"10 x A4, restore   {large}, {ratio:.1f} x A4, {psnr_gain(folder):.1f} dB")
+            for title, version in versions.items():
+                cost = restore(folder, **version)
+                ratio = cost.wall / best[title].wall
+                print(f"10 x A4, {title} {cost}, {ratio:.1f} x A4, {psnr_gain(folder):.1f} dB")
 
 
 if __name__ == "__main__":

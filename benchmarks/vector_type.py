@@ -20,7 +20,8 @@ from unbleed.scans.paper import BLACK
 from unbleed.threads import use_threads
 
 plain = numba.njit(fastmath=True, error_model="numpy")
-f4, Array = np.float32, np.ndarray
+Array = np.ndarray
+f4 = np.float32
 type Pair = tuple[str, Callable[[], object], Callable[[], object]]
 
 

@@ -171,9 +171,9 @@ def update_running_mean(
     part = slice(start * CHUNK, stop * CHUNK)
     draw, mean, squares = draw[part], mean[part], squares[part]
     for i in range(draw.size):
-        gap = draw[i] - mean[i]
-        mean[i] += gap * share
-        squares[i] += gap * (draw[i] - mean[i]) * times
+        value, before = draw[i], mean[i]
+        mean[i] = after = before + (value - before) * share
+        squares[i] += (value - before) * (value - after) * times
 
 
 def chunks(pixels: int) -> int:

@@ -143,7 +143,7 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
         def keep(planes: np.ndarray, page: np.ndarray) -> None:
             store_in_16_bits(planes, WHITE * np.eye(len(planes)), box.inside(found.box), page, box)
 
-        keep(gain, gains)
+        keep(np.sqrt(np.maximum(gain, 0)), gains)  # the root rounds small gains less
         if shares is not None:
             for whole, own in zip(shares, _shares(fit, found.pixels, removal), strict=True):
                 whole[box.slices] = as_image(own[:, *part].astype(np.uint8))
@@ -180,8 +180,9 @@ def _in_grey(planes: Planes, out: Planes, additive: float) -> None:
         store_each(out, at, (sqrt(sd * sd + ROUNDING**2), removed), n)
 
 
-def _lightened(scan: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    pixels = gain.astype(np.float32)
-    pixels *= np.float32(1 / WHITE)
+def _lightened(scan: np.ndarray, root: np.ndarray) -> np.ndarray:
+    pixels = root.astype(np.float32)
+    pixels *= pixels
+    pixels *= np.float32(WHITE**-2)
     pixels += scan
     return np.minimum(pixels, 1, out=pixels)

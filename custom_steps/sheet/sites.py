@@ -86,4 +86,4 @@ def _cast_of(laws: Laws, side: int) -> site_kernels.Cast:
 
 def _plain(values: Any) -> np.ndarray:
     """Of the one kind that the kernel is compiled for."""
-    return np.require(values, float, "CW")
+    return np.require(values, float, ["C", "W"])

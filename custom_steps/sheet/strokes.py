@@ -20,7 +20,8 @@ from unbleed.models.sheet import tuning
 from unbleed.models.sheet.classes import ClassTable
 from unbleed.models.sheet.tuning import INK
 
-Array, f4 = np.ndarray, np.float32
+Array = np.ndarray
+f4 = np.float32
 
 
 def residual_of(patch: Patch, fields: Array) -> Array:
