@@ -143,7 +143,7 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
         def keep(planes: np.ndarray, page: np.ndarray) -> None:
             store_in_16_bits(planes, WHITE * np.eye(len(planes)), box.inside(found.box), page, box)
 
-        keep(np.sqrt(np.maximum(gain, 0)), gains)  # the root rounds small gains less
+        keep(pointwise(_root_of_gain, 1, (gain, scan))[0], gains)
         if shares is not None:
             for whole, own in zip(shares, _shares(fit, found.pixels, removal), strict=True):
                 whole[box.slices] = as_image(own[:, *part].astype(np.uint8))
@@ -166,6 +166,14 @@ def page_of(fit: SideFit, marks: Marks, pictured: np.ndarray, removal: Removal) 
     in_threads(deliver, side.tiles())
     pixels = Derived(_lightened, side.pixels, gains)
     return Page(pixels, as_shares(sd, WHITE), as_shares(ink, WHITE), marked, risks, shares)
+
+
+@kernel
+def _root_of_gain(planes: Planes, out: Planes) -> None:
+    """In 16 bits, a root rounds small gains less. A gain that reaches white still does."""
+    (gain, scan), (root,) = planes, out
+    for i in range(root.size):
+        root[i] = 1 if gain[i] >= np.float32(1) - scan[i] else np.sqrt(gain[i])
 
 
 @kernel
