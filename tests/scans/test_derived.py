@@ -2,6 +2,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from unbleed.scans import Scan
 from unbleed.scans.derived import Derived, as_shares, held, row_bands
@@ -29,3 +30,11 @@ def test_a_change_to_a_scans_pixels_is_seen_by_all_that_read_it():
     scan.pixels[0, 0] = 0.25
     for same in (scan, replace(scan, name="copy"), pickle.loads(pickle.dumps(scan))):
         assert (held(same, "pixels")[0, 0] == 0.25).all() and type(same.pixels) is np.ndarray
+
+
+@pytest.mark.parametrize("kind", ["uint8", "uint16", "bool", "float32", "float64"])
+def test_a_scan_does_not_follow_the_array_that_it_was_made_from(kind):
+    array = np.ones((4, 5, 3), kind)
+    scan, wanted = Scan.from_array(array), Scan.from_array(array.copy()).pixels
+    array[:] = 0
+    np.testing.assert_array_equal(scan.pixels, wanted)

@@ -147,7 +147,7 @@ def _restored_side(
     parameters = fit.parameters(fitted)
     return RestoredSide(
         scan=scan,
-        # A caller may change an array of their own, so nothing is left to be derived from one.
+        # A caller may change pixels that are an array, so nothing is derived from those.
         pixels=deferred(page.pixels)
         if isinstance(scan._image, Derived)
         else np.asarray(page.pixels),

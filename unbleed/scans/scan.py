@@ -122,7 +122,8 @@ def _unit_floats(array: np.ndarray) -> Pixels:
         raise InputError("some pixels are NaN or infinite")
     if low < -1 or high > 2:  # noise may overshoot a little; this is another scale
         raise InputError(f"floats must lie in [0, 1], but these span {low:g} to {high:g}")
-    return np.ascontiguousarray(array.clip(0, 1) if low < 0 or high > 1 else array, np.float32)
+    pixels = np.array(array, np.float32, order="C")  # a copy, as the caller may reuse theirs
+    return pixels.clip(0, 1, out=pixels)
 
 
 def fingerprint(scan: Scan) -> Iterator[bytes | memoryview]:
