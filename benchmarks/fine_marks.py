@@ -1,5 +1,7 @@
 """What the Potts coupling does to dots and hairlines, against what it does for text."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,7 @@ def page(snr: float, spread: float) -> tuple[np.ndarray, np.ndarray, dict[str, n
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", unbleed.UnbleedWarning)  # one chain is never assessed
     for snr, spread in ((10, 0.08), (5, 0.12)):
         (x, labels, marks), rows = page(snr, spread), {}
         for beta in BETAS:
