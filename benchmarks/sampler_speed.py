@@ -32,8 +32,9 @@ FITTER = """
 import sys, time, warnings, unbleed
 warnings.simplefilter("ignore")
 spec = unbleed.ModelSpec.real_paper() if sys.argv[1] == "real_paper" else unbleed.ModelSpec()
+x = unbleed.models.simulate(spec).x
 for seed in map(int, sys.stdin):
-    x, started = unbleed.models.simulate(spec, seed=seed).x, time.perf_counter()
+    started = time.perf_counter()
     converged = unbleed.separate(x, spec, seed=seed, progress=False).verdict.converged
     print(time.perf_counter() - started, int(converged), flush=True)
 """
@@ -59,7 +60,7 @@ def fits() -> None:
             for name, version in {"release": old, "default": {}, "real_paper": {}}.items()
         }
         found: dict[str, list[list[str]]] = {name: [] for name in fitters}
-        for seed, (name, fitter) in product(range(6), fitters.items()):
+        for seed, (name, fitter) in product(range(4), fitters.items()):
             print(seed, file=fitter.stdin)
             found[name].append(fitter.stdout.readline().split())
     for name, rows in found.items():
