@@ -11,6 +11,8 @@ from unbleed.scans.grids import Box, blur, enlarge, shrink
 BLACK = 1 / 255  # added before taking a log, so that pure black has a finite density
 SURVEY_EDGE = 1400  # longer edge at which the strokes are measured
 COARSEST_SURVEY = 4  # but no scan is reduced further, or small print would melt into the paper
+THINNEST_STROKE = 2.2  # blocks; below it words run together, and pass for marks through the leaf
+LARGEST_SURVEY = 6_000_000  # blocks, up to which such print gets a finer one
 SMALLEST_LEAF = 400  # pixels; anything less is a detail, whose long lines are not the leaf's edges
 WIDEST_MARK = 8  # in stroke widths; a wider stain counts as the paper's own tone
 DARKEST_PAPER = 0.6  # density over the middle of the page, past which nothing is paper
@@ -63,12 +65,22 @@ class Paper(NamedTuple):
         return plane
 
 
+def survey_steps(shape: tuple[int, ...]) -> tuple[int, int]:
+    """By how much a scan is reduced for its survey, and by how much if its print is small."""
+    step = min(-(-max(shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
+    finer = max(step - 1, 1)
+    return step, finer if shape[0] * shape[1] / finer**2 <= LARGEST_SURVEY else step
+
+
 def measure_paper(pixels: Image) -> Paper:
     """Estimate the paper under (y, x, channel) pixels."""
-    step = min(-(-max(pixels.shape[:2]) // SURVEY_EDGE), COARSEST_SURVEY)
-    absorbed = absorbance(shrink(pixels, step))
-    edges = _leaf_edges(absorbed) * (max(absorbed.shape) >= SMALLEST_LEAF)
-    stroke = stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
+    usual_step, finest_step = survey_steps(pixels.shape)
+    for step in range(usual_step, finest_step - 1, -1):
+        absorbed = absorbance(shrink(pixels, step))
+        edges = _leaf_edges(absorbed) * (max(absorbed.shape) >= SMALLEST_LEAF)
+        stroke = stroke_width((absorbed - without_marks(absorbed, 31)) * (1 - edges))
+        if stroke >= THINNEST_STROKE:
+            break
     level = without_marks(absorbed, max(round(WIDEST_MARK * stroke), 15))
     rows, columns = level.shape
     usual = np.quantile(

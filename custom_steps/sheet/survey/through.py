@@ -16,7 +16,7 @@ FAINTEST_TWIN = 0.004  # rise for each pixel
 
 def blotches(marks: np.ndarray, stroke: float) -> np.ndarray:
     """Of the `marks` over the ground, those that are wider than a stroke."""
-    wide = opened(marks, max(NARROWEST_BLOTCH * stroke + 1, 5), cv2.MORPH_ELLIPSE)
+    wide = opened(marks, max(NARROWEST_BLOTCH * stroke + 1, 7), cv2.MORPH_ELLIPSE)
     rim = cv2.dilate(wide, cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3)))
     return np.maximum(np.minimum(rim.reshape(marks.shape), marks), 0)
 
