@@ -15,7 +15,7 @@ from unbleed.models.linear.spec import MAX_MIXTURES
 DIMS = ("mixture", "y", "x", "channel")
 MAX_CHANNELS = 16
 _SAMPLE = 6000
-_WIDEST_SCALE = 1e9  # beyond it, squares and precisions leave float32
+WIDEST_SCALE = 1e9  # beyond it, squares and precisions leave float32
 
 
 def _stacked(x: Any) -> np.ndarray:
@@ -116,7 +116,7 @@ class Mixtures:
             span = (high - low)[number - 1].max()
             if span == 0:
                 raise InputError(f"mixture {number} is constant, so there is nothing to separate")
-            if not 1 / _WIDEST_SCALE < span < _WIDEST_SCALE:
+            if not 1 / WIDEST_SCALE < span < WIDEST_SCALE:
                 raise InputError(f"mixture {number} spans {span:.3g}; rescale it to nearer 1")
 
     def _warn_of_twins(self) -> None:

@@ -10,6 +10,7 @@ from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.classes import channel_law
 from unbleed.models.linear.forward import add_noise, draw_pixel_fields, draw_sources
 from unbleed.models.linear.mixing import mix, mixing_form
+from unbleed.models.linear.mixtures import WIDEST_SCALE
 from unbleed.models.linear.noise import noise_law
 from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.scale import scale_for
@@ -97,6 +98,8 @@ def simulate(
         values[KNOTS] = values[KNOTS].repeat(channels, 3)
         mixed = mixed + background.planes(values[KNOTS])
     x = scale_for(spec, 1).back(add_noise(rng, spec, values | hidden, mixed))
+    if spec.density:  # heavy tails in a logarithm now and then pass what `separate` takes
+        x = np.minimum(x, WIDEST_SCALE / 2)
     return Simulation(np.moveaxis(x, 1, 3), np.moveaxis(sources, 1, 3), fields, values)
 
 

@@ -87,6 +87,14 @@ def test_a_failed_check_names_the_variant_that_made_the_data(lacking):
     assert f"{next(iter(lacking))}=" in str(posterior_check(fit))
 
 
+def test_a_simulation_with_a_far_outlier_can_be_fitted():
+    spec = ModelSpec.real_paper()
+    truth = simulate(spec, seed=9)
+    assert truth.x.max() > 1e8
+    fit = unbleed.separate(truth.x, spec, engine="mean-field", progress=False)
+    assert np.mean(fit.labels.values != truth.labels) < 0.002
+
+
 def test_uneven_light_does_not_become_a_source():
     x, masks, _ = badly_lit()
     default, real = (quiet_fit(x, spec, engine="mean-field") for spec in (None, SPEC))
