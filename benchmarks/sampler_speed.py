@@ -1,6 +1,6 @@
 """The sampler's speed, each figure beside its peer in the same run.
 
-Usage: sampler_speed.py [fits] [sweep] [stock] [page] [start]; all of them by default.
+Usage: sampler_speed.py [fits] [profile] [sweep] [stock] [page] [start]; all of them by default.
 """
 
 import os
@@ -12,10 +12,13 @@ import time
 import timeit
 import warnings
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import product
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -23,6 +26,10 @@ from processes import python, release
 
 import unbleed
 from unbleed.custom_steps import gibbs_steps
+from unbleed.custom_steps.base import ModelStep
+from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.inference import gibbs
+from unbleed.inference.record import Recorder
 from unbleed.models import build_model, simulate
 from unbleed.threads import use_threads
 
@@ -69,6 +76,37 @@ def fits() -> None:
             f"{name}: median {np.median(seconds):.2f} s, from {seconds.min():.2f} to "
             f"{seconds.max():.2f}; {converged.sum():.0f} of {converged.size} converged"
         )
+
+
+def profile() -> None:
+    """Where the time of each of those fits goes, on one core."""
+    spent: Counter[str] = Counter()
+
+    def clocked(owner: Any, name: str) -> Any:
+        work = getattr(owner, name)
+
+        def timed(first: Any, *others: Any) -> Any:
+            started, done = time.perf_counter(), work(first, *others)
+            spent[first.name if owner is ModelStep else name] += time.perf_counter() - started
+            return done
+
+        return patch.object(owner, name, timed)
+
+    for spec in (unbleed.ModelSpec(), unbleed.ModelSpec.real_paper()):
+        x = simulate(spec).x
+        unbleed.separate(x, spec, draws=20, tune=4, progress=False)  # compiles
+        spent.clear()
+        with (
+            clocked(LinearFamily, "starts"),
+            clocked(ModelStep, "step"),
+            clocked(Recorder, "record"),
+            clocked(gibbs, "diagnose"),
+        ):
+            started = time.perf_counter()
+            unbleed.separate(x, spec, processes=1, threads=1, progress=False)
+            seconds = time.perf_counter() - started
+        shares = ", ".join(f"{name} {part / seconds:.0%}" for name, part in spent.most_common())
+        print(f"{spec!r}, {seconds:.1f} s: {shares}")
 
 
 def sweep() -> None:
@@ -168,6 +206,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["page-run"]:
         page_run(int(sys.argv[2]))
     else:
-        for part in (fits, sweep, stock, page, start):
+        for part in (fits, profile, sweep, stock, page, start):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()
