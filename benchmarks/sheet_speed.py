@@ -15,6 +15,7 @@ import numpy as np
 from processes import Cost, release, run
 
 A4 = (3508, 2480)
+GIBBS_RUNS = ("release", 500), ("restore", 500), ("restore", 1500)  # the default draws, and more
 # Five iterations suit an aligned pair. On raw scans FastICA runs to its limit of 200, which would
 # flatter us tenfold.
 PEER = """
@@ -85,7 +86,7 @@ def main() -> None:
         for title, cost in best.items():
             ratio = cost.wall / best["FastICA"].wall
             print(f"A4, {title} {cost}, {ratio:.2f} x FastICA{gains.get(title, '')}", flush=True)
-        for title, draws in (("release", 500), ("restore", 500), ("restore", 200)) * options.gibbs:
+        for title, draws in GIBBS_RUNS * options.gibbs:
             cost = restore(folder, "--engine=gibbs", f"--draws={draws}", **versions[title])
             print(f"A4, {title}, Gibbs, {draws} draws {cost}. {verdict(folder)}", flush=True)
         if options.large:
