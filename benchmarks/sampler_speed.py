@@ -1,6 +1,6 @@
 """The sampler's speed, each figure beside its peer in the same run.
 
-Usage: sampler_speed.py [fits] [profile] [sweep] [stock] [page] [start]; all of them by default.
+Usage: sampler_speed.py [page] [fits] [profile] [sweep] [stock] [start]; all of them by default.
 """
 
 import os
@@ -92,7 +92,8 @@ def profile() -> None:
 
         return patch.object(owner, name, timed)
 
-    for spec in (unbleed.ModelSpec(), unbleed.ModelSpec.real_paper()):
+    specs = {"default": unbleed.ModelSpec(), "real_paper": unbleed.ModelSpec.real_paper()}
+    for title, spec in specs.items():
         x = simulate(spec).x
         unbleed.separate(x, spec, draws=20, tune=4, progress=False)  # compiles
         spent.clear()
@@ -106,7 +107,7 @@ def profile() -> None:
             unbleed.separate(x, spec, processes=1, threads=1, progress=False)
             seconds = time.perf_counter() - started
         shares = ", ".join(f"{name} {part / seconds:.0%}" for name, part in spent.most_common())
-        print(f"{spec!r}, {seconds:.1f} s: {shares}")
+        print(f"{title}, {seconds:.1f} s: {shares}")
 
 
 def sweep() -> None:
@@ -206,6 +207,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["page-run"]:
         page_run(int(sys.argv[2]))
     else:
-        for part in (fits, profile, sweep, stock, page, start):
+        # `page` is first, as a child's peak memory starts from that of its parent.
+        for part in (page, fits, profile, sweep, stock, start):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()
