@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from unbleed.analysis.draws import even_chains
+from unbleed.analysis.draws import XARRAY_RENAMING, even_chains
 from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
 from unbleed.analysis.idata import log_prior
 from unbleed.analysis.misfit import correlations, plane_means
+from unbleed.errors import ignoring
 from unbleed.models.family import SAMPLE_DIMS, Window
 from unbleed.options import one_of, whole_number
 
@@ -189,6 +190,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
                 "posterior": xr.Dataset(moving),
                 "log_prior": priors[[prior]],
             }
-            found = az.psense(xr.DataTree.from_dict(alone), group="prior")
+            with ignoring(XARRAY_RENAMING, FutureWarning):
+                found = az.psense(xr.DataTree.from_dict(alone), group="prior")
             table[prior] = [float(found[name].max()) for name in moving]
     return table

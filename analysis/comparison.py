@@ -10,7 +10,7 @@ import xarray as xr
 
 from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
-from unbleed.analysis.draws import even_chains
+from unbleed.analysis.draws import XARRAY_RENAMING, even_chains
 from unbleed.analysis.fit import Fit, data_planes, require_draws
 from unbleed.analysis.labelling import label_scores
 from unbleed.errors import InputError, UnbleedWarning, ignoring
@@ -40,7 +40,8 @@ def loo(fit: Fit) -> Any:
     # From the likelihood itself: ArviZ would average over the posterior and its fixed entries.
     some = values[..., :: max(values.shape[2] // _PIXELS_FOR_EFFICIENCY, 1)]
     efficiency = array_stats.ess(some, chain_axis=0, draw_axis=1, method="mean", relative=True)
-    with ignoring("Estimated shape parameter"):  # it is in the result
+    # The Pareto shape is in the result.
+    with ignoring("Estimated shape parameter"), ignoring(XARRAY_RENAMING, FutureWarning):
         tree = xr.DataTree.from_dict({"log_likelihood": likelihood})
         return az.loo(tree, pointwise=True, reff=min(float(np.nanmean(efficiency)), 1.0))
 

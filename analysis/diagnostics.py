@@ -91,8 +91,9 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
         message = f"{share:.0%} of NUTS's draws diverged, so it may miss part of the posterior."
         return Verdict("not converged", message, "Reparametrise the model.", notes, table)
     free = table[(table.kind == "parameter") & (table.state == "free")]
+    agreed = "the one free parameter" if len(free) == 1 else f"all {len(free)} free parameters"
     message = (
-        f"{chains} chains agree on all {len(free)} free parameters (R-hat at most "
+        f"{chains} chains agree on {agreed} (R-hat at most "
         f"{free.r_hat.max():.3f}, bulk ESS at least {free.ess_bulk.min():.0f})."
         if len(free)
         else f"{chains} chains agree on the fields; there are no free parameters."

@@ -14,12 +14,13 @@ from scipy.special import expit
 
 from unbleed.analysis.checks import Check
 from unbleed.analysis.diagnostics import diagnose, disagreement
-from unbleed.analysis.draws import entries, even_chains
+from unbleed.analysis.draws import XARRAY_RENAMING, entries, even_chains
 from unbleed.analysis.fit import Fit, data_planes, mean_values, require_draws, sd_name
 from unbleed.analysis.labelling import matched_ink
 from unbleed.analysis.misfit import residuals
-from unbleed.errors import InputError
+from unbleed.errors import InputError, ignoring
 from unbleed.models.family import SAMPLE_DIMS
+from unbleed.phrases import counted
 
 _PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
 _ODDS_BINS, _FEWEST_IN_BIN = np.arange(-6.5, 7), 20
@@ -131,7 +132,8 @@ def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: 
     data = data_planes(fit, "a joint histogram")
     count, channels = data.shape[:2]
     if channel not in range(channels) or not set(mixtures) <= set(range(count)):
-        raise InputError(f"there are {count} mixtures and {channels} channels, counted from 0")
+        held = f"{counted(count, 'mixture')} and {counted(channels, 'channel')}"
+        raise InputError(f"the fit has {held}, counted from 0")
     planes, family = [mixture * channels + channel for mixture in mixtures], fit._stored_family
     clouds = family.class_clouds(mean_values(fit), planes) if family else {}
     figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
@@ -176,7 +178,8 @@ def _arviz_figure(
     import arviz as az
 
     layout = {"figsize": size, "layout": "constrained"}
-    made = getattr(az, plot)(draws, backend="matplotlib", figure_kwargs=layout, **options)
+    with ignoring(XARRAY_RENAMING, FutureWarning):
+        made = getattr(az, plot)(draws, backend="matplotlib", figure_kwargs=layout, **options)
     figure = made.viz["figure"].item()
     for ax in figure.axes:  # variances have long tick labels, which would run together
         ax.locator_params(axis="x", nbins=4)

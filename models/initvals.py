@@ -7,6 +7,7 @@ import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Values
+from unbleed.phrases import counted
 
 
 def by_chain(initvals: Any, chains: int) -> list[Values]:
@@ -15,7 +16,9 @@ def by_chain(initvals: Any, chains: int) -> list[Values]:
     if not isinstance(each, Sequence) or not all(isinstance(v or {}, Mapping) for v in each):
         raise InputError("initvals must be a dict of values by name, or a list of one a chain")
     if len(each) != chains:
-        raise InputError(f"initvals has {len(each)} dicts for {chains} chains")
+        raise InputError(
+            f"initvals has {counted(len(each), 'dict')} for {counted(chains, 'chain')}"
+        )
     named = {
         id(v): {str(getattr(k, "name", k)): value for k, value in (v or {}).items()} for v in each
     }

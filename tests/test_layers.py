@@ -5,7 +5,8 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-BASE = {"compiled", "errors", "lazy", "machine", "options", "outputs", "threads", "__version__"}
+BASE = {"compiled", "errors", "lazy", "machine", "options", "outputs", "phrases", "threads"}
+BASE |= {"__version__"}
 MAY_IMPORT = {
     "models": {"scans"},
     "scans": set(),

@@ -23,6 +23,7 @@ from unbleed.models.linear.smooth import SmoothSources
 from unbleed.models.linear.spec import ModelSpec, extensions
 from unbleed.models.linear.tails import tails_of
 from unbleed.models.priors import given_or
+from unbleed.phrases import counted
 
 FAMILY = "linear"
 SOURCE_DIMS = ("source", "channel", "y", "x")
@@ -84,7 +85,8 @@ def require_enough_mixtures(data: Mixtures, spec: ModelSpec) -> None:
     if spec.sources > data.count:
         raise InputError(f"{spec.sources} sources need at least as many mixtures, not {data.count}")
     if spec.anchors and max(spec.anchors) >= data.count:
-        raise InputError(f"anchors {spec.anchors} count from 0; there are {data.count} mixtures")
+        held = counted(data.count, "mixture")
+        raise InputError(f"anchors {spec.anchors} count from 0; the data have {held}")
 
 
 class Problem:

@@ -75,6 +75,7 @@ def test_the_ridge_is_named_only_where_there_is_one():
     assert not quiet_fit(bands.x).verdict.notes
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_the_priors_move_the_variances_and_not_the_means():
     firm = ModelSpec(priors=Priors(class_var_shape=8))
     table = prior_sensitivity(quiet_fit(TRUTH.x, firm, draws=500))

@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -29,6 +31,7 @@ def test_image_plots_have_a_panel_for_each_image():
     assert [sum(len(ax.images) for ax in figure.axes) for figure in figures] == [10, 2, 2, 4]
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_trace_and_rank_plots_choose_entries():
     fit = converged_fit()
     assert len(plots.plot_trace(fit).axes) == 8
@@ -39,6 +42,14 @@ def test_trace_and_rank_plots_choose_entries():
     assert {"potts_energy[0]", "mixing[0, 0, 1]"} <= set(titles)
     with pytest.raises(InputError, match="selects 0 entries"):
         plots.plot_trace(fit, "nothing")
+
+
+def test_one_of_a_kind_is_named_in_the_singular():
+    fit = quiet_fit(TRUTH.x[:1, ..., :1], ModelSpec(sources=1), engine="mean-field")
+    assert re.match(r"1 source from 1 mixture of \d+ x \d+ pixels and 1 channel, by", repr(fit))
+    assert repr(converged_fit()).startswith("2 sources from 2 mixtures")
+    with pytest.raises(InputError, match="1 mixture and 1 channel,"):
+        plots.plot_joint_histogram(fit)
 
 
 def test_a_result_shows_itself_in_a_notebook():

@@ -75,7 +75,7 @@ def test_chains_started_in_different_modes_do_not_pass_for_converged():
         ({"class_mean": np.nan}, "NaN"),
         ({"mixing": [[[2, 0.3], [0.3, 1]]]}, "entries that the model fixes"),
         ({"labels": PAIR.labels + 1}, "below"),
-        ([{}], "1 dicts for 4 chains"),
+        ([{}], "1 dict for 4 chains"),
         (0.5, "must be a dict"),
     ],
 )

@@ -256,7 +256,7 @@ def with_value(value):
         (TRUTH.x, {"chains": 0}, "chains must be"),
         (TRUTH.x, {"engine": "nuts"}, "engine must be"),
         (TRUTH.x, {"spec": ModelSpec(noise_sd=(1, 2, 3))}, "noise_sd must be one number"),
-        (TRUTH.x, {"spec": ModelSpec(anchors=(0, 2))}, "there are 2 mixtures"),
+        (TRUTH.x, {"spec": ModelSpec(anchors=(0, 2))}, "the data have 2 mixtures"),
         (TRUTH.x, {"spec": ModelSpec(source_prior="smooth"), "engine": "mean-field"}, "Gibbs"),
     ],
 )

@@ -19,6 +19,7 @@ from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family
 from unbleed.options import whole_number
+from unbleed.phrases import counted
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -104,11 +105,11 @@ class Result(Fit):
 
     def __repr__(self) -> str:
         sizes = self.fields.sizes
-        data = f" from {sizes['mixture']} mixtures" if "mixture" in sizes else ""
-        channels = f" and {sizes['channel']} channels" if "channel" in sizes else ""
+        data = f" from {counted(sizes['mixture'], 'mixture')}" if "mixture" in sizes else ""
+        channels = f" and {counted(sizes['channel'], 'channel')}" if "channel" in sizes else ""
         heading = (
-            f"{sizes['source']} sources{data} of {sizes['x']} x {sizes['y']} pixels{channels}, "
-            f"by {self.engine}"
+            f"{counted(sizes['source'], 'source')}{data} of {sizes['x']} x {sizes['y']} "
+            f"pixels{channels}, by {self.engine}"
         )
         changed = ", changed" if self.tree.attrs["needs_model"] else ""
         model = "A model of your own" if self.spec is None else f"{self.spec!r}{changed}"
