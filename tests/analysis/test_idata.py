@@ -16,7 +16,10 @@ from unbleed.analysis import diagnose
 from unbleed.models import simulate
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::RuntimeWarning", "ignore:Your data appears", "ignore:Estimated shape"
+    "ignore::RuntimeWarning",
+    "ignore:Your data appears",
+    "ignore:Estimated shape",
+    "ignore::FutureWarning:arviz_",
 )
 
 
