@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "report": {"scans"},
     "custom_steps": {"models", "scans"},
     "analysis": {"models"},
-    "inference": {"models", "custom_steps", "analysis"},
+    "inference": {"models", "custom_steps", "analysis", "scans"},
 }
 
 

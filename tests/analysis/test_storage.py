@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from fits import TRUTH, quiet_fit
 from own_models import one_page
+from PIL import Image
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
@@ -38,6 +39,22 @@ def test_a_saved_fit_comes_back_whole(spec, engine, tmp_path):
     if engine == "gibbs":
         with pytest.warns(UnbleedWarning):
             xr.testing.assert_identical(loaded.extend(5).tree, fit.extend(5).tree)
+
+
+@pytest.mark.parametrize("kind", ["PNG", "TIFF", "JPEG", "PDF"])
+def test_a_fit_is_never_saved_over_a_scan(kind, tmp_path):
+    scan = tmp_path / "leaf"
+    Image.new("L", (8, 8)).save(scan, kind)
+    before = scan.read_bytes()
+    with pytest.raises(InputError, match="leaf: this is a scan"):
+        unbleed.load(FIXTURES / "fit_format_1.nc").save(scan)
+    assert scan.read_bytes() == before
+
+
+def test_a_fit_is_saved_over_an_empty_temporary_file(tmp_path):
+    (path := tmp_path / "temporary").touch()
+    fit = unbleed.load(FIXTURES / "fit_format_1.nc")
+    xr.testing.assert_identical(unbleed.load(fit.save(path)).tree, fit.tree)
 
 
 def test_format_1_still_opens_and_goes_on():

@@ -15,7 +15,7 @@ from unbleed.errors import InputError
 from unbleed.outputs import identity, one_line
 from unbleed.scans import page_count
 from unbleed.scans.openings import HALVES, half_name
-from unbleed.scans.reading import blaming, file_format
+from unbleed.scans.reading import blaming, holds_a_scan
 from unbleed.scans.remembered import file_sha256
 
 # A file with such a suffix was meant as a page, so failing to read it is reported.
@@ -113,12 +113,7 @@ def _natural_order(path: Path) -> tuple[object, ...]:
 
 
 def _is_scan(path: Path) -> bool:
-    if path.suffix.lower() in _PAGE_SUFFIXES:
-        return True
-    try:
-        return path.is_file() and file_format(path) is not None
-    except OSError:
-        return False
+    return path.suffix.lower() in _PAGE_SUFFIXES or holds_a_scan(path)
 
 
 def _pages_of(path: Path, stem: str, digest_of: Callable[[Path], str]) -> list[Page]:

@@ -19,7 +19,9 @@ from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family
 from unbleed.options import whole_number
+from unbleed.outputs import one_line
 from unbleed.phrases import counted
+from unbleed.scans.reading import holds_a_scan
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -67,7 +69,10 @@ class Result(Fit):
         """Write the fit, its data included, to one netCDF file for `unbleed.load`.
 
         A model of your own is not in it: `load` takes that back as `model=`.
+        A file at `path` is replaced, unless it is an image or a PDF: that raises `InputError`.
         """
+        if holds_a_scan(Path(path)):
+            raise InputError(one_line(f"{path}: this is a scan; save the fit under another name"))
         return write_tree(self.tree, Path(path), FIT)
 
     def extend(

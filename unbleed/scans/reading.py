@@ -100,6 +100,13 @@ def file_format(path: Path) -> str | None:
     return next(matches, None)
 
 
+def holds_a_scan(path: Path) -> bool:
+    try:
+        return path.is_file() and file_format(path) is not None
+    except OSError:
+        return False
+
+
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
     """Turn whatever goes wrong while reading into one line that names `source`."""
