@@ -14,9 +14,7 @@ def _decompose(method: str, x: Any, components: int | None, joint: bool, **optio
     try:
         from sklearn import decomposition
     except ImportError as error:
-        raise ImportError(
-            "the baselines need scikit-learn: install the 'baselines' extra"
-        ) from error
+        raise ImportError("the baselines need scikit-learn: pip install scikit-learn") from error
     data = Mixtures.of(x)
     stacks = (
         [data.flat] if joint else data.flat.reshape(data.count, data.channels, -1).swapaxes(0, 1)

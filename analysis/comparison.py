@@ -112,7 +112,7 @@ def _by_loo(fits: Mapping[str, Fit]) -> tuple[dict[str, np.ndarray], dict[str, d
         high = int((found.pareto_k > found.good_k).sum())
         scores[name] = found.elpd_i.values
         pareto[name] = {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": high}
-        doubtful += [str(name)] * (high > 0.01 * scores[name].size)
+        doubtful += [repr(name)] * (high > 0.01 * scores[name].size)
     if doubtful:
         message = f"over 1% of pixels have a high Pareto k in: {', '.join(doubtful)}"
         warnings.warn(message, UnbleedWarning, stacklevel=3)

@@ -45,7 +45,8 @@ def guard_outputs(
         _check_writable(folder)
     existing = next(filter(os.path.lexists, targets), None)
     if existing and not force:
-        raise InputError(one_line(f"{existing}: already exists; use --force to replace it"))
+        advice = "use --force, or force=True in Python, to replace it"
+        raise InputError(one_line(f"{existing}: already exists; {advice}"))
 
 
 def identity(path: Path) -> tuple[int, int] | None:

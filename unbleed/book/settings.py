@@ -56,7 +56,7 @@ def ghost_kinds(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
     words = given.replace(",", " ").split() if isinstance(given, str) else list(given)
     kinds = [str(word).lower() for word in words]
     for kind in kinds:
-        one_of("each of ghosts", kind, GHOSTS)
+        one_of("each entry of ghosts", kind, GHOSTS)
     if not kinds:
         raise InputError(f"ghosts must name at least one of {', '.join(GHOSTS)}")
     return tuple(kind for kind in GHOSTS if kind in kinds)

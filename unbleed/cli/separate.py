@@ -27,11 +27,13 @@ from unbleed.models.linear.spec import (
     MixingPrior,
     ModelSpec,
     Noise,
+    Priors,
     SourcePrior,
 )
 
 _DEFAULT = ModelSpec()
 _EACH = "one value, or one for each source with commas between"
+_PRIOR_NAMES = ", ".join(vars(Priors()))
 
 
 def _field(name: str, meaning: str) -> Any:
@@ -72,7 +74,8 @@ def separate(
         str | None, Option(help="For each source, the image (from 1) that sets its scale.")
     ] = None,
     prior: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="A hyperparameter. May be repeated.")
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help=f"A hyperparameter: {_PRIOR_NAMES}. May be repeated."),
     ] = None,
     chains: Chains = 4,
     draws: Draws = None,
