@@ -19,8 +19,11 @@ from unbleed.models.family import SAMPLE_DIMS, Window
 from unbleed.options import one_of, whole_number
 
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
-_FAR = 4.0  # standard deviations of the replicates
 _FEWEST_REPLICATES = 20
+_MOST_REPLICATES = 1000  # a right model then lies beyond them all in one of 500 statistics
+_FAR = 1.25  # see `_distance_outside`; about five standard deviations of normal replicates
+_SKEWED = ["variance", "kurtosis", "tail ratio"]  # positive, and compared by their logarithms
+_FOR_QUANTILES = 100_003  # values at most
 _DISTANT = 16  # pixels
 
 
@@ -50,8 +53,8 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     """Simulate new data from each chain's last labels and parameters.
 
     The statistics describe the standardised residuals in the middle 400 x 400 pixels. One is
-    flagged if the data are over four of the replicates' standard deviations from them. The
-    message then names the variants that address it.
+    flagged if the data rank outside all the replicates: at once if they lie far outside, and else
+    if 1000 replicates bear it out. The message then names the variants that address it.
 
     Returns
     -------
@@ -71,16 +74,20 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
     seen = [_residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
-    observed, simulated = [], []
-    for number in range(count):
-        chain = number % len(states)
-        replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
-        observed.append(seen[chain])
-        mean, sd = moments[chain]
-        simulated.append(_residual_statistics((family.as_modelled(replicate) - mean) / sd))
-    table = _beside(pd.DataFrame(observed).mean(), pd.DataFrame(simulated))
-    table["z"] = (table.observed - table.replicated) / pd.DataFrame(simulated).std()
-    table["flagged"] = ~(table.z.abs() <= _FAR)
+    observed, simulated = pd.DataFrame(seen).mean().dropna(), []
+    while True:
+        for chain in np.arange(len(simulated), count) % len(states):
+            replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
+            mean, sd = moments[chain]
+            simulated.append(_residual_statistics((family.as_modelled(replicate) - mean) / sd))
+        frame = pd.DataFrame(simulated)[observed.index]
+        outside = _distance_outside(observed, frame)
+        flagged = outside > (_FAR if count < _MOST_REPLICATES else 0)
+        if flagged.any() or not (outside > 0).any():
+            break
+        count = min(count * 3 // 2, _MOST_REPLICATES)
+    rank = ((frame < observed).sum() + (frame == observed).sum() / 2) / count
+    table = _beside(observed, frame).assign(rank=rank, flagged=flagged)
     advice = family.advice([*table.index[table.flagged]]) if table.flagged.any() else ""
     return Check(table, _as_mixtures(fit, replicate), advice)
 
@@ -114,6 +121,15 @@ def prior_check(
     return Check(_beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate))
 
 
+def _distance_outside(observed: pd.Series, simulated: pd.DataFrame) -> pd.Series:
+    """Beyond the nearest of all replicates, in units of its distance from their median."""
+    both = pd.concat([observed.to_frame().T, simulated], ignore_index=True)
+    both.update(np.log(both.filter(_SKEWED).clip(lower=1e-30)))
+    data, (low, middle, high) = both.iloc[0], both.iloc[1:].quantile([0, 0.5, 1]).values
+    below, above = (low - data) / (middle - low), (data - high) / (high - middle)
+    return below.where(data < low, above.where(data > high, 0))
+
+
 def _enough(replicates: int) -> int:
     return whole_number("replicates", replicates, _FEWEST_REPLICATES)
 
@@ -125,7 +141,8 @@ def _window(fit: Fit) -> Window:
 
 def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
     seen = residual[~np.isnan(residual)]
-    square = seen * seen
+    square, some = seen * seen, np.abs(seen[:: -(-seen.size // _FOR_QUANTILES)])
+    typical, large = np.quantile(some, (0.5, 0.99))
     variance = square.mean(dtype=float)
     return {
         "variance": variance,
@@ -133,7 +150,17 @@ def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
         **{name: float(each.mean()) for name, each in correlations(residual).items()},
         **_distant_correlation(residual),
+        # Under heavy tails a few pixels decide all the above, so these three ignore them.
+        "median deviation": typical,
+        "tail ratio": large / typical if typical else np.nan,
+        "sign correlation": _sign_correlation(residual),
     }
+
+
+def _sign_correlation(residual: np.ndarray) -> float:
+    """Between neighbours."""
+    found = correlations(np.sign(residual)).get("neighbour correlation")
+    return np.nan if found is None else float(found.mean())
 
 
 def _distant_correlation(residual: np.ndarray) -> dict[str, float]:

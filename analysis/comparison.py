@@ -10,10 +10,11 @@ import xarray as xr
 
 from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
-from unbleed.analysis.draws import XARRAY_RENAMING, even_chains
+from unbleed.analysis.draws import XARRAY_RENAMING, even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes, require_draws
 from unbleed.analysis.labelling import label_scores
 from unbleed.errors import InputError, UnbleedWarning, ignoring
+from unbleed.models.family import GIVEN_LABELS
 from unbleed.options import one_of
 
 SCORES = ("loo", "blocks")
@@ -34,7 +35,7 @@ def loo(fit: Fit) -> Any:
     require_draws(fit, "leave-one-out prediction")
     data_planes(fit, "leave-one-out prediction")
     likelihood = even_chains(fit.trace["log_likelihood"].to_dataset()).astype(float)
-    values = likelihood.observed.values
+    likelihood.observed.values = values = untied(likelihood.observed.values)
     if values[..., 0].size < _FEWEST_DRAWS or values.shape[1] < 4:
         raise InputError(f"leave-one-out prediction needs at least {_FEWEST_DRAWS} draws in all")
     # From the likelihood itself: ArviZ would average over the posterior and its fixed entries.
@@ -113,6 +114,15 @@ def _by_loo(fits: Mapping[str, Fit]) -> tuple[dict[str, np.ndarray], dict[str, d
         scores[name] = found.elpd_i.values
         pareto[name] = {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": high}
         doubtful += [repr(name)] * (high > 0.01 * scores[name].size)
+    given = {name: fit.tree["log_likelihood"].attrs["given"] for name, fit in fits.items()}
+    for name, held in given.items():
+        # Weights can undo a latent value that moves, which Pareto k shows, but not a sure label.
+        if len({*given.values()}) > 1 and held and (held == GIVEN_LABELS or repr(name) in doubtful):
+            raise InputError(
+                f"{name!r} predicts each pixel given {held}, which flatters it against the others. "
+                "Integrate latent values out, mirror the image and not the labels, and tie at "
+                "most 256 joint classes together"
+            )
     if doubtful:
         message = f"over 1% of pixels have a high Pareto k in: {', '.join(doubtful)}"
         warnings.warn(message, UnbleedWarning, stacklevel=3)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from unbleed.analysis import classes
 from unbleed.analysis.draws import CLASS_DIM, Entries, entries, even_chains
 from unbleed.analysis.fit import Fit, require_draws
 from unbleed.errors import ignoring
-from unbleed.models.family import SAMPLE_DIMS
+from unbleed.models.family import SAMPLE_DIMS, SLOW_AUXILIARY
 
 # The largest R-hat and the least ESS. Field summaries are often nearly constant counts, on which
 # both are noisy, so they are held to less.
@@ -20,6 +21,8 @@ LIMITS = {"parameter": (1.01, 400), "field": (1.05, 100)}
 _GROUPS = {"parameter": "posterior", "field": "field_draws"}
 _FEWEST_DRAWS, _APART, _RIDGE_CORRELATION = 8, 1.2, -0.9
 _MOST_DIVERGENT = 0.01
+_LARGEST_NORMALISER_ERROR = 0.6  # posterior sds, at which 90% intervals still cover about 85%
+NO_MORE_DRAWS = "More draws won't help."
 COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
 
 
@@ -43,7 +46,7 @@ class Verdict:
         return f"{self.status.capitalize()}: {self.message} {self.advice}".strip()
 
     def __repr__(self) -> str:
-        return "\n".join((str(self), *self.notes))
+        return "\n".join((str(self), *(note for note in self.notes if note not in self.advice)))
 
 
 def diagnose(fit: Fit | xr.DataTree) -> Verdict:
@@ -79,13 +82,16 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     listed = {kind: entries(group) for kind, group in groups.items()}
     table = pd.concat([_figures(kind, each) for kind, each in listed.items()])
     diverged, share = _divergences(trace)
-    notes = (*_ridge(listed["parameter"]), *_empty_classes(groups.get("field")), *diverged)
-    if trouble := _stuck(table) or _swapped(posterior, groups.get("field")):
+    fields, tree = groups.get("field"), fit.tree if isinstance(fit, Fit) else trace
+    spare = [*classes.empty(fields), *classes.coinciding(tree, fields)]
+    rival = "" if fields is None else fields.attrs.get("rival", "")
+    notes = (*_ridge(listed["parameter"]), *spare, *diverged)
+    if trouble := _stuck(table) or _swapped(tree, posterior) or _rough_normaliser(tree):
         return Verdict("not converged", *trouble, notes, table)
     if chains < 2:
         message = "one chain can't show whether others would agree with it."
-        return Verdict("not assessed", message, "Run four chains.", notes, table)
-    if short := _short_of_limits(table, draws):
+        return Verdict("not assessed", message, f"Run four chains. {rival}".strip(), notes, table)
+    if short := _short_of_limits(table, draws, rival):
         return Verdict("not converged", *short[:2], notes, table, short[2])
     if share > _MOST_DIVERGENT:
         message = f"{share:.0%} of NUTS's draws diverged, so it may miss part of the posterior."
@@ -98,7 +104,7 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
         if len(free)
         else f"{chains} chains agree on the fields; there are no free parameters."
     )
-    return Verdict("converged", message, "", notes, table)
+    return Verdict("converged", message, " ".join(spare), notes, table)
 
 
 def _with_labels(draws: xr.Dataset) -> xr.Dataset:
@@ -149,25 +155,13 @@ def _stuck(table: pd.DataFrame) -> tuple[str, str] | None:
     others = f" and {len(stuck) - 1} more" if len(stuck) > 1 else ""
     return (
         f"a chain is stuck: {stuck[0]}{others} never moved, or is not finite.",
-        "More draws won't help. Check that each variable has a step and a valid start. A "
+        f"{NO_MORE_DRAWS} Check that each variable has a step and a valid start. A "
         "discrete one may just be certain: then fix it with pm.do.",
     )
 
 
-def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str] | None:
-    if "class_mean" not in posterior or not {"source", "label"} <= set(posterior.class_mean.dims):
-        return None
-    means = posterior.class_mean
-    light = means.mean(
-        [dim for dim in means.dims if dim not in ("chain", "draw", "source", "label")]
-    )
-    gap = light - light.rename(label="other")
-    clear = gap.mean("draw") > 3 * gap.std("draw")
-    if fields is not None and "class_share" in fields:
-        held = fields.class_share.mean("draw") > 0
-        clear = clear & held & held.rename(label="other")
-    both_ways = clear.any("chain") & clear.any("chain").rename(label="other", other="label")
-    if not both_ways.any():
+def _swapped(tree: xr.DataTree, posterior: xr.Dataset) -> tuple[str, str] | None:
+    if not classes.are_swapped(tree, posterior):
         return None
     return (
         "the chains have swapped the labels of their classes.",
@@ -175,7 +169,32 @@ def _swapped(posterior: xr.Dataset, fields: xr.Dataset | None) -> tuple[str, str
     )
 
 
-def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str, int | None] | None:
+def _rough_normaliser(tree: xr.DataTree) -> tuple[str, str] | None:
+    stats = tree["sample_stats"].dataset if "sample_stats" in tree.children else xr.Dataset()
+    if (
+        kept := float(stats.get("exchange_autocorrelation", xr.DataArray(0)).mean())
+    ) > SLOW_AUXILIARY:
+        return (
+            f"the exchange step's auxiliary fields mix slowly (autocorrelation {kept:.2f}), as "
+            "they do in an ordered Potts prior. So the intervals of its beta and field are too wide.",
+            f"{NO_MORE_DRAWS} Give step=PottsExchange(sweeps=...) more sweeps, or fix beta "
+            "below its critical value. The labels hardly depend on this if the data are clear.",
+        )
+    if "last_draws" not in tree.children:
+        return None
+    error = float(np.sqrt((tree["last_draws"].dataset.normaliser_error ** 2).mean("chain")).max())
+    if not error > _LARGEST_NORMALISER_ERROR:
+        return None
+    return (
+        f"beta lies where the Potts normaliser is hard to estimate, and may be {error:.1f} "
+        "posterior sds out.",
+        f"{NO_MORE_DRAWS} Fix beta at its estimate, or infer it on a smaller crop.",
+    )
+
+
+def _short_of_limits(
+    table: pd.DataFrame, draws: int, rival: str
+) -> tuple[str, str, int | None] | None:
     free = table[table.state == "free"]
     most, least = (free.kind.map({k: limit[i] for k, limit in LIMITS.items()}) for i in (0, 1))
     # The tails of a count that is nearly always the same are not defined.
@@ -195,7 +214,7 @@ def _short_of_limits(table: pd.DataFrame, draws: int) -> tuple[str, str, int | N
             "The chains are far apart: they mix slowly or sit in different modes. Look at the "
             "trace plot and the disagreement map before drawing many more."
         )
-        return message, advice, None
+        return message, f"{advice} {rival}".strip(), None
     more = math.ceil(draws * max(need[worst] - 1, 0.5) / 100) * 100
     return message, f"Add about {more} draws to each chain.", more
 
@@ -213,16 +232,6 @@ def _ridge(listed: Entries) -> list[str]:
         f"Noise and class variances lie on a ridge (correlation {lowest:.3f}): the data fix their "
         "sum and the priors decide the split, and so how much the sources are denoised. "
         "State noise_sd if you know it."
-    ]
-
-
-def _empty_classes(fields: xr.Dataset | None) -> list[str]:
-    if fields is None or "class_share" not in fields:
-        return []
-    share = fields.class_share.median(("chain", "draw")).transpose("source", "label")
-    return [
-        f"Class {label} of source {source} (both from 0) is empty, so it follows its prior."
-        for source, label in np.argwhere(share.values == 0)
     ]
 
 

@@ -34,6 +34,13 @@ def even_chains(draws: xr.Dataset) -> xr.Dataset:
     return draws.isel(chain=drawn >= length, draw=slice(length))
 
 
+def untied(log_likelihood: np.ndarray) -> np.ndarray:
+    """In float64, with ties broken far below its rounding. Given fixed parameters a pixel's
+    likelihood takes only a few values, and ArviZ's Pareto fit fails on a tail of equal ones."""
+    noise = np.random.default_rng(0).random(log_likelihood.shape)
+    return log_likelihood * (1 + 1e-10 * noise) + 1e-10 * noise * (log_likelihood == 0)
+
+
 def entries(draws: xr.Dataset) -> Entries:
     """Without the classes that a source doesn't have, which are NaN throughout."""
     names, variables, fixed, values = [], [], [], []

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from unbleed.errors import InputError
-from unbleed.models.family import SAMPLE_DIMS, Family, Values
+from unbleed.models.family import SAMPLE_DIMS, UNTRACED, Family, Values
 
-_NOT_TRACE = ("fields", "state", "pixel_draws", "known")
+_NOT_TRACE = ("fields", "state", "pixel_draws", "known", "last_draws", UNTRACED)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

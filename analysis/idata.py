@@ -1,13 +1,14 @@
 """A fit as the tree that all of ArviZ accepts."""
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from unbleed.analysis.draws import CLASS_DIM, even_chains
+from unbleed.analysis.draws import CLASS_DIM, even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes
-from unbleed.models.family import SAMPLE_DIMS, shown_planes
+from unbleed.models.family import SAMPLE_DIMS, UNTRACED, shown_planes
 
 _FLAGS = ("diverging", "reached_max_treedepth")
 
@@ -30,13 +31,27 @@ def inference_data(fit: Fit) -> xr.DataTree:
             found[name] = draws_of_group.assign(flags).sel(at)
     if pixels is not None:
         found |= _at_pixels(fit, posterior, pixels)
-    return xr.DataTree.from_dict(
+    tree = xr.DataTree.from_dict(
         {
             name: group.rename({"label": CLASS_DIM}) if "label" in group.dims else group
             for name, group in found.items()
             if group.data_vars or name == "posterior"
         }
     )
+    if UNTRACED in groups and _recorded_draws(groups[UNTRACED], posterior).size == at["draw"].size:
+        tree["posterior"].encoding[UNTRACED] = _free_variables(fit, posterior, groups[UNTRACED])
+    return tree
+
+
+def _free_variables(fit: Fit, posterior: xr.Dataset, untraced: xr.Dataset) -> xr.Dataset:
+    """Those of the PyMC model that `posterior` lacks, for `models.predictive`."""
+    found = untraced.sel({dim: posterior[dim] for dim in SAMPLE_DIMS})
+    for name, draws in posterior.items():
+        if "fixed" in draws.attrs and fit.spec:  # such as `mixing`, which comes from `mixing_free`
+            flat = draws.values.reshape(*draws.shape[:2], -1)
+            free = np.delete(flat, json.loads(draws.attrs["fixed"]), -1)
+            found[f"{name}_free"] = (*SAMPLE_DIMS, f"{name}_entry"), np.nan_to_num(free)
+    return found
 
 
 def log_prior(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
@@ -75,6 +90,7 @@ def _at_pixels(fit: Fit, posterior: xr.Dataset, pixels: xr.Dataset) -> dict[str,
         ("replicate", "posterior_predictive"),
     ):
         if name in found:
-            values = ((*SAMPLE_DIMS, "pixel"), found[name].astype(float))
+            drawn = found[name].astype(float)
+            values = ((*SAMPLE_DIMS, "pixel"), drawn if name == "replicate" else untied(drawn))
             groups[group] = xr.Dataset({"observed": values}, {d: pixels[d] for d in SAMPLE_DIMS})
     return {name: group.assign_coords(pixel=positions) for name, group in groups.items()}

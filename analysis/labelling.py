@@ -27,13 +27,15 @@ def checked_masks(truth: Any, shape: tuple[int, ...]) -> np.ndarray:
     return masks.astype(bool).reshape(-1, *shape)
 
 
-def ink_probability(fit: Fit) -> np.ndarray:
-    """(source, y, x). Unless its model says otherwise, ink is every class but the commonest."""
-    if fit._stored_family and (name := fit._stored_family.ink_field):
-        return fit.fields[name].values
-    probability = fit.label_probability.values
-    paper = probability.sum((2, 3)).argmax(1)
-    return 1 - probability[np.arange(len(paper)), paper]
+def _as_ink(probability: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The probability of those classes (label, pixel) that together suit `mask` best.
+
+    The best set holds the classes that lie most on the mask, so only such sets are tried.
+    """
+    precision = probability[:, mask].sum(1) / np.maximum(probability.sum(1), 1)
+    held = probability[np.argsort(-precision, kind="stable")]
+    sets = held[held.sum(1) >= 1][:-1].cumsum(0)  # the last class is the paper
+    return max([*sets, 0 * held[0]], key=lambda ink: f_measure(ink > 0.5, mask))
 
 
 def matched_ink(fit: Fit, truth: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -42,10 +44,18 @@ def matched_ink(fit: Fit, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     Each mask gets the source that suits it best; one that is left over counts as found nowhere.
     """
     seen = seen_in(data_planes(fit, "scoring labels"))
-    masks, ink = checked_masks(truth, seen.shape)[:, seen], ink_probability(fit)[:, seen]
-    scores = [[f_measure(each > 0.5, mask) for each in ink] for mask in masks]
-    found, (chosen, sources) = np.zeros(masks.shape), linear_sum_assignment(scores, maximize=True)
-    found[chosen] = ink[sources]
+    masks, family = checked_masks(truth, seen.shape)[:, seen], fit._stored_family
+    if family and family.ink_field:
+        ink = [list(fit.fields[family.ink_field].values[:, seen])] * len(masks)
+    else:
+        probability = fit.label_probability.values[..., seen]
+        ink = [[_as_ink(source, mask) for source in probability] for mask in masks]
+    scores = [
+        [f_measure(each > 0.5, mask) for each in own] for own, mask in zip(ink, masks, strict=True)
+    ]
+    found = np.zeros(masks.shape)
+    for mask, source in zip(*linear_sum_assignment(scores, maximize=True), strict=True):
+        found[mask] = ink[mask][source]
     return found, masks
 
 

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from unbleed.errors import InputError
+from unbleed.models.family import GIVEN_LABELS, OURS
 from unbleed.outputs import atomic_write
 
 
@@ -14,7 +16,7 @@ class Format(NamedTuple):
     version: int
 
 
-FIT = Format("fit", 2)
+FIT = Format("fit", 3)
 LEAF_POSTERIOR = Format("leaf posterior", 1)  # what `restore` writes with the Gibbs engine
 
 _GROUPS = ("posterior", "fields")
@@ -61,4 +63,19 @@ def read_fit(path: Path) -> xr.DataTree:
         raise InputError(f"{path}: not a fit saved by unbleed")
     if version == 1:
         tree.attrs |= _IMPLIED_BY_FORMAT_1
+    if version <= 2:
+        _migrate_from_2(tree)
     return tree
+
+
+def _migrate_from_2(tree: xr.DataTree) -> None:
+    tree["posterior"].attrs |= OURS
+    if "log_likelihood" in tree.children:
+        # Beyond 64 joint classes of a model of one's own, just the first field was summed out.
+        joint = tree["field_draws"].dataset.class_share[0, 0].count("label").prod()
+        partly = "one field at a time" in tree.attrs["cautions"] or joint > 64
+        tree["log_likelihood"].attrs["given"] = GIVEN_LABELS * bool(
+            partly and tree.attrs["family"] == "graph"
+        )
+    if "normaliser" in tree.attrs["approximations"] and tree.attrs["needs_model"]:
+        tree["state"].dataset.logp.values[:] = np.nan  # it held another estimate of log Z

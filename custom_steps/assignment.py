@@ -10,10 +10,12 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps.base import ModelStep
+from unbleed.custom_steps.potts_exchange import PottsExchange, exchanged_variables
 from unbleed.custom_steps.potts_gibbs import PottsGibbs
 from unbleed.errors import InputError
 from unbleed.models.blueprint import blueprint_of
 from unbleed.models.distributions import InverseWishartRV
+from unbleed.models.potts import PottsRV, is_potts
 from unbleed.models.reading import Reading
 
 
@@ -43,7 +45,7 @@ def fast_steps(model: pm.Model) -> Sequence[ModelStep]:
 
 
 def stock_choice(model: pm.Model, values: Iterable[Variable]) -> dict[type, list[Variable]]:
-    """The value variables that each of PyMC's steps, or `PottsGibbs`, would take."""
+    """The value variables that each of PyMC's steps, or of our two for any model, would take."""
     if not (wanted := set(values)):
         return {}
     for value in wanted:
@@ -54,6 +56,9 @@ def stock_choice(model: pm.Model, values: Iterable[Variable]) -> dict[type, list
             )
     methods = [method for method in STEP_METHODS if method is not FamilySteps]
     chosen = assign_step_methods(model, methods=methods)[1]
+    exchanged = [model.rvs_to_values[each] for each in exchanged_variables(model)]
+    chosen = {kind: [v for v in all_ if v not in exchanged] for kind, all_ in chosen.items()}
+    chosen[PottsExchange] = exchanged
     return {kind: own for kind, all_ in chosen.items() if (own := [v for v in all_ if v in wanted])}
 
 
@@ -63,7 +68,8 @@ def stock_steps(model: pm.Model, choice: dict[type, list[Variable]], **options: 
 
 
 class FamilySteps(BlockedStep):
-    """Claims a family's variables in `pm.sample`, and stands for the steps that suit them.
+    """Claims in `pm.sample` the variables whose steps depend on the whole model, and stands for
+    those steps: a family's variables, and any that may lie behind a Potts prior's field.
 
     Options for those of PyMC's among them go as `pm.sample(family={"nuts": {...}})`.
     """
@@ -91,7 +97,9 @@ class FamilySteps(BlockedStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
-        return Competence.IDEAL if blueprint_of(var) else Competence.INCOMPATIBLE
+        # A variable doesn't know what depends on it, but one behind a field has no gradient.
+        behind_field = PottsRV.any_lacks_normaliser and not (has_grad or is_potts(var))
+        return Competence.IDEAL if blueprint_of(var) or behind_field else Competence.INCOMPATIBLE
 
 
 STEP_METHODS[:0] = [FamilySteps, PottsGibbs]  # of equals, the first is chosen

@@ -18,6 +18,7 @@ from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes, neighbour_offsets
 from unbleed.threads import run_bands
 
+FORBIDDEN = -200.0  # log odds that stand for minus infinity, which the kernels can't take
 NO_PAIRS = np.empty((0, 2), np.intp)
 _PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken
 _STRIPS = 32
@@ -96,13 +97,16 @@ class LabelLattice:
         scores: ClassScores,
         beta: np.ndarray | float,
         colours: slice = slice(None),
+        sweeps: int = 1,
     ) -> np.ndarray:
-        """New labels (source, y, x) after one exact Gibbs sweep, or the part for some `colours`."""
+        """New labels (source, y, x) after exact Gibbs sweeps, or the part for some `colours`."""
         split, grain = self._split_labels, _PIXELS_A_THREAD // self.width
         run_bands(potts.split_columns, self.height, frozen(labels, np.int8), split, grain=8 * grain)
-        shared = (self.data, self._score(scores, beta), split, stream_keys(rng))
-        for colour in self.colours[colours]:
-            run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
+        score = self._score(scores, beta)
+        for _ in range(sweeps):
+            shared = (self.data, score, split, stream_keys(rng))
+            for colour in self.colours[colours]:
+                run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
         drawn = np.empty((self.sources, self.height, self.width), np.int8)
         run_bands(potts.join_columns, self.height, split, drawn, grain=8 * grain)
         return drawn
@@ -204,9 +208,7 @@ def draw_labels(
 ) -> np.ndarray:
     """Exact sweeps over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
     lattice, scores = given_planes(log_likelihood, classes, neighbours)
-    for _ in range(sweeps):
-        labels = lattice.draw(rng, labels, scores, beta)
-    return labels
+    return lattice.draw(rng, labels, scores, beta, sweeps=sweeps)
 
 
 def mean_field_probability(

@@ -9,12 +9,13 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps.base import ModelStep, Update
-from unbleed.custom_steps.cautions import latent_cautions, tie_cautions
+from unbleed.custom_steps.cautions import latent_cautions, odds_cautions, tie_cautions
 from unbleed.custom_steps.label_fields import draw_from_scores
 from unbleed.errors import InputError
 from unbleed.models.family import Point
-from unbleed.models.generic.label_stack import is_potts, label_stacks
+from unbleed.models.generic.label_stack import label_stacks
 from unbleed.models.generic.pixel_terms import read_blocks, terms_on
+from unbleed.models.potts import is_potts
 
 
 class PottsGibbs(ModelStep):
@@ -42,7 +43,8 @@ class PottsGibbs(ModelStep):
     Warns
     -----
     UnbleedWarning
-        If the labels are drawn given something that can hold them in place.
+        If the labels are drawn given something that can hold them in place, or a potential looks
+        like class odds that belong in the prior's `field`.
 
     Examples
     --------
@@ -82,7 +84,10 @@ class PottsGibbs(ModelStep):
                 model, terms_on(model, stack.variables), stack, point, **(compile_kwargs or {})
             )
         ]
-        self.caution(latent_cautions(model, self.blocks) + tie_cautions(self.blocks))
+        blocks = self.blocks
+        self.caution(
+            latent_cautions(model, blocks) + tie_cautions(blocks) + odds_cautions(model, blocks)
+        )
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:

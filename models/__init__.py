@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from unbleed.models.linear.simulation import simulate
     from unbleed.models.linear.spec import ModelSpec, Priors
     from unbleed.models.potts import Potts
-    from unbleed.models.swendsen_wang import draw_potts
+    from unbleed.models.potts_draws import draw_potts
 
 __all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "simulate"]
 
@@ -20,7 +20,7 @@ __getattr__, __dir__ = lazy_exports(
         "Potts": "potts",
         "Priors": "linear.spec",
         "build_model": "linear.build",
-        "draw_potts": "swendsen_wang",
+        "draw_potts": "potts_draws",
         "sheet": "sheet",
         "simulate": "linear.simulation",
     },

@@ -23,6 +23,11 @@ SAMPLE_DIMS = ("chain", "draw")
 SCORED_PIXELS = 4000  # whose log-likelihood is kept, at a share of the draws
 PREDICTED_PIXELS = 1000  # of those, the ones that are predicted at every draw
 PROBES = 12
+SLOW_AUXILIARY = 0.3  # an autocorrelation of the exchange step's fields that widens a posterior
+OURS = {"inference_library": "unbleed"}  # among a posterior's attributes
+UNTRACED = "untraced"  # the group that holds the draws of a small fit's labels and latent fields
+# What a pixel's likelihood may be conditional on, besides the parameters and its neighbours.
+GIVEN_LABELS, GIVEN_LATENT = "some of its own labels", "a latent value of its own"
 ESTIMATED_NORMALISER = "Beta is inferred with a Monte Carlo estimate of the Potts normaliser."
 
 
@@ -33,6 +38,7 @@ class Draw(NamedTuple):
     labels: np.ndarray  # (panel, source, y, x); counted
     fields: Values  # too large to keep, so averaged
     log_prior: Values = MappingProxyType({})
+    untraced: Values = MappingProxyType({})  # all else that the data are drawn from, or nothing
 
 
 class Sampled(ABC):
@@ -84,6 +90,8 @@ class Family(Sampled):
     coords: Mapping[str, Any] = MappingProxyType({})  # of dims that don't count from 0
     approximations: Sequence[str] = ()
     cautions: Sequence[str] = ()  # doubts that no diagnostic would raise
+    rival = ""  # once `starts` has found a mode that is close to the best, a note of that
+    scored_given = ""  # what `log_likelihood` fails to integrate out
     ink_field: str | None = None  # if it says itself how likely each pixel is to be ink
 
     @property
@@ -116,6 +124,14 @@ class Family(Sampled):
     def label_order(self, posterior: "xr.Dataset", probability: np.ndarray) -> np.ndarray | None:
         """The old label of each new one (source, label), if the classes may be renumbered."""
         return None
+
+    def couplings(self, point: Point) -> dict[int, float]:
+        """By source, each beta that is inferred with an estimated normaliser."""
+        return {}
+
+    def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
+        """By source and pair of labels: the classes' symmetrised Kullback-Leibler divergence."""
+        return {}
 
     def predictions(self, posterior: "xr.Dataset", pixel_draws: "xr.Dataset") -> Values:
         """`log_likelihood` and `replicate` at each draw, if `pixel_draw` gave something else."""

@@ -1,103 +1,144 @@
-"""The Potts normaliser Z(beta), by path sampling.
+"""The normaliser Z(beta) of a Potts prior without a field, by simulation.
 
-d log Z / d beta is the prior's expected number of edges with equal labels. That is estimated on
-a grid of beta by Swendsen-Wang sweeps with a fixed seed, interpolated and integrated. On a large
-lattice it is the share of an endless one, plus an excess in proportion to the border's length.
+With N pixels, E edges and K classes, count the ways to place B bonds among the equal edges:
+
+    Z(beta) = sum_B (exp(beta) - 1)^B W(B),    W(B) = sum_z (equal edges of z choose B)
+    W(0) = K^N,    W(B + 1) / W(B) = q(B) (E - B) / (B + 1)
+
+where q(B) is the chance that an edge with no bond has equal labels, given B bonds. q is simulated
+on a grid of B and interpolated. A grid of beta would not do: from five classes on, the field
+jumps from disorder to order at one beta, while q stays smooth in B.
 """
 
-from functools import cache
+import math
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
-from scipy.special import ellipk
+from scipy.optimize import brentq
+from scipy.special import gammaln, softmax
 
-from unbleed.models.lattice import agreement, edge_count
-from unbleed.models.swendsen_wang import cluster_sweeps
+from unbleed.models.lattice import edge_count
+from unbleed.models.swendsen_wang import fixed_bond_sweeps
+from unbleed.threads import in_threads
 
-_LARGEST_SIDE = 128  # that is simulated
-_BORDER = 16  # pixels, beyond which a field is as in an endless lattice unless it is critical
-# For each point of the grid. The error, in posterior sds, is about 2 / sqrt(sweeps).
-_PIXEL_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 400_000, 120, 20_000
-_MOST_BULK_RUNS, _PIXELS_A_BULK_RUN = 5, 90_000
-_SETTLING_SWEEPS = 8
-# Beta times the number of neighbours: fine around the phase transition, coarse beyond.
-_GRID = np.concatenate([np.arange(0, 2.4, 0.2), np.arange(2.4, 5, 0.08), 5 * 1.1 ** np.arange(17)])
-_FINE = np.concatenate([np.arange(0, 6, 0.01), np.geomspace(6, _GRID[-1], 100)])
+# -log(1 - B / E) times the number of neighbours: close together up to an ordered field.
+_KNOTS = np.concatenate([np.arange(0, 6, 0.1), np.geomspace(6, 40, 16)])
+# Sweeps at a knot: about so many pixels in all, but no fewer sweeps than this.
+_EFFORT, _EFFORT_AT_TRANSITION, _MOST_SWEEPS = (500_000, 32), (4_000_000, 160), 4000
+_BATCHES, _SETTLING_BATCHES = 8, 2
+_ROUGH_SIDE = 64
+_TINY = 1e-12
+
+
+def is_near_transition(beta: float, classes: int, neighbours: int, low: float, high: float) -> bool:
+    """Between these multiples of the critical beta: log(1 + sqrt K) with four neighbours, and
+    roughly 0.43 to 0.48 of that with eight."""
+    critical = math.log1p(math.sqrt(classes)) * (1 if neighbours == 4 else 0.455)
+    return low < beta / critical < high
 
 
 class Normaliser(NamedTuple):
-    """Log Z at the knots `beta`, with its slope there and its curvature up to the next knot."""
+    """The terms of Z's sum, thinned. `deviations` (batch, term) are Monte Carlo errors of
+    `log_weight`, as separate batches of the sweeps suggest them."""
 
-    beta: Any
-    value: Any
-    slope: Any
-    curvature: Any
+    bonds: np.ndarray
+    log_weight: np.ndarray
+    deviations: np.ndarray
 
-    def __call__(self, beta: Any) -> Any:
-        """Log Z at one beta. Written to work on PyTensor's tensors too."""
-        knot = (beta >= self.beta[1:]).sum()
-        gap = beta - self.beta[knot]
-        return self.value[knot] + gap * (self.slope[knot] + gap * self.curvature[knot] / 2)
+    def terms(self, beta: Any, xp: Any = np) -> Any:
+        """Their logarithms, along a new last axis. `xp` is NumPy or PyTensor."""
+        return xp.log(xp.expm1(xp.clip(beta, _TINY, 500)))[..., None] * self.bonds + self.log_weight
 
+    def __call__(self, beta: float) -> float:
+        terms = self.terms(beta)
+        return float(terms.max() + np.log(np.exp(terms - terms.max()).sum()))
 
-@cache
-def _equal_share(shape: tuple[int, int], classes: int, neighbours: int) -> np.ndarray:
-    rng, labels = np.random.default_rng(0), np.zeros(shape, np.int8)
-    sweeps = _SETTLING_SWEEPS + min(max(_PIXEL_SWEEPS // labels.size, _FEWEST_SWEEPS), _MOST_SWEEPS)
-    counts = [
-        cluster_sweeps(rng, labels, beta, classes, neighbours, sweeps)[_SETTLING_SWEEPS:].mean()
-        for beta in _GRID[::-1] / neighbours
-    ]
-    share = np.array(counts[::-1]) / max(edge_count(shape, neighbours), 1)
-    share[0], share[-1] = 1 / classes, 1
-    return share
+    def equal_edges(self, beta: float) -> float:
+        """Their expected number, which is the slope of log Z."""
+        return float(softmax(self.terms(beta)) @ self.bonds / -np.expm1(-max(beta, _TINY)))
 
+    def matching_beta(self, equal_edges: float, low: float, high: float) -> float:
+        """The maximum likelihood estimate within these bounds."""
+        wanted = np.clip(equal_edges, self.equal_edges(low), self.equal_edges(high))
+        return brentq(lambda beta: self.equal_edges(beta) - wanted, low, high)
 
-@cache
-def _middle_share(classes: int, neighbours: int, runs: int) -> np.ndarray:
-    rng, labels = np.random.default_rng(1), np.zeros((_LARGEST_SIDE,) * 2, np.int8)
-    middle, counts = labels[_BORDER:-_BORDER, _BORDER:-_BORDER], np.zeros(_GRID.size)
-    for knot in reversed(range(_GRID.size)):
-        law = (_GRID[knot] / neighbours, classes, neighbours)
-        cluster_sweeps(rng, labels, *law, _SETTLING_SWEEPS)
-        for _ in range(runs * _FEWEST_SWEEPS):
-            cluster_sweeps(rng, labels, *law, 1)
-            counts[knot] += agreement(middle, neighbours)
-    return counts / (runs * _FEWEST_SWEEPS * edge_count(middle.shape, neighbours))
+    def error(self, beta: float) -> float:
+        """The standard error of an estimate near `beta`, in posterior standard deviations."""
+        chance = softmax(self.terms(beta))
+        gap, bond = self.bonds - chance @ self.bonds, -np.expm1(-max(beta, _TINY))
+        # Var B = bond^2 Var S + bond (1 - bond) E S, for S equal edges.
+        information = chance @ gap**2 - (1 - bond) * (chance @ self.bonds)
+        shifts = self.deviations @ (chance * gap)
+        return float(np.sqrt(np.mean(shifts**2) / max(information, bond**2)))
 
 
-def _onsager_share(beta: np.ndarray) -> np.ndarray:
-    """Exact for two classes and four neighbours on an endless lattice."""
-    beta = np.maximum(beta, 1e-4)
-    elliptic = ellipk((2 * np.sinh(beta) / np.cosh(beta) ** 2) ** 2)
-    return 0.5 + (1 + 2 / np.pi * (2 * np.tanh(beta) ** 2 - 1) * elliptic) / np.tanh(beta) / 4
+def _simulate(
+    shape: tuple[int, int], classes: int, neighbours: int, knots: np.ndarray
+) -> np.ndarray:
+    """q (batch, knot), with each knot begun where the last one ended."""
+    rng, labels = np.random.default_rng(knots), np.zeros(shape, np.int8)
+    edges, found = edge_count(shape, neighbours), np.empty((_BATCHES, knots.size))
 
+    def run(bonds: int, pixels: int, fewest: int) -> np.ndarray:
+        size = np.clip(pixels // labels.size, fewest, _MOST_SWEEPS) // _BATCHES
+        sweeps = size * (_SETTLING_BATCHES + _BATCHES)
+        inner = fixed_bond_sweeps(rng, labels, bonds, classes, neighbours, sweeps)
+        joined = (inner.reshape(-1, size)[_SETTLING_BATCHES:].mean(1) - bonds) / (edges - bonds)
+        return joined + (1 - joined) / classes
 
-def _refined(share: np.ndarray) -> np.ndarray:
-    """From `_GRID` to `_FINE`. In an ordered field the unequal edges fall off exponentially."""
-    return 1 - np.exp(PchipInterpolator(_GRID, np.log(np.maximum(1 - share, 1e-12)))(_FINE))
-
-
-def _equal_edges(shape: tuple[int, int], classes: int, neighbours: int) -> np.ndarray:
-    simulated = (min(shape[0], _LARGEST_SIDE), min(shape[1], _LARGEST_SIDE))
-    share, edges = _equal_share(simulated, classes, neighbours), edge_count(shape, neighbours)
-    if simulated == shape:
-        return _refined(share) * edges
-    if (classes, neighbours) == (2, 4):
-        coarse, fine = (_onsager_share(grid / neighbours) for grid in (_GRID, _FINE))
-    else:
-        runs = min(-(-shape[0] * shape[1] // _PIXELS_A_BULK_RUN), _MOST_BULK_RUNS)
-        coarse = _middle_share(classes, neighbours, runs)
-        fine = _refined(coarse)
-    excess = (share - coarse) * edge_count(simulated, neighbours) * sum(shape) / sum(simulated)
-    return np.minimum(fine * edges + np.interp(_FINE, _GRID, excess), edges)
+    for knot, bonds in enumerate(knots):
+        found[:, knot] = q = run(bonds, *_EFFORT)
+        beta = np.log1p(bonds / (edges - bonds) / q.mean())
+        if classes > 2 and is_near_transition(beta, classes, neighbours, 0.92, 1.3):
+            found[:, knot] = run(bonds, *_EFFORT_AT_TRANSITION)
+    return found
 
 
 @cache
 def potts_normaliser(shape: tuple[int, int], classes: int, neighbours: int) -> Normaliser:
-    slope = np.maximum.accumulate(_equal_edges(shape, classes, neighbours))  # log Z is convex
-    beta = _FINE / neighbours
-    areas = np.diff(beta) * (slope[1:] + slope[:-1]) / 2
-    value = shape[0] * shape[1] * np.log(classes) + np.concatenate([[0], np.cumsum(areas)])
-    return Normaliser(beta, value, slope, np.append(np.diff(slope) / np.diff(beta), 0))
+    pixels, edges = shape[0] * shape[1], edge_count(shape, neighbours)
+    # Four terms to a standard deviation of B, which is at least sqrt(B (E - B) / E).
+    angles = np.linspace(0, np.pi / 2, math.ceil(4 * np.pi * math.sqrt(edges)) + 1)
+    bonds = np.unique(np.round(edges * np.sin(angles) ** 2))
+    width = np.gradient(np.concatenate([[-1], bonds, [edges + 1]]))[1:-1]
+    ways = gammaln(edges + 1) - gammaln(bonds + 1) - gammaln(edges - bonds + 1)
+    base = np.log(width) + ways + pixels * math.log(classes)
+    if min(shape) == 1 or classes == 1:  # no edge closes a loop, or all are equal
+        return Normaliser(bonds, base - bonds * math.log(classes), np.zeros((1, bonds.size)))
+    knots = np.unique(np.round(-edges * np.expm1(-_KNOTS / neighbours)).clip(0, edges - 1))
+    knots = knots.astype(int)
+    # Each phase is approached from its own end. The transition lies near one bond a pixel.
+    ordered = knots >= 2 * edges / neighbours
+    halves = knots[~ordered], knots[ordered][::-1]
+    rising, falling = in_threads(partial(_simulate, shape, classes, neighbours), halves)
+    q = np.hstack([rising, falling[:, ::-1]])
+
+    def summed_log(q: np.ndarray) -> np.ndarray:
+        """Of q below each of `bonds`. In an ordered field 1 - q falls as a power of E - B."""
+        curve = PchipInterpolator(-np.log(edges - knots), np.log(np.maximum(1 - q, _TINY)))
+        at = -np.log(edges - np.minimum(bonds, knots[-1]))
+        log_q = np.log1p(-np.exp(curve(at)))
+        return cumulative_trapezoid(log_q, bonds, initial=0) + (log_q[0] - log_q) / 2
+
+    sums = np.array([summed_log(each) for each in (q.mean(0), *q)])
+    # W(E) = K is known. The knots share the mismatch by their variances, and what noise can't
+    # explain goes where the halves meet: there the phases coexist, and the sweeps lag.
+    mismatch = (1 - pixels) * math.log(classes) - sums[:, -1:]
+    variance = np.log(q).var(0) / _BATCHES * np.gradient(knots) ** 2 + _TINY
+    variance[ordered.argmax()] += max(mismatch[0, 0] ** 2 - 9 * variance.sum(), 0)
+    sums += mismatch * np.interp(bonds, knots, variance.cumsum() - variance / 2) / variance.sum()
+    return Normaliser(bonds, base + sums[0], (sums[1:] - sums[0]) / math.sqrt(len(q) - 1))
+
+
+def fitted_coupling(
+    equal_edges: float, shape: tuple[int, int], classes: int, neighbours: int, highest: float
+) -> tuple[float, float]:
+    """Beta's estimate up to `highest`, and log Z there: roughly, from a small lattice's Z."""
+    small = (min(shape[0], _ROUGH_SIDE), min(shape[1], _ROUGH_SIDE))
+    log_z = potts_normaliser(small, classes, neighbours)
+    scale = max(edge_count(shape, neighbours), 1) / max(edge_count(small, neighbours), 1)
+    beta = log_z.matching_beta(equal_edges / scale, 1e-3 * highest, highest)
+    return beta, scale * log_z(beta)

@@ -5,33 +5,34 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
+from pytensor.gradient import disconnected_grad, undefined_grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from unbleed.errors import InputError
+from unbleed.models.graph import UNCOMPILED
 from unbleed.models.lattice import EDGE_STEPS, edge_ends
-from unbleed.models.normaliser import Normaliser, potts_normaliser
-from unbleed.models.swendsen_wang import draw_potts
+from unbleed.models.normaliser import potts_normaliser
+from unbleed.models.potts_draws import draw_potts
 from unbleed.options import whole_number
 
-_MOST_CLASSES = 127  # labels are int8
-
-
-def _offer_steps() -> None:
-    """Once there is a Potts variable, `pm.sample` must know its steps, or it picks Metropolis."""
-    import_module("unbleed.custom_steps.assignment")
+_MOST_CLASSES = 127  # the kernels and the stored fits hold labels as int8
 
 
 class PottsRV(RandomVariable):
+    """Its parameters are beta (source) and, if there is one, the field (source, y, x, class)."""
+
     __props__: Any = (*RandomVariable.__props__, "lattice", "classes", "neighbours", "normalised")
     name = "potts"
     signature = "(s)->(s,y,x)"
-    dtype = "int8"
+    dtype = "int64"  # as PyMC's own, so that `100 + 60 * labels` can't overflow
+    any_lacks_normaliser = False  # of all that this process has met
     _print_name = ("Potts", "\\operatorname{Potts}")
 
     def __init__(
@@ -45,31 +46,64 @@ class PottsRV(RandomVariable):
         super().__init__(**kwargs)
         self.lattice, self.classes = lattice, classes
         self.neighbours, self.normalised = neighbours, normalised
-        _offer_steps()
+        self._offer_steps()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        _offer_steps()
+        self._offer_steps()
+
+    def _offer_steps(self) -> None:
+        """Once there is a Potts variable, `pm.sample` must know how to treat it."""
+        PottsRV.any_lacks_normaliser |= self.lacks_normaliser
+        import_module("unbleed.custom_steps.assignment")
+        import_module("unbleed.models.predictive")
+
+    @property
+    def lacks_normaliser(self) -> bool:
+        """Whether log Z matters, and is not in the logp."""
+        return self.normalised and len(self.ndims_params) > 1
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return (len(self.classes), *self.lattice)
 
-    def rng_fn(self, rng: np.random.Generator, beta: np.ndarray, size: Any) -> np.ndarray:
+    def rng_fn(self, rng: np.random.Generator, beta: np.ndarray, *rest: Any) -> np.ndarray:
+        *field, size = rest
         beta = beta if size is None else np.broadcast_to(beta, (*size, len(self.classes)))
-        fields = [
-            draw_potts(rng, self.lattice, float(beta[at]), self.classes[at[-1]], self.neighbours)
-            for at in np.ndindex(beta.shape)
-        ]
-        return np.reshape(fields, (*beta.shape, *self.lattice))
+        shape = (*beta.shape, *self.lattice)
+        odds = np.broadcast_to(field[0], (*shape, max(self.classes))) if field else None
+        labels = np.empty(shape, self.dtype)
+        for at in np.ndindex(beta.shape):
+            classes = self.classes[at[-1]]
+            own = None if odds is None else odds[at][..., :classes]
+            labels[at] = draw_potts(
+                rng, self.lattice, float(beta[at]), classes, self.neighbours, field=own
+            )
+        return labels
+
+
+def is_potts(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, PottsRV)
+
+
+def potts_parameters(variable: Variable) -> list[Variable]:
+    """Beta, and the field if there is one."""
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def lacks_normaliser(variable: Variable) -> bool:
+    return is_potts(variable) and variable.owner.op.lacks_normaliser
 
 
 class Potts(Discrete):
-    r"""Independent Potts fields of int8 labels, one for each source, as (source, y, x).
+    r"""Independent Potts fields of labels, one for each source, as (source, y, x).
 
-    .. math:: \log p(z) = \beta \sum_{r \sim r'} [z_r = z_{r'}] - \log Z(\beta)
+    .. math:: \log p(z) = \beta \sum_{r \sim r'} [z_r = z_{r'}] + \sum_r h_r(z_r) - \log Z(\beta, h)
 
     Each edge counts once. Draws are by Swendsen-Wang sweeps. `pm.sample` gives the labels to
     `unbleed.custom_steps.PottsGibbs`.
+
+    With a field h, the logp lacks log Z, and has no gradient in beta or h. The variables behind
+    those go to `unbleed.custom_steps.PottsExchange`, which needs no Z; any other step is wrong.
 
     Parameters
     ----------
@@ -80,9 +114,11 @@ class Potts(Discrete):
     lattice : (int, int)
         Height and width.
     neighbours : 4 or 8
+    field : array or tensor, optional
+        Log odds h that broadcast to (source, y, x, class). Minus infinity forbids a class.
     normalised : bool, optional
-        Whether the logp includes the estimate of log Z. By default it does unless `beta` is a
-        constant, which makes log Z a constant too.
+        Whether log Z counts. By default it does unless `beta` and `field` are constants, which
+        makes it a constant too.
 
     Examples
     --------
@@ -95,13 +131,15 @@ class Potts(Discrete):
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
         if isinstance(start := kwargs.get("initval"), np.ndarray | list):
-            kwargs["initval"] = np.asarray(start).astype(np.int8)
+            kwargs["initval"] = np.asarray(start).astype(kwargs.get("dtype", PottsRV.dtype))
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def rv_op(cls, beta: Any, *, size: Any = None, rng: Any = None, **settings: Any) -> Any:
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None, **settings: Any) -> Any:
         rng = pt.random.shared_rng(seed=None) if rng is None else rng
-        return PottsRV(**settings)(beta, size=size, rng=rng, return_next_rng=True)[1]
+        signature = "(s),(a,b,c,k)->(s,y,x)" if parameters[1:] else None
+        op = PottsRV(signature=signature, **settings)
+        return op(*parameters, size=size, rng=rng, return_next_rng=True)[1]
 
     @classmethod
     def dist(
@@ -111,6 +149,7 @@ class Potts(Discrete):
         classes: Sequence[int],
         lattice: tuple[int, int],
         neighbours: int = 4,
+        field: Any = None,
         normalised: bool | None = None,
         **kwargs: Any,
     ) -> Any:
@@ -120,9 +159,10 @@ class Potts(Discrete):
             raise InputError(f"lattice must be (height, width), not {lattice}")
         if neighbours not in EDGE_STEPS:
             raise InputError(f"neighbours must be 4 or 8, not {neighbours!r}")
+        lattice = (*(whole_number("a side of the lattice", side, 1) for side in lattice),)  # type: ignore[assignment]
+        classes = tuple(whole_number("classes", count, 1, _MOST_CLASSES) for count in classes)
         if normalised is None:
-            parts = beta if isinstance(beta, Sequence) else [beta]
-            normalised = any(isinstance(b, Variable) and not isinstance(b, Constant) for b in parts)
+            normalised = _may_vary(beta) or _may_vary(field)
         beta = pt.as_tensor(
             beta if isinstance(beta, Variable | Sequence) else np.array(beta, float)
         )
@@ -130,32 +170,67 @@ class Potts(Discrete):
             raise InputError(f"beta must be 0 or more, not {beta.data}")
         if beta.ndim and beta.type.shape[-1] not in (None, 1, len(classes)):
             raise InputError(f"beta needs one value, or one for each of {len(classes)} sources")
+        shape = (len(classes), *lattice, max(classes))
         return super().dist(
-            [beta * np.ones(len(classes))],
-            lattice=tuple(whole_number("a side of the lattice", side, 1) for side in lattice),
-            classes=tuple(whole_number("classes", count, 1, _MOST_CLASSES) for count in classes),
+            [beta * np.ones(len(classes)), *([] if field is None else [_as_field(field, shape)])],
+            lattice=lattice,
+            classes=classes,
             neighbours=int(neighbours),
             normalised=normalised,
             **kwargs,
         )
 
 
+def _may_vary(parameter: Any) -> bool:
+    if isinstance(parameter, list | tuple):
+        return any(map(_may_vary, parameter))
+    return isinstance(parameter, Variable) and not isinstance(parameter, Constant)
+
+
+def _as_field(given: Any, shape: tuple[int, ...]) -> Variable:
+    """With four axes, which are not yet broadcast."""
+    field = pt.as_tensor(
+        given if _may_vary(given) or isinstance(given, Variable) else np.asarray(given, float)
+    )
+    if isinstance(field, Constant) and not (field.data < np.inf).all():
+        raise InputError("field has NaN or plus infinity; only minus infinity is allowed")
+    found = tuple(pm.draw(field.shape, mode=UNCOMPILED).tolist()) if field.ndim else ()
+    padded = (1,) * (4 - len(found)) + found
+    fits = len(found) <= 4 and all(n in (1, m) for n, m in zip(padded, shape, strict=True))
+    # Odds that are alike for all classes change nothing, so learning them is a mistake.
+    if not fits or (padded[-1] != shape[-1] and _may_vary(given)):
+        raise InputError(
+            f"field has the shape {found}, but must broadcast to (source, y, x, class) = {shape}, "
+            "with an entry for each class"
+        )
+    return pt.specify_shape(pt.atleast_Nd(field, n=4), padded).astype("float64")
+
+
 @_support_point.register(PottsRV)
-def _potts_support_point(op: PottsRV, rv: Any, rng: Any, size: Any, beta: Any) -> Any:
+def _potts_support_point(op: PottsRV, rv: Any, rng: Any, size: Any, beta: Any, *field: Any) -> Any:
     batch = tuple(beta.shape)[:-1] if rv_size_is_none(size) else tuple(size)
-    return pt.zeros((*batch, len(op.classes), *op.lattice), "int8")
+    zeros = pt.zeros((*batch, len(op.classes), *op.lattice), op.dtype)
+    return zeros + pt.argmax(field[0] > -np.inf, -1).astype(op.dtype) if field else zeros
 
 
 @_logprob.register(PottsRV)
-def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, beta: Any, **kwargs: Any) -> Any:
+def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
     (labels,) = values
+    if op.lacks_normaliser:  # which keeps NUTS and find_MAP from a wrong density
+        parameters = tuple(map(undefined_grad, parameters))
+    beta, *field = parameters
     agreed = sum(pt.eq(a, b).sum((-2, -1)) for a, b in edge_ends(labels, op.neighbours))
     logp = (beta * agreed).sum(-1)
-    if op.normalised:
+    if field:
+        chosen = pt.eq(labels[..., None], np.arange(max(op.classes)))
+        logp += pt.where(chosen, field[0], 0).sum((-4, -3, -2, -1))
+    elif op.normalised:
         for source, classes in enumerate(op.classes):
-            table = potts_normaliser(op.lattice, classes, op.neighbours)
-            log_z = pt.vectorize(Normaliser(*map(pt.constant, table)).__call__, "()->()")
-            logp -= log_z(beta[..., source])
+            terms = potts_normaliser(op.lattice, classes, op.neighbours).terms(
+                beta[..., source], pt
+            )
+            highest = disconnected_grad(terms.max(-1))  # not all modes stabilise a logsumexp
+            logp -= highest + pt.log(pt.exp(terms - highest[..., None]).sum(-1))
     known = (labels >= 0) & (labels < np.array(op.classes)[:, None, None])
     logp = pt.switch(known.all((-3, -2, -1)), logp, -np.inf)
     return check_parameters(logp, beta >= 0, msg="beta >= 0")

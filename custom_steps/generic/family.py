@@ -12,11 +12,14 @@ import xarray as xr
 
 from unbleed.custom_steps.assignment import fast_steps
 from unbleed.custom_steps.generic.plan import Plan
-from unbleed.custom_steps.generic.starting import settled, sureness
+from unbleed.custom_steps.generic.starting import GraphSearch, sureness, with_classes
+from unbleed.custom_steps.modes import Mode, rival_note
+from unbleed.custom_steps.potts_exchange import PottsExchange, exchanged_variables
 from unbleed.errors import InputError
 from unbleed.models import family
+from unbleed.models.blueprint import blueprint_of
 from unbleed.models.family import Dims, Draw, Family, Point, Values, Window
-from unbleed.models.generic.label_stack import is_potts, label_stacks
+from unbleed.models.generic.label_stack import label_stacks
 from unbleed.models.generic.observations import Observations
 from unbleed.models.generic.pixel_terms import read_blocks, terms_on
 from unbleed.models.generic.simulator import Simulator
@@ -24,8 +27,10 @@ from unbleed.models.generic.variables import Variables
 from unbleed.models.graph import impossible_terms
 from unbleed.models.initvals import require_known
 from unbleed.models.neighbourhood import Neighbourhood
+from unbleed.models.potts import is_potts
 
-_TUNE, _SIMULATIONS_FOR_MOMENTS = 100, 100
+_TUNE, _SIMULATIONS_FOR_MOMENTS, _EXCHANGES_AT_START = 100, 100, 32
+_EXCHANGED = "The exchange algorithm's auxiliary fields come from cluster sweeps, not exact draws."
 
 
 class GraphFamily(Family):
@@ -55,9 +60,15 @@ class GraphFamily(Family):
         sizes |= {"source": len(self.classes), "label": max(self.classes)}
         self.variables = Variables(model, sizes)
         self.dims, self.coords = self.variables.dims, self.variables.coords
-        self.cautions = self.plan.cautions
-        if any(variable.owner.op.normalised for variable in self.stack.variables):
-            self.approximations = [family.ESTIMATED_NORMALISER]
+        self.cautions, self.scored_given = self.plan.cautions, self.observations.given
+        priors = [each.owner.op for each in model.basic_RVs if is_potts(each)]
+        notes = {
+            family.ESTIMATED_NORMALISER: any(
+                p.normalised and not p.lacks_normaliser for p in priors
+            ),
+            _EXCHANGED: bool(exchanged_variables(model)),
+        }
+        self.approximations = [note for note, holds in notes.items() if holds]
 
     @property
     def default_tune(self) -> int:
@@ -71,7 +82,7 @@ class GraphFamily(Family):
         return self.plan.steps(point)
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
-        model, points, centres = self.model, [], {}
+        model, points, found = self.model, [], {}
         for chain, given in enumerate(initvals):
             require_known(given, [variable.name for variable in model.free_RVs])
             # A variable's own `initval` is only a first guess, unless it is the labels'.
@@ -81,14 +92,45 @@ class GraphFamily(Family):
                 if each.name in given
                 or (is_potts(each) and isinstance(model.rvs_to_initial_values[each], np.ndarray))
             ]
-            if id(given) not in centres:
+            if id(given) not in found:
                 rng = np.random.default_rng(seed)
-                centres[id(given)] = settled(rng, self.plan, self.variables.started(given), held)
-                self._require_possible(centres[id(given)])
-            point, continuous = centres[id(given)], self.plan.continuous
+                modes = self._modes(rng, self.variables.started(given), held)
+                self._require_possible(modes[0].state)
+                found[id(given)] = modes, [self._exchanged(rng, m.state, held) for m in modes]
+            modes, centres = found[id(given)]
+            point, smooth = centres[-1 if 0 < chain == len(initvals) - 1 else 0], self.plan.smooth
             rng = np.random.default_rng([seed, chain])
-            points.append(continuous.scattered(rng, point, held) if continuous else point)
+            points.append(smooth.scattered(rng, point, held) if smooth else point)
+        self.rival = rival_note(modes, len(initvals))
         return points, family.choose_probes(sureness(self.blocks[0], points[0]))
+
+    def _modes(self, rng: np.random.Generator, start: Point, held: Sequence[str]) -> list[Mode]:
+        point, smooth, stack = start, self.plan.smooth, self.stack
+        given = {
+            str(value.name): start[str(value.name)] for value in stack.values if value.name in held
+        }
+        if not any(map(blueprint_of, stack.variables)):  # which would bring a start
+            if smooth and not given:
+                search = GraphSearch(rng, self.observations, self.blocks, smooth, start, held)
+                return search.run(search.first())
+            for block in self.blocks:
+                point = {
+                    **with_classes(block, point, block.scores(point).total().argmax(0)),
+                    **given,
+                }
+        return [Mode(0.0, stack.fields(point), smooth.climbed(point, held) if smooth else point)]
+
+    def _exchanged(self, rng: np.random.Generator, point: Point, held: Sequence[str]) -> Point:
+        """With the variables that can't climb brought to the labels, before those follow them."""
+        for step in (*self.plan.first, *self.plan.others):
+            if isinstance(step, PottsExchange):
+                step.setup_chain(rng, _EXCHANGES_AT_START * 3, 0)  # so it skips its long, last run
+                for _ in range(_EXCHANGES_AT_START):
+                    point = {
+                        **point,
+                        **{k: v for k, v in step.update(point).items() if k not in held},
+                    }
+        return point
 
     def _require_possible(self, start: Point) -> None:
         """NUTS would fail there without saying why. A sweep may yet mend a potential."""
@@ -99,7 +141,13 @@ class GraphFamily(Family):
     def read(self, point: Point) -> Draw:
         parameters, fields = self.variables.read(point)
         labels = self.stack.fields(point)[None]
-        return Draw(parameters, labels, fields, self.variables.log_prior(point))
+        return Draw(
+            parameters,
+            labels,
+            fields,
+            self.variables.log_prior(point),
+            self.variables.untraced(point),
+        )
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         return self.variables.probed(fields, probes)
@@ -145,6 +193,14 @@ class GraphFamily(Family):
 
     def verify(self, states: Sequence[Values]) -> None:
         self.variables.verify(states)
+
+    def couplings(self, point: Point) -> dict[int, float]:
+        beta = self.stack.beta(point)
+        return {field: beta[field] for field in np.flatnonzero(self.stack.beta_is_normalised)}
+
+    def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
+        blocks = self.blocks if self.planes is not None else ()
+        return {k: v for block in blocks for k, v in block.class_divergences(point).items()}
 
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         return self.variables.annotated(posterior)

@@ -53,7 +53,11 @@ class Conditional:
             self.variables, ravel_inputs=True, initial_point=dict(point)
         )
         self.function.trust_input = True
-        self.is_small = self._raveled(point).data.size <= _LARGEST_DENSE
+        names = sorted((str(value.name) for value in variables), key=lambda name: point[name].size)
+        total = np.cumsum([point[name].size for name in names])
+        self._large = {
+            name for name, size in zip(names, total, strict=True) if size > _LARGEST_DENSE
+        }
 
     def _raveled(self, point: Point, held: Collection[str] = ()) -> RaveledVars:
         names = [str(value.name) for value in self.variables if value.name not in held]
@@ -78,14 +82,27 @@ class Conditional:
         measured = curvature.measured_curvature(lambda at: density(at)[1], position)
         return curvature.covariance_root(measured)
 
-    def _can_move(self, held: Collection[str]) -> bool:
-        return self.is_small and any(value.name not in held for value in self.variables)
+    def _still(self, held: Collection[str]) -> set[str] | None:
+        """What stays in place: also what is too large for a dense curvature. None if all does."""
+        still = self._large.union(held)
+        return still if any(value.name not in still for value in self.variables) else None
+
+    def logp(self, point: Point) -> float:
+        """The whole model's."""
+        return self._density(point, ())(self._raveled(point).data)[0]
+
+    def log_volume(self, point: Point, held: Collection[str]) -> float:
+        """Of a normal with this distribution's curvature, up to a constant."""
+        if (still := self._still(held)) is None:
+            return 0.0
+        root = self._root(self._density(point, still), self._raveled(point, still).data)
+        return float(np.linalg.slogdet(root)[1])
 
     def climbed(self, point: Point, held: Collection[str]) -> Point:
         """`point`, moved into the bulk of this law."""
-        if not self._can_move(held):
+        if (still := self._still(held)) is None:
             return point
-        start, density = self._raveled(point, held), self._density(point, held)
+        start, density = self._raveled(point, still), self._density(point, still)
         if not np.isfinite(density(start.data)[0]):
             return point
         reached = curvature.reach_bulk(density, lambda at: self._root(density, at), start.data)
@@ -93,9 +110,9 @@ class Conditional:
 
     def scattered(self, rng: np.random.Generator, point: Point, held: Collection[str]) -> Point:
         """`point`, moved at random by more than this law's width."""
-        if not self._can_move(held):
+        if (still := self._still(held)) is None:
             return point
-        start, density = self._raveled(point, held), self._density(point, held)
+        start, density = self._raveled(point, still), self._density(point, still)
         size, logp = start.data.size, density(start.data)[0]
         step = _WIDENING * self._root(density, start.data) @ rng.standard_normal(size)
         for shrunk in 0.5 ** np.arange(_TRIES):
@@ -108,7 +125,7 @@ class Conditional:
         position = self._raveled(point).data
         potential = (
             LearningPotential(self._root(self._density(point, ()), position))
-            if self.is_small
+            if not self._large
             else QuadPotentialDiagAdaptExp(position.size, position, alpha=0.02, use_grads=True)
         )
         options = {"logp_dlogp_func": self.function, "initial_point": dict(point)}

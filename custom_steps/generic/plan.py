@@ -8,6 +8,7 @@ import pymc as pm
 from unbleed.custom_steps.assignment import stock_choice, stock_steps
 from unbleed.custom_steps.base import ModelStep
 from unbleed.custom_steps.generic.nuts import Conditional
+from unbleed.custom_steps.potts_exchange import PottsExchange, exchanged_variables
 from unbleed.custom_steps.potts_gibbs import PottsGibbs
 from unbleed.errors import InputError
 from unbleed.models.family import Point
@@ -25,7 +26,14 @@ class Plan:
         self.labels = PottsGibbs(labels, model=model, initial_point=point) if labels else None
         self.continuous = Conditional(model, continuous, point) if continuous else None
         self.others = stock_steps(model, choice, initial_point=dict(point))
+        theirs = [v for step in first if not isinstance(step, ModelStep) for v in step.vars]
+        also = stock_choice(model, theirs).get(pm.NUTS)
+        # What a search for modes can move, whoever samples it.
+        self.smooth = (
+            Conditional(model, also + (continuous or []), point) if also else self.continuous
+        )
         _require_redraws(self.first)
+        _require_exchange(model, self.first)
         ours = [step for step in (*first, self.labels) if isinstance(step, ModelStep)]
         self.cautions = [message for step in ours for message in step.cautions]
 
@@ -36,6 +44,17 @@ class Plan:
         labels = [self.labels] if self.labels else []
         nuts = [self.continuous.nuts(point)] if self.continuous else []
         return [*self.first, *labels, *nuts, *self.others]
+
+
+def _require_exchange(model: pm.Model, steps: Sequence[Any]) -> None:
+    exchanged = {model.rvs_to_values[each]: each.name for each in exchanged_variables(model)}
+    for step in steps:
+        names = [exchanged[value] for value in step.vars if value in exchanged]
+        if names and not isinstance(step, PottsExchange):
+            raise InputError(
+                f"{names[0]!r} lies behind a Potts prior with a field, whose normaliser is not in "
+                "the logp, so only PottsExchange can sample it; leave it out of step="
+            )
 
 
 def _require_redraws(steps: Sequence[Any]) -> None:

@@ -1,45 +1,152 @@
-"""From a model's initial point, at which all labels are zero, to one that fits the data."""
+"""The search for modes in any model: from its initial point to one that fits the data."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from itertools import combinations, pairwise
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
-from unbleed.custom_steps.generic.plan import Plan
-from unbleed.models.blueprint import blueprint_of
+from unbleed.custom_steps.generic.nuts import Conditional
+from unbleed.custom_steps.label_fields import FORBIDDEN, given_planes
+from unbleed.custom_steps.modes import CLOSE, Mode, Search, class_centres, smoothed
 from unbleed.models.family import Point
+from unbleed.models.generic.observations import Observations
 from unbleed.models.generic.pixel_terms import PixelTerms
+from unbleed.models.lattice import agreement
+from unbleed.models.normaliser import fitted_coupling
 
-_ROUNDS, _SWEEPS = 3, 3
+_ROUNDS, _PASSES, _SETTLED = 25, 4, 0.3
+_WORST_PIN = -20.0  # one mislabelled pin must not rule a numbering out
+_HIGHEST_BETA, _MOST_CLASSES_SWAPPED = 3.0, 4
 
 
-def settled(rng: np.random.Generator, plan: Plan, point: Point, held: Collection[str]) -> Point:
-    """Fit the labels and the continuous variables to each other, leaving those that are `held`.
+def _relative(scores: np.ndarray, lowest: float) -> np.ndarray:
+    """Scores (joint class, y, x) against each pixel's best."""
+    with np.errstate(invalid="ignore"):
+        return np.fmax(scores - scores.max(0), lowest)
 
-    Each pixel first takes its likeliest class. Drawn under a vague first guess of the noise, the
-    labels would forget which class is which.
+
+def _at(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(scores, labels[None], 0)[0]
+
+
+class GraphSearch(Search):
+    """Variational EM from `start`, with each block's joint classes as those of one field.
+
+    The labels take mean-field passes, and the variables that aren't `held` climb given one draw of
+    them. A mode's score is the mean-field bound, with Laplace's approximation over the variables.
     """
-    step = plan.labels
 
-    def with_labels(now: Point, drawn: Point) -> Point:
-        return {**now, **{name: value for name, value in drawn.items() if name not in held}}
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        observations: Observations,
+        blocks: Sequence[PixelTerms],
+        continuous: Conditional,
+        start: Point,
+        held: Collection[str],
+    ) -> None:
+        self.observations, self.blocks, self.stack = observations, blocks, blocks[0].stack
+        self.continuous, self.start, self.held = continuous, start, held
+        self.classes = [len(block.joint) for block in blocks]
+        self._uniform = rng.random(self.stack.lattice)  # the same in each round, so that it settles
+        self._first_scores = [block.scores(start) for block in blocks]
 
-    for terms in step.blocks if step else ():
-        if not any(map(blueprint_of, terms.stack.variables)):  # which would bring a start
-            labels = terms.stack.fields(point)
-            labels[terms.block] = np.moveaxis(
-                terms.joint[terms.scores(point).total().argmax(0)], -1, 0
-            )
-            point = with_labels(point, terms.stack.split(labels))
-    if plan.continuous is None:
-        return point
-    for _ in range(_ROUNDS):
-        point = plan.continuous.climbed(point, held)
-        if step:
-            step.setup_chain(rng, _SWEEPS, 0)
-            for _ in range(_SWEEPS):
-                point = with_labels(point, step.update(point))
-    return point
+    def first(self) -> Mode:
+        """From each pixel's likeliest class under the initial point."""
+        return self.climb(np.array([each.total().argmax(0) for each in self._first_scores]))
+
+    def climb(self, labels: np.ndarray) -> Mode:
+        point, labels, soft = self.start, labels.astype(np.int16), []
+        for block, scores, own in zip(self.blocks, self._first_scores, labels, strict=True):
+            total = scores.total()
+            own[:] = np.where(np.isfinite(_at(total, own)), own, total.argmax(0))
+            point = with_classes(block, point, own)
+            classes = np.arange(block.joint.max() + 1)[:, None, None]
+            soft.append(self.stack.fields(point)[block.block, None] == classes)
+        score, likeliest = -np.inf, labels
+        for _ in range(_ROUNDS):
+            point, before, score = self.continuous.climbed(point, self.held), score, 0.0
+            for number, block in enumerate(self.blocks):
+                point, soft[number], likeliest[number], gap = self._relax(
+                    block, point, soft[number]
+                )
+                score += gap
+            score += self.continuous.logp(point)
+            if not score > before + _SETTLED:
+                break
+        score += self.continuous.log_volume(point, self.held) if np.isfinite(score) else 0
+        return Mode(score if np.isfinite(score) else -np.inf, likeliest, point)
+
+    def _relax(
+        self, block: PixelTerms, point: Point, soft: np.ndarray
+    ) -> tuple[Point, np.ndarray, np.ndarray, float]:
+        """Return `point` with a draw of the labels, their probabilities, the likeliest joint
+        classes, and how far the mean-field bound lies above the draw's logp."""
+        stack, fields = self.stack, block.block
+        classes, neighbours = np.take(stack.classes, fields), stack.neighbours[fields[0]]
+        stated, log_z = stack.beta(point)[fields], 0.0
+        beta, labels = stated.copy(), stack.fields(point)[fields]
+        for at in np.flatnonzero(np.take(stack.beta_is_exchanged, fields)):
+            # Its variables can't climb without their normaliser, so that of no field stands in.
+            prior = (stack.lattice, int(classes[at]), neighbours, _HIGHEST_BETA)
+            beta[at], own = fitted_coupling(float(agreement(labels[at], neighbours)), *prior)
+            log_z += own
+        scores = _relative(block.scores(point).total(), FORBIDDEN)
+        lattice, weights = given_planes(scores, classes.tolist(), neighbours)
+        packed = lattice.pack(soft)
+        for _ in range(_PASSES):
+            sums, joint = lattice.relax_jointly(packed, weights, beta)
+        running = joint.cumsum(0)
+        drawn = (running[:-1] <= self._uniform * running[-1]).sum(0)
+        point = with_classes(block, point, drawn)
+        equal = [agreement(stack.fields(point)[field], stack.neighbours[field]) for field in fields]
+        gap = sums.bound + scores[0].sum() - log_z - _at(scores, drawn).sum() - stated @ equal
+        return point, lattice.unpack(packed), joint.argmax(0), gap
+
+    def views(self, mode: Mode, field: int) -> list[np.ndarray]:
+        """The data, and how well each pixel's class explains them."""
+        block = self.blocks[field]
+        explained = _at(block.of_terms(mode.state).total(), mode.labels[field])
+        explained = np.nan_to_num(explained, neginf=0)[None]
+        data = self.observations.planes_of(block)
+        return [*smoothed(data), smoothed(explained)[1]] if len(data) else smoothed(explained)
+
+    def numbered(self, labels: np.ndarray, field: int, view: np.ndarray) -> np.ndarray:
+        """By how well each class suits each cluster at the initial point, or by their means."""
+        classes, scores = self.classes[field], self._first_scores[field]
+        labels = class_centres(labels, classes, view).argsort().argsort()[labels]
+        member = (labels.ravel() == np.arange(classes)[:, None]).astype(float)
+        observed = _relative(scores.observed, -1e100).reshape(classes, -1)
+        other = _relative(scores.other, _WORST_PIN).reshape(classes, -1)
+        # A class's parameters can move to a cluster whatever its size, but pins and odds add up.
+        suits = member @ observed.T / member.sum(1, keepdims=True).clip(1) + member @ other.T
+        suits += 1e-9 * (1 + np.abs(suits).max()) * np.outer(*[np.linspace(0, 1, classes)] * 2)
+        return linear_sum_assignment(suits, maximize=True)[1][labels]
+
+    def renumbered(self, mode: Mode) -> Mode:
+        """As `numbered` has it, unless another numbering is clearly more probable."""
+        for field, classes in enumerate(self.classes if np.isfinite(mode.score) else ()):
+            labels = mode.labels.copy()
+            labels[field] = self.numbered(labels[field], field, self.views(mode, field)[0])
+            if (labels != mode.labels).any():
+                found = self.climb(labels)
+                mode = found if found.score > mode.score - CLOSE else mode
+            few, every = classes <= _MOST_CLASSES_SWAPPED, range(classes)
+            for a, b in combinations(every, 2) if few else pairwise(every):
+                labels, own = mode.labels.copy(), mode.labels[field]
+                labels[field][own == a], labels[field][own == b] = b, a
+                found = self.climb(labels)
+                mode = found if found.score > mode.score + CLOSE else mode
+        return mode
+
+
+def with_classes(block: PixelTerms, point: Point, joint: np.ndarray) -> Point:
+    """`point`, with the labels of these `joint` classes (y, x)."""
+    labels = block.stack.fields(point)
+    labels[block.block] = np.moveaxis(block.joint[joint], -1, 0)
+    return {**point, **block.stack.split(labels)}
 
 
 def sureness(terms: PixelTerms, point: Point) -> np.ndarray:

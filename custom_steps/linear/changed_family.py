@@ -1,8 +1,8 @@
 """The linear family for a model that a user has changed, as long as its sources are as declared."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from unbleed.custom_steps.generic.changed import Changed
 from unbleed.custom_steps.generic.plan import Plan
 from unbleed.custom_steps.linear import changed_starts
 from unbleed.custom_steps.linear.family import TUNE, LinearFamily
-from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.linear.starting import picks_a_mode
 from unbleed.custom_steps.linear.sweep import linear_steps
-from unbleed.models.family import Dims, Draw, Point, Values, mark_fixed
+from unbleed.custom_steps.modes import Mode
+from unbleed.models.family import GIVEN_LABELS, Dims, Draw, Point, Values, mark_fixed
+from unbleed.models.generic.pixel_terms import ties
 from unbleed.models.generic.simulator import Simulator
 from unbleed.models.generic.variables import Variables
 from unbleed.models.linear.background import KNOTS
@@ -39,7 +41,7 @@ class ChangedLinearFamily(Changed, LinearFamily):
         displaced = {v.name for v in self.model.free_RVs if slots.get(v.name, v) is not v}
         sizes = {dim: len(values) for dim, values in self.problem.coords.items()}
         self.variables = Variables(
-            self.model, sizes, {*ours, *self.problem.pixel_fields} - displaced
+            self.model, sizes, {*ours, *self.problem.pixel_fields, "labels"} - displaced
         )
         self.renamed = {name: f"{name}_declared" for name in displaced}
         classes = {linear.posed.class_dim: "label"}
@@ -50,13 +52,23 @@ class ChangedLinearFamily(Changed, LinearFamily):
         self.dims, self.coords = {**theirs, **self.dims}, self.variables.coords
         self.plan = Plan(self.model, [*linear_steps(linear), *steps], self.variables.start)
         self.cautions = self.plan.cautions
+        if any(ties(*pair) for pair in combinations(linear.label_terms, 2)):
+            self.scored_given = GIVEN_LABELS
 
     @staticmethod
     def suits(linear: LinearReading) -> bool:
         return linear.owns_sources and (linear.moves_labels or linear.labels_are_fixed)
 
-    def mean_field(self, given: Values) -> MeanField:
-        return changed_starts.mean_field(self.linear, self.variables, given)
+    def modes(
+        self, given: Values, iterations: int, advance: Callable[[], None] = lambda: None
+    ) -> list[Mode]:
+        """Those of the declared model, each fitted again with what the user has changed."""
+        found = []
+        for mode in super().modes({}, iterations, advance):
+            fit = changed_starts.mean_field(self.linear, self.variables, given, mode)
+            fit.run(iterations, advance)
+            found.append(mode._replace(state=fit))
+        return found[:1] if picks_a_mode(given) or not self.linear.moves_labels else found
 
     def start(self, fitted: Point, given: Values) -> Point:
         return changed_starts.start(self.linear, self.variables, fitted, given)
@@ -74,6 +86,7 @@ class ChangedLinearFamily(Changed, LinearFamily):
 
     def read(self, point: Point) -> Draw:
         values, (theirs, fields) = self.values(point), self.variables.read(point)
+        rest = {**self.untraced(values), **self.variables.untraced(point)}
         labels = self.problem.as_panels(values.pop("labels"))
         fields = {**self.averaged(values), **fields}
         untraced = {"sources", KNOTS} | ({"beta"} - set(self.roles))
@@ -81,16 +94,16 @@ class ChangedLinearFamily(Changed, LinearFamily):
         values |= {self.renamed.get(name, name): value for name, value in theirs.items()}
         roles = {variable: name for name, variable in self.roles.items()}
         log_prior = {roles.get(k, k): v for k, v in self.variables.log_prior(point).items()}
-        return Draw(values, labels, fields, log_prior)
+        return Draw(values, labels, fields, log_prior, rest)
 
     def pixel_laws(self, sample: PixelSample, point: Point) -> list[PixelLaw]:
         linear, values, added = self.linear, self.values(point), []
         if linear.label_terms or not linear.moves_labels:
-            # Added terms may tie the panels together, so only the first's labels are summed out.
+            # If added terms tie the panels together, only the first's labels are summed out.
             added = [
                 linear.pinning(labels)
-                if panel.number or not linear.moves_labels
-                else linear.added_scores(point, 0)
+                if (panel.number and self.scored_given) or not linear.moves_labels
+                else linear.added_scores(point, panel.number)
                 for panel, labels in self.problem.by_panel(values["labels"])
             ]
         return sample.laws(values, sample.local_laws(values), added)

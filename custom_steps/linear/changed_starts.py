@@ -9,20 +9,20 @@ import numpy as np
 
 from unbleed.custom_steps.linear import starting
 from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.modes import Mode
 from unbleed.errors import InputError
 from unbleed.models.family import Point, Values
 from unbleed.models.generic.variables import Variables
 from unbleed.models.graph import variables_in
 from unbleed.models.initvals import require_known
 from unbleed.models.linear.reading import LinearReading
-from unbleed.models.linear.starts import guess_for, nearest_labels, rough_point
 
 _MOST_CLASSES_PERMUTED = 4
 _WORST_SCORE = -20.0  # one mislabelled pin must not rule an order out
 
 
-def mean_field(linear: LinearReading, variables: Variables, given: Values) -> MeanField:
-    """Of the model as it was declared, but for what the user has fixed or started."""
+def mean_field(linear: LinearReading, variables: Variables, given: Values, mode: Mode) -> MeanField:
+    """From a `mode` of the model as it was declared, but for what the user has fixed or started."""
     (ours, theirs), model, slots = _split(linear, given), linear.model, linear.reading.slots
     start, stated = variables.started(theirs), {model[name] for name in theirs}
     fixed = {
@@ -35,7 +35,9 @@ def mean_field(linear: LinearReading, variables: Variables, given: Values) -> Me
     point = {name: known[name] for name in fixed.values()}
     point |= starting.checked_point(linear.problem, ours)
     if "labels" not in point:
-        point["labels"] = _ordered_labels(linear, start) if linear.moves_labels else known["labels"]
+        point["labels"] = (
+            _ordered_labels(linear, start, mode) if linear.moves_labels else known["labels"]
+        )
     return starting.mean_field_from(linear.declared.without_priors(fixed), None, point)
 
 
@@ -68,18 +70,22 @@ def _split(linear: LinearReading, given: Values) -> tuple[Values, Values]:
     return {name: value for name, value in given.items() if name in ours}, theirs
 
 
-def _ordered_labels(linear: LinearReading, start: Point) -> np.ndarray:
-    """Rough labels, with the classes numbered as the user's priors and terms mean them.
+def _ordered_labels(linear: LinearReading, start: Point, mode: Mode) -> np.ndarray:
+    """The mode's labels, with the classes numbered as the user's priors and terms mean them.
 
     Chains don't cross from one numbering to another, and would all agree on the wrong one.
     """
     problem, classes = linear.declared, linear.declared.spec.class_counts
-    labels = nearest_labels(problem, rough_point(problem, guess_for(problem)))
-    fields = problem.as_panels(labels)
+    labels = np.broadcast_to(mode.labels, problem.label_shape).copy()
+    fields, found = (
+        problem.as_panels(labels),
+        problem["class_mean"].value(mode.state.point).mean(-1),
+    )
     if "class_mean" in linear.given:
         for source, means in enumerate(linear.known(start)["class_mean"].mean(-1)):
             order = np.argsort(-means[: classes[source]], kind="stable")
-            fields[:, source] = order[fields[:, source]]
+            by_lightness = np.argsort(-found[source, : classes[source]]).argsort()
+            fields[:, source] = order[by_lightness[fields[:, source]]]
     if not linear.label_terms:
         return labels
     scores = linear.added_scores({**start, "labels": labels}, 0)

@@ -1,15 +1,17 @@
 """The linear model as a family. Only its steps need PyMC."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
-from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.linear.search import LinearSearch
+from unbleed.custom_steps.modes import Mode, rival_note
 from unbleed.models import family
 from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
 from unbleed.models.linear.background import KNOTS
@@ -21,7 +23,7 @@ from unbleed.models.linear.problem import FAMILY, Problem, Sizes
 from unbleed.models.linear.remedies import advice_for
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.neighbourhood import paired, unpaired
-from unbleed.models.swendsen_wang import draw_potts
+from unbleed.models.potts_draws import draw_potts
 
 TUNE = 60
 _PRIOR_SWEEPS = 30
@@ -91,21 +93,47 @@ class LinearFamily(Family):
 
         return without_sources(steps)
 
-    def mean_field(self, given: Values) -> MeanField:
-        """Not yet run, and begun at the user's starting values."""
+    def modes(
+        self, given: Values, iterations: int, advance: Callable[[], None] = lambda: None
+    ) -> list[Mode]:
+        """The best mean-field fit and any close rival, or the fit from the user's own classes."""
         point = starting.checked_point(self.problem, given)
-        return starting.mean_field_from(self.problem, self.rough, point)
+        first = starting.mean_field_from(self.problem, self.rough, point)
+        search = LinearSearch(first, iterations, advance)
+        return [search.first] if starting.picks_a_mode(given) else search.run(search.first)
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         points: list[Point] = []
         for chain, given in enumerate(initvals):
             if not chain or given is not initvals[chain - 1]:
-                fit = self.mean_field(given)
-                fit.run(starting.STARTING_ITERATIONS)
-                fields = starting.fitted_fields(fit)
+                modes = self.modes(given, starting.STARTING_ITERATIONS)
+                fits = [(mode.state, starting.fitted_fields(mode.state)) for mode in modes]
+            fit, fields = fits[-1 if 0 < chain == len(initvals) - 1 else 0]
             scattered = starting.scattered_start(fit, np.random.default_rng([seed, chain]))
             points.append(self.start(scattered | fields, given))
-        return points, family.choose_probes(fit.probability().max(2).min((0, 1)))
+        self.rival = rival_note(modes, len(initvals))
+        return points, family.choose_probes(modes[0].state.probability().max(2).min((0, 1)))
+
+    def couplings(self, point: Point) -> dict[int, float]:
+        beta = self.values(point)["beta"]
+        return {source: beta[source] for source in self.problem["beta"].free}
+
+    def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
+        """Between the normal distributions of the data, with the other sources in class 0."""
+        problem, found = self.problem, {}
+        matrices, states = problem.matrices_of(self.values(point)), problem.states
+        mean, covariance = matrices.observed(*problem.by_state(matrices))
+        for source in range(self.spec.sources):
+            alone = ~(np.delete(states.labels, source, 1).any(1) | states.edge.any(1))
+            for a, b in combinations(np.flatnonzero(alone), 2):
+                first, second, gap = covariance[:, a], covariance[:, b], mean[:, a] - mean[:, b]
+                outer = gap[..., None] * gap[:, None]
+                both = np.linalg.solve(first, second + outer) + np.linalg.solve(
+                    second, first + outer
+                )
+                pair = sorted(states.labels[[a, b], source].tolist())
+                found[source, *pair] = np.trace(both, 0, 1, 2).sum() / 4 - gap.size / 2
+        return found
 
     def start(self, fitted: Point, given: Values) -> Point:
         return self.kept({**fitted, **starting.checked_point(self.problem, given)})
@@ -129,7 +157,12 @@ class LinearFamily(Family):
 
     def read(self, point: Point) -> Draw:
         labels = self.problem.as_panels(point["labels"])
-        return Draw(self.problem.traced(point), labels, self.averaged(point))
+        untraced = self.untraced(point)
+        return Draw(self.problem.traced(point), labels, self.averaged(point), untraced=untraced)
+
+    def untraced(self, values: Values) -> Values:
+        """Replicates draw the sources afresh, so those are not among them."""
+        return {name: values[name] for name in ("labels", KNOTS) if name in values}
 
     def averaged(self, values: Values) -> Values:
         """The fields whose mean and sd a fit keeps."""

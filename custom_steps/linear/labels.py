@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unbleed.custom_steps.base import Update
-from unbleed.custom_steps.cautions import tie_cautions
+from unbleed.custom_steps.cautions import odds_cautions, tie_cautions
 from unbleed.custom_steps.label_fields import draw_from_scores
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import PanelLikelihood
@@ -29,7 +29,7 @@ class LabelStep(LinearStep):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.has_terms = bool(self.linear.label_terms)  # or a refusal, before any sampling
-        self.caution(self._tie_cautions())
+        self.caution(self._tie_cautions() + odds_cautions(self.model, self.linear.label_terms))
 
     def _tie_cautions(self) -> list[str]:
         return tie_cautions(self.linear.label_terms)
@@ -67,6 +67,8 @@ class PottsLabelStep(LabelStep):
                 law = (planes, beta, spec.class_counts, spec.neighbours)
                 fields[number] = draw_from_scores(self.rng, fields[number], *law)
                 continue
-            for _ in range(label_sweeps(problem.data)):
-                fields[number] = panel.lattice.draw(self.rng, fields[number], scores, beta)
+            sweeps = label_sweeps(problem.data)
+            fields[number] = panel.lattice.draw(
+                self.rng, fields[number], scores, beta, sweeps=sweeps
+            )
         return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}

@@ -15,7 +15,7 @@ from unbleed.custom_steps.linear.gaussian import PanelLikelihood, source_conditi
 from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.starts import nearest_labels
-from unbleed.models.normaliser import potts_normaliser
+from unbleed.models.normaliser import fitted_coupling
 
 _TOLERANCE = 2e-5  # gain of the bound for each pixel, in nats
 _VALUES_AT_ONCE = 1 << 22
@@ -60,10 +60,10 @@ class MeanField(ABC):
         problem, spec, fields = self.problem, self.problem.spec, len(self.problem.panels)
         beta, log_z = problem["beta"].value(self.point).copy(), 0.0
         for source in problem["beta"].free:
-            table = potts_normaliser(problem.data.shape, spec.class_counts[source], spec.neighbours)
-            matched = np.interp(agreement[source] / fields, table.slope, table.beta)
-            beta[source] = np.clip(matched, 1e-3, 0.999 * spec.priors.beta_max)
-            log_z += fields * table(beta[source])
+            lattice = (problem.data.shape, spec.class_counts[source], spec.neighbours)
+            highest = 0.999 * spec.priors.beta_max
+            beta[source], own = fitted_coupling(agreement[source] / fields, *lattice, highest)
+            log_z += fields * own
         self.point |= problem["beta"].entry(beta)
         return float(beta @ agreement - log_z)
 

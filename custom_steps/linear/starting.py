@@ -23,6 +23,11 @@ def start_names(problem: Problem) -> list[str]:
     return [*dict.fromkeys(names), "labels", "sources"]
 
 
+def picks_a_mode(given: Values) -> bool:
+    """Whether the user's starting values say what the classes or the sources are."""
+    return any(name.removesuffix("_free") in ("labels", "class_mean", "mixing") for name in given)
+
+
 def checked_point(problem: Problem, given: Values) -> dict[str, np.ndarray]:
     """The user's starting values, as a point holds them."""
     require_known(given, start_names(problem))

@@ -20,10 +20,10 @@ from unbleed.custom_steps.kernels.joint import written_by
 from unbleed.errors import ignoring
 from unbleed.models.distributions import InverseWishartRV
 from unbleed.models.family import Point
-from unbleed.models.generic.label_stack import is_potts
 from unbleed.models.graph import parents, terms_of, variables_in
 from unbleed.models.linear.problem import GAUSSIAN_ROLES
 from unbleed.models.linear.reading import LinearReading
+from unbleed.models.potts import is_potts
 
 _LARGEST = 300  # entries of one variable; a dense metric for more would cost more than it gains
 _SIGNATURE = numba.void(numba.float64[::1], numba.float64[::1])

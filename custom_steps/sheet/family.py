@@ -16,13 +16,13 @@ from unbleed.models import family
 from unbleed.models.family import Dims, Draw, Family, Point, Values, Window
 from unbleed.models.initvals import checked_labels, checked_start, require_known
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
+from unbleed.models.potts_draws import draw_potts
 from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Scale
 from unbleed.models.sheet.naming import parameters_of, unpaired, variable_dims
 from unbleed.models.sheet.region import KNOTS, SIDES, Region
 from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
-from unbleed.models.swendsen_wang import draw_potts
 
 TUNE = 100
 _SCATTERED = 2.0  # prior standard deviations by which the chains' parameters start apart

@@ -10,12 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from unbleed.models.family import Point
-from unbleed.models.graph import UNCOMPILED, Reader
-from unbleed.models.potts import PottsRV
-
-
-def is_potts(variable: Variable) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, PottsRV)
+from unbleed.models.graph import UNCOMPILED, Reader, variables_in
+from unbleed.models.potts import potts_parameters
 
 
 class LabelStack:
@@ -27,32 +23,56 @@ class LabelStack:
         self.lattice: tuple[int, int] = variables[0].owner.op.lattice
         classes: list[int] = []
         neighbours: list[int] = []
-        betas, self.shapes = [], []
+        betas, self.shapes, fields = [], [], {}
+        # Of each field, whether beta is learnt: with the normaliser in the logp, or without.
+        self.beta_is_normalised: list[bool] = []
+        self.beta_is_exchanged: list[bool] = []
         for variable in variables:
             op, shape = variable.owner.op, _shape(model, variable)
             count = math.prod(shape[:-2])
             classes += op.classes * (count // len(op.classes))
             neighbours += [op.neighbours] * count
-            betas.append(pt.broadcast_to(op.dist_params(variable.owner)[0], shape[:-2]).ravel())
+            beta, *field = potts_parameters(variable)
+            betas.append(pt.broadcast_to(beta, shape[:-2]).ravel())
+            fields |= {variable.name: field[0]} if field else {}
+            learnt = op.normalised and bool(variables_in(model, [beta]))
+            self.beta_is_normalised += [learnt and not field] * count
+            self.beta_is_exchanged += [learnt and bool(field)] * count
             self.shapes.append(shape)
         self.classes, self.neighbours = tuple(classes), tuple(neighbours)
         self._beta = Reader(model, {"beta": pt.concatenate(betas)})
+        self._fields = Reader(model, fields)
 
     def beta(self, point: Point) -> np.ndarray:
         return np.asarray(self._beta(point)["beta"], float)
 
+    def log_odds(self, point: Point) -> dict[int, np.ndarray]:
+        """The external field (y, x, class) of each label field that has one, by its number."""
+        given, found, first = self._fields(point), {}, 0
+        for variable, shape in zip(self.variables, self.shapes, strict=True):
+            if variable.name in given:
+                whole = np.broadcast_to(
+                    given[variable.name], (*shape, max(variable.owner.op.classes))
+                )
+                for number, at in enumerate(np.ndindex(shape[:-2]), first):
+                    found[number] = whole[at][..., : self.classes[number]]
+            first += math.prod(shape[:-2])
+        return found
+
     def fields(self, point: Point) -> np.ndarray:
-        """A copy of the labels that `point` holds."""
+        """An int8 copy of the labels that `point` holds."""
         parts = [np.reshape(point[value.name], (-1, *self.lattice)) for value in self.values]
         return np.concatenate(parts, dtype=np.int8, casting="unsafe")
 
     def split(self, fields: np.ndarray) -> dict[str, np.ndarray]:
         """What a point holds for these `fields`."""
+        parts = zip(self.values, self.parts(fields), strict=True)
+        return {value.name: part.astype(value.dtype) for value, part in parts}
+
+    def parts(self, fields: np.ndarray) -> list[np.ndarray]:
+        """Any array (field, y, x), cut into the shapes of the variables."""
         ends = pairwise(np.cumsum([0, *(math.prod(shape[:-2]) for shape in self.shapes)]))
-        return {
-            value.name: fields[start:stop].reshape(shape)
-            for value, shape, (start, stop) in zip(self.values, self.shapes, ends, strict=True)
-        }
+        return [fields[a:b].reshape(shape) for shape, (a, b) in zip(self.shapes, ends, strict=True)]
 
 
 def label_stacks(model: pm.Model, variables: Sequence[Variable]) -> list[LabelStack]:

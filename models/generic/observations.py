@@ -7,19 +7,20 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from unbleed.models.family import Point
-from unbleed.models.generic.label_stack import is_potts
+from unbleed.models.family import GIVEN_LABELS, GIVEN_LATENT, Point, seen_in
 from unbleed.models.generic.ownership import NONE
 from unbleed.models.generic.pixel_sums import add_to_pixels, elementwise_logps, pixel_numbers
-from unbleed.models.generic.pixel_terms import PixelTerms, possible
+from unbleed.models.generic.pixel_terms import PixelTerms, possible, ties
 from unbleed.models.generic.variables import lattice_axis
-from unbleed.models.graph import UNCOMPILED, PointFunction, observed_values
+from unbleed.models.graph import UNCOMPILED, PointFunction, observed_values, parents
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
+from unbleed.models.potts import is_potts
 
 
 class Observations:
     """An element belongs to the pixel whose labels it depends on, or else to the one that its
-    place in an image says. The first of the `blocks` of labels is the one that is summed out.
+    place in an image says. A pixel's labels are summed out in all the `blocks` that no term ties
+    to an earlier one.
 
     Attributes
     ----------
@@ -27,23 +28,28 @@ class Observations:
         The observed variables that lie on pixels.
     planes
         Their data as (mixture, channel, y, x), NaN where a pixel has fewer. None without any.
+    given
+        What the likelihood of a pixel remains conditional on, if anything.
     """
 
     def __init__(self, model: pm.Model, blocks: Sequence[PixelTerms], point: Point) -> None:
-        self.model, self.first, self.lattice = model, blocks[0], blocks[0].stack.lattice
+        self.model, self.lattice = model, blocks[0].stack.lattice
+        self.summed = [b for n, b in enumerate(blocks) if not any(ties(a, b) for a in blocks[:n])]
         candidates = [variable for variable in model.observed_RVs if not is_potts(variable)]
         logps = self._logps(candidates)(point) if candidates else []
         self.variables: list[Variable] = []
-        self._unscored: dict[Variable, np.ndarray] = {}  # the pixels that the first block lacks
+        self._unscored: dict[Variable, np.ndarray] = {}  # the pixels of elements without a score
         pixels, data = [], []
         for variable, logp in zip(candidates, logps, strict=True):
             owners, values = (
-                self._owners(variable, logp.shape, blocks),
+                self._owners(variable, logp.shape, [*self.summed, *blocks]),
                 observed_values(model, variable),
             )
             if (owners == NONE).all() or values.shape[: owners.ndim] != owners.shape:
                 continue
-            left = np.where(self.first.sums.owners.get(variable, NONE) == NONE, owners, NONE)
+            left = owners
+            for block in self.summed:
+                left = np.where(block.sums.owners.get(variable, NONE) == NONE, left, NONE)
             if (left != NONE).any():
                 self._unscored[variable] = left.astype(np.int32).ravel()
             within = (1,) * (values.ndim - owners.ndim)
@@ -52,6 +58,10 @@ class Observations:
             self.variables.append(variable)
         self._places, self._shape = _layout(pixels, self.lattice)
         self.planes = self.as_planes(data) if data else None
+        behind = {p for each in self.variables for p in parents(model, each) if not is_potts(p)}
+        sizes = [point[model.rvs_to_values[each].name].size for each in behind]
+        latent = max(sizes, default=0) >= np.count_nonzero(seen_in(self.planes)) if data else False
+        self.given = GIVEN_LABELS if len(self.summed) < len(blocks) else GIVEN_LATENT * int(latent)
 
     def _logps(self, variables: Sequence[Variable]) -> PointFunction:
         return PointFunction(self.model, elementwise_logps(self.model, variables), mode=UNCOMPILED)
@@ -75,13 +85,27 @@ class Observations:
         planes[self._places] = np.concatenate([np.ravel(each) for each in values])
         return planes[:-1].reshape(self._shape)
 
+    def planes_of(self, block: PixelTerms) -> np.ndarray:
+        """Those of the planes, as (plane, y, x), that depend on the block's labels."""
+        if self.planes is None:
+            return np.empty((0, *self.lattice))
+        own = []
+        for variable in self.variables:
+            shape = observed_values(self.model, variable).shape
+            depends = np.asarray(block.sums.owners.get(variable, NONE) != NONE)
+            own.append(np.broadcast_to(depends.T, shape[::-1]).T)
+        return self.planes[(self.as_planes(own) > 0).any((2, 3))]
+
     @cached_property
     def _unscored_logps(self) -> PointFunction:
         return self._logps(list(self._unscored))
 
-    def _scores(self, point: Point, around: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
+    @staticmethod
+    def _scores(
+        terms: PixelTerms, point: Point, around: Neighbourhood
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each joint class's log weight before a pixel's data are seen, and their likelihood."""
-        terms, stack = self.first, self.first.stack
+        stack = terms.stack
         observed, weight = (possible(around.at(each)) for each in terms.scores(point))
         labels, beta = stack.fields(point), stack.beta(point)
         for field, classes in zip(terms.block, terms.joint.T, strict=True):
@@ -96,14 +120,17 @@ class Observations:
                 self._unscored_logps(point), self._unscored.values(), strict=True
             ):
                 add_to_pixels(np.ravel(logp).astype(float), pixels, given_labels)
-        return summed_out(*self._scores(point, around)) + given_labels[around.pixels]
+        summed = [summed_out(*self._scores(terms, point, around)) for terms in self.summed]
+        return np.sum(summed, 0) + given_labels[around.pixels]
 
     def unseen(self, rng: np.random.Generator, point: Point, around: Neighbourhood) -> Point:
         """`point`, with each of these pixels' labels redrawn as if its data had not been seen."""
-        terms, labels = self.first, self.first.stack.fields(point)
-        joint = terms.joint[draw_classes(rng, self._scores(point, around)[0])]
-        labels.reshape(len(labels), -1)[terms.block[:, None], around.pixels] = joint.T
-        return {**point, **terms.stack.split(labels)}
+        stack = self.summed[0].stack
+        labels = stack.fields(point)
+        for terms in self.summed:
+            joint = terms.joint[draw_classes(rng, self._scores(terms, point, around)[0])]
+            labels.reshape(len(labels), -1)[terms.block[:, None], around.pixels] = joint.T
+        return {**point, **stack.split(labels)}
 
 
 def _layout(

@@ -12,9 +12,9 @@ from pymc.initial_point import make_initial_point_fn
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Point, Values, mark_fixed
-from unbleed.models.generic.label_stack import is_potts
 from unbleed.models.graph import UNCOMPILED, PointFunction, Reader
 from unbleed.models.initvals import checked_labels, checked_start
+from unbleed.models.potts import is_potts
 
 _LARGEST_TRACED = 2000  # entries; a larger variable is a field, as is any that covers the lattice
 # The names that a fit's own fields and their dims take.
@@ -69,6 +69,9 @@ class Variables:
             kept = f"{name}_mean" if name in _TAKEN or name.endswith("_sd") else name
             self.fields[kept] = name
             self.dims |= {kept: tuple(dims), f"probe_{kept}": ("probe",)}
+        self._labels = [v for v in model.free_RVs if is_potts(v) and v.name not in skip]
+        for name, value in self.untraced(self.start).items():
+            self.dims.setdefault(name, tuple(f"{name}_dim_{at}" for at in range(value.ndim)))
         self.coords = {dim: _storable(at) for dim, at in model.coords.items() if at is not None}
 
     def read(self, point: Point) -> tuple[Values, Values]:
@@ -76,6 +79,12 @@ class Variables:
         values = self._reader(point)
         fields = {kept: values[name] for kept, name in self.fields.items()}
         return {name: values[name] for name in self.traced}, fields
+
+    def untraced(self, point: Point) -> Values:
+        """The free variables among the fields, and the labels, by their names in the model."""
+        values, model = self._reader(point), self.model
+        labels = {v.name: point[v.name].astype(np.int8) for v in self._labels}
+        return labels | {n: values[n] for n in self.fields.values() if model[n] in model.free_RVs}
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         found = {}
@@ -144,7 +153,7 @@ class Variables:
         return state
 
     def point(self, state: Values) -> Point:
-        return {name: np.asarray(state[_STORED.format(name)]) for name in self.start}
+        return {k: np.asarray(state[_STORED.format(k)], v.dtype) for k, v in self.start.items()}
 
     @cached_property
     def _logp(self) -> PointFunction:
@@ -155,8 +164,10 @@ class Variables:
         now = {_STORED.format(k): np.shape(v) for k, v in self.model.initial_point(0).items()}
         for state in states:
             then = {k: np.shape(v) for k, v in state.items() if k.startswith(_STORED.format(""))}
-            if now != then or not np.isclose(
-                self._logp(self.point(state))[0], state["logp"], rtol=1e-10, equal_nan=True
+            logp = self._logp(self.point(state))[0] if now == then else None
+            # A migrated fit may have no logp to go by, or one that was partly in float32.
+            if logp is None or not (
+                np.isnan(state["logp"]) or np.isclose(logp, state["logp"], rtol=1e-7, atol=1e-4)
             ):
                 raise InputError(
                     "this is not the model that was fitted: its variables, terms or data differ"

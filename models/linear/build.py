@@ -23,6 +23,8 @@ from unbleed.models.linear.starts import nearest_labels, pose
 from unbleed.models.potts import Potts
 
 Declare = Callable[..., Any]
+# The kernels use the narrow types. NUTS can't, and users' arithmetic would overflow them.
+_INTEGERS = {"float32": "int8", "float64": "int64"}
 
 
 class Posed(NamedTuple):
@@ -79,7 +81,7 @@ def build_model(
 
 
 def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64") -> pm.Model:
-    """`dtype` is that of the sources. The kernels use float32, but NUTS can't."""
+    """`dtype` is that of the sources."""
     problem, start, class_dim = posed
     sampled = [each.variable for each in problem.parameters.values() if each.free.size]
     if not (isinstance(priors, Mapping) and all(map(callable, priors.values()))):
@@ -113,6 +115,7 @@ def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "flo
             neighbours=problem.spec.neighbours,
             normalised=bool(problem["beta"].free.size),
             dims=problem.label_dims,
+            dtype=_INTEGERS[dtype],
         )
         declaration.variable(labels, partial(nearest_labels, problem, start) if start else None)
         values |= _declare_pixel_fields(declaration, problem, dtype)
@@ -160,7 +163,7 @@ def _users_variable(parameter: Parameter, returned: Any) -> Any:
 def _declare_pixel_fields(declaration: Declaration, problem: Problem, dtype: str) -> dict[str, Any]:
     dims, found = problem.pixel_fields, {}
     if chance := problem.spec.edges:
-        found["edge"] = pm.Bernoulli("edge", chance, dims=dims["edge"], dtype="int8")
+        found["edge"] = pm.Bernoulli("edge", chance, dims=dims["edge"], dtype=_INTEGERS[dtype])
     if nu := problem.spec.tails:
         options = {"dims": dims["weight"], "dtype": dtype, "default_transform": None}
         found["weight"] = pm.Gamma("weight", nu / 2, nu / 2, **options)

@@ -9,7 +9,9 @@ _REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
     "variance": (("class_variance", "free"),),
     "skewness": (("edges", 0.04), ("density", True)),
     "kurtosis": (("tails", 4),),
+    "tail ratio": (("tails", 4),),
     "neighbour correlation": (("background", 24), ("source_prior", "smooth")),
+    "sign correlation": (("background", 24), ("source_prior", "smooth")),
     "distant correlation": (("background", 24),),
     "channel correlation": (("correlated_channels", True),),
     "mixture correlation": (("noise", "full"),),
@@ -19,7 +21,9 @@ _REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
 def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
     """For each statistic, the first remedy that `spec` lacks and would allow."""
     tried: dict[str, list[str]] = {}
-    flagged = list(flagged)
+    flagged = [each for each in flagged if each != "median deviation"] or ["variance"]
+    if spec.tails and {"kurtosis", "tail ratio"}.intersection(flagged):
+        tried[f"another value than tails={spec.tails!r}, or none,"] = ["the tails"]
     # Any other flaw also shows in the variance, and on real ink a free class swallows the ghost.
     for statistic in (each for each in flagged if each != "variance" or len(flagged) == 1):
         for name, value in _REMEDIES.get(statistic, ()):

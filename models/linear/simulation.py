@@ -15,7 +15,7 @@ from unbleed.models.linear.noise import noise_law
 from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.scale import scale_for
 from unbleed.models.linear.spec import ModelSpec
-from unbleed.models.swendsen_wang import draw_potts
+from unbleed.models.potts_draws import draw_potts
 from unbleed.models.text import render_text
 
 _PAPER, _INK, _TINT = 0.85, 0.25, 0.05

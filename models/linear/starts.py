@@ -104,12 +104,12 @@ def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
     darkness = -np.sign(weights)[:, None] * (rotation @ white)[order]
     labels = [_quantise(row, k, 10)[0] for row, k in zip(darkness, spec.class_counts, strict=True)]
     if spec.background or spec.edges:
-        labels = [_commonest_first(row) for row in labels]
+        labels = [commonest_first(row) for row in labels]
     return Guess(tuple(anchors.tolist()), mixing / weights, np.array(labels), data.sample, knots)
 
 
-def _commonest_first(labels: np.ndarray) -> np.ndarray:
-    paper = np.bincount(labels).argmax()
+def commonest_first(labels: np.ndarray) -> np.ndarray:
+    paper = np.bincount(labels.ravel()).argmax()
     return np.where(labels == paper, 0, labels + (labels < paper))
 
 
@@ -179,8 +179,10 @@ def _unmixed(guess: Guess) -> np.ndarray:
 def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     """For a problem that is posed already, and for `labels` ([channel,] source, y, x) if given."""
     guess = rough_guess(problem.data, problem.spec)
-    if labels is None:
-        return guess
+    return guess if labels is None else with_labels(problem, guess, labels)
+
+
+def with_labels(problem: Problem, guess: Guess, labels: np.ndarray) -> Guess:
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]
     guess = guess._replace(labels=fields[:, problem.data.sampled])
     return guess._replace(mixing=_mixing_by_labels(guess))
@@ -234,14 +236,24 @@ def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     return inside_support(problem, point | problem.sources.start(variance))
 
 
+def _unmixed_groups(problem: Problem, point: Point) -> np.ndarray:
+    """(group, source plane, pixel)"""
+    unmix, data = np.linalg.pinv(problem["mixing"].grouped(point), 1e-3), problem.data
+    if problem.background:
+        data = problem.background.levelled(data, point[KNOTS])
+    return unmix.astype(np.float32) @ data.flat[problem.groups.data]
+
+
+def unmixed_sources(problem: Problem, point: Point) -> np.ndarray:
+    """The mixing inverted at each pixel, as (source, channel, y, x)."""
+    planes = _unmixed_groups(problem, point).reshape(problem.groups.sources.size, -1)
+    return planes[problem.groups.sources.ravel().argsort()].reshape(problem.source_shape)
+
+
 def nearest_labels(problem: Problem, point: Point) -> np.ndarray:
     """Each pixel's labels by unmixing it and taking the nearest class means."""
     matrices, groups = problem.matrices(point), problem.groups
-    unmix = np.linalg.pinv(matrices.mixing, 1e-3).astype(np.float32)
-    data = problem.data
-    if problem.background:
-        data = problem.background.levelled(data, point[KNOTS])
-    sources = (unmix @ data.flat[groups.data])[:, :, None]
+    sources = _unmixed_groups(problem, point)[:, :, None]
     owners, labels = groups.sources[0] // groups.channels, []
     for panel in problem.panels:
         for source, classes in enumerate(problem.spec.class_counts):

@@ -23,7 +23,7 @@ def test_a_field_that_stays_for_several_draws_counts_for_each(repeats):
     chain = Chain({}, np.zeros((1, 1, 2, 4, 5), np.uint8))
     recorder = Recorder(family, chain, np.zeros(0, int), len(draws), rng, repeats)
     for field in draws:
-        recorder.record({"sources": field}, {})
+        recorder.record({"sources": field}, [])
     found = recorder.finished()["sources"]
     np.testing.assert_allclose(found.mean, np.mean(draws, 0), atol=1e-6)
     np.testing.assert_allclose(found.squares / found.count, np.var(draws, 0), atol=1e-6)

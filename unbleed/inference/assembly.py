@@ -59,12 +59,16 @@ def gibbs_tree(
     return _tree(family, groups, fields, probability, attrs)
 
 
-def _attrs(
-    family: Family, engine: str, settings: Mapping[str, Any], notes: list[str], interrupted: bool
-) -> dict[str, Any]:
+def data_digest(family: Family) -> str:
     planes = np.empty(0) if family.planes is None else family.planes
     digest = hashlib.sha256(repr(planes.shape).encode())
     digest.update(np.ascontiguousarray(planes).data)
+    return digest.hexdigest()
+
+
+def _attrs(
+    family: Family, engine: str, settings: Mapping[str, Any], notes: list[str], interrupted: bool
+) -> dict[str, Any]:
     return {
         "unbleed_version": __version__,
         "family": family.name,
@@ -75,7 +79,7 @@ def _attrs(
         "approximations": json.dumps([*notes, *family.approximations]),
         "cautions": json.dumps([*family.cautions]),
         "interrupted": int(interrupted),
-        "data_sha256": digest.hexdigest(),
+        "data_sha256": data_digest(family),
     }
 
 
@@ -109,7 +113,7 @@ def _relabelled(group: xr.Dataset, order: np.ndarray) -> xr.Dataset:
     for name, array in list(group.data_vars.items()):
         if "label" in array.dims or name == "labels":
             parts = [
-                array.isel(source=j, label=old).values
+                array.isel(source=j, label=old, other_label=old, missing_dims="ignore").values
                 if "label" in array.dims
                 else np.argsort(old).astype(np.int8)[array.isel(source=j).values]
                 for j, old in enumerate(order)

@@ -15,7 +15,8 @@ import numpy as np
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
-from unbleed.errors import ignoring
+from unbleed.custom_steps import potts_exchange
+from unbleed.errors import ignoring, muted
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
 from unbleed.models.family import Point, Sampled
@@ -61,14 +62,14 @@ class Sampler:
         step.reset_tuning()
         point = dict(self.family.completed(chain.point))
         # The matrices are tiny, and idle BLAS threads would spin on the kernels' cores.
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), muted(potts_exchange.OPENING):  # the verdict says it
             for sweep in range(goal.tune + due):
                 if sweep == goal.tune:
                     step.stop_tuning()
                 brief = self.brief if (sweep - goal.tune) % cycle else None
                 point, stats = (brief or step).step(point)
                 if sweep >= goal.tune:
-                    recorder.record(point, {k: v for each in stats for k, v in each.items()})
+                    recorder.record(point, stats)
                 if not carry_on():
                     break
         self.is_warm = True

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from unbleed.analysis.diagnostics import Verdict, diagnose
+from unbleed.analysis.diagnostics import NO_MORE_DRAWS, Verdict, diagnose
 from unbleed.inference.assembly import gibbs_tree
 from unbleed.inference.chains import Goal, Sampler, default_processes, run_chains, sweeps_due
 from unbleed.inference.record import Chain
@@ -25,7 +25,7 @@ def sample_new(
         points, probes = family.starts(settings["seed"], initvals)
         chains = [Chain.starting_at(family, point) for point in points]
         del points  # or each chain's first labels would stay in memory
-        return _run(family, Run(chains, {}, probes), settings, running)
+        return _run(family, Run(chains, {}, probes, family.rival), settings, running)
 
 
 def sample_more(
@@ -56,7 +56,7 @@ def _run(family: Family, run: Run, settings: Mapping[str, Any], running: Running
 
 
 def _further_draws(verdict: Verdict, drawn: int, running: Running) -> int:
-    if verdict.converged:
+    if verdict.converged or verdict.advice.startswith(NO_MORE_DRAWS):
         return 0
     if drawn < (running.max_draws or 0):
         return min(drawn, (running.max_draws or 0) - drawn)

@@ -1,6 +1,6 @@
 """What is kept of a chain as it runs. The fields are summarised, so memory stays flat."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,14 +9,16 @@ import numpy as np
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
 from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import frozen
-from unbleed.models.family import Point, Sampled
+from unbleed.models.family import UNTRACED, Point, Sampled
 from unbleed.threads import run_bands
 
 _LOO_DRAWS = 100  # for each chain; at most twice as many are held
+_UNTRACED_BYTES = 20_000  # a draw; larger fields are only summarised
 _CHUNKS_A_THREAD = 500
 _VALUES_AT_ONCE = 1 << 22
 # PyMC's timings would make two runs of one seed differ.
 _UNKEPT_STATS = ("perf_counter_diff", "perf_counter_start", "process_time_diff", "warning")
+_OVER_STEPS: dict[str, Any] = {"diverging": any, "reached_max_treedepth": any, "divergences": sum}
 
 type Series = dict[str, list[Any]]
 
@@ -24,6 +26,22 @@ type Series = dict[str, list[Any]]
 def loo_stride(draws: int) -> int:
     """Draws between two log-likelihoods: a power of two, so that a longer run keeps a subset."""
     return 1 << max((draws // _LOO_DRAWS).bit_length() - 1, 0)
+
+
+def merged_stats(by_step: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A name that several steps report is numbered for each, from 0. The plain name then says
+    whether any of them diverged, or else is the last step's."""
+    found: dict[str, list[Any]] = {}
+    for stats in by_step:
+        for name, value in stats.items():
+            if name not in _UNKEPT_STATS and not np.ndim(value):
+                found.setdefault(name, []).append(value)
+    merged = {}
+    for name, values in found.items():
+        merged[name] = _OVER_STEPS[name](values) if name in _OVER_STEPS else values[-1]
+        if len(values) > 1:
+            merged |= {f"{name}_{number}": value for number, value in enumerate(values)}
+    return merged
 
 
 @dataclass
@@ -115,13 +133,14 @@ class Recorder:
         wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(draws))
         chain.label_count = chain.label_count.astype(wide, order="C")
 
-    def record(self, point: Point, stats: Mapping[str, Any]) -> None:
+    def record(self, point: Point, stats: Sequence[Mapping[str, Any]]) -> None:
         family, chain = self.family, self.chain
         draw = family.read(point)
         chain.append("posterior", draw.parameters)
         chain.append("log_prior", draw.log_prior)
-        kept = {k: v for k, v in stats.items() if k not in _UNKEPT_STATS and not np.ndim(v)}
-        chain.append("sample_stats", kept)
+        chain.append("sample_stats", merged_stats(stats))
+        if sum(each.nbytes for each in draw.untraced.values()) <= _UNTRACED_BYTES:
+            chain.append(UNTRACED, draw.untraced)
         chain.append("field_draws", self._count(draw.labels))
         chain.append("field_draws", family.probed(draw.fields, self.probes))
         chain.append("pixel_draws", family.pixel_draw(point, self.rng))

@@ -15,6 +15,7 @@ from unbleed.analysis.idata import inference_data
 from unbleed.analysis.storage import FIT, read_fit, write_tree
 from unbleed.analysis.summary import summary
 from unbleed.errors import InputError, warn
+from unbleed.inference.assembly import data_digest
 from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family
@@ -106,7 +107,10 @@ class Result(Fit):
             drawn = ", ".join(map(str, self.tree["state"].dataset.drawn.values))
             found.insert(0, f"Interrupted: the chains have {drawn} draws. They can be extended.")
         expected = "converged" if self.engine == "gibbs" else "not assessed"
-        return found if self.verdict.status == expected else [*found, str(self.verdict)]
+        is_clean = self.verdict.status == expected and not (
+            self.verdict.converged and self.verdict.advice
+        )
+        return found if is_clean else [*found, str(self.verdict)]
 
     def __repr__(self) -> str:
         sizes = self.fields.sizes
@@ -155,6 +159,8 @@ def load(path: str | os.PathLike[str], *, model: "pm.Model | None" = None) -> Re
         return result
     family, stored = family_of(model), result.tree.attrs
     described = {"family": family.name, "needs_model": 0, **family.attrs()}
+    if family.name == "graph":
+        described["data_sha256"] = data_digest(family)
     if any(stored.get(name) != described[name] for name in set(described) - _SCALED_TO_DATA):
         raise InputError(f"{path}: this is not the model that was fitted")
     family.verify(last_states(result))

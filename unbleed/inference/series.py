@@ -9,9 +9,10 @@ import xarray as xr
 from unbleed.analysis.fit import sd_name
 from unbleed.inference.record import Chain, Means, RunningMean, loo_stride
 from unbleed.models import family as families
-from unbleed.models.family import SAMPLE_DIMS, Dims, Family, Sampled
+from unbleed.models.family import OURS, SAMPLE_DIMS, UNTRACED, Dims, Family, Sampled
+from unbleed.models.normaliser import potts_normaliser
 
-_SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws")
+_SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws", UNTRACED)
 _COUNTS = ("chain", "panel", "source", "label", "y", "x")
 _OWN_DIMS: dict[str, Dims] = {
     "class_share": ("source", "label"),
@@ -26,6 +27,7 @@ class Run(NamedTuple):
     chains: list[Chain]
     means: Means  # of the fields, over all chains
     probes: np.ndarray
+    rival: str = ""  # see `Family.rival`
 
 
 def numbered(variables: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
@@ -43,7 +45,7 @@ def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset
                 continue
             if name not in padded:
                 like = np.asarray(draws[held[0]])
-                dtype = like.dtype if group == "pixel_draws" else np.dtype(float)
+                dtype = like.dtype if group in ("pixel_draws", UNTRACED) else np.dtype(float)
                 shape = (len(chains), longest, *like.shape)
                 padded[name] = np.full(shape, np.nan if dtype.kind == "f" else -1, dtype)
             for at in held:
@@ -56,7 +58,7 @@ def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset
 
 def labelled_posterior(family: Family, posterior: xr.Dataset) -> xr.Dataset:
     coords = {dim: values for dim, values in family.coords.items() if dim in posterior.dims}
-    return family.annotated(posterior).assign_coords(coords)
+    return family.annotated(posterior).assign_coords(coords).assign_attrs(OURS)
 
 
 def trace_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
@@ -69,18 +71,41 @@ def trace_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
     return {
         "posterior": labelled_posterior(family, posterior),
         "sample_stats": draws_of(family, run.chains, "sample_stats"),
-        "field_draws": summaries.assign_coords(probe=run.probes),
+        "field_draws": summaries.assign_coords(probe=run.probes).assign_attrs(rival=run.rival),
     }
 
 
+def _last_draws(family: Family, run: Run) -> xr.Dataset:
+    """What the verdict needs to know of the model, from each chain's last point."""
+    sources, most = len(family.classes), max(family.classes)
+    divergence = np.full((len(run.chains), sources, most, most), np.nan)
+    error = np.full((len(run.chains), sources), np.nan)
+    for number, chain in enumerate(run.chains):
+        for (source, a, b), value in family.class_divergences(chain.point).items():
+            divergence[number, source, [a, b], [b, a]] = value
+        for source, beta in family.couplings(chain.point).items():
+            prior = (
+                chain.label_count.shape[-2:],
+                family.classes[source],
+                family.neighbours[source],
+            )
+            error[number, source] = potts_normaliser(*prior).error(beta)
+    found = {
+        "class_divergence": (("chain", "source", "label", "other_label"), divergence),
+        "normaliser_error": (("chain", "source"), error),
+    }
+    return numbered(found)
+
+
 def other_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
-    groups = {"log_prior": draws_of(family, run.chains, "log_prior")}
+    groups = {name: draws_of(family, run.chains, name) for name in ("log_prior", UNTRACED)}
     if (planes := family.planes) is not None:
         pixels = families.pick_pixels(families.seen_in(planes), families.SCORED_PIXELS)
         predicted = draws_of(family, run.chains, "pixel_draws")
         groups["log_likelihood"] = _log_likelihood(run.chains, pixels)
+        groups["log_likelihood"].attrs["given"] = family.scored_given
         groups["pixel_draws"] = predicted.assign_coords(pixel=families.predicted(pixels))
-    groups["state"] = _state(family, run.chains)
+    groups["state"], groups["last_draws"] = _state(family, run.chains), _last_draws(family, run)
     return {name: group for name, group in groups.items() if group.data_vars}
 
 
@@ -124,4 +149,5 @@ def resume(family: Family, tree: xr.DataTree) -> Run:
         sd *= sd
         sd *= count
         means[name] = RunningMean(mean, sd, count)
-    return Run(chains, means, tree["field_draws"].dataset.probe.values)
+    summaries = tree["field_draws"].dataset
+    return Run(chains, means, summaries.probe.values, summaries.attrs.get("rival", ""))

@@ -1,6 +1,7 @@
 """`separate`: registered mixtures in, a fitted model out."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
@@ -130,9 +131,8 @@ def separate(
 
 def _fitted(family: LinearFamily, start: Values, iterations: int, running: Running) -> MeanField:
     with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
-        fit = family.mean_field(start)
-        fit.run(iterations, lambda: show(len(fit.bounds)))
-    return fit
+        passes = count(1)
+        return family.modes(start, iterations, lambda: show(next(passes)))[0].state
 
 
 def _well_anchored(
