@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 _ALIKE = 0.125  # the divergence of two normals that lie half a standard deviation apart
 _LEFT_BY_RENUMBERING = 0.1  # of the chains' squared disagreement
+_LARGEST = 500  # entries of a variable that may belong to the classes
 
 
 def empty(fields: xr.Dataset | None) -> list[str]:
@@ -51,12 +52,14 @@ def are_swapped(tree: xr.DataTree, posterior: xr.Dataset) -> bool:
             if _differ_in_order(own, 1.0):
                 return True
         return False
-    for draws in posterior.values():
-        mean, noise = draws.mean("draw").fillna(0), float(draws.var("draw").max("chain").sum())
-        for dim in mean.dims[1:]:
-            values = mean.transpose("chain", dim, ...).values
-            values = values.reshape(*values.shape[:2], -1)
-            if values.shape[1] <= 127 and _differ_in_order(values, 9 * noise):
+    for draws in (each for each in posterior.values() if each[0, 0].size <= _LARGEST):
+        mean, variance = draws.mean("draw").fillna(0).values, draws.var("draw").fillna(0).values
+        for axis in range(1, mean.ndim):
+            rows, noise = np.moveaxis(mean, (0, axis), (-2, -1)), variance.sum(axis).max(0)
+            if any(
+                _differ_in_order(rows[at][..., None], 9 * noise[at])
+                for at in np.ndindex(noise.shape)
+            ):
                 return True
     return False
 

@@ -14,9 +14,10 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 CLOSE = 6.0  # in log posterior mass; the scores are no more accurate than this
-_SAME_CLASS = 0.5  # the least intersection over union
+# Each class's least intersection over union: for one mode, and for rough labels that lead to it.
+_SAME_MODE, _SAME_BASIN = 0.85, 0.5
 _MERGES, _SPLITS = 2, 2  # that a round tries, for each view
-_SAMPLE = 30_000  # pixels that choose a cut, or compare two labellings
+_SAMPLE = 10_000  # pixels that choose a cut, or compare two labellings
 
 
 class Mode(NamedTuple):
@@ -29,6 +30,7 @@ class Search(ABC):
     """A model says how to `climb` from some labels, and what to cluster."""
 
     classes: Sequence[int]  # of each label field
+    home: Mode  # where the first mode's labels lead
 
     @abstractmethod
     def climb(self, labels: np.ndarray) -> Mode:
@@ -44,46 +46,55 @@ class Search(ABC):
 
     def run(self, first: Mode) -> list[Mode]:
         """The best mode found, and then a rival if one is close."""
-        self._kept, self._met = [first], [_sample(first.labels)]
+        self.home, self._kept, self._met = first, [first], [_sample(first.labels)]
         for field, classes in enumerate(self.classes):
             if classes < 2 or not np.isfinite(first.score):
                 continue
-            views = self.views(self._kept[0], field)
+            viewed, views = self._kept[0], self.views(self._kept[0], field)
             for view in views:
                 for even in (False, True):
-                    self._try(_divided(view, classes, even), field, views[0])
-            for _ in range(classes if classes > 2 else 0):
-                best, views = self._kept[0], self.views(self._kept[0], field)
+                    self._try(_divided(view, classes, even), field, views[0], _SAME_BASIN)
+            for _ in range(classes):
+                if (best := self._kept[0]) is not viewed:
+                    viewed, views = best, self.views(best, field)
                 for labels in _split_and_merged(best.labels[field], classes, views):
-                    self._try(labels, field, views[0])
+                    self._try(labels, field, views[0], _SAME_MODE)
                     if self._kept[0].score > best.score + CLOSE:
                         break
                 else:
                     break
         best, *rivals = self._kept
         best = self.renumbered(best)
-        return [best, *(self.climb(_aligned(each.labels, best.labels)) for each in rivals[:1])]
+        return [best, *(self.climb(_aligned(each.labels, best.labels)) for each in rivals)]
 
     def renumbered(self, mode: Mode) -> Mode:
         """The same clusters in their best numbering, if that matters to the model."""
         return mode
 
-    def _try(self, own: np.ndarray, field: int, view: np.ndarray) -> None:
+    def _try(self, own: np.ndarray, field: int, view: np.ndarray, known: float) -> None:
+        """Climb with these labels for one field, unless they overlap a mode by `known`."""
         labels = self._kept[0].labels.copy()
         labels[field] = own
-        if any(_is_alike(_sample(labels), each) for each in self._met):
+        if any(_likeness(_sample(labels), each) >= known for each in self._met):
             return
+        if len(self._met) == 1:  # the first mode's score may be on another footing
+            self.home = self.climb(self.home.labels)
+            self._kept = [self.home]
+            self._met.append(_sample(self.home.labels))
         labels[field] = self.numbered(own, field, view)
         found = self.climb(labels)
         self._met.append(_sample(found.labels))
-        # A start that was near no mode may yet have led to one that is known.
-        ranked = sorted([*self._kept, found], key=lambda mode: -mode.score)
-        top = _sample(ranked[0].labels)
-        self._kept = ranked[:1] + [
-            mode
-            for mode in ranked[1:]
-            if mode.score > ranked[0].score - CLOSE and not _is_alike(_sample(mode.labels), top)
-        ]
+        self._kept = best_and_rival([*self._kept, found])
+
+
+def best_and_rival(found: Sequence[Mode]) -> list[Mode]:
+    best, *others = sorted(found, key=lambda mode: -mode.score)
+    close = [mode for mode in others if mode.score > best.score - CLOSE]
+    return [best, *(mode for mode in close if not is_same_mode(mode.labels, best.labels))][:2]
+
+
+def is_same_mode(first: np.ndarray, second: np.ndarray) -> bool:
+    return _likeness(_sample(first), _sample(second)) >= _SAME_MODE
 
 
 def rival_note(modes: Sequence[Mode], chains: int) -> str:
@@ -114,7 +125,7 @@ def _sample(images: np.ndarray) -> np.ndarray:
     flat = images.reshape(*images.shape[:-2], -1)
     if flat.shape[-1] <= _SAMPLE:
         return flat
-    return flat[..., np.random.default_rng(0).integers(flat.shape[-1], size=_SAMPLE)]
+    return flat.take(np.random.default_rng(0).integers(flat.shape[-1], size=_SAMPLE), -1)
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -125,10 +136,10 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (both + 2) / (both.sum(0) + both.sum(1)[:, None] - both + 2)
 
 
-def _is_alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether labels (field, pixel) have the same classes, in whatever numbering."""
+def _likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """Of labels (field, pixel): the least overlap of a class, in the best numbering."""
     overlaps = map(_overlap, first, second)
-    return all(o[linear_sum_assignment(o, maximize=True)].min() >= _SAME_CLASS for o in overlaps)
+    return min(each[linear_sum_assignment(each, maximize=True)].min() for each in overlaps)
 
 
 def _aligned(labels: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -142,7 +153,9 @@ class _Cut(NamedTuple):
     level: float
 
     def beyond(self, view: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.axis, view, 1) > self.level
+        return (
+            sum(weight * plane for weight, plane in zip(self.axis, view, strict=True)) > self.level
+        )
 
 
 def _cut(values: np.ndarray, even: bool) -> _Cut:
@@ -180,23 +193,33 @@ def _divided(view: np.ndarray, classes: int, even: bool) -> np.ndarray:
 def _split_and_merged(
     labels: np.ndarray, classes: int, views: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """Labels with two similar classes merged, and the number so freed given to part of another."""
-    members, values = _sample(labels), np.nan_to_num(_sample(views[0]))
-    floor = 1e-6 * values.var(1) + 1e-30
+    """Labels with a class split in two, and then two of the most similar classes merged."""
+    values, members = _sample(views[0]), _sample(labels)
+    for view in views[::-1]:
+        some = _sample(view)
+        cuts = [_cut(some[:, members == label], even=False) for label in range(classes)]
+        for label in np.argsort([-cut.gain for cut in cuts])[:_SPLITS]:
+            if cuts[label].gain > CLOSE:
+                split = np.where((labels == label) & cuts[label].beyond(view), classes, labels)
+                pairs = _similar_pairs(values, _sample(split), classes + 1)
+                for kept, freed in [each for each in pairs if each != (label, classes)][:_MERGES]:
+                    merged = np.where(split == freed, kept, split)
+                    yield np.where(merged == classes, freed, merged)
+
+
+def _similar_pairs(values: np.ndarray, members: np.ndarray, classes: int) -> list[tuple[int, int]]:
+    """In the order of the likelihood that one normal for both would lose, in `values`."""
+    seen = ~np.isnan(values).any(0)
+    values, members = values[:, seen].astype(float), members[seen]
+    values = (values - values.mean(1, keepdims=True)) / (values.std(1, keepdims=True) + 1e-30)
+    sums = np.array([[np.bincount(members, v**p, classes) for v in values] for p in range(3)])
 
     def log_likelihood(*merged: int) -> float:
-        own = values[:, np.isin(members, merged)]
-        return -own.shape[1] / 2 * np.log(own.var(1) + floor).sum() if own.size else 0.0
+        count, total, squares = sums[..., merged].sum(-1)
+        variance = (squares - total**2 / count.clip(1)) / count.clip(1)
+        return -(count * np.log(variance + 1e-6)).sum() / 2
 
-    alone = [log_likelihood(label) for label in range(classes)]
-    pairs = sorted(
+    return sorted(
         combinations(range(classes), 2),
-        key=lambda pair: alone[pair[0]] + alone[pair[1]] - log_likelihood(*pair),
+        key=lambda pair: sum(map(log_likelihood, pair)) - log_likelihood(*pair),
     )
-    for kept, freed in pairs[:_MERGES]:
-        merged = np.where(labels == freed, kept, labels)
-        for view in views[::-1]:
-            some, held = _sample(view), _sample(merged)
-            cuts = {label: _cut(some[:, held == label], False) for label in np.unique(held)}
-            for label in sorted(cuts, key=lambda label: -cuts[label].gain)[:_SPLITS]:
-                yield np.where((merged == label) & cuts[label].beyond(view), freed, merged)

@@ -135,11 +135,13 @@ class Potts(Discrete):
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None, **settings: Any) -> Any:
+    def rv_op(
+        cls, beta: Any, *field: Any, size: Any = None, rng: Any = None, **settings: Any
+    ) -> Any:
         rng = pt.random.shared_rng(seed=None) if rng is None else rng
-        signature = "(s),(a,b,c,k)->(s,y,x)" if parameters[1:] else None
+        signature = "(s),(a,b,c,k)->(s,y,x)" if field else None
         op = PottsRV(signature=signature, **settings)
-        return op(*parameters, size=size, rng=rng, return_next_rng=True)[1]
+        return op(beta, *field, size=size, rng=rng, return_next_rng=True)[1]
 
     @classmethod
     def dist(

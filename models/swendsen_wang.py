@@ -55,12 +55,12 @@ def _find_clusters(
         dy, dx = steps[edge, 0], steps[edge, 1]
         for y in range(height - dy):
             count = 0
-            for x in range(max(0, -dx), width - max(0, dx)):  # no branch, which would mispredict
-                equal = labels[y, x] == labels[y + dy, x + dx]
-                bond = equal & (rng.random() * among < bonds)
-                bonds, among = bonds - (bond > replace), among - (equal > replace)
-                bonded[count] = y * width + x
-                count += bond
+            for x in range(max(0, -dx), width - max(0, dx)):
+                if labels[y, x] == labels[y + dy, x + dx]:
+                    bond = rng.random() * among < bonds  # joined later: a branch would mispredict
+                    bonds, among = bonds - (bond and not replace), among - (not replace)
+                    bonded[count] = y * width + x
+                    count += bond
             for pixel in bonded[:count]:
                 if edge == 0:  # along the row, where nothing is joined yet
                     cluster[pixel + 1] = cluster[pixel]
@@ -74,8 +74,8 @@ def _find_clusters(
 @inline
 def _relabel_evenly(rng: np.random.Generator, flat: Array, cluster: Array, classes: int) -> None:
     for pixel in range(flat.size):
-        flat[pixel] = int(rng.random() * classes)
-        flat[pixel] = flat[cluster[pixel]]
+        first = cluster[pixel]
+        flat[pixel] = int(rng.random() * classes) if first == pixel else flat[first]
 
 
 @kernel

@@ -13,10 +13,11 @@ IMAGE = PAGE.x[0, ..., 0]
 PAIR = simulate(shape=(40, 50), channels=1, snr=8, spread=0.08)
 
 
-def one_page(image=IMAGE):
+def one_page(image=IMAGE, infer_beta=False):
     """The linear model of one source, with that source integrated out."""
     with pm.Model(coords={"label": ["paper", "ink"]}) as model:
-        labels = Potts("labels", 1.5, classes=(2,), lattice=image.shape)
+        beta = pm.Uniform("beta", 0, 2) if infer_beta else 1.5
+        labels = Potts("labels", beta, classes=(2,), lattice=image.shape)
         level = pm.Normal("level", [0.8, 0.2], 0.2, dims="label")
         mean = pm.Deterministic("mean", level[labels[0]])
         pm.Normal("image", mean, pm.HalfNormal("sigma", 0.5), observed=image)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
-from unbleed.custom_steps.linear.search import LinearSearch
+from unbleed.custom_steps.linear.search import best_modes, converged
 from unbleed.custom_steps.modes import Mode, rival_note
 from unbleed.models import family
 from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
@@ -99,8 +99,8 @@ class LinearFamily(Family):
         """The best mean-field fit and any close rival, or the fit from the user's own classes."""
         point = starting.checked_point(self.problem, given)
         first = starting.mean_field_from(self.problem, self.rough, point)
-        search = LinearSearch(first, iterations, advance)
-        return [search.first] if starting.picks_a_mode(given) else search.run(search.first)
+        mode = converged(first, iterations, advance)
+        return [mode] if starting.picks_a_mode(given) else best_modes(mode, iterations, advance)
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         points: list[Point] = []

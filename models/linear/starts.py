@@ -125,14 +125,19 @@ def _posed(given: Mixtures, data: Mixtures, spec: ModelSpec, guess: Guess, white
     return problem, rough_point(problem, guess)
 
 
+def grey_mixing(problem: Problem, point: Point) -> np.ndarray:
+    """(mixture, source), averaged over the channels."""
+    data, groups = problem.data, problem.groups
+    planes = np.zeros((groups.data.size, groups.sources.size))
+    planes[groups.data[..., None], groups.sources[:, None]] = problem["mixing"].grouped(point)
+    return planes.reshape(data.count, data.channels, problem.spec.sources, -1).sum(3).mean(1)
+
+
 def reanchored(problem: Problem, point: Point, labels: np.ndarray) -> Start | None:
     """Posed again from a fit, if that has left a source which hardly shows in its anchor."""
     data, spec, groups = problem.data, problem.spec, problem.groups
     assert spec.anchors is not None
-    planes = np.zeros((groups.data.size, groups.sources.size))
-    fitted = problem.matrices(point)
-    planes[groups.data[..., None], groups.sources[:, None]] = fitted.mixing
-    mixing = planes.reshape(data.count, data.channels, spec.sources, -1).sum(3).mean(1)
+    fitted, mixing = problem.matrices(point), grey_mixing(problem, point)
     anchors = better_anchors(mixing / data.sd.mean(1, keepdims=True), spec.anchors)
     if anchors is None:
         return None
@@ -179,16 +184,14 @@ def _unmixed(guess: Guess) -> np.ndarray:
 def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     """For a problem that is posed already, and for `labels` ([channel,] source, y, x) if given."""
     guess = rough_guess(problem.data, problem.spec)
-    return guess if labels is None else with_labels(problem, guess, labels)
-
-
-def with_labels(problem: Problem, guess: Guess, labels: np.ndarray) -> Guess:
+    if labels is None:
+        return guess
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]
     guess = guess._replace(labels=fields[:, problem.data.sampled])
-    return guess._replace(mixing=_mixing_by_labels(guess))
+    return guess._replace(mixing=mixing_by_labels(guess))
 
 
-def _mixing_by_labels(guess: Guess) -> np.ndarray:
+def mixing_by_labels(guess: Guess) -> np.ndarray:
     """The main direction in which each source's classes differ, if they differ in its anchor."""
     member = guess.labels[:, None] == np.arange(guess.labels.max() + 1)[:, None]
     centred, mixing = member - member.mean(2, keepdims=True), guess.mixing.copy()
@@ -236,24 +239,14 @@ def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     return inside_support(problem, point | problem.sources.start(variance))
 
 
-def _unmixed_groups(problem: Problem, point: Point) -> np.ndarray:
-    """(group, source plane, pixel)"""
-    unmix, data = np.linalg.pinv(problem["mixing"].grouped(point), 1e-3), problem.data
-    if problem.background:
-        data = problem.background.levelled(data, point[KNOTS])
-    return unmix.astype(np.float32) @ data.flat[problem.groups.data]
-
-
-def unmixed_sources(problem: Problem, point: Point) -> np.ndarray:
-    """The mixing inverted at each pixel, as (source, channel, y, x)."""
-    planes = _unmixed_groups(problem, point).reshape(problem.groups.sources.size, -1)
-    return planes[problem.groups.sources.ravel().argsort()].reshape(problem.source_shape)
-
-
 def nearest_labels(problem: Problem, point: Point) -> np.ndarray:
     """Each pixel's labels by unmixing it and taking the nearest class means."""
     matrices, groups = problem.matrices(point), problem.groups
-    sources = _unmixed_groups(problem, point)[:, :, None]
+    unmix = np.linalg.pinv(matrices.mixing, 1e-3).astype(np.float32)
+    data = problem.data
+    if problem.background:
+        data = problem.background.levelled(data, point[KNOTS])
+    sources = (unmix @ data.flat[groups.data])[:, :, None]
     owners, labels = groups.sources[0] // groups.channels, []
     for panel in problem.panels:
         for source, classes in enumerate(problem.spec.class_counts):

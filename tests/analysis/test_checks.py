@@ -48,3 +48,17 @@ def test_the_potts_prior_expects_text_only_near_its_critical_coupling():
     fits = (quiet_fit(x, ModelSpec(beta=beta), engine="mean-field") for beta in (0.85, 3.5))
     flagged = [prior_check(fit, labels="prior").table.flagged for fit in fits]
     assert [each["neighbour correlation"] for each in flagged] == [False, True]
+
+
+def test_light_tails_are_flagged_under_a_model_with_heavy_ones():
+    check = posterior_check(quiet_fit(TRUTH.x, ModelSpec(tails=2.5), engine="mean-field"))
+    flagged = check.table.loc[["variance", "kurtosis", "tail ratio"]]
+    assert flagged.flagged.all() and (flagged["rank"] == 0).all() and "tails=2.5" in check.advice
+
+
+def test_under_heavy_tails_the_right_model_passes_and_blur_does_not():
+    spec = ModelSpec(tails=2.5)
+    x = simulate(spec, shape=(60, 80)).x
+    assert posterior_check(quiet_fit(x, spec)).passed
+    blurred = quiet_fit(ndimage.gaussian_filter(x, (0, 0.4, 0.4, 0)), spec, engine="mean-field")
+    assert posterior_check(blurred).table.flagged["sign correlation"]

@@ -48,6 +48,15 @@ def test_a_label_swap_is_named(trace):
     assert verdict.status == "not converged" and "swapped" in verdict.message
 
 
+def test_a_normaliser_that_is_too_rough_is_not_called_converged():
+    fit = quiet_fit(TRUTH.x, ModelSpec(beta="infer"))
+    tree = fit.tree.copy(deep=True)
+    error = tree["last_draws"].normaliser_error.values
+    assert (error > 0).all() and "normaliser" not in str(fit.verdict)
+    error *= 1 / error.mean()
+    assert "normaliser is hard to estimate" in str(type(fit)(tree).verdict)
+
+
 def test_chains_that_differ_only_in_their_fields_fail(trace):
     trace.field_draws.potts_energy.values[0] += 200
     assert "potts_energy" in diagnose(trace).message and not diagnose(trace).converged

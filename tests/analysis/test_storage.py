@@ -83,6 +83,18 @@ def test_a_stored_fit_of_real_paper_opens_and_goes_on():
     assert fit.extend(4).trace.posterior.class_cov.sizes["draw"] == 14
 
 
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_fit_with_an_inferred_beta_takes_its_model_back(version):
+    """Format 2 holds a logp with another estimate of the normaliser."""
+    path = FIXTURES / f"fit_format_{version}_inferred_beta.nc"
+    fit = unbleed.load(path, model=one_page(FIXTURE_IMAGE, infer_beta=True))
+    assert fit.extend(4).idata.posterior.beta.shape == (2, 34)
+    assert len(unbleed.compare({"stored": fit, "longer": fit.extend(4)})) == 2
+    with pytest.raises(InputError, match="not the model that was fitted"):
+        unbleed.load(path, model=one_page(FIXTURE_IMAGE + 0.1, infer_beta=True))
+
+
 def test_other_files_are_refused(tmp_path):
     whole = (FIXTURES / "fit_format_1.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])

@@ -146,7 +146,7 @@ def test_scores_are_differences_of_the_logp(name):
         )
 
 
-@wrap_py([pt.bmatrix], [pt.dmatrix])
+@wrap_py([pt.lmatrix], [pt.dmatrix])
 def opaque(labels):
     return labels.astype(float)
 

@@ -55,7 +55,7 @@ def test_the_check_passes_on_a_right_model_with_heavy_tails():
         labels = Potts("labels", 1.0, classes=(2,), lattice=image.shape)
         pm.StudentT("image", nu=5, mu=0.8 - 0.5 * labels[0], sigma=0.04, observed=image)
     table = analysis.posterior_check(short_fit(model, chains=1)).table
-    assert not table.flagged.any() and abs(table.z["variance"]) < 3
+    assert not table.flagged.any() and 0 < table["rank"]["variance"] < 1
 
 
 @pytest.mark.slow
@@ -226,3 +226,14 @@ def test_what_cannot_be_fitted_names_its_cause():
     for model, cause in [*causes, (None, "needs a model")]:
         with pytest.raises(InputError, match=cause):
             unbleed.sample(model)
+
+
+def test_each_nuts_step_keeps_its_own_divergences():
+    with one_page() as model:
+        width = pm.Normal("width", 0, 3)
+        funnel = pm.NUTS([width, pm.Normal("x", 0, pm.math.exp(width / 2))], target_accept=0.3)
+    fit = short_fit(model, step=funnel, chains=1, draws=150, tune=60)
+    stats = fit.idata.sample_stats
+    assert stats.diverging_0.sum() > stats.diverging_1.sum()
+    assert (stats.diverging == (stats.diverging_0 + stats.diverging_1 > 0)).all()
+    assert f"diverged in {int(stats.diverging.sum())} of" in repr(fit.verdict)

@@ -57,7 +57,7 @@ def test_a_large_lattice_matches_onsagers_energy():
     shares = [agreement(draw_potts(rng, shape, beta, sweeps=30), 4) / 79600 for _ in range(12)]
     assert abs(np.mean(shares) - exact) < 4 * stats.sem(shares)
     table = potts_normaliser(shape, 2, 4)
-    assert np.interp(beta, table.beta, table.slope) / 79600 == pytest.approx(exact, abs=0.003)
+    assert table.equal_edges(beta) / 79600 == pytest.approx(exact, abs=0.003)
 
 
 def test_the_normaliser_of_a_large_ordered_field_counts_its_border():
@@ -67,7 +67,27 @@ def test_the_normaliser_of_a_large_ordered_field_counts_its_border():
     table = potts_normaliser(shape, 2, 4)
     # The table's own Monte Carlo error is about that of as many sweeps.
     error = np.sqrt(2) * az.mcse(equal[None])
-    assert abs(np.interp(beta, table.beta, table.slope) - equal.mean()) < 4 * error
+    assert abs(table.equal_edges(beta) - equal.mean()) < 4 * error
+
+
+@pytest.mark.parametrize(
+    ("classes", "neighbours", "beta"), [(8, 4, 1.3), (8, 4, 1.4), (6, 8, 0.54)]
+)
+def test_the_normaliser_is_right_on_both_sides_of_a_first_order_transition(
+    classes, neighbours, beta
+):
+    rng, labels = np.random.default_rng(0), np.zeros((32, 32), "int8")
+    equal = cluster_sweeps(rng, labels, beta, classes, neighbours, 20000)[2000:]
+    table = potts_normaliser((32, 32), classes, neighbours)
+    error = np.hypot(az.mcse(equal[None]), table.error(beta) * equal.std())
+    assert abs(table.equal_edges(beta) - equal.mean()) < 4 * error < 0.6 * equal.std()
+
+
+def test_a_draw_at_the_transition_is_not_stuck_in_the_phase_that_it_began_in():
+    rng, beta = np.random.default_rng(0), 1.33
+    drawn = [agreement(draw_potts(rng, (32, 32), beta, 8, sweeps=10), 4) for _ in range(40)]
+    equal = cluster_sweeps(rng, np.zeros((32, 32), "int8"), beta, 8, 4, 20000)[2000:]
+    assert abs(np.mean(drawn) - equal.mean()) < 4 * np.hypot(stats.sem(drawn), az.mcse(equal[None]))
 
 
 def test_inverse_wishart_logp_and_draws():
