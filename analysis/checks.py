@@ -74,7 +74,8 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
     seen = [_residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
-    observed, simulated = pd.DataFrame(seen).mean().dropna(), []
+    observed = pd.DataFrame(seen).mean().dropna()
+    simulated: list[dict[str, float]] = []
     while True:
         for chain in np.arange(len(simulated), count) % len(states):
             replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps

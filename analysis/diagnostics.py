@@ -170,15 +170,13 @@ def _swapped(tree: xr.DataTree, posterior: xr.Dataset) -> tuple[str, str] | None
 
 
 def _rough_normaliser(tree: xr.DataTree) -> tuple[str, str] | None:
-    stats = tree["sample_stats"].dataset if "sample_stats" in tree.children else xr.Dataset()
-    if (
-        kept := float(stats.get("exchange_autocorrelation", xr.DataArray(0)).mean())
-    ) > SLOW_AUXILIARY:
+    stats = tree["sample_stats"].dataset if "sample_stats" in tree.children else {}
+    if (kept := np.nanmean(stats.get("exchange_autocorrelation", 0))) > SLOW_AUXILIARY:
         return (
-            f"the exchange step's auxiliary fields mix slowly (autocorrelation {kept:.2f}), as "
-            "they do in an ordered Potts prior. So the intervals of its beta and field are too wide.",
-            f"{NO_MORE_DRAWS} Give step=PottsExchange(sweeps=...) more sweeps, or fix beta "
-            "below its critical value. The labels hardly depend on this if the data are clear.",
+            f"the exchange step's auxiliary fields mix slowly (autocorrelation {kept:.2f}), as in "
+            "an ordered Potts prior. So the intervals of its beta and field are too wide.",
+            f"{NO_MORE_DRAWS} Give step=PottsExchange(sweeps=...) more sweeps, or fix beta below "
+            "its critical value. The labels hardly depend on this if the data are clear.",
         )
     if "last_draws" not in tree.children:
         return None

@@ -46,7 +46,9 @@ def odds_cautions(model: pm.Model, blocks: Sequence[PixelTerms]) -> list[str]:
                 suspects.append(term)
             elif learnt:
                 point = model.initial_point(0)
-                alone = PixelTerms(model, [term], block.stack, block.block, point, mode=UNCOMPILED)
+                alone = PixelTerms(
+                    model, [term], block.stack, [*block.block], point, mode=UNCOMPILED
+                )
                 scores = alone.of_terms(point).total()
                 suspects += [term] * bool((np.isfinite(scores) & (scores < scores.max(0))).any())
     suspects = list(dict.fromkeys(suspects))

@@ -153,9 +153,7 @@ class _Cut(NamedTuple):
     level: float
 
     def beyond(self, view: np.ndarray) -> np.ndarray:
-        return (
-            sum(weight * plane for weight, plane in zip(self.axis, view, strict=True)) > self.level
-        )
+        return np.einsum("f,fyx->yx", self.axis, view) > self.level
 
 
 def _cut(values: np.ndarray, even: bool) -> _Cut:

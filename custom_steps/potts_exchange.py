@@ -51,7 +51,7 @@ class Prior(NamedTuple):
             yield labels
 
     def is_valid(self) -> bool:
-        return 0 <= self.beta < np.inf and np.isfinite(self.field.max(0)).all()
+        return 0 <= self.beta < np.inf and bool(np.isfinite(self.field.max(0)).all())
 
 
 def _exponent(priors: Sequence[Prior], fields: Sequence[np.ndarray]) -> float:
@@ -63,7 +63,7 @@ def exchanged_variables(model: pm.Model) -> list[Variable]:
     """The free variables on which an unknown normaliser depends."""
     unknown = filter(lacks_normaliser, model.basic_RVs)
     behind = variables_in(model, [each for potts in unknown for each in potts_parameters(potts)])
-    if discrete := [each.name for each in behind if not each.dtype.startswith("float")]:
+    if discrete := [str(each) for each in behind if not each.type.dtype.startswith("float")]:
         raise InputError(
             f"the normaliser of a Potts prior with a field depends on {min(discrete)!r}, which is "
             "discrete; beta and the field may depend on continuous variables only"
@@ -170,7 +170,7 @@ class PottsExchange(ModelStep):
             field = np.broadcast_to(field, (*labels.shape, max(op.classes)))
             for at in np.ndindex(beta.shape):
                 own = field[at].transpose(2, 0, 1)[: op.classes[at[-1]]].copy()
-                priors.append(Prior(beta[at], own, op.neighbours))
+                priors.append(Prior(float(beta[at]), own, op.neighbours))
         return float(logp), priors
 
     def update(self, point: Point) -> Update:

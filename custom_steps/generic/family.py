@@ -196,7 +196,9 @@ class GraphFamily(Family):
 
     def couplings(self, point: Point) -> dict[int, float]:
         beta = self.stack.beta(point)
-        return {field: beta[field] for field in np.flatnonzero(self.stack.beta_is_normalised)}
+        return {
+            field: beta[field] for field, is_ in enumerate(self.stack.beta_is_normalised) if is_
+        }
 
     def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
         blocks = self.blocks if self.planes is not None else ()

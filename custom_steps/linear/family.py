@@ -131,8 +131,8 @@ class LinearFamily(Family):
                 both = np.linalg.solve(first, second + outer) + np.linalg.solve(
                     second, first + outer
                 )
-                pair = sorted(states.labels[[a, b], source].tolist())
-                found[source, *pair] = np.trace(both, 0, 1, 2).sum() / 4 - gap.size / 2
+                pair = source, states.labels[a, source], states.labels[b, source]
+                found[pair] = np.trace(both, 0, 1, 2).sum() / 4 - gap.size / 2
         return found
 
     def start(self, fitted: Point, given: Values) -> Point:

@@ -23,7 +23,8 @@ class LabelStack:
         self.lattice: tuple[int, int] = variables[0].owner.op.lattice
         classes: list[int] = []
         neighbours: list[int] = []
-        betas, self.shapes, fields = [], [], {}
+        betas, self.shapes = [], []
+        fields: dict[str, Variable] = {}
         # Of each field, whether beta is learnt: with the normaliser in the logp, or without.
         self.beta_is_normalised: list[bool] = []
         self.beta_is_exchanged: list[bool] = []

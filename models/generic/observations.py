@@ -60,7 +60,7 @@ class Observations:
         self.planes = self.as_planes(data) if data else None
         behind = {p for each in self.variables for p in parents(model, each) if not is_potts(p)}
         sizes = [point[model.rvs_to_values[each].name].size for each in behind]
-        latent = max(sizes, default=0) >= np.count_nonzero(seen_in(self.planes)) if data else False
+        latent = self.planes is not None and max(sizes, default=0) >= seen_in(self.planes).sum()
         self.given = GIVEN_LABELS if len(self.summed) < len(blocks) else GIVEN_LATENT * int(latent)
 
     def _logps(self, variables: Sequence[Variable]) -> PointFunction:

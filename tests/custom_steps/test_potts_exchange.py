@@ -146,7 +146,7 @@ def test_no_step_may_use_a_logp_that_lacks_the_normaliser():
     with covariate_model(IMAGE) as model:
         with pytest.raises(NullTypeGradError):
             pm.NUTS([model["slope"]])
-        with pytest.raises(InputError, match="'slope' lies behind .* only PottsExchange"):
+        with pytest.raises(InputError, match=r"'slope' lies behind .* only PottsExchange"):
             unbleed.sample(step=pm.Metropolis([model["slope"]]))
 
 

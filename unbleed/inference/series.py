@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from unbleed.analysis.fit import sd_name
@@ -83,13 +84,11 @@ def _last_draws(family: Family, run: Run) -> xr.Dataset:
     for number, chain in enumerate(run.chains):
         for (source, a, b), value in family.class_divergences(chain.point).items():
             divergence[number, source, [a, b], [b, a]] = value
-        for source, beta in family.couplings(chain.point).items():
-            prior = (
-                chain.label_count.shape[-2:],
-                family.classes[source],
-                family.neighbours[source],
-            )
-            error[number, source] = potts_normaliser(*prior).error(beta)
+    couplings = pd.DataFrame([family.couplings(chain.point) for chain in run.chains])
+    lattice = run.chains[0].label_count.shape[-2:]
+    for source in couplings.columns[couplings.nunique() > 1]:  # a user may have fixed the others
+        log_z = potts_normaliser(lattice, family.classes[source], family.neighbours[source])
+        error[:, source] = couplings[source].map(log_z.error)
     found = {
         "class_divergence": (("chain", "source", "label", "other_label"), divergence),
         "normaliser_error": (("chain", "source"), error),
