@@ -25,7 +25,7 @@ def coinciding(tree: xr.DataTree, fields: xr.Dataset | None) -> list[str]:
     )
     return [
         f"Classes {a} and {b} of source {source} (all from 0) coincide: a pixel's data hardly tell "
-        "them apart. Try fewer classes."
+        "them apart. Try fewer classes, or other starts."
         for source, a, b in np.argwhere(divergence.values < _ALIKE)
         if a < b and held[source, a] and held[source, b]
     ]

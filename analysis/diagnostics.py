@@ -86,7 +86,7 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     spare = [*classes.empty(fields), *classes.coinciding(tree, fields)]
     rival = "" if fields is None else fields.attrs.get("rival", "")
     notes = (*_ridge(listed["parameter"]), *spare, *diverged)
-    if trouble := _stuck(table) or _swapped(tree, posterior) or _rough_normaliser(tree):
+    if trouble := _swapped(tree, posterior) or _stuck(table) or _rough_normaliser(tree):
         return Verdict("not converged", *trouble, notes, table)
     if chains < 2:
         message = "one chain can't show whether others would agree with it."

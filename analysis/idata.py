@@ -35,7 +35,7 @@ def inference_data(fit: Fit) -> xr.DataTree:
         {
             name: group.rename({"label": CLASS_DIM}) if "label" in group.dims else group
             for name, group in found.items()
-            if group.data_vars or name == "posterior"
+            if group.data_vars or name in ("posterior", "constant_data")
         }
     )
     if UNTRACED in groups and _recorded_draws(groups[UNTRACED], posterior).size == at["draw"].size:
@@ -85,6 +85,9 @@ def _at_pixels(fit: Fit, posterior: xr.Dataset, pixels: xr.Dataset) -> dict[str,
         "observed_data": xr.Dataset({"observed": ("pixel", planes[*place.values()].astype(float))}),
         "constant_data": xr.Dataset({name: ("pixel", each) for name, each in place.items()}),
     }
+    # PyMC would take a variable here for the model's `pm.Data` of the same name.
+    taken = set(place).intersection(json.loads(posterior.attrs.get("data_names", "[]")))
+    groups["constant_data"] = groups["constant_data"].set_coords(taken)
     for name, group in (
         ("log_likelihood", "log_likelihood"),
         ("replicate", "posterior_predictive"),

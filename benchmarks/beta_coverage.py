@@ -32,7 +32,7 @@ def beta_coverage(case: tuple[int, int, str]) -> float:
     """On fields from one long run of plain Swendsen-Wang sweeps, which owe nothing to Z."""
     classes, neighbours, place = case
     beta = CRITICAL[classes, neighbours] * PLACES[place]
-    apart = 50 * classes if place == "at" else 25
+    apart = classes * (50 if place == "at" else 10)
     rng, labels = np.random.default_rng([classes, neighbours]), np.zeros((SIDE, SIDE), np.int8)
     equal = cluster_sweeps(rng, labels, beta, classes, neighbours, SETTLING + apart * FIELDS)
     log_z = potts_normaliser(labels.shape, classes, neighbours)

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 CLOSE = 6.0  # in log posterior mass; the scores are no more accurate than this
 # Each class's least intersection over union: for one mode, and for rough labels that lead to it.
-_SAME_MODE, _SAME_BASIN = 0.85, 0.5
+SAME_MODE, SAME_BASIN = 0.85, 0.5
 _MERGES, _SPLITS = 2, 2  # that a round tries, for each view
 _SAMPLE = 10_000  # pixels that choose a cut, or compare two labellings
 
@@ -46,26 +46,26 @@ class Search(ABC):
 
     def run(self, first: Mode) -> list[Mode]:
         """The best mode found, and then a rival if one is close."""
-        self.home, self._kept, self._met = first, [first], [_sample(first.labels)]
+        self.home, self._kept, self._met = first, [first], [first.labels]
         for field, classes in enumerate(self.classes):
             if classes < 2 or not np.isfinite(first.score):
                 continue
             viewed, views = self._kept[0], self.views(self._kept[0], field)
             for view in views:
                 for even in (False, True):
-                    self._try(_divided(view, classes, even), field, views[0], _SAME_BASIN)
+                    self._try(_divided(view, classes, even), field, views[0], SAME_BASIN)
             for _ in range(classes):
                 if (best := self._kept[0]) is not viewed:
                     viewed, views = best, self.views(best, field)
                 for labels in _split_and_merged(best.labels[field], classes, views):
-                    self._try(labels, field, views[0], _SAME_MODE)
+                    self._try(labels, field, views[0], SAME_MODE)
                     if self._kept[0].score > best.score + CLOSE:
                         break
                 else:
                     break
         best, *rivals = self._kept
         best = self.renumbered(best)
-        return [best, *(self.climb(_aligned(each.labels, best.labels)) for each in rivals)]
+        return [best, *(self.climb(aligned(each.labels, best.labels)) for each in rivals)]
 
     def renumbered(self, mode: Mode) -> Mode:
         """The same clusters in their best numbering, if that matters to the model."""
@@ -75,26 +75,27 @@ class Search(ABC):
         """Climb with these labels for one field, unless they overlap a mode by `known`."""
         labels = self._kept[0].labels.copy()
         labels[field] = own
-        if any(_likeness(_sample(labels), each) >= known for each in self._met):
+        if any(likeness(labels, each) >= known for each in self._met):
             return
         if len(self._met) == 1:  # the first mode's score may be on another footing
             self.home = self.climb(self.home.labels)
             self._kept = [self.home]
-            self._met.append(_sample(self.home.labels))
+            self._met.append(self.home.labels)
         labels[field] = self.numbered(own, field, view)
         found = self.climb(labels)
-        self._met.append(_sample(found.labels))
+        self._met.append(found.labels)
         self._kept = best_and_rival([*self._kept, found])
 
 
 def best_and_rival(found: Sequence[Mode]) -> list[Mode]:
     best, *others = sorted(found, key=lambda mode: -mode.score)
     close = [mode for mode in others if mode.score > best.score - CLOSE]
-    return [best, *(mode for mode in close if not is_same_mode(mode.labels, best.labels))][:2]
+    return [best, *(mode for mode in close if likeness(mode.labels, best.labels) < SAME_MODE)][:2]
 
 
-def is_same_mode(first: np.ndarray, second: np.ndarray) -> bool:
-    return _likeness(_sample(first), _sample(second)) >= _SAME_MODE
+def mode_for[T](modes: Sequence[T], chain: int, chains: int) -> T:
+    """The best, but any rival for the last chain: R-hat then tells if the two are really apart."""
+    return modes[-1 if 0 < chain == chains - 1 else 0]
 
 
 def rival_note(modes: Sequence[Mode], chains: int) -> str:
@@ -136,13 +137,14 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (both + 2) / (both.sum(0) + both.sum(1)[:, None] - both + 2)
 
 
-def _likeness(first: np.ndarray, second: np.ndarray) -> float:
-    """Of labels (field, pixel): the least overlap of a class, in the best numbering."""
-    overlaps = map(_overlap, first, second)
+def likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """Of labels (field, y, x): the least overlap of a class, in the best numbering."""
+    overlaps = map(_overlap, _sample(first), _sample(second))
     return min(each[linear_sum_assignment(each, maximize=True)].min() for each in overlaps)
 
 
-def _aligned(labels: np.ndarray, target: np.ndarray) -> np.ndarray:
+def aligned(labels: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """`labels` (field, y, x), renumbered to agree best with `target`."""
     orders = [linear_sum_assignment(o, maximize=True)[1] for o in map(_overlap, labels, target)]
     return np.array([order[each] for order, each in zip(orders, labels, strict=True)], labels.dtype)
 

@@ -81,8 +81,8 @@ class PottsExchange(ModelStep):
         \exp[U(z | \theta') - U(z | \theta) + U(w | \theta) - U(w | \theta')]
 
     U is the Potts prior's exponent, and p all other terms of the model. w is moved on from its last
-    value by cluster sweeps. Tuning sets their number, so that w forgets that value, and takes the
-    proposal's covariance from the Fisher information. `pm.sample` assigns this step by itself.
+    value by Gibbs and cluster sweeps. Tuning sets their number, so that w forgets that value, and
+    adapts the proposal. `pm.sample` assigns this step by itself.
 
     Parameters
     ----------

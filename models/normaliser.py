@@ -27,7 +27,7 @@ from unbleed.threads import in_threads
 # -log(1 - B / E) times the number of neighbours: close together up to an ordered field.
 _KNOTS = np.concatenate([np.arange(0, 6, 0.1), np.geomspace(6, 40, 16)])
 # Sweeps at a knot: about so many pixels in all, but no fewer sweeps than this.
-_EFFORT, _EFFORT_AT_TRANSITION, _MOST_SWEEPS = (500_000, 32), (4_000_000, 160), 4000
+_EFFORT, _EFFORT_AT_TRANSITION, _MOST_SWEEPS = (250_000, 32), (1_000_000, 64), 4000
 _BATCHES, _SETTLING_BATCHES = 8, 2
 _ROUGH_SIDE = 64
 _TINY = 1e-12

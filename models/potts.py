@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from unbleed.errors import InputError
 from unbleed.models.graph import UNCOMPILED
-from unbleed.models.lattice import EDGE_STEPS, edge_ends
+from unbleed.models.lattice import EDGE_STEPS, edge_ends, neighbour_offsets
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.potts_draws import draw_potts
 from unbleed.options import whole_number
@@ -161,7 +161,7 @@ class Potts(Discrete):
             raise InputError(f"lattice must be (height, width), not {lattice}")
         if neighbours not in EDGE_STEPS:
             raise InputError(f"neighbours must be 4 or 8, not {neighbours!r}")
-        lattice = (*(whole_number("a side of the lattice", side, 1) for side in lattice),)  # type: ignore[assignment]
+        height, width = (whole_number("a side of the lattice", side, 1) for side in lattice)
         classes = tuple(whole_number("classes", count, 1, _MOST_CLASSES) for count in classes)
         if normalised is None:
             normalised = _may_vary(beta) or _may_vary(field)
@@ -172,10 +172,10 @@ class Potts(Discrete):
             raise InputError(f"beta must be 0 or more, not {beta.data}")
         if beta.ndim and beta.type.shape[-1] not in (None, 1, len(classes)):
             raise InputError(f"beta needs one value, or one for each of {len(classes)} sources")
-        shape = (len(classes), *lattice, max(classes))
+        shape = (len(classes), height, width, max(classes))
         return super().dist(
             [beta * np.ones(len(classes)), *([] if field is None else [_as_field(field, shape)])],
-            lattice=lattice,
+            lattice=(height, width),
             classes=classes,
             neighbours=int(neighbours),
             normalised=normalised,
@@ -191,9 +191,7 @@ def _may_vary(parameter: Any) -> bool:
 
 def _as_field(given: Any, shape: tuple[int, ...]) -> Variable:
     """With four axes, which are not yet broadcast."""
-    field = pt.as_tensor(
-        given if _may_vary(given) or isinstance(given, Variable) else np.asarray(given, float)
-    )
+    field = pt.as_tensor(given if isinstance(given, Variable | list) else np.asarray(given, float))
     if isinstance(field, Constant) and not (field.data < np.inf).all():
         raise InputError("field has NaN or plus infinity; only minus infinity is allowed")
     found = tuple(pm.draw(field.shape, mode=UNCOMPILED).tolist()) if field.ndim else ()
@@ -215,10 +213,25 @@ def _potts_support_point(op: PottsRV, rv: Any, rng: Any, size: Any, beta: Any, *
     return zeros + pt.argmax(field[0] > -np.inf, -1).astype(op.dtype) if field else zeros
 
 
+def log_pseudolikelihood(op: PottsRV, labels: Any, beta: Any, field: Any) -> Any:
+    """The sum of log p(z_r | its neighbours), which needs no Z."""
+    every = np.arange(max(op.classes))
+    member = pt.eq(labels[..., None, :, :], every[:, None, None]).astype("float64")
+    padded, (height, width) = pt.zeros((*member.shape[:-2], *np.add(op.lattice, 2))), op.lattice
+    padded = padded[..., 1:-1, 1:-1].set(member)
+    alike = sum(
+        padded[..., 1 + dy : 1 + dy + height, 1 + dx : 1 + dx + width]
+        for dy, dx in neighbour_offsets(op.neighbours)
+    )
+    spare = np.where(every < np.array(op.classes)[:, None], 0, -np.inf)[..., None, None]
+    odds = beta[..., None, None, None] * alike + pt.moveaxis(field, -1, -3) + spare
+    return pt.where(member, pt.special.log_softmax(odds, axis=odds.ndim - 3), 0).sum()
+
+
 @_logprob.register(PottsRV)
 def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
     (labels,) = values
-    if op.lacks_normaliser:  # which keeps NUTS and find_MAP from a wrong density
+    if op.lacks_normaliser:  # which keeps NUTS from a wrong density
         parameters = tuple(map(undefined_grad, parameters))
     beta, *field = parameters
     agreed = sum(pt.eq(a, b).sum((-2, -1)) for a, b in edge_ends(labels, op.neighbours))
@@ -228,9 +241,8 @@ def _potts_logp(op: PottsRV, values: Any, rng: Any, size: Any, *parameters: Any,
         logp += pt.where(chosen, field[0], 0).sum((-4, -3, -2, -1))
     elif op.normalised:
         for source, classes in enumerate(op.classes):
-            terms = potts_normaliser(op.lattice, classes, op.neighbours).terms(
-                beta[..., source], pt
-            )
+            log_z = potts_normaliser(op.lattice, classes, op.neighbours)
+            terms = log_z.terms(beta[..., source], pt)
             highest = disconnected_grad(terms.max(-1))  # not all modes stabilise a logsumexp
             logp -= highest + pt.log(pt.exp(terms - highest[..., None]).sum(-1))
     known = (labels >= 0) & (labels < np.array(op.classes)[:, None, None])

@@ -99,12 +99,46 @@ def cluster_sweeps(
     return agreed
 
 
+@inline
+def _gibbs_given_bonds(
+    rng: np.random.Generator, labels: Array, bonds: int, classes: int, steps: Array
+) -> None:
+    """Redraw each pixel, from p(z) in proportion to (equal edges choose `bonds`)."""
+    (height, width), equal = labels.shape, _equal_edges(labels, steps)
+    alike, odds = np.empty(classes, np.int64), np.empty(2 * len(steps) + 1)
+    for y in range(height):
+        for x in range(width):
+            most = 0
+            for label in range(classes):
+                alike[label] = 0
+            for edge in range(len(steps)):
+                for way in (-1, 1):
+                    row, column = y + way * steps[edge, 0], x + way * steps[edge, 1]
+                    if 0 <= row < height and 0 <= column < width:
+                        alike[labels[row, column]] += 1
+                        most = max(most, alike[labels[row, column]])
+            equal -= alike[labels[y, x]]
+            odds[most], total = 1.0, 0.0
+            for count in range(most, 0, -1):
+                odds[count - 1] = odds[count] * max(1 - bonds / (equal + count), 0.0)
+            for label in range(classes):
+                total += odds[alike[label]]
+            left, chosen = rng.random() * total, 0
+            for label in range(classes - 1):
+                left -= odds[alike[label]]
+                chosen += left >= 0
+            labels[y, x] = chosen
+            equal += alike[chosen]
+
+
 @kernel
 def _fixed_bond_sweeps(
     rng: np.random.Generator, labels: Array, bonds: int, classes: int, steps: Array, inner: Array
 ) -> None:
     cluster, sweep = np.empty(labels.size, np.int32), 0
     while sweep < inner.size:
+        if classes > 2:  # or a stray pixel would wait about so many sweeps to rejoin its region
+            _gibbs_given_bonds(rng, labels, bonds, classes, steps)
         equal = _equal_edges(labels, steps)
         _find_clusters(rng, labels, steps, float(bonds), float(equal), False, cluster)
         _relabel_evenly(rng, labels.ravel(), cluster, classes)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ import xarray as xr
 from unbleed.custom_steps.assignment import fast_steps
 from unbleed.custom_steps.generic.plan import Plan
 from unbleed.custom_steps.generic.starting import GraphSearch, sureness, with_classes
-from unbleed.custom_steps.modes import Mode, rival_note
-from unbleed.custom_steps.potts_exchange import PottsExchange, exchanged_variables
+from unbleed.custom_steps.modes import Mode, mode_for, rival_note
+from unbleed.custom_steps.potts_exchange import exchanged_variables
 from unbleed.errors import InputError
 from unbleed.models import family
 from unbleed.models.blueprint import blueprint_of
@@ -27,9 +28,9 @@ from unbleed.models.generic.variables import Variables
 from unbleed.models.graph import impossible_terms
 from unbleed.models.initvals import require_known
 from unbleed.models.neighbourhood import Neighbourhood
-from unbleed.models.potts import is_potts
+from unbleed.models.potts import is_potts, lacks_normaliser
 
-_TUNE, _SIMULATIONS_FOR_MOMENTS, _EXCHANGES_AT_START = 100, 100, 32
+_TUNE, _SIMULATIONS_FOR_MOMENTS = 100, 100
 _EXCHANGED = "The exchange algorithm's auxiliary fields come from cluster sweeps, not exact draws."
 
 
@@ -61,11 +62,9 @@ class GraphFamily(Family):
         self.variables = Variables(model, sizes)
         self.dims, self.coords = self.variables.dims, self.variables.coords
         self.cautions, self.scored_given = self.plan.cautions, self.observations.given
-        priors = [each.owner.op for each in model.basic_RVs if is_potts(each)]
+        priors = [each for each in model.basic_RVs if is_potts(each) and not lacks_normaliser(each)]
         notes = {
-            family.ESTIMATED_NORMALISER: any(
-                p.normalised and not p.lacks_normaliser for p in priors
-            ),
+            family.ESTIMATED_NORMALISER: any(each.owner.op.normalised for each in priors),
             _EXCHANGED: bool(exchanged_variables(model)),
         }
         self.approximations = [note for note, holds in notes.items() if holds]
@@ -94,11 +93,11 @@ class GraphFamily(Family):
             ]
             if id(given) not in found:
                 rng = np.random.default_rng(seed)
-                modes = self._modes(rng, self.variables.started(given), held)
-                self._require_possible(modes[0].state)
-                found[id(given)] = modes, [self._exchanged(rng, m.state, held) for m in modes]
-            modes, centres = found[id(given)]
-            point, smooth = centres[-1 if 0 < chain == len(initvals) - 1 else 0], self.plan.smooth
+                with np.errstate(all="ignore"):  # some starts lead nowhere
+                    found[id(given)] = self._modes(rng, self.variables.started(given), held)
+                self._require_possible(found[id(given)][0].state)
+            modes, smooth = found[id(given)], self.plan.smooth
+            point = mode_for(modes, chain, len(initvals)).state
             rng = np.random.default_rng([seed, chain])
             points.append(smooth.scattered(rng, point, held) if smooth else point)
         self.rival = rival_note(modes, len(initvals))
@@ -106,31 +105,15 @@ class GraphFamily(Family):
 
     def _modes(self, rng: np.random.Generator, start: Point, held: Sequence[str]) -> list[Mode]:
         point, smooth, stack = start, self.plan.smooth, self.stack
-        given = {
-            str(value.name): start[str(value.name)] for value in stack.values if value.name in held
-        }
+        given = {name: start[name] for name in map(str, stack.values) if name in held}
         if not any(map(blueprint_of, stack.variables)):  # which would bring a start
             if smooth and not given:
                 search = GraphSearch(rng, self.observations, self.blocks, smooth, start, held)
                 return search.run(search.first())
             for block in self.blocks:
-                point = {
-                    **with_classes(block, point, block.scores(point).total().argmax(0)),
-                    **given,
-                }
+                likeliest = block.scores(point).total().argmax(0)
+                point = {**with_classes(block, point, likeliest), **given}
         return [Mode(0.0, stack.fields(point), smooth.climbed(point, held) if smooth else point)]
-
-    def _exchanged(self, rng: np.random.Generator, point: Point, held: Sequence[str]) -> Point:
-        """With the variables that can't climb brought to the labels, before those follow them."""
-        for step in (*self.plan.first, *self.plan.others):
-            if isinstance(step, PottsExchange):
-                step.setup_chain(rng, _EXCHANGES_AT_START * 3, 0)  # so it skips its long, last run
-                for _ in range(_EXCHANGES_AT_START):
-                    point = {
-                        **point,
-                        **{k: v for k, v in step.update(point).items() if k not in held},
-                    }
-        return point
 
     def _require_possible(self, start: Point) -> None:
         """NUTS would fail there without saying why. A sweep may yet mend a potential."""
@@ -141,13 +124,8 @@ class GraphFamily(Family):
     def read(self, point: Point) -> Draw:
         parameters, fields = self.variables.read(point)
         labels = self.stack.fields(point)[None]
-        return Draw(
-            parameters,
-            labels,
-            fields,
-            self.variables.log_prior(point),
-            self.variables.untraced(point),
-        )
+        log_prior, untraced = self.variables.log_prior(point), self.variables.untraced(point)
+        return Draw(parameters, labels, fields, log_prior, untraced)
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         return self.variables.probed(fields, probes)
@@ -195,10 +173,7 @@ class GraphFamily(Family):
         self.variables.verify(states)
 
     def couplings(self, point: Point) -> dict[int, float]:
-        beta = self.stack.beta(point)
-        return {
-            field: beta[field] for field, is_ in enumerate(self.stack.beta_is_normalised) if is_
-        }
+        return dict(compress(enumerate(self.stack.beta(point)), self.stack.normalised))
 
     def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
         blocks = self.blocks if self.planes is not None else ()

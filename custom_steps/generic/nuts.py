@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.model.core import ValueGradFunction
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdaptExp, QuadPotentialFull
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps import curvature
+from unbleed.custom_steps.potts_exchange import exchanged_variables
 from unbleed.models.family import Point
+from unbleed.models.graph import parents, terms_of
+from unbleed.models.potts import is_potts, lacks_normaliser, log_pseudolikelihood, potts_parameters
 
 _LARGEST_DENSE = 200  # entries; the curvature costs one gradient for each
 _WIDENING, _TRIES = 2.0, 10
@@ -44,17 +48,42 @@ class LearningPotential(QuadPotentialFull):
                 self._use(root)
 
 
+def _logp_and_gradient(model: pm.Model, variables: Sequence[Variable], point: Point) -> Any:
+    options: dict[str, Any] = {"ravel_inputs": True, "initial_point": dict(point)}
+    if not {model.values_to_rvs[v] for v in variables}.intersection(exchanged_variables(model)):
+        return model.logp_dlogp_function(variables, **options)
+    logp = model.logp([term for term in terms_of(model) if not lacks_normaliser(term)])
+    for potts in filter(lacks_normaliser, model.basic_RVs):
+        parameters = model.replace_rvs_by_values(potts_parameters(potts))
+        logp += log_pseudolikelihood(potts.owner.op, model.rvs_to_values[potts], *parameters)
+    given = {value: point[value.name] for value in model.value_vars if value not in variables}
+    return ValueGradFunction([logp], variables, given, model=model, **options)
+
+
+def _hyperparameters(model: pm.Model) -> set[str]:
+    """The variables that reach the data only through the priors of others."""
+    priors = [each for each in model.free_RVs if not is_potts(each)]
+    above, direct = (
+        {parent for term in terms for parent in parents(model, term)}
+        for terms in (priors, [term for term in terms_of(model) if term not in priors])
+    )
+    return {model.rvs_to_values[each].name for each in above - direct}
+
+
 class Conditional:
-    """The law of some continuous value `variables` of a model, given all the others."""
+    """The distribution of some continuous value `variables` of a model, given all the others.
+
+    If any lie behind an unknown normaliser, that Potts prior's pseudolikelihood stands in for it.
+    That will do for a start, but not for `nuts`.
+    """
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         self.model, self.variables = model, list(variables)
-        self.function = model.logp_dlogp_function(
-            self.variables, ravel_inputs=True, initial_point=dict(point)
-        )
+        self.function = _logp_and_gradient(model, self.variables, point)
         self.function.trust_input = True
         names = sorted((str(value.name) for value in variables), key=lambda name: point[name].size)
         total = np.cumsum([point[name].size for name in names])
+        self._hyper = _hyperparameters(model)
         self._large = {
             name for name, size in zip(names, total, strict=True) if size > _LARGEST_DENSE
         }
@@ -83,8 +112,9 @@ class Conditional:
         return curvature.covariance_root(measured)
 
     def _still(self, held: Collection[str]) -> set[str] | None:
-        """What stays in place: also what is too large for a dense curvature. None if all does."""
-        still = self._large.union(held)
+        """What stays in place, or None if all does: also what is too large for a dense curvature,
+        and hyperparameters, which would climb into the neck of their funnel."""
+        still = self._large.union(held, self._hyper)
         return still if any(value.name not in still for value in self.variables) else None
 
     def logp(self, point: Point) -> float:

@@ -27,7 +27,8 @@ class Plan:
         self.continuous = Conditional(model, continuous, point) if continuous else None
         self.others = stock_steps(model, choice, initial_point=dict(point))
         theirs = [v for step in first if not isinstance(step, ModelStep) for v in step.vars]
-        also = stock_choice(model, theirs).get(pm.NUTS)
+        also = stock_choice(model, theirs).get(pm.NUTS, [])
+        also += [model.rvs_to_values[each] for each in exchanged_variables(model)]
         # What a search for modes can move, whoever samples it.
         self.smooth = (
             Conditional(model, also + (continuous or []), point) if also else self.continuous

@@ -1,6 +1,6 @@
 """The search for modes in any model: from its initial point to one that fits the data."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -10,15 +10,15 @@ from scipy.special import softmax
 from unbleed.custom_steps.generic.nuts import Conditional
 from unbleed.custom_steps.label_fields import FORBIDDEN, given_planes
 from unbleed.custom_steps.modes import CLOSE, Mode, Search, class_centres, smoothed
+from unbleed.custom_steps.potts_exchange import exchanged_variables
 from unbleed.models.family import Point
 from unbleed.models.generic.observations import Observations
-from unbleed.models.generic.pixel_terms import PixelTerms
+from unbleed.models.generic.pixel_terms import PixelTerms, Scores
 from unbleed.models.lattice import agreement
-from unbleed.models.normaliser import fitted_coupling
 
 _ROUNDS, _PASSES, _SETTLED = 25, 4, 0.3
 _WORST_PIN = -20.0  # one mislabelled pin must not rule a numbering out
-_HIGHEST_BETA, _MOST_CLASSES_SWAPPED = 3.0, 4
+_MOST_CLASSES_SWAPPED, _GUESSES_OF_FIELD = 4, 4
 
 
 def _relative(scores: np.ndarray, lowest: float) -> np.ndarray:
@@ -51,7 +51,7 @@ class GraphSearch(Search):
         self.continuous, self.start, self.held = continuous, start, held
         self.classes = [len(block.joint) for block in blocks]
         self._uniform = rng.random(self.stack.lattice)  # the same in each round, so that it settles
-        self._first_scores = [block.scores(start) for block in blocks]
+        self._rng, self._first_scores = rng, [block.scores(start) for block in blocks]
 
     def first(self) -> Mode:
         """From each pixel's likeliest class under the initial point."""
@@ -86,13 +86,7 @@ class GraphSearch(Search):
         classes, and how far the mean-field bound lies above the draw's logp."""
         stack, fields = self.stack, block.block
         classes, neighbours = np.take(stack.classes, fields), stack.neighbours[fields[0]]
-        stated, log_z = stack.beta(point)[fields], 0.0
-        beta, labels = stated.copy(), stack.fields(point)[fields]
-        for at in np.flatnonzero(np.take(stack.beta_is_exchanged, fields)):
-            # Its variables can't climb without their normaliser, so that of no field stands in.
-            prior = (stack.lattice, int(classes[at]), neighbours, _HIGHEST_BETA)
-            beta[at], own = fitted_coupling(float(agreement(labels[at], neighbours)), *prior)
-            log_z += own
+        beta = stack.beta(point)[fields]
         scores = _relative(block.scores(point).total(), FORBIDDEN)
         lattice, weights = given_planes(scores, classes.tolist(), neighbours)
         packed = lattice.pack(soft)
@@ -102,7 +96,7 @@ class GraphSearch(Search):
         drawn = (running[:-1] <= self._uniform * running[-1]).sum(0)
         point = with_classes(block, point, drawn)
         equal = [agreement(stack.fields(point)[field], stack.neighbours[field]) for field in fields]
-        gap = sums.bound + scores[0].sum() - log_z - _at(scores, drawn).sum() - stated @ equal
+        gap = sums.bound + scores[0].sum() - _at(scores, drawn).sum() - beta @ equal
         return point, lattice.unpack(packed), joint.argmax(0), gap
 
     def views(self, mode: Mode, field: int) -> list[np.ndarray]:
@@ -115,7 +109,12 @@ class GraphSearch(Search):
 
     def numbered(self, labels: np.ndarray, field: int, view: np.ndarray) -> np.ndarray:
         """By how well each class suits each cluster at the initial point, or by their means."""
-        classes, scores = self.classes[field], self._first_scores[field]
+        return self._suited(labels, field, view, self._first_scores[field])
+
+    def _suited(
+        self, labels: np.ndarray, field: int, view: np.ndarray, scores: Scores
+    ) -> np.ndarray:
+        classes = self.classes[field]
         labels = class_centres(labels, classes, view).argsort().argsort()[labels]
         member = (labels.ravel() == np.arange(classes)[:, None]).astype(float)
         observed = _relative(scores.observed, -1e100).reshape(classes, -1)
@@ -127,19 +126,42 @@ class GraphSearch(Search):
 
     def renumbered(self, mode: Mode) -> Mode:
         """As `numbered` has it, unless another numbering is clearly more probable."""
-        for field, classes in enumerate(self.classes if np.isfinite(mode.score) else ()):
-            labels = mode.labels.copy()
-            labels[field] = self.numbered(labels[field], field, self.views(mode, field)[0])
-            if (labels != mode.labels).any():
-                found = self.climb(labels)
-                mode = found if found.score > mode.score - CLOSE else mode
-            few, every = classes <= _MOST_CLASSES_SWAPPED, range(classes)
-            for a, b in combinations(every, 2) if few else pairwise(every):
-                labels, own = mode.labels.copy(), mode.labels[field]
-                labels[field][own == a], labels[field][own == b] = b, a
-                found = self.climb(labels)
-                mode = found if found.score > mode.score + CLOSE else mode
+        for field in range(len(self.classes) if np.isfinite(mode.score) else 0):
+            tried = {mode.labels[field].tobytes()}
+            for number, own in enumerate(self._numberings(mode, field)):
+                labels = mode.labels.copy()
+                labels[field] = own
+                if labels[field].tobytes() not in tried:
+                    tried.add(labels[field].tobytes())
+                    found = self.climb(labels)
+                    mode = (
+                        found
+                        if found.score > mode.score + (CLOSE / 2 if number else -CLOSE)
+                        else mode
+                    )
         return mode
+
+    def _numberings(self, mode: Mode, field: int) -> Iterator[np.ndarray]:
+        block, view, every = (
+            self.blocks[field],
+            self.views(mode, field)[0],
+            range(self.classes[field]),
+        )
+        # A pinned pixel belongs to the cluster that its data suit, whatever class it was held in.
+        scores = block.scores(mode.state)
+        own = np.where(np.isinf(scores.other).any(0), scores.observed.argmax(0), mode.labels[field])
+        yield (own := self.numbered(own, field, view))
+        # A learnt field tells the classes apart only once its variables have left zero.
+        model = self.continuous.model
+        names = [model.rvs_to_values[each].name for each in exchanged_variables(model)]
+        for _ in range(_GUESSES_OF_FIELD if names else 0):
+            step = {name: self._rng.standard_normal(self.start[name].shape) for name in names}
+            for sign in (1, -1):
+                guess = {name: self.start[name] + sign * step[name] for name in names}
+                yield self._suited(own, field, view, block.scores({**self.start, **guess}))
+        few = len(every) <= _MOST_CLASSES_SWAPPED
+        for a, b in combinations(every, 2) if few else pairwise(every):
+            yield np.where(own == a, b, np.where(own == b, a, own))
 
 
 def with_classes(block: PixelTerms, point: Point, joint: np.ndarray) -> Point:

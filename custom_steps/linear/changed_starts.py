@@ -77,15 +77,15 @@ def _ordered_labels(linear: LinearReading, start: Point, mode: Mode) -> np.ndarr
     """
     problem, classes = linear.declared, linear.declared.spec.class_counts
     labels = np.broadcast_to(mode.labels, problem.label_shape).copy()
-    fields, found = (
-        problem.as_panels(labels),
-        problem["class_mean"].value(mode.state.point).mean(-1),
-    )
-    if "class_mean" in linear.given:
-        for source, means in enumerate(linear.known(start)["class_mean"].mean(-1)):
-            order = np.argsort(-means[: classes[source]], kind="stable")
-            by_lightness = np.argsort(-found[source, : classes[source]]).argsort()
-            fields[:, source] = order[by_lightness[fields[:, source]]]
+    fields, found = problem.as_panels(labels), problem["class_mean"].value(mode.state.point)
+    wanted = linear.known(start)["class_mean"] if "class_mean" in linear.given else None
+    for source, count in enumerate(classes):
+        if wanted is not None or not problem.paper_comes_first:
+            by_lightness = np.argsort(-found[source, :count].mean(-1)).argsort()
+            fields[:, source] = by_lightness[fields[:, source]]
+        if wanted is not None:
+            order = np.argsort(-wanted[source, :count].mean(-1), kind="stable")
+            fields[:, source] = order[fields[:, source]]
     if not linear.label_terms:
         return labels
     scores = linear.added_scores({**start, "labels": labels}, 0)

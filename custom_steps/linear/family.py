@@ -11,7 +11,7 @@ import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
 from unbleed.custom_steps.linear.search import best_modes, converged
-from unbleed.custom_steps.modes import Mode, rival_note
+from unbleed.custom_steps.modes import Mode, mode_for, rival_note
 from unbleed.models import family
 from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
 from unbleed.models.linear.background import KNOTS
@@ -108,7 +108,7 @@ class LinearFamily(Family):
             if not chain or given is not initvals[chain - 1]:
                 modes = self.modes(given, starting.STARTING_ITERATIONS)
                 fits = [(mode.state, starting.fitted_fields(mode.state)) for mode in modes]
-            fit, fields = fits[-1 if 0 < chain == len(initvals) - 1 else 0]
+            fit, fields = mode_for(fits, chain, len(initvals))
             scattered = starting.scattered_start(fit, np.random.default_rng([seed, chain]))
             points.append(self.start(scattered | fields, given))
         self.rival = rival_note(modes, len(initvals))

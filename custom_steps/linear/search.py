@@ -34,8 +34,12 @@ def best_modes(first: Mode, iterations: int, advance: Callable[[], None]) -> lis
     search, problem, found = _MosaicSearch(first.state), first.state.problem, [first]
     begun = first._replace(labels=_mosaic(first.labels))
     for mode in search.run(begun) if search.seen.any() else ():
-        if not modes.is_same_mode(mode.labels, search.home.labels):
-            point = starts.rough_point(problem, search.guess(mode.labels))
+        # The same mode looks a little different under the mosaic's plainer model.
+        is_home = modes.likeness(mode.labels, search.home.labels) >= modes.SAME_MODE
+        enough = modes.SAME_BASIN if is_home and problem.extended else modes.SAME_MODE
+        if modes.likeness(mode.labels, begun.labels) < enough:
+            labels = modes.aligned(mode.labels, begun.labels)
+            point = starts.rough_point(problem, search.guess(labels))
             found.append(converged(type(first.state)(problem, point), iterations, advance))
     return modes.best_and_rival(found)
 

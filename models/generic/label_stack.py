@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from unbleed.models.family import Point
-from unbleed.models.graph import UNCOMPILED, Reader, variables_in
+from unbleed.models.graph import UNCOMPILED, Reader
 from unbleed.models.potts import potts_parameters
 
 
@@ -25,9 +25,7 @@ class LabelStack:
         neighbours: list[int] = []
         betas, self.shapes = [], []
         fields: dict[str, Variable] = {}
-        # Of each field, whether beta is learnt: with the normaliser in the logp, or without.
-        self.beta_is_normalised: list[bool] = []
-        self.beta_is_exchanged: list[bool] = []
+        self.normalised: list[bool] = []  # of each field, whether the logp holds an estimate of Z
         for variable in variables:
             op, shape = variable.owner.op, _shape(model, variable)
             count = math.prod(shape[:-2])
@@ -35,10 +33,8 @@ class LabelStack:
             neighbours += [op.neighbours] * count
             beta, *field = potts_parameters(variable)
             betas.append(pt.broadcast_to(beta, shape[:-2]).ravel())
-            fields |= {variable.name: field[0]} if field else {}
-            learnt = op.normalised and bool(variables_in(model, [beta]))
-            self.beta_is_normalised += [learnt and not field] * count
-            self.beta_is_exchanged += [learnt and bool(field)] * count
+            fields |= {str(variable.name): field[0]} if field else {}
+            self.normalised += [op.normalised and not field] * count
             self.shapes.append(shape)
         self.classes, self.neighbours = tuple(classes), tuple(neighbours)
         self._beta = Reader(model, {"beta": pt.concatenate(betas)})

@@ -1,5 +1,6 @@
 """A model's own variables, as a fit keeps them."""
 
+import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -101,7 +102,7 @@ class Variables:
         for variable in self.model.deterministics:
             if variable.name in self.traced:
                 mark_fixed(posterior[variable.name])
-        return posterior
+        return posterior.assign_attrs(data_names=json.dumps([*map(str, self.model.data_vars)]))
 
     @cached_property
     def _log_prior(self) -> tuple[list[str], PointFunction | None]:

@@ -11,7 +11,7 @@ import unbleed
 from unbleed import ModelSpec
 from unbleed.analysis import diagnose
 from unbleed.inference.families import family_of
-from unbleed.models import Potts, build_model
+from unbleed.models import Potts, build_model, draw_potts
 from unbleed.models.initvals import by_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -77,6 +77,45 @@ def test_the_built_in_model_finds_six_uneven_classes(engine):
     truth, spec = regions(SIX_SHARES), ModelSpec(sources=1, classes=6, beta=0.8)
     fit = unbleed.separate(noisy(-SIX_MEANS[truth], 0.8)[None], spec, engine=engine, **SHORT)
     assert (fit.labels.values == truth).mean() > 0.98
+
+
+def test_the_built_in_model_tells_colours_of_equal_lightness_apart():
+    truth = regions([0.6, 0.63, 0.7, 0.8, 0.9])
+    tints = np.array([[9, 9, 8], [6, 3, 3], [3, 6, 3], [3, 3, 6], [3.5, 3.5, 3.5], [8.5, 8, 8]])
+    spec = ModelSpec(sources=1, classes=6, beta=0.8)
+    fit = unbleed.separate(noisy(tints[truth], 0.25)[None], spec, engine="mean-field")
+    counts = np.histogram2d(truth.ravel(), fit.labels.values.ravel(), 6)[0]
+    assert (counts.max(1) > 0.9 * counts.sum(1)).all() and len(set(counts.argmax(1))) == 6
+
+
+def test_a_learnt_field_says_which_class_is_which():
+    atlas = np.random.default_rng(0).normal(size=(*SHAPE, 3))
+    truth = draw_potts(np.random.default_rng(0), SHAPE, 0.5, 3, sweeps=5, field=atlas)
+    with pm.Model() as model:
+        labels = Potts("labels", 0.5, classes=(3,), lattice=SHAPE, field=pm.Normal("w") * atlas)
+        mean = pm.Normal("mu", 2, 10, shape=3)[labels[0]]
+        pm.Normal("image", mean, 0.4, observed=noisy(np.array([2, 4, 0])[truth], 0.4))
+    assert started_right(model, truth) > 0.97
+
+
+def test_so_does_one_pin_for_each_of_six_classes():
+    truth = regions(np.arange(1, 6) / 6)
+    rows, columns = np.transpose([np.argwhere(truth == label)[100] for label in range(6)])
+    with gaussian(noisy(np.array([6, 0, 10, 4, 2, 8])[truth], 0.3), [5] * 6, 10) as model:
+        pinned = model["labels"][0, rows, columns]
+        pm.Potential("pins", pt.where(pt.eq(pinned, np.arange(6)), 0, -np.inf))
+    assert started_right(model, truth) > 0.97
+
+
+def test_random_effects_do_not_start_in_the_neck_of_their_funnel():
+    truth = regions([0.5])
+    image = noisy(3 * truth + np.random.default_rng(0).normal(0, 0.15, (40, 1)), 0.5)
+    with pm.Model() as model:
+        labels = Potts("labels", 1.0, classes=(2,), lattice=SHAPE)
+        rows = pm.Normal("rows", 0, pm.HalfNormal("spread"), shape=(40, 1))
+        pm.Normal("image", pm.Normal("mu", [0, 3])[labels[0]] + rows, 0.5, observed=image)
+    start = family_of(model).starts(0, by_chain(None, 1))[0][0]
+    assert np.exp(start["spread_log__"]) > 0.05 and start["rows"].std() > 0.1
 
 
 def test_a_changed_built_in_model_does_too():

@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from fits import quiet_fit
-from own_models import PAGE, PAIR, one_page
+from own_models import IMAGE, PAGE, PAIR, one_page
 
 import unbleed
 from unbleed import InputError, ModelSpec
@@ -23,10 +23,19 @@ def replicates(draws, model):
     return found[model.observed_RVs[0].name].values
 
 
+def with_data_named_x():
+    with pm.Model() as model:
+        labels = Potts("labels", 1.0, classes=(2,), lattice=IMAGE.shape)
+        mean = pm.Normal("level", [0.8, 0.2])[labels[0]] + pm.Data("x", 0 * IMAGE)
+        pm.Normal("image", mean, pm.HalfNormal("sigma"), observed=IMAGE)
+    return model
+
+
 @pytest.mark.parametrize(
     "make",
     [
         one_page,
+        with_data_named_x,
         lambda: build_model(PAIR.x),
         lambda: build_model(PAIR.x, ModelSpec(background=20)),
         lambda: pm.do(build_model(PAIR.x), {"noise_var": PAIR.parameters["noise_var"]}),
