@@ -127,18 +127,15 @@ class GraphSearch(Search):
     def renumbered(self, mode: Mode) -> Mode:
         """As `numbered` has it, unless another numbering is clearly more probable."""
         for field in range(len(self.classes) if np.isfinite(mode.score) else 0):
-            tried = {mode.labels[field].tobytes()}
+            tried: set[bytes] = set()
             for number, own in enumerate(self._numberings(mode, field)):
                 labels = mode.labels.copy()
                 labels[field] = own
                 if labels[field].tobytes() not in tried:
                     tried.add(labels[field].tobytes())
                     found = self.climb(labels)
-                    mode = (
-                        found
-                        if found.score > mode.score + (CLOSE / 2 if number else -CLOSE)
-                        else mode
-                    )
+                    margin = CLOSE / 2 if number else -CLOSE
+                    mode = found if found.score > mode.score + margin else mode
         return mode
 
     def _numberings(self, mode: Mode, field: int) -> Iterator[np.ndarray]:
