@@ -86,7 +86,7 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     spare = [*classes.empty(fields), *classes.coinciding(tree, fields)]
     rival = "" if fields is None else fields.attrs.get("rival", "")
     notes = (*_ridge(listed["parameter"]), *spare, *diverged)
-    if trouble := _swapped(tree, posterior) or _stuck(table) or _rough_normaliser(tree):
+    if trouble := _swapped(table, tree, posterior) or _stuck(table) or _rough_normaliser(tree):
         return Verdict("not converged", *trouble, notes, table)
     if chains < 2:
         message = "one chain can't show whether others would agree with it."
@@ -160,8 +160,11 @@ def _stuck(table: pd.DataFrame) -> tuple[str, str] | None:
     )
 
 
-def _swapped(tree: xr.DataTree, posterior: xr.Dataset) -> tuple[str, str] | None:
-    if not classes.are_swapped(tree, posterior):
+def _swapped(
+    table: pd.DataFrame, tree: xr.DataTree, posterior: xr.Dataset
+) -> tuple[str, str] | None:
+    apart = (table.r_hat >= _APART) | (table.state == "stuck")
+    if not apart.any() or not classes.are_swapped(tree, posterior):
         return None
     return (
         "the chains have swapped the labels of their classes.",

@@ -103,7 +103,7 @@ def rival_note(modes: Sequence[Mode], chains: int) -> str:
         return ""
     started = f" Chain {chains - 1} was started there." if chains > 1 else ""
     gap = abs(modes[0].score - modes[1].score)
-    return f"A rival mode, with other classes, is within {gap:.1f} of the best's log mass.{started}"
+    return f"A rival mode is nearly as probable as the best (log ratio {gap:.1f}).{started}"
 
 
 def smoothed(view: np.ndarray) -> list[np.ndarray]:

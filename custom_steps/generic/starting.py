@@ -126,24 +126,24 @@ class GraphSearch(Search):
 
     def renumbered(self, mode: Mode) -> Mode:
         """As `numbered` has it, unless another numbering is clearly more probable."""
+
+        def better(mode: Mode, field: int, own: np.ndarray, margin: float) -> Mode:
+            labels = mode.labels.copy()
+            labels[field] = own
+            found = self.climb(labels)
+            return found if found.score > mode.score + margin else mode
+
         for field in range(len(self.classes) if np.isfinite(mode.score) else 0):
-            tried: set[bytes] = set()
-            for number, own in enumerate(self._numberings(mode, field)):
-                labels = mode.labels.copy()
-                labels[field] = own
-                if labels[field].tobytes() not in tried:
-                    tried.add(labels[field].tobytes())
-                    found = self.climb(labels)
-                    margin = CLOSE / 2 if number else -CLOSE
-                    mode = found if found.score > mode.score + margin else mode
+            usual, *others = {o.tobytes(): o for o in self._numberings(mode, field)}.values()
+            mode = first = better(mode, field, usual, -CLOSE)
+            for own in others:
+                mode = better(mode, field, own, CLOSE / 2)
+            if mode is not first:  # it may have gained by its clusters, and not by its numbering
+                mode = better(mode, field, next(self._numberings(mode, field)), -CLOSE / 2)
         return mode
 
     def _numberings(self, mode: Mode, field: int) -> Iterator[np.ndarray]:
-        block, view, every = (
-            self.blocks[field],
-            self.views(mode, field)[0],
-            range(self.classes[field]),
-        )
+        block, view = self.blocks[field], self.views(mode, field)[0]
         # A pinned pixel belongs to the cluster that its data suit, whatever class it was held in.
         scores = block.scores(mode.state)
         own = np.where(np.isinf(scores.other).any(0), scores.observed.argmax(0), mode.labels[field])
@@ -156,6 +156,7 @@ class GraphSearch(Search):
             for sign in (1, -1):
                 guess = {name: self.start[name] + sign * step[name] for name in names}
                 yield self._suited(own, field, view, block.scores({**self.start, **guess}))
+        every = range(self.classes[field])
         few = len(every) <= _MOST_CLASSES_SWAPPED
         for a, b in combinations(every, 2) if few else pairwise(every):
             yield np.where(own == a, b, np.where(own == b, a, own))

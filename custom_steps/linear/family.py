@@ -175,7 +175,7 @@ class LinearFamily(Family):
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         named = {"probe_source": "sources", "probe_background": "background"}
         return {
-            probe: field.reshape(*field.shape[:2], -1)[..., probes].mean(1)
+            probe: field.reshape(*field.shape[:2], -1).take(probes, -1).sum(1) / field.shape[1]
             for probe, name in named.items()
             if (field := fields.get(name)) is not None
         }

@@ -49,8 +49,7 @@ def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset
                 dtype = like.dtype if group in ("pixel_draws", UNTRACED) else np.dtype(float)
                 shape = (len(chains), longest, *like.shape)
                 padded[name] = np.full(shape, np.nan if dtype.kind == "f" else -1, dtype)
-            for at in held:
-                padded[name][number, at] = draws[at]
+            padded[name][number, held] = [draws[at] for at in held]
     dims = family.dims if group == "posterior" else {**family.dims, **_OWN_DIMS}
     return numbered(
         {k: ((*SAMPLE_DIMS, *(dims[k] if v.ndim > 2 else ())), v) for k, v in padded.items()}
