@@ -21,7 +21,8 @@ from unbleed.options import one_of, whole_number
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
 _FEWEST_REPLICATES = 20
 _MOST_REPLICATES = 1000  # a right model then lies beyond them all in one of 500 statistics
-_FAR = 1.25  # see `_distance_outside`; about five standard deviations of normal replicates
+# See `_distance_outside`. For normal replicates, about five and three standard deviations.
+_FAR, _CLEAR = 1.25, 0.4
 _SKEWED = ["variance", "kurtosis", "tail ratio"]  # positive, and compared by their logarithms
 _FOR_QUANTILES = 100_003  # values at most
 _DISTANT = 16  # pixels
@@ -83,10 +84,10 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
             simulated.append(_residual_statistics((family.as_modelled(replicate) - mean) / sd))
         frame = pd.DataFrame(simulated)[observed.index]
         outside = _distance_outside(observed, frame)
-        flagged = outside > (_FAR if count < _MOST_REPLICATES else 0)
-        if flagged.any() or not (outside > 0).any():
+        if count >= _MOST_REPLICATES or not 0 < outside.max() <= _FAR:
             break
         count = min(count * 3 // 2, _MOST_REPLICATES)
+    flagged = outside > (_CLEAR if count < _MOST_REPLICATES else 0)
     rank = ((frame < observed).sum() + (frame == observed).sum() / 2) / count
     table = _beside(observed, frame).assign(rank=rank, flagged=flagged)
     advice = family.advice([*table.index[table.flagged]]) if table.flagged.any() else ""

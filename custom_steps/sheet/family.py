@@ -82,7 +82,7 @@ class SheetFamily(Family):
         from unbleed.custom_steps.sheet.steps import sheet_steps
         from unbleed.models.sheet.build import build_sheet_model
 
-        return sheet_steps(build_sheet_model(self.region, point))
+        return sheet_steps(build_sheet_model(self.region, point, "int8"))
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         points: list[Point] = []

@@ -20,7 +20,9 @@ from unbleed.models.sheet.spec import FAMILY
 from unbleed.models.sheet.tuning import CLASSES, FIELDS, INK, STRENGTH, TONE
 
 
-def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Model:
+def build_sheet_model(
+    region: Region, start: Mapping[str, np.ndarray], label_dtype: str = "int64"
+) -> pm.Model:
     """Both sides in colour; docs/sheet-model.md has the equations."""
     spec, dims, tables = region.spec, variable_dims(region), region.tables()
     declaration = Declaration(Blueprint(FAMILY, (region, start), "density"))
@@ -59,7 +61,12 @@ def build_sheet_model(region: Region, start: Mapping[str, np.ndarray]) -> pm.Mod
             )
 
         labels = own(
-            Potts, "labels", spec.beta, classes=(len(CLASSES),) * 2, lattice=region.lattice
+            Potts,
+            "labels",
+            spec.beta,
+            classes=(len(CLASSES),) * 2,
+            lattice=region.lattice,
+            dtype=label_dtype,
         )
         member = pt.eq(labels[:, None], np.arange(len(CLASSES))[:, None, None]).astype("float64")
         declaration.potential("class_odds", (member * region.class_odds()).sum())
