@@ -78,4 +78,4 @@ def _migrate_from_2(tree: xr.DataTree) -> None:
             partly and tree.attrs["family"] == "graph"
         )
     if "normaliser" in tree.attrs["approximations"] and tree.attrs["needs_model"]:
-        tree["state"].dataset.logp.values[:] = np.nan  # it held another estimate of log Z
+        tree["state"].dataset.logp.values[:] = np.nan  # it held an estimate of log Z

@@ -10,12 +10,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.replace import graph_replace
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Point, Values, mark_fixed
 from unbleed.models.graph import UNCOMPILED, PointFunction, Reader
 from unbleed.models.initvals import checked_labels, checked_start
-from unbleed.models.potts import is_potts
+from unbleed.models.potts import is_potts, lacks_normaliser
 
 _LARGEST_TRACED = 2000  # entries; a larger variable is a field, as is any that covers the lattice
 # The names that a fit's own fields and their dims take.
@@ -158,7 +159,14 @@ class Variables:
 
     @cached_property
     def _logp(self) -> PointFunction:
-        return PointFunction(self.model, [self.model.logp()], mode=UNCOMPILED)
+        """Without any estimate of log Z, which another release may make differently: it cancels
+        against the logp of blank labels."""
+        model, logp = self.model, self.model.logp()
+        for potts in filter(is_potts, model.free_RVs):
+            if potts.owner.op.normalised and not lacks_normaliser(potts):
+                value = model.rvs_to_values[potts]
+                logp -= graph_replace(model.logp([potts]), {value: 0 * value})
+        return PointFunction(model, [logp], mode=UNCOMPILED)
 
     def verify(self, states: Sequence[Values]) -> None:
         vars(self).pop("_logp", None)  # the model may have been added to
