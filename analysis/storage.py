@@ -8,6 +8,7 @@ import xarray as xr
 
 from unbleed.errors import InputError
 from unbleed.models.family import GIVEN_LABELS, OURS
+from unbleed.models.sheet.migration import region_from_format_3
 from unbleed.outputs import atomic_write
 
 
@@ -16,7 +17,7 @@ class Format(NamedTuple):
     version: int
 
 
-FIT = Format("fit", 3)
+FIT = Format("fit", 4)
 LEAF_POSTERIOR = Format("leaf posterior", 1)  # what `restore` writes with the Gibbs engine
 
 _GROUPS = ("posterior", "fields")
@@ -65,6 +66,10 @@ def read_fit(path: Path) -> xr.DataTree:
         tree.attrs |= _IMPLIED_BY_FORMAT_1
     if version <= 2:
         _migrate_from_2(tree)
+    if version <= 3 and tree.attrs["family"] == "sheet":
+        tree["known"] = xr.Dataset(
+            region_from_format_3(tree["known"].data_vars, tree.attrs["spec"])
+        )
     return tree
 
 

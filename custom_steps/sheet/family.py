@@ -9,25 +9,24 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from unbleed.custom_steps.sheet.masks import solid, whole_ghost
 from unbleed.custom_steps.sheet.sites import own_terms
-from unbleed.custom_steps.sheet.state import Laws, State
+from unbleed.custom_steps.sheet.state import Constants, State
 from unbleed.models import family
 from unbleed.models.family import Dims, Draw, Family, Point, Values, Window
 from unbleed.models.initvals import checked_labels, checked_start, require_known
 from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
 from unbleed.models.potts_draws import draw_potts
-from unbleed.models.sheet import tuning
 from unbleed.models.sheet.colour import Scale
+from unbleed.models.sheet.ghost import bounded, less_grain
 from unbleed.models.sheet.naming import parameters_of, unpaired, variable_dims
-from unbleed.models.sheet.region import KNOTS, SIDES, Region
-from unbleed.models.sheet.spec import FAMILY, Shades, SheetSpec
-from unbleed.models.sheet.tuning import CLASSES, FIELDS, STRENGTH
+from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS, SIDES, STRENGTH, Region
+from unbleed.models.sheet.spec import FAMILY, SheetSpec
+from unbleed.models.sheet.tuning import TUNING
 
 TUNE = 100
 _SCATTERED = 2.0  # prior standard deviations by which the chains' parameters start apart
 _NOTES = (
-    "The warp, the ground, the ghosts' shapes and all outside the region are taken as known.",
+    "The warp, the background, the ghosts' shapes and all outside the region are taken as known.",
     "A pixel's leave-one-out likelihood takes the ghost that falls on it as known.",
 )
 
@@ -38,12 +37,18 @@ class SheetFamily(Family):
     """`start` is the mean field's point. The two sides stand where other models have sources."""
 
     name = FAMILY
-    classes, neighbours = (len(CLASSES),) * 2, (4, 4)
+    neighbours = (4, 4)
     approximations, ink_field = _NOTES, "ink"
     _last_state: State | None = None
 
     def __init__(self, region: Region, start: Point) -> None:
-        self.region, self.start, self.spec, self.laws = region, start, region.spec, Laws(region)
+        self.region, self.start, self.spec, self.constants = (
+            region,
+            start,
+            region.spec,
+            Constants(region),
+        )
+        self.classes = (len(region.coupling),) * 2
         self.declared, self.coords = variable_dims(region), {"side": list(SIDES)}
         traced = dict.fromkeys(parameters_of(region), ("side",))
         planes = dict.fromkeys(("ghost", "ink"), ("source", "y", "x"))
@@ -94,15 +99,17 @@ class SheetFamily(Family):
                 point[name] = checked_start(name, value, point[name].shape, self.declared[name])
             point["labels"] = checked_labels("labels", point["labels"], self.classes)
             points.append(point)
-        return points, family.choose_probes(-np.abs(State(self.laws, points[0]).behind[0, 0]))
+        return points, family.choose_probes(-np.abs(State(self.constants, points[0]).behind[0, 0]))
 
     def _prior_values(self, rng: np.random.Generator, width: float = 1.0) -> dict[str, np.ndarray]:
         """Of all but the labels and the marks."""
-        region, shapes = self.region, [(2, 2, d.shape[1], a.shape[1]) for d, a in self.laws.hats]
-        on_page = np.array([region.noise, region.scatter, region.ink])[..., 0]
-        shades = on_page * np.exp(rng.normal(0, width * region.shade_sd.T))
+        region, shapes = (
+            self.region,
+            [(2, 2, d.shape[1], a.shape[1]) for d, a in self.constants.hats],
+        )
+        drawn = region.estimates.T * np.exp(rng.normal(0, width * region.log_sd.T))
         means = rng.normal(region.field_mean.T, width * region.field_sd[..., -1].T)
-        pairs = dict(zip((*Shades._fields, *FIELDS), (*shades, *means), strict=True))
+        pairs = dict(zip((*PARAMETERS, *FIELDS), (*drawn, *means), strict=True))
         standard = map(rng.standard_normal, (*shapes, region.lattice))
         return unpaired(pairs, region) | dict(zip((*KNOTS, "through"), standard, strict=True))
 
@@ -114,7 +121,7 @@ class SheetFamily(Family):
         """The recorder asks three things of each point."""
         values, last = self.values(point), self._last_state
         if last is None or not all(np.array_equal(last.point[k], values[k]) for k in self.declared):
-            last = State(self.laws, {name: np.array(values[name]) for name in self.declared})
+            last = State(self.constants, {name: np.array(values[name]) for name in self.declared})
         self._last_state = last
         return last
 
@@ -122,32 +129,28 @@ class SheetFamily(Family):
         state, region = self._state_at(point), self.region
         # The ghost's departure is integrated out of the model. The marks that are not shown are
         # fresh standard normals, and so serve to draw it.
-        unsure = state.variances[1] + state.variances[2]
-        share = unsure / state.variance
-        departure = (
-            share * state.miss
-            + np.sqrt(unsure * (1 - share)) * ~state.marked * state.point["marks"]
-        )
-        strength, seen = state.fields[:, STRENGTH], self.laws.seen
-        departure += (state.gain - strength[:, None]) * state.behind
-        sides = zip(strength, state.behind, departure, seen[:, 0], region.noise, strict=True)
-        ghost = seen * [whole_ghost(*side, region.cell) for side in sides]
-        by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.haze
+        share = state.ghost_variance / state.variance
+        drawn = state.ghost + share * state.miss
+        drawn += np.sqrt(state.ghost_variance * (1 - share)) * ~state.marked * state.point["marks"]
+        expected, stroke = state.fields[:, STRENGTH, None] * state.behind, region.cell / TUNING.cell
+        ghost = self.constants.seen * [
+            bounded(less_grain(drawn[s], expected[s], region.noise[s], stroke), region.bound[s])
+            for s in range(2)
+        ]
+        by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.given
         pages = Scale(region.additive).without(self.scans, by_channel)
-        own = state.marks[:, 0] + region.through_depth + solid(self._grey_wash)
-        fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * (own > region.ink_limit)}
+        inked = state.marks[:, 0] > region.ink_limit
+        fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * inked}
         return Draw(
             {name: state.pair(name) for name in parameters_of(region)}, state.labels[None], fields
         )
 
     @cached_property
     def scans(self) -> np.ndarray:
-        """NaN would spread through the running means, so what was not seen is its ground."""
-        return self.picture(np.where(self.laws.seen, self.region.darkness, self.region.ground))
-
-    @cached_property
-    def _grey_wash(self) -> np.ndarray:
-        return self.region.wash.sum(1) / self.region.to_channels.any(2).sum(1)[:, None, None]
+        """NaN would spread through the running means, so what was not seen is background."""
+        return self.picture(
+            np.where(self.constants.seen, self.region.darkness, self.region.background)
+        )
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         return {"probe_source": fields["ghost"].reshape(2, -1)[:, probes]}
@@ -161,7 +164,7 @@ class SheetFamily(Family):
     def _pixel_laws(self, point: Point, around: Neighbourhood) -> list[PixelLaw]:
         """For each side: its classes' log weights (class, pixel), misses and variances."""
         state, laws = self._state_at(point), []
-        alike = around.alike(state.labels, len(CLASSES), 4)
+        alike = around.alike(state.labels, self.classes[0], 4)
         for side in range(2):
             own = own_terms(state, side, pixels=around.pixels)
             odds, miss, variance = (a[..., 0, :] for a in (own.odds, own.miss, own.variance))
@@ -192,14 +195,9 @@ class SheetFamily(Family):
 
     def log_prior(self, posterior: xr.Dataset) -> Values:
         region, found = self.region, {}
-        for name, on_page, sd in zip(
-            Shades._fields,
-            (region.noise, region.scatter, region.ink),
-            region.shade_sd.T,
-            strict=True,
-        ):
+        for name, on_page, sd in zip(PARAMETERS, region.estimates.T, region.log_sd.T, strict=True):
             if name in posterior:
-                logs = np.log(posterior[name].values / on_page[:, 0])
+                logs = np.log(posterior[name].values / on_page)
                 found[name] = -((logs / sd) ** 2 / 2 + logs).sum(-1)
         for name, mean, sd in zip(
             FIELDS, region.field_mean.T, region.field_sd[..., -1].T, strict=True
@@ -224,7 +222,7 @@ class SheetFamily(Family):
         return rng.normal(*self.moments(state, window))
 
     def moments(self, state: Values, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        at = State(self.laws, state)
+        at = State(self.constants, state)
         return at.mean[window], np.sqrt(at.variance[window])
 
     def prior_replicate(
@@ -232,11 +230,11 @@ class SheetFamily(Family):
     ) -> np.ndarray:
         """Labels from the prior are Potts draws, without the odds between the classes."""
         if labels is None:
-            law = self.region.lattice, self.spec.beta, len(tuning.CLASSES), 4
+            law = self.region.lattice, self.spec.beta, self.classes[0], 4
             labels = np.array([draw_potts(rng, *law) for _ in SIDES])
-        point = self._prior_values(rng) | {"labels": labels, "marks": 0 * self.region.ground}
-        bare = State(self.laws, point)
-        marks = rng.normal(bare.by_class("marks"), bare.by_class("spread"))
+        point = self._prior_values(rng) | {"labels": labels, "marks": 0 * self.region.background}
+        bare = State(self.constants, point)
+        marks = rng.normal(bare.by_class("mean"), bare.by_class("sd"))
         return self.replicate(rng, point | {"marks": marks}, window)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from unbleed.custom_steps.sheet.state import Laws, State
-from unbleed.models.sheet.tuning import FIELDS, LEVEL_RATIO, STRENGTH, TONE
+from unbleed.custom_steps.sheet.state import Constants, State
+from unbleed.models.sheet.region import FIELDS, LEVEL_RATIO, STRENGTH, TONE
 
 _STEPS = np.array([-1, 0, 1])  # from a knot to those whose hats overlap its own
 
@@ -19,11 +19,11 @@ _STEPS = np.array([-1, 0, 1])  # from a knot to those whose hats overlap its own
 class FieldDraw:
     """Coefficients are standardised, as (field, coefficient): each level, then the mean."""
 
-    def __init__(self, laws: Laws, side: int, free_means: Sequence[bool]) -> None:
-        self.free, self.field_sd = np.array(free_means), laws.region.field_sd[side].copy()
+    def __init__(self, constants: Constants, side: int, free_means: Sequence[bool]) -> None:
+        self.free, self.field_sd = np.array(free_means), constants.region.field_sd[side].copy()
         self.field_sd[:, -1] *= self.free
-        self.side, self.shapes = side, [(d.shape[1], a.shape[1]) for d, a in laws.hats]
-        self.down, self.across = laws.hats[0]
+        self.side, self.shapes = side, [(d.shape[1], a.shape[1]) for d, a in constants.hats]
+        self.down, self.across = constants.hats[0]
         # The levels nest, so each is a sum of the finest one's hats.
         blocks = [
             sparse.kron(
@@ -43,7 +43,8 @@ class FieldDraw:
             format="csr",
         )
         self.pairs_down, self.pairs_across = (
-            np.hstack([hats * _shifted(hats, step) for step in _STEPS]) for hats in laws.hats[0]
+            np.hstack([hats * _shifted(hats, step) for step in _STEPS])
+            for hats in constants.hats[0]
         )
         self.pattern = _pattern(*self.shapes[0])
         self.from_finest = sparse.csr_array(self.to_finest.T)
@@ -60,7 +61,7 @@ class FieldDraw:
         """Each level's standard knots (field, row, column), and then both means."""
         side, region = self.side, state.region
         weight, behind = (
-            (state.bare & state.laws.seen)[side] / state.variance[side],
+            (state.bare & state.constants.seen)[side] / state.variance[side],
             state.behind[side],
         )
         held = [state.pair(name)[side] for name in FIELDS]

@@ -11,9 +11,11 @@ import numpy as np
 from unbleed.compiled import inline
 from unbleed.custom_steps.kernels.lane_math import log
 from unbleed.custom_steps.kernels.lanes import WIDTH, floats, load, store, total
+from unbleed.models.sheet.likelihood import ghost_variance
 
 Array = np.ndarray
-_BEHIND, _REST, _GAIN, _FIXED, _SCATTER, _SWING = range(6)
+_BEHIND, _REST, _GAIN, _FIXED, _SCATTER, _GAIN_SD = range(6)
+_ghost_variance = inline(ghost_variance)
 
 
 class Other(NamedTuple):
@@ -24,7 +26,7 @@ class Other(NamedTuple):
     gain: Array
     fixed: Array  # the variance that is not the ghost's; infinite where nothing was seen
     scatter: Array
-    swing: Array
+    gain_sd: Array
     rim: Array  # (y, x)
     exposure: Array  # (y, x)
 
@@ -43,7 +45,7 @@ class Window(NamedTuple):
 def empty_window(other: Other, span: int) -> Window:
     axes, _, columns = other.behind.shape
     places = (columns + span) * span + WIDTH
-    planes = np.zeros((_SWING + 1, axes, places), np.float32)
+    planes = np.zeros((_GAIN_SD + 1, axes, places), np.float32)
     planes[_FIXED].fill(1)
     edges = np.zeros((2, places), np.float32)
     blur = np.zeros(-(-span * span // WIDTH) * WIDTH, np.float32)
@@ -71,7 +73,7 @@ def move_window(window: Window, other: Other, blur: Array, y: int) -> None:
             planes[_GAIN, axis, at] = other.gain[axis, v, u] if seen else 0
             planes[_FIXED, axis, at] = other.fixed[axis, v, u] if seen else 1
             planes[_SCATTER, axis, at] = other.scatter[axis, v, u] if seen else 0
-            planes[_SWING, axis, at] = other.swing[axis, v, u] if seen else 0
+            planes[_GAIN_SD, axis, at] = other.gain_sd[axis, v, u] if seen else 0
 
 
 @inline
@@ -88,10 +90,12 @@ def ghost_log_ratio(window: Window, change: Array, x: int) -> float:
             at = axis * planes.shape[2] + here
             old = load(planes, at)
             new, fixed = old + weight * change[axis], load(planes, _FIXED * plane + at)
-            scatter, swing = load(planes, _SCATTER * plane + at), load(planes, _SWING * plane + at)
-            scatter, swing = scatter * scatter, swing * swing
-            before = 1 / (fixed + scatter * unsure * unsure + swing * old * old)
-            after = fixed + scatter * new_unsure * new_unsure + swing * new * new
+            scatter, gain_sd = (
+                load(planes, _SCATTER * plane + at),
+                load(planes, _GAIN_SD * plane + at),
+            )
+            before = 1 / (fixed + _ghost_variance(scatter, unsure, gain_sd, old))
+            after = fixed + _ghost_variance(scatter, new_unsure, gain_sd, new)
             rest, gain = load(planes, _REST * plane + at), load(planes, _GAIN * plane + at)
             old, new = rest - gain * old, rest - gain * new
             gained += old * old * before - new * new / after

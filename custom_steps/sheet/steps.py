@@ -14,7 +14,7 @@ from unbleed.custom_steps.kernels.lane_math import log
 from unbleed.custom_steps.kernels.lanes import WIDTH, lane_numbers, load_each, total, where
 from unbleed.custom_steps.sheet.field_draw import FieldDraw
 from unbleed.custom_steps.sheet.sites import draw_side
-from unbleed.custom_steps.sheet.state import Laws, State
+from unbleed.custom_steps.sheet.state import Constants, State
 from unbleed.custom_steps.slicing import slice_draw
 from unbleed.errors import InputError
 from unbleed.models.family import Point
@@ -24,10 +24,10 @@ from unbleed.models.generic.pixel_terms import PixelTerms, refusal
 from unbleed.models.graph import parents, variables_in
 from unbleed.models.reading import Reading, require_reading
 from unbleed.models.sheet.build import region_in
+from unbleed.models.sheet.likelihood import INK, ghost_variance, pixel_variance
 from unbleed.models.sheet.naming import name_on, names_of, unpaired, variable_dims
-from unbleed.models.sheet.region import KNOTS
-from unbleed.models.sheet.spec import FAMILY, Shades
-from unbleed.models.sheet.tuning import FIELDS, INK
+from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS
+from unbleed.models.sheet.spec import FAMILY
 
 _SLICE_WIDTH = 3.0  # in standard deviations of a conditional, roughly
 
@@ -50,7 +50,7 @@ def steps_for(reading: Reading) -> list[ModelStep]:
     steps = (SheetLabelStep, ThroughStep, FieldStep, ShadeStep)
     made = [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
     for step in made:
-        step.laws = made[0].laws  # so that a ghost is cast once for all of them
+        step.constants = made[0].constants  # so that a ghost is cast once for all of them
     return list(made)
 
 
@@ -64,8 +64,8 @@ class _SheetStep(ModelStep):
         self.reading = reading or require_reading(model, FAMILY, "RestoredSide.model")
         if not self.applies(self.reading):
             raise InputError(f"{type(self).__name__} is not exact for this model")
-        self.laws = Laws(region_in(self.reading))
-        self._reader = self.reading.reader(variable_dims(self.laws.region))
+        self.constants = Constants(region_in(self.reading))
+        self._reader = self.reading.reader(variable_dims(self.constants.region))
         super().__init__([model[name] for name in self.drawn(self.reading)], model, rng)
 
     @classmethod
@@ -81,7 +81,7 @@ class _SheetStep(ModelStep):
         return {**point, **self._reader(point)}
 
     def moves(self, side: int, parameter: str) -> bool:
-        return name_on(side, parameter, self.laws.region) in self.dtypes
+        return name_on(side, parameter, self.constants.region) in self.dtypes
 
 
 class SheetLabelStep(_SheetStep):
@@ -124,7 +124,7 @@ class SheetLabelStep(_SheetStep):
             now = {**point, **drawn}
             odds = self.added[side].scores(now).total() if self.added else 0.0
             drawn["labels"][side], drawn["marks"][side] = draw_side(
-                self.rng, State(self.laws, now), side, odds
+                self.rng, State(self.constants, now), side, odds
             )
         return drawn
 
@@ -137,10 +137,10 @@ class ThroughStep(_SheetStep):
 
     def update(self, point: Point) -> Update:
         noise = self.rng.standard_normal(point["through"].shape)
-        if not self.laws.region.through_depth.any():
+        if not self.constants.region.through_sd.any():
             return {"through": noise}
-        state = State(self.laws, point)
-        slope, weight = state.through_slope, self.laws.seen[:, 0] / state.variance[:, 0]
+        state = State(self.constants, point)
+        slope, weight = state.region.through_sd, self.constants.seen[:, 0] / state.variance[:, 0]
         precision = 1 + (weight * slope**2).sum(0)
         pull = (weight * slope * (state.miss[:, 0] + slope * point["through"])).sum(0)
         return {"through": (pull + noise * np.sqrt(precision)) / precision}
@@ -159,13 +159,13 @@ class FieldStep(_SheetStep):
     @cached_property
     def draws(self) -> list[FieldDraw]:
         free = [[self.moves(side, name) for name in FIELDS] for side in range(2)]
-        return [FieldDraw(self.laws, side, free[side]) for side in range(2)]
+        return [FieldDraw(self.constants, side, free[side]) for side in range(2)]
 
     def update(self, point: Point) -> Update:
-        state = State(self.laws, point)
+        state = State(self.constants, point)
         both = zip(*(each.draw(self.rng, state) for each in self.draws), strict=True)
         drawn = dict(zip((*KNOTS, *FIELDS), map(np.array, both), strict=True))
-        drawn |= unpaired(drawn, self.laws.region)
+        drawn |= unpaired(drawn, self.constants.region)
         return {name: drawn[name] for name in self.dtypes}
 
 
@@ -173,20 +173,27 @@ class ShadeStep(_SheetStep):
     """Slice-sample the logs of each side's noise, scatter and ink level, one after another."""
 
     name = "sheet_shades"
-    slots = names_of(Shades._fields)
+    slots = names_of(PARAMETERS)
 
     def update(self, point: Point) -> Update:
-        state, drawn = State(self.laws, point), {}
+        state, drawn = State(self.constants, point), {}
         for side in range(2):
             for name, factor in self._factors(state, side).items():
-                own = name_on(side, name, self.laws.region)
+                own = name_on(side, name, self.constants.region)
                 drawn[own] = point[own] * factor
         return drawn
 
     def _factors(self, state: State, side: int) -> dict[str, float]:
         """By which each of a side's parameters changes."""
-        seen, found = self.laws.seen[side], {}
-        planes = state.miss[side] ** 2, *(part[side] for part in state.variances)
+        seen, found = self.constants.seen[side], {}
+        scatter, gain_sd = (state.by_class(name)[side] for name in ("scatter", "gain_sd"))
+        planes = (
+            state.miss[side] ** 2,
+            pixel_variance(state.noise[side], 0, 0),
+            ghost_variance(scatter, state.nearby[side], 0, 0),
+            state.region.background_variance[side]
+            + ghost_variance(0, 0, gain_sd, state.behind[side]),
+        )
         squares, *parts = (
             np.broadcast_to(each.astype(np.float32), seen.shape)[seen] for each in planes
         )
@@ -198,7 +205,7 @@ class ShadeStep(_SheetStep):
                 parts[number] = parts[number] * found[name] ** 2
         if self.moves(side, "ink_level"):
             inked = state.point["marks"][side][:, state.labels[side] == INK]
-            mean, spread = (state.tables[name][side, INK][:, None] for name in ("marks", "spread"))
+            mean, spread = (table[side, INK][:, None] for table in state.tables[:2])
             likelihood = partial(_of_level, inked / spread, mean / spread)
             found["ink_level"] = self._redraw(state, "ink_level", side, likelihood, inked.size)
         return found
@@ -207,9 +214,8 @@ class ShadeStep(_SheetStep):
         self, state: State, name: str, side: int, likelihood: Callable[[float], float], count: int
     ) -> float:
         """`likelihood` is of the factor, and comes from `count` values."""
-        region, number = self.laws.region, Shades._fields.index(name)
-        on_page = (region.noise, region.scatter, region.ink)[number]
-        offset, sd = math.log(state.relative(name, on_page)[side]), region.shade_sd[side, number]
+        offset = math.log(state.relative(name)[side])
+        sd = state.region.log_sd[side, PARAMETERS.index(name)]
 
         def logp(step: float) -> float:
             return likelihood(math.exp(step)) - ((offset + step) / sd) ** 2 / 2

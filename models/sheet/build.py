@@ -12,19 +12,28 @@ from unbleed.models.blueprint import Blueprint, Declaration
 from unbleed.models.lattice import edge_ends
 from unbleed.models.potts import Potts
 from unbleed.models.reading import Reading
-from unbleed.models.sheet import tuning
-from unbleed.models.sheet.classes import extra_coupling
+from unbleed.models.sheet.likelihood import INK, ghost_mean, ghost_variance, pixel_variance
 from unbleed.models.sheet.naming import name_on, variable_dims
-from unbleed.models.sheet.region import COLOURS, KNOTS, SIDES, Region
+from unbleed.models.sheet.region import (
+    COLOURS,
+    FIELDS,
+    KNOTS,
+    LEVELS,
+    PARAMETERS,
+    SIDES,
+    STRENGTH,
+    TONE,
+    Region,
+)
 from unbleed.models.sheet.spec import FAMILY
-from unbleed.models.sheet.tuning import CLASSES, FIELDS, INK, STRENGTH, TONE
 
 
 def build_sheet_model(
     region: Region, start: Mapping[str, np.ndarray], label_dtype: str = "int64"
 ) -> pm.Model:
     """Both sides in colour; docs/sheet-model.md has the equations."""
-    spec, dims, tables = region.spec, variable_dims(region), region.tables()
+    spec, dims, tables = region.spec, variable_dims(region), region.tables
+    count = len(region.coupling)
     declaration = Declaration(Blueprint(FAMILY, (region, start), "density"))
 
     def own(kind: Any, name: str, *parameters: Any, **options: Any) -> Any:
@@ -36,17 +45,18 @@ def build_sheet_model(
         names = (name_on(side, name, region) for side in range(2))
         return pt.stack([own(kind, *law, **options) for law in zip(names, centre, sd, strict=True)])
 
-    def relative(name: str, on_page: np.ndarray, log_sd: np.ndarray) -> Any:
+    def relative(name: str) -> Any:
         """A parameter over the page's estimate, which the rest of the leaf holds it near."""
-        value = pair(pm.LogNormal, name, np.log(on_page[:, 0]), log_sd, default_transform=None)
-        return (value / on_page[:, 0])[:, None, None, None]
+        on_page, log_sd = (
+            each[:, PARAMETERS.index(name)] for each in (region.estimates, region.log_sd)
+        )
+        value = pair(pm.LogNormal, name, np.log(on_page), log_sd, default_transform=None)
+        return (value / on_page)[:, None, None, None]
 
     with pm.Model(coords=_coords(region)) as model:
-        noise = relative("noise", region.noise, region.shade_sd[:, 0])
-        scatter = (
-            relative("scatter", region.scatter, region.shade_sd[:, 1]) if spec.ghost_scatter else 0
-        )
-        ink_level = relative("ink_level", region.ink, region.shade_sd[:, 2])
+        noise = relative("noise") * region.noise[..., None, None]
+        scatter = relative("scatter") if spec.ghost_scatter else 0
+        ink_level = relative("ink_level")
 
         # Tone, and the strength of the light and the ink that come through.
         means = [
@@ -64,42 +74,41 @@ def build_sheet_model(
             Potts,
             "labels",
             spec.beta,
-            classes=(len(CLASSES),) * 2,
+            classes=(count, count),
             lattice=region.lattice,
             dtype=label_dtype,
         )
-        member = pt.eq(labels[:, None], np.arange(len(CLASSES))[:, None, None]).astype("float64")
-        declaration.potential("class_odds", (member * region.class_odds()).sum())
-        coupling = pt.constant(extra_coupling(spec))
+        member = pt.eq(labels[:, None], np.arange(count)[:, None, None]).astype("float64")
+        declaration.potential("class_odds", (member * region.class_odds).sum())
+        coupling = pt.constant(region.coupling)
         declaration.potential(
             "edge_odds", sum(coupling[a, b].sum() for a, b in edge_ends(labels, 4))
         )
 
         def by_class(table: np.ndarray) -> Any:
-            """(side, class) or (side, class, axis), as (side, axis, y, x)."""
-            return (table.reshape(2, len(CLASSES), -1, 1, 1) * member[:, :, None]).sum(1)
+            """(side, class, axis), as (side, axis, y, x)."""
+            return (table[..., None, None] * member[:, :, None]).sum(1)
 
         # Each side's own marks. Where its class has none they are standard normal, and not shown.
-        marked = by_class(1.0 * (tables["spread"][..., 0] > 0))
+        marked = by_class(1.0 * (tables.sd[..., :1] > 0))
         size = 1 + (ink_level - 1) * member[:, [INK]]
-        spread = by_class(np.where(tables["spread"] > 0, tables["spread"], 1))
-        marks = marked * own(pm.Normal, "marks", size * by_class(tables["marks"]), spread)
-        through = tuning.THROUGH_SPREAD * region.through_depth * own(pm.Normal, "through")
+        sd = by_class(np.where(tables.sd > 0, tables.sd, 1))
+        marks = marked * own(pm.Normal, "marks", size * by_class(tables.mean), sd)
+        through = region.through_sd * own(pm.Normal, "through")
 
-        ghosts = pt.stack([_ghost_on(side, 1 - side, marks, region) for side in range(2)])
+        ghosts = pt.stack([_ghost_on(side, marks[1 - side], region) for side in range(2)])
         behind = declaration.deterministic("behind", ghosts, COLOURS)
-        bare = (1 - marked) * (region.covered[:, None] < tuning.BARE)
-        felt = bare * fields + (1 - bare) * region.held
+        bare = (1 - marked) * region.clear[:, None]
+        effective = bare * fields + (1 - bare) * region.held
         grey = (np.arange(region.darkness.shape[1]) == 0)[:, None, None]
-        strength = felt[:, STRENGTH, None] + by_class(tables["shift"])
-        strength -= marked * region.confined[:, None]
-        mean = region.ground + marks + grey * (felt[:, TONE] + through)[:, None] + strength * behind
-        variance = (
-            (noise * region.noise[..., None, None]) ** 2
-            + region.rough[:, None]
-            + (scatter * by_class(tables["scatter"]) * (behind[:, :1] + region.rim[:, None])) ** 2
-            + (by_class(tables["swing"]) * behind) ** 2
+        strength = effective[:, STRENGTH, None] - marked * region.confined[:, None]
+        mean = region.background + grey * (effective[:, TONE] + through)[:, None] + marks
+        mean += ghost_mean(strength, by_class(tables.shift), behind)
+        nearby = behind[:, :1] + region.rim[:, None]
+        of_ghost = ghost_variance(
+            scatter * by_class(tables.scatter), nearby, by_class(tables.gain_sd), behind
         )
+        variance = pixel_variance(noise, region.background_variance, of_ghost)
         seen = np.nonzero(region.seen)
         data = pm.Normal(
             "density", mean[seen], pt.sqrt(variance[seen]), observed=region.darkness[seen]
@@ -108,21 +117,18 @@ def build_sheet_model(
     return model
 
 
-def _ghost_on(side: int, source: int, marks: Any, region: Region) -> Any:
-    shape = region.ghost(side)
-    own = (region.to_channels[source][..., None, None] * marks[source]).sum(1)
-    cause = shape.response(pt.maximum(own + region.wash[source], 0), pt)
-    coloured, ghost = (shape.colour[..., None, None] * cause).sum(1), region.beyond[side]
+def _ghost_on(side: int, marks: Any, region: Region) -> Any:
+    cause, ghost = region.cause(side, marks, pt), region.beyond[side]
     for share, taps in region.blurs(side):
         half = taps[region.reach :]
         down, across = (pt.constant(toeplitz(np.pad(half, (0, n))[:n])) for n in region.lattice)
-        ghost = share * (down @ coloured @ across) + ghost
+        ghost = share * (down @ cause @ across) + ghost
     return ghost * region.exposure[side]
 
 
 def _coords(region: Region) -> dict[str, Any]:
     sizes = dict(zip(COLOURS[1:], region.darkness.shape[1:], strict=True))
-    for number, level in enumerate(tuning.LEVELS):
+    for number, level in enumerate(LEVELS):
         down, across = region.hats(number)
         sizes |= {f"{level}_row": down.shape[1], f"{level}_column": across.shape[1]}
     return {"side": SIDES, "field": FIELDS} | {dim: range(size) for dim, size in sizes.items()}

@@ -51,20 +51,3 @@ class Axes(NamedTuple):
         turn = np.linalg.eigh(contrasts @ rest @ covariance @ rest.T @ contrasts.T)[1][:, ::-1]
         forward = np.vstack([grey, turn.T @ contrasts @ rest / np.sqrt(channels)])
         return cls(forward, np.linalg.inv(forward))
-
-    def planes(self, image: np.ndarray) -> np.ndarray:
-        """(y, x, channel) as (axis, y, x)."""
-        return mixed(self.from_channels, np.moveaxis(image, -1, 0))
-
-    def image(self, planes: np.ndarray) -> np.ndarray:
-        return as_image(mixed(self.to_channels, planes))
-
-
-def mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    """`matrix` times the first axis of `planes`."""
-    flat = planes.reshape(len(planes), -1)
-    return (matrix.astype(planes.dtype) @ flat).reshape(len(matrix), *planes.shape[1:])
-
-
-def as_image(planes: np.ndarray | list[np.ndarray]) -> np.ndarray:
-    return cv2.merge(list(planes)).reshape(*planes[0].shape, len(planes))

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple, Self
 
-import cv2
 import numpy as np
 
-from unbleed.models.sheet.tuning import BLUR_WIDTHS, RESPONSES
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.scans.planes import blurred
 
-_SLIGHT = 1e-4  # a darkness or a strength that no scan shows
+# The response is a mixture of these curves (saturation, toe): in proportion to the density behind
+# or to the light that it stops, and with or without pale marks. See `curve`.
+RESPONSES = ((0.0, 0.0), (1.0, 0.0), (0.0, 0.35), (1.0, 0.35), (3.0, 0.15))
 
 
 class GhostShape(NamedTuple):
@@ -17,22 +19,25 @@ class GhostShape(NamedTuple):
     curves: np.ndarray  # the share of each of the `RESPONSES`
     widths: np.ndarray  # standard deviations of the blurs, in pixels
     shares: np.ndarray  # of each blur
-    colour: np.ndarray  # (this side's axis, the other's channel)
+    colour: np.ndarray  # (this side's plane, the other's channel)
 
     @classmethod
     def none(cls) -> Self:
         """For a side that has nothing behind it."""
-        curves, shares = np.eye(len(RESPONSES))[0], np.eye(len(BLUR_WIDTHS))[0]
-        return cls(1.0, curves, np.array(BLUR_WIDTHS), shares, np.zeros((1, 1)))
-
-    @property
-    def reach(self) -> int:
-        return reach_of(self.widths[self.shares > 0].max(initial=0))
+        widths = np.array(TUNING.blur_widths)
+        return cls(1.0, np.eye(len(RESPONSES))[0], widths, np.eye(len(widths))[0], np.zeros((1, 1)))
 
     def response(self, marks: Any, xp: Any = np) -> Any:
         """For arrays, or with `xp` for tensors."""
         terms = zip(self.curves.tolist(), RESPONSES, strict=True)
         return sum(share * curve(marks, self.unit, *kind, xp) for share, kind in terms if share)
+
+    def blur(self, planes: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(planes)
+        for width, share in zip(self.widths.tolist(), self.shares.tolist(), strict=True):
+            if share:
+                total += share * blurred(planes, width)
+        return total
 
     def core_and_halo(self) -> tuple[float, float, float]:
         """The blur in brief: the widths of its core and of its halo, and the halo's share."""
@@ -48,20 +53,18 @@ class GhostShape(NamedTuple):
         return width(~halo), width(halo) if share else width(~halo), share
 
 
-def as_one_ghost(
-    parts: np.ndarray, strengths: np.ndarray, mixed_as_usual: np.ndarray, usual: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A strength (y, x) and a ghost (axis, y, x) whose product is the sum of several ghosts.
+def less_grain(
+    ghost: np.ndarray, expected: np.ndarray, noise: np.ndarray, stroke: float
+) -> np.ndarray:
+    """Of planes (axis, y, x). Detail as fine and as faint as the paper's grain stays on the page."""
+    departure, depth = ghost - expected, np.float32(TUNING.grain[1] * noise)[:, None, None]
+    departure -= blurred(departure, TUNING.grain[0] * stroke)
+    return ghost - depth * np.tanh(departure / depth)
 
-    `parts` (ghost, axis, y, x) have `strengths` (ghost, y, x). The result's grey is that of their
-    usual mix, so that they scatter, soak and spare marks as one ghost of the `usual` strength does.
-    """
-    whole, floor = np.einsum("gyx,gayx->ayx", strengths, parts), np.float32(_SLIGHT)
-    strength = (whole[0] + floor * np.float32(usual)) / (mixed_as_usual[0] + floor)
-    hues = whole[1:] / np.maximum(strength, floor)
-    whole[1:] = np.where(strength > floor, hues, mixed_as_usual[1:])
-    whole[0] = mixed_as_usual[0]
-    return strength, whole
+
+def bounded(ghost: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """Scaled down to where its grey is within the `bound`: the mode under the truncated prior."""
+    return ghost * np.minimum(np.maximum(bound, 0) / np.maximum(ghost[0], 1e-6), 1)
 
 
 def curve(marks: Any, unit: float, saturation: float, toe: float, xp: Any = np) -> Any:
@@ -76,11 +79,3 @@ def curve_scale(unit: float, saturation: float, toe: float) -> float:
 def _rise(marks: Any, unit: float, saturation: float, toe: float, xp: Any) -> Any:
     stopped = -xp.expm1(-saturation * marks) if saturation else marks
     return stopped * marks**2 / (marks**2 + (toe * unit) ** 2) if toe else stopped
-
-
-def reach_of(width: float) -> int:
-    return 4 * int(np.ceil(2.8 * width / 4)) + 4 * int(width > 2)
-
-
-def taps(width: float) -> np.ndarray:
-    return cv2.getGaussianKernel(2 * int(2.8 * width + 0.5) + 1, width or 1).ravel()

@@ -8,6 +8,8 @@ type Shape = tuple[int, int]
 _RED_INK = np.array([0.2, 1.2, 1.4], np.float32)
 _BLUE_INK = np.array([1.3, 0.8, 0.35], np.float32)
 _RUST = np.array([0.16, 0.3, 0.48], np.float32)
+_RULE = np.array([1.6, 1.0, 0.4], np.float32)
+_GUARD = (204, 178, 140)
 _HOLE = np.array([2.6, 2.6, 2.5], np.float32)
 
 
@@ -77,6 +79,35 @@ def through_marks(rng: np.random.Generator, shape: Shape, size: float) -> np.nda
             cv2.ellipse(cover, centre, axes, rng.uniform(0, 180), 0, 360, rng.uniform(0.6, 1), -1)
         density += softened(cover, rim)[..., None] * colour
     return density
+
+
+def rules(shape: Shape, size: float) -> np.ndarray:
+    """Of grey density 1, a line apart, and one down the margin."""
+    cover = np.zeros(shape, np.float32)
+    thickness = max(round(size / 20), 1)
+    cover[np.arange(shape[0]) % round(1.4 * size + 1) < thickness] = 1
+    cover[:, shape[1] // 7 : shape[1] // 7 + thickness] = 1
+    return softened(cover, 0.5)[..., None] * _RULE
+
+
+def backdrop(
+    rng: np.random.Generator, shape: tuple[int, ...], margin: int, grey: float, hinge: int
+) -> np.ndarray:
+    """Pixels (uint8) round a leaf: a chart above, a ruler below, and a guard at the `hinge`.
+
+    That is 1 for the left, -1 for the right, and 0 for no guard.
+    """
+    scene, unit = np.full((*shape, 3), 255 * grey), max(margin // 4, 1)
+    for number, colour in enumerate(rng.uniform(20, 235, (8, 3))):
+        scene[unit : 3 * unit, margin + 2 * unit * number :][:, : 2 * unit] = colour
+    ruler = np.full((2 * unit, shape[1], 3), 245, np.uint8)
+    for number, x in enumerate(range(int(rng.integers(unit)), shape[1], 2 * unit)):
+        ruler[: unit // 2 + 1, x : x + 2] = 20
+        cv2.putText(ruler, str(number), (x, 7 * unit // 4), 0, unit / 36, (20, 20, 20), 1)
+    scene[-3 * unit : -unit] = ruler[: len(scene[-3 * unit : -unit])]
+    if hinge:
+        scene[:, ::hinge][3 * unit : -3 * unit, unit:margin] = _GUARD
+    return (scene + rng.normal(0.5, 1.2, scene.shape)).clip(0, 255).astype(np.uint8)
 
 
 def damp_patch(rng: np.random.Generator, shape: Shape) -> np.ndarray:

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from unbleed.models.sheet import tuning
-from unbleed.models.sheet.region import COLOURS, KNOTS, PLANE, Region
+from unbleed.models.sheet.region import COLOURS, FIELDS, KNOTS, LEVELS, PLANE, Region
 
 OTHER = "other_"
 
@@ -18,7 +17,7 @@ type Named = Mapping[str, np.ndarray]
 
 def parameters_of(region: Region) -> tuple[str, ...]:
     """Those with one value for each side."""
-    return "noise", *("scatter",) * region.spec.ghost_scatter, "ink_level", *tuning.FIELDS
+    return "noise", *("scatter",) * region.spec.ghost_scatter, "ink_level", *FIELDS
 
 
 def name_on(side: int, parameter: str, region: Region) -> str:
@@ -47,7 +46,7 @@ def unpaired(pairs: Named, region: Region) -> dict[str, np.ndarray]:
 def variable_dims(region: Region) -> dict[str, tuple[str, ...]]:
     knots = {
         name: ("side", "field", f"{level}_row", f"{level}_column")
-        for name, level in zip(KNOTS, tuning.LEVELS, strict=True)
+        for name, level in zip(KNOTS, LEVELS, strict=True)
     }
     images = {"labels": PLANE, "marks": COLOURS, "through": ("y", "x")}
     return dict.fromkeys(names_of(parameters_of(region)), ()) | knots | images

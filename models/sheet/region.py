@@ -6,43 +6,49 @@ side that has most: the other's spare ones are zero, and not seen.
 
 from typing import Any, NamedTuple, Self
 
+import cv2
 import numpy as np
 
-from unbleed.models.sheet import tuning
-from unbleed.models.sheet.classes import Look, class_table
-from unbleed.models.sheet.ghost import GhostShape, taps
+from unbleed.models.sheet.ghost import GhostShape
+from unbleed.models.sheet.likelihood import Classes
 from unbleed.models.sheet.spec import SheetSpec
 
 SIDES = ("front", "back")
-KNOTS = tuple(f"{level}_knots" for level in tuning.LEVELS)
+PARAMETERS = ("noise", "scatter", "ink_level")
+FIELDS = ("tone", "strength")
+TONE, STRENGTH = range(2)
+LEVELS = ("letter", "word", "line")
+LEVEL_RATIO = 4  # each level's knots are this many times farther apart than the last's
+KNOTS = tuple(f"{level}_knots" for level in LEVELS)
 PLANE, COLOURS = ("side", "y", "x"), ("side", "axis", "y", "x")
-_BY_AXIS = ("side", "axis")
 
 
 class Region(NamedTuple):
     darkness: np.ndarray  # the data; NaN where nothing was seen
-    ground: np.ndarray  # paper, wash and the usual depth of what goes through
-    wash: np.ndarray  # by channel
-    through_depth: np.ndarray  # grey
-    rough: np.ndarray  # variance
-    covered: np.ndarray
-    exposure: np.ndarray
-    beyond: np.ndarray  # the ghost from outside the region, or from farther than `reach`
-    rim: np.ndarray  # by how much the ghost is more unsure at its edges
-    haze: np.ndarray  # by channel
-    ink_limit: np.ndarray
-    held: np.ndarray  # tone and strength for pixels that are not bare, which don't tell of them
+    background: np.ndarray  # with the usual depth of what goes through, and the `given` ghosts
+    background_variance: np.ndarray
+    given: np.ndarray  # by channel: ghosts that are removed and not sampled, as a neighbour's
+    wash: np.ndarray  # by channel: the part of the background that casts a ghost
+    through_sd: np.ndarray
+    class_odds: np.ndarray
+    clear: np.ndarray  # 1 away from marks and pictures: only there does paper tell of the fields
+    held: np.ndarray  # the fields for all other pixels
     confined: np.ndarray  # the part of that strength which marks don't take
-    slow: np.ndarray  # how both vary over the region at the scale of the page
+    slow: np.ndarray  # how the fields vary over the region at the scale of the page
+    exposure: np.ndarray  # the share of the ghost that shows
+    beyond: np.ndarray  # the ghost from outside the region, or from farther than `reach`
+    rim: np.ndarray  # `nearby` less the grey `behind`; see `likelihood`
+    bound: np.ndarray  # of the grey ghost
+    ink_limit: np.ndarray  # the darkness past which a mark is ink
     field_mean: np.ndarray
     field_sd: np.ndarray  # of each level's knots, and then of the mean
-    noise: np.ndarray
-    scatter: np.ndarray
-    ink: np.ndarray
-    shade_sd: np.ndarray  # of the logs of the grey noise, scatter and ink level
-    usual_strength: np.ndarray
+    estimates: np.ndarray  # the page's, of the `PARAMETERS` in grey
+    log_sd: np.ndarray  # how near to those the rest of the page holds them
+    noise: np.ndarray  # on each axis
+    classes: np.ndarray  # the members of `Classes`
+    coupling: np.ndarray  # log odds of an edge between two classes, beyond those of Potts
     to_channels: np.ndarray
-    # A list of ghosts, each as a `GhostShape`. Number k falls on side k, from the other.
+    # The `GhostShape` that falls on each side, from the other.
     unit: np.ndarray
     curves: np.ndarray
     widths: np.ndarray
@@ -62,6 +68,11 @@ class Region(NamedTuple):
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.darkness)
 
+    @property
+    def tables(self) -> Classes:
+        """Each as (side, class, axis), at the page's estimates."""
+        return Classes(*self.classes.swapaxes(0, 1))
+
     def ghost(self, side: int) -> GhostShape:
         parts = self.curves, self.widths, self.shares, self.colour
         return GhostShape(float(self.unit[side]), *(part[side] for part in parts))
@@ -72,59 +83,66 @@ class Region(NamedTuple):
         for width, share in zip(
             self.widths[side].tolist(), self.shares[side].tolist(), strict=True
         ):
-            whole = np.pad(taps(width), self.reach)
-            middle = len(whole) // 2
-            found += [(share, whole[middle - self.reach : middle + self.reach + 1])] * (share > 0)
+            half = int(2.8 * width + 0.5)
+            taps = np.pad(cv2.getGaussianKernel(2 * half + 1, width or 1).ravel(), self.reach)
+            found += [(share, taps[half : half + 2 * self.reach + 1])] * (share > 0)
         return found
 
-    def tables(self) -> dict[str, np.ndarray]:
-        """The members of each side's `ClassTable`, at the page's parameters."""
-        looks = zip(self.noise, self.scatter, self.ink, self.usual_strength, strict=True)
-        both = [class_table(Look(*look), usual, self.spec)._asdict() for *look, usual in looks]
-        return {name: np.array([each[name] for each in both]) for name in both[0]}
+    def cause(self, side: int, marks: Any, xp: Any = np) -> Any:
+        """Of the ghost on `side` before its blur, from the other's `marks` (axis, y, x).
 
-    def class_odds(self) -> np.ndarray:
-        """(side, class, y, x)"""
-        shape = (-1, 1, 1)
-        return tuning.CLASS_ODDS.reshape(shape) + self.covered[
-            :, None
-        ] * tuning.COVERED_ODDS.reshape(shape)
+        They are an array, or with `xp` a tensor.
+        """
+        shape = self.ghost(side)
+        own = (self.to_channels[1 - side][..., None, None] * marks).sum(1) + self.wash[1 - side]
+        return (shape.colour[..., None, None] * shape.response(xp.maximum(own, 0), xp)).sum(1)
+
+    def cast(self, side: int, marks: np.ndarray) -> np.ndarray:
+        """That `cause`, blurred as far as the `reach`."""
+        ghost = np.zeros_like(cause := self.cause(side, marks))
+        for share, taps in self.blurs(side):
+            for total, plane in zip(ghost, cause, strict=True):
+                total += share * cv2.sepFilter2D(
+                    plane, -1, taps, taps, borderType=cv2.BORDER_CONSTANT
+                )
+        return ghost
 
     def hats(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Linear interpolation from a level's knots to the pixels, down and across."""
-        spacing = self.cell * tuning.LEVEL_RATIO**level
+        spacing = self.cell * LEVEL_RATIO**level
 
         def along(size: int) -> np.ndarray:
-            distance = (np.arange(size)[:, None] + 0.5) / spacing - np.arange(
-                -(-size // spacing) + 1
-            )
-            return np.maximum(1 - np.abs(distance), 0)
+            knots = np.arange(-(-size // spacing) + 1)
+            return np.maximum(1 - np.abs((np.arange(size)[:, None] + 0.5) / spacing - knots), 0)
 
         return along(self.lattice[0]), along(self.lattice[1])
 
     def arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        return {name: (dims, getattr(self, name)) for name, dims in _DIMS.items()}
+        return {name: (dims, getattr(self, name)) for name, dims in DIMS.items()}
 
     @classmethod
     def of_arrays(cls, arrays: Any, spec: SheetSpec, **numbers: Any) -> Self:
-        numbers |= {name: np.asarray(arrays[name]) for name in _DIMS}
+        numbers |= {name: np.asarray(arrays[name]) for name in DIMS}
         return cls(**numbers, spec=spec)
 
 
-_DIMS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("darkness", "ground", "beyond"), COLOURS),
-    **dict.fromkeys(("wash", "haze"), ("side", "channel", "y", "x")),
+DIMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("darkness", "background", "background_variance", "beyond"), COLOURS),
+    **dict.fromkeys(("wash", "given"), ("side", "channel", "y", "x")),
     **dict.fromkeys(
-        ("through_depth", "rough", "covered", "exposure", "rim", "ink_limit", "confined"), PLANE
+        ("through_sd", "clear", "confined", "exposure", "rim", "bound", "ink_limit"), PLANE
     ),
     **dict.fromkeys(("held", "slow"), ("side", "field", "y", "x")),
-    **dict.fromkeys(("noise", "scatter", "ink"), _BY_AXIS),
-    **dict.fromkeys(("usual_strength", "unit"), ("side",)),
+    **dict.fromkeys(("estimates", "log_sd"), ("side", "parameter")),
     **dict.fromkeys(("widths", "shares"), ("side", "blur")),
+    "class_odds": ("side", "class", "y", "x"),
     "field_mean": ("side", "field"),
     "field_sd": ("side", "field", "level"),
-    "shade_sd": ("side", "shade"),
+    "noise": ("side", "axis"),
+    "classes": ("side", "term", "class", "axis"),
+    "coupling": ("class", "other_class"),
     "to_channels": ("side", "channel", "axis"),
+    "unit": ("side",),
     "curves": ("side", "curve"),
     "colour": ("side", "axis", "channel"),
 }

@@ -4,7 +4,7 @@ They are not draws from the sheet model. The ghost has two widths and a strength
 paper's thickness, and the paper has grain, foxing, pencil and a stamp.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import cv2
 import numpy as np
@@ -34,6 +34,8 @@ class SimulatedSheet:
     back_ink: np.ndarray = field(repr=False)
     front_faint: np.ndarray = field(repr=False)  # bool: pencil and stamp, away from ink
     back_to_front: np.ndarray = field(repr=False)  # the front's (x, y) behind each back pixel
+    front_leaf: np.ndarray = field(repr=False)  # bool: false on a backdrop or a guard
+    back_leaf: np.ndarray = field(repr=False)
 
 
 def simulate_sheet(
@@ -55,6 +57,12 @@ def simulate_sheet(
     stains: bool = False,
     soak: float = 0.0,
     additive: bool = False,
+    ruling: float = 0.0,
+    blotches: float = 0.0,
+    focus: float = 0.0,
+    sharpen: float = 0.0,
+    backdrop: float | None = None,
+    guard: bool = False,
 ) -> SimulatedSheet:
     """Make both raw scans of a leaf.
 
@@ -81,6 +89,16 @@ def simulate_sheet(
         How much the ghost varies from letter to letter, on the log scale.
     additive
         Whether the ghost takes light away by subtraction, as in some scanners, and not by a factor.
+    ruling
+        The density of pale blue rules, which lie in register on the two sides and show through.
+    blotches
+        The share of the ink's density that bleeds through, and spreads, on a sixth of the writing.
+    focus, sharpen
+        The blur of the scanner's lens in pixels, and the amount of its unsharp mask.
+    backdrop
+        The grey, from 0 to 1, of a backdrop with a ruler and a colour chart. It widens the scans.
+    guard
+        Whether the leaf is hinged on a blank tan guard. It needs a backdrop.
 
     Returns
     -------
@@ -94,6 +112,8 @@ def simulate_sheet(
     """
     if not 1 <= min(shape) <= max(shape) < 32767:
         raise InputError(f"each side of a simulated sheet must be 1 to 32,766 pixels, not {shape}")
+    if guard and backdrop is None:
+        raise InputError("a guard needs a backdrop to lie on")
     rng = np.random.default_rng(seed)
     pose = rng.uniform(-1.5, 1.5), rng.uniform(0.985, 1.015), rng.uniform(-0.03, 0.03, 2)
     to_front = _placement(
@@ -125,9 +145,15 @@ def simulate_sheet(
         share = thinness * np.exp(soak * smooth_noise(extras, shape, text_size / 2))
         if pictures:
             density = made_marks.with_pictures(extras, density)
+        if ruling:
+            density = density + ruling * made_marks.rules(shape, text_size)
         cause = -np.expm1(-density) if additive else density
         seen = 0.85 * softened(cause, ghost_width) + 0.15 * softened(cause, 2.5 * ghost_width)
-        return density, seen * share[..., None] * GHOST_TINT
+        shown = seen * share[..., None]
+        if blotches:
+            wet = (2 * smooth_noise(extras, shape, text_size / 2) - 1.2).clip(0, 1)
+            shown += blotches * wet[..., None] * softened(cause, 1.3 * ghost_width)
+        return density, shown * GHOST_TINT
 
     (own_front, from_front), (own_back, from_back) = map(drawn, inks)
     own_front += pencil[..., None] * PENCIL + stamp[..., None] * STAMP
@@ -135,9 +161,10 @@ def simulate_sheet(
         through = made_marks.through_marks(extras, shape, text_size)
         own_front += through
         own_back += through + made_marks.damp_patch(extras, shape)
-    front, front_clean = scanned(rng, own_front, from_back, additive)
-    back, back_clean = scanned(rng, on_back(own_back), on_back(from_front), additive)
-    return SimulatedSheet(
+    optics = focus, sharpen
+    front, front_clean = scanned(rng, own_front, from_back, additive, *optics)
+    back, back_clean = scanned(rng, on_back(own_back), on_back(from_front), additive, *optics)
+    sheet = SimulatedSheet(
         front=front,
         back=back,
         front_clean=front_clean,
@@ -146,7 +173,29 @@ def simulate_sheet(
         back_ink=on_back(covers[1]) > 0.4,
         front_faint=(np.maximum(pencil, stamp) > 0.5) & (softened(covers[0], 3) < 0.03),
         back_to_front=to_front,
+        front_leaf=np.ones(shape, bool),
+        back_leaf=np.ones(shape, bool),
     )
+    return sheet if backdrop is None else _on_backdrop(extras, sheet, backdrop, guard)
+
+
+def _on_backdrop(
+    rng: np.random.Generator, sheet: SimulatedSheet, grey: float, guard: bool
+) -> SimulatedSheet:
+    margin = max(sheet.front_ink.shape) // 6 + 1
+
+    def widened(image: np.ndarray, fill: float = 0) -> np.ndarray:
+        return np.pad(
+            image, [(margin, margin)] * 2 + [(0, 0)] * (image.ndim - 2), constant_values=fill
+        )
+
+    parts = {each.name: widened(getattr(sheet, each.name)) for each in fields(sheet)}
+    parts["back_to_front"] = widened(sheet.back_to_front + margin, -1)
+    for side, hinge in (("front", 1), ("back", -1)):
+        scene = made_marks.backdrop(rng, parts["front_ink"].shape, margin, grey, guard * hinge)
+        for name in (side, f"{side}_clean"):
+            parts[name] = np.where(parts[f"{side}_leaf"][..., None], parts[name], scene)
+    return SimulatedSheet(**parts)
 
 
 def _placement(shape: tuple[int, int], angle: float, scale: float, shift: np.ndarray) -> np.ndarray:
@@ -165,7 +214,12 @@ def writing(rng: np.random.Generator, shape: tuple[int, int], size: float) -> np
 
 
 def scanned(
-    rng: np.random.Generator, own: np.ndarray, ghost: np.ndarray, additive: bool
+    rng: np.random.Generator,
+    own: np.ndarray,
+    ghost: np.ndarray,
+    additive: bool,
+    focus: float = 0.0,
+    sharpen: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A side as scanned with its ghost, and without."""
     shape = ghost.shape[:2]
@@ -177,6 +231,9 @@ def scanned(
         clean, shown = paper * np.exp(-own[..., channel]), ghost[..., channel]
         noise = 1.2 * rng.standard_normal(shape, np.float32) + 0.5
         ghosted = clean - paper * shown if additive else clean * np.exp(-shown)
-        scans[0, ..., channel] = (ghosted + noise).clip(0, 255)
-        scans[1, ..., channel] = (clean + noise).clip(0, 255)
+        for scan, light in zip(scans, (ghosted, clean), strict=True):
+            levels = softened(light, focus) + noise
+            if sharpen:
+                levels += sharpen * (levels - softened(levels, 1.5))
+            scan[..., channel] = levels.clip(0, 255)
     return scans[0], scans[1]

@@ -1,22 +1,10 @@
-"""The settings and parameters of the sheet model. Importing this does not import PyMC."""
+"""The settings of the sheet model. Importing this does not import PyMC."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
 
 from unbleed.errors import InputError
-from unbleed.models.sheet import tuning
 
 FAMILY = "sheet"
-
-
-class Shades(NamedTuple):
-    """One side's parameters in grey."""
-
-    noise: float  # standard deviation of the paper's grain
-    scatter: float  # standard deviation of the ghost, for each unit of ink behind
-    ink_level: float  # mean darkness of ink
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,20 +52,3 @@ class SheetSpec:
             raise InputError(f"beta must be from 0 to 4, not {self.beta}")
         if not 0.1 <= self.edge <= 0.9:
             raise InputError(f"edge must be from 0.1 to 0.9, not {self.edge}")
-
-    def pale_level(self, ink_level: float) -> float:
-        """Mean and standard deviation of pale marks, which so reach to `edge` of ink's contrast.
-
-        Left free, the class would drift into a second kind of paper or of ink.
-        """
-        return float(-np.log1p(self.edge * np.expm1(-ink_level)) / 3)
-
-    def field_sd(self, shades: Shades, strength: float, *others: float) -> np.ndarray:
-        """Prior standard deviations of the knots, as (field, level): the tone, then each ghost.
-
-        They are tied to the shades because, left free, the fields grow to explain the writing.
-        """
-        sd = np.outer(np.maximum([strength, *others], 0.01), tuning.FIELD_SHARES[tuning.STRENGTH])
-        sd[:, 0] = np.hypot(sd[:, 0], shades.scatter)
-        tone = tuning.FIELD_SHARES[tuning.TONE] * shades.noise
-        return np.vstack([tone, sd * self.varying_strength])

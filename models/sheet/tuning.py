@@ -1,89 +1,109 @@
-"""The sheet model's chosen numbers. Those of what it plugs in are in `sheet.survey`."""
+"""The chosen numbers of the sheet model and its fit. docs/sheet-model.md has the equations.
 
-import numpy as np
+Lengths are in strokes, the usual width of the leaf's own, and darkness is optical density. A pair
+named as a ramp is where a weight starts to rise from 0, and where it reaches 1.
+"""
 
-CLASSES = ("paper", "pale", "ink", "paint", "soaked")
-PAPER, PALE, INK, PAINT, SOAKED = range(len(CLASSES))
+from dataclasses import dataclass
 
-# Prior log odds of each class, and what is added to them where paint or a stroke's fringe is.
-CLASS_ODDS = np.array([0, -2.0, -1.5, -4.0, -2.5])
-COVERED_ODDS = np.array([-3.0, 0, 0, 1.0, -2.5])
-# In units of beta, for an edge between two classes. Paper is paper, whatever came through it.
-SOAKED_LIKE_PAPER = 0.5
-# A stroke is where a side's own darkness surely passes this share of the ink's level. Its fringe
-# is so many strokes wide, up to so many pixels, and gets this share of the covered odds.
-SURE_INK, FRINGE, WIDEST_FRINGE, FRINGE_COVER = 0.6, 0.5, 2, 0.6
-# So is what has more detail, at a scale in strokes, than so many ghosts and so many grains.
-DETAIL, SHARPEST_GHOST, CLEAR_DETAIL = 0.25, 1.6, 3.0
-BARE = 0.15  # a pixel that is less covered than this is bare
+type Pair = tuple[float, float]
 
-# Means and standard deviations of marks, as shares of the ink's level.
-INK_SPREAD = 0.3
-INK_HUE_SPREAD = 0.08
-PAINT_MEAN, PAINT_SPREAD, PAINT_HUE_SPREAD = 0.55, 0.35, 0.3
-PALE_HUE_SPREAD = 0.3  # of the pale level
-FULL_INK = 1.5  # a stroke this dark is never thought faded, however black the rest
-PALEST_INK = 0.3  # or a blank page would take its grain for ink
-# A side has only faint writing if its marks are paler than that, or than so many of its ghosts.
-# They must be so dark, and cover this share of the paper that is clear of the ghost.
-LIKE_GHOST, FAINTEST_WRITING, LEAST_WRITING = 1.5, 0.08, 0.005
-DARKEST_FAINT = 0.6  # darker writing is told from a ghost however strong, which needs its scatter
-CLEAR_OF_GHOST, CLEAR_OF_GRAIN = 0.25, 6.0  # what is slight, in the darkest ghosts and in grains
 
-# On soaked paper the ghost is this share short of what is expected, give or take the second
-# share and that many scatters. So a mark may cast no ghost, on a leaf whose other ghosts are even.
-SOAKED_SHORTFALL, SOAKED_SPREAD, SOAKED_SCATTERS = 0.5, 0.4, 3.0
+@dataclass(slots=True)
+class Tuning:
+    """There is one, `TUNING`. Only benchmarks change it, to measure what each part is worth."""
 
-# Ink soaks through unevenly, but light passes evenly. So a ghost that is wider than so many strokes
-# loses this share of its scatter, and a pale mark that lies under it can still be told.
-WIDE_GHOST, EVEN_SHARE = 4.0, 0.7
+    # The outline
+    outline_size: int = 1200  # pixels of the copy on which it is sought
+    writing_slope: float = 0.02  # the rise a pixel from which a place counts as written
+    edge_step: float = 0.022  # the step in the background that scores a half as the leaf's edge
+    no_edge: float = 0.6  # the score of the scan's border, which an edge must beat
+    cut_ghost: float = 12.0  # the cost of leaving all ghosts outside
+    cut_strip: float = 2.0  # the gain of leaving all writing outside: without ghosts, it is a strip
+    least_evidence: float = 0.05  # the mean correlation of a ghost from which it counts in full
+    outwards: float = 0.3  # the cost of the scan's whole width, so that the innermost edge wins
+    bend: float = 0.1  # the cost of moving an edge by a pixel
 
-CONFINED = 0.5  # the share of a local excess of strength that shows on bare paper alone
-# A ghost that is missing from the bare paper within so many strokes is missing from a mark too.
-# Paper may be half a grain lighter than expected by chance, and a mark two and a half.
-MISSING_REACH, PAPER_SLACK, MARK_SLACK = 1.5, 0.5, 2.5
-UNTOLD = 0.1  # the weight of a covered pixel there, which counts as showing its ghost
+    # The grid of the fit: a scan is reduced towards so many pixels, while strokes keep so many
+    usual_grid: Pair = (1.2e6, 2.2)
+    large_grid: Pair = (3e6, 1.4)
+    largest_grid: float = 12e6  # whatever the strokes, to bound the memory
 
-FINEST_GRAIN = 0.002  # flawless white would otherwise have no noise
-LEAST_HUE_GRAIN = 0.3  # of the grey grain: JPEG smooths colour, which is then no surer for it
-LEAST_SCATTER = 1e-4
-WIDEST_SCATTER = 0.7  # of the strength; any wider, and it would take a picture's texture for ghost
-WARY_SCATTER = 0.1  # the same, where faint writing or a missing back's ghost would pass for scatter
-ROUGHNESS = 0.03  # the grain that a dark ground adds, for each unit of its darkness
-CLIPPED_SHARE = 0.5  # a pixel clipped at black lost anything from none to all of an additive ghost
-THROUGH_SPREAD = 0.1  # of a mark that goes through the leaf, about its surveyed depth
+    # The background
+    widest_stroke: float = 10.0  # what is wider belongs to the background
+    tone_width: float = 1.5  # over which it follows the bare paper
+    tone_slack: float = 0.3  # the share of a ghost by which the paper under it is unsure
+    edge_shift: float = 1.2  # pixels by which its edges may be off
+    blot_width: float = 2.2  # from which a mark may be a blot or a patch of paint
+    likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
+    balance: Pair = (0.4, 0.6)  # ramp: a blot's depth on its paler side, over that on the other
+    faintest_blot: Pair = (0.04, 0.08)  # ramp
+    through_sd: float = 0.1  # over the depth of a mark that goes through the leaf
+    faintest_slope: float = 0.004  # the rise a pixel under which there is no outline
+    picture_strength: Pair = (0.25, 2.5)  # the range of a picture's ghost, over the writing's
+    picture_outline: Pair = (0.38, 0.48)  # ramp: the share of its outline that shows so
+    paint: Pair = (0.3, 0.6)  # ramp: the darkness from which a wide mark may be opaque
 
-FIELDS = ("tone", "strength")
-TONE, STRENGTH = range(2)
-LEVELS = ("letter", "word", "line")
-LEVEL_RATIO = 4  # each level's knots are this many times farther apart than the last's
-SPAN = LEVEL_RATIO ** (len(LEVELS) - 1)  # cells between two knots of the widest level
-CELLS = np.array([8, 12, 16, 24])  # pixels between the finest knots
-CELL_IN_STROKES = 1.6
-FIELD_MEAN_SD = 1.0
-# Prior standard deviations of each level's knots, as shares of the grain and of the strength.
-# The ground is surveyed well, and a looser tone would keep part of the ghost. Behind a picture it
-# would trade with the strength, and leave the paper glowing.
-FIELD_SHARES = np.array([[0.1, 0.02, 0.03], [0.025, 0.15, 0.3]])
-FIELD_RANGE = (0.1, 3.0)  # how far from those shares the strength's may be fitted
-WARY_FIELD = 1 / 3  # times those shares, where the strength would grow to explain faint writing
+    # The classes of pixel: paper, pale, ink and soaked
+    class_odds: tuple[float, ...] = (0.0, -2.0, -1.5, -2.5)
+    palest_ink: float = 0.3  # what is paler may be a ghost, wherever no fit tells
+    ink_prior: Pair = (0.6, 0.003)  # a level, and its weight as a share of the page: a blank one's
+    ink_sd: Pair = (0.3, 0.08)  # over the ink's level: in grey, and in each hue
+    hue_share: float = 0.3  # of a pale mark's or the noise's grey spread, at least, in each hue
+    least_noise: float = 0.002  # flawless white would otherwise have none
+    clear: float = 3.0  # standard deviations from which a darkness is no noise
+    fringe_width: float = 0.5  # over which a mark fades out
+    fringe_sd: float = 0.3  # over the darkness nearby that is surely the side's own
+    fringe_odds: float = 2.0  # against bare paper there
 
-# The finest detail of the scatter can't be told from the paper's grain, so it stays on the page.
-GRAIN_WIDTH, GRAIN_DEPTH = 0.15, 1.2  # in cells, and in standard deviations of the grain
+    # The ghost's prior
+    least_cause: Pair = (5.0, 0.45)  # in sds of the noise, and over the ghost on the same place
+    blur_widths: tuple[float, ...] = (0.0, 0.18, 0.3, 0.48, 0.8, 1.4)  # the last is the haze
+    colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
+    cell: float = 1.6  # between the strength's finest knots
+    strength_sd: tuple[float, ...] = (0.15, 0.2, 0.3)  # of each level, over the mean strength
+    excess_on_marks: float = 0.5  # the share of a local excess of strength that marks take
+    gain_sd_on_ink: float = 0.12  # as nothing there shows how strong it is
+    widest_scatter: float = 0.5  # any wider, and it would take a picture's texture for ghost
+    soaked: Pair = (0.1, 0.3)  # its shift and sd on soaked paper, over the room below its bound
 
-# A mark is ink where its contrast passes `edge` of the greatest of these: that of the darkest mark
-# within a stroke, a share of the darkest within a letter, and a share of the ink's.
-OF_LETTER, OF_INK = 0.75, 0.65
-HAIRLINE, STROKE_REACH, LETTER_REACH = 0.5, 0.4, 1.5  # in strokes
-PALEST_LETTER = 1.35  # times `edge` of the ink's contrast, or none of the letter is ink
-PALEST_SOLID = 0.8  # a wash that is paler than this is a tint, and no ink
-PALEST_MARK = 3.0  # in units of the grain
-SHORTEST_PALE_MARK = 2.0  # in strokes
+    # Its bounds
+    least_bound: float = 1.3  # over the usual ghost nearby
+    bound_share: float = 0.02  # of the ghost on bare paper, which may pass that bound
+    over_paper: Pair = (1.3, 0.05)  # a factor and a term, on the darkest that any paper bears
+    room: float = 2.0  # sds of the noise by which a pixel may end lighter than its background
+    least_shortfall: float = 0.25  # sds by which a ghost must fall short to count as missing
+    bare_within: float = 0.4  # the excess over the ghost, as its share, that is half a mark
+    untold: float = 0.6  # the weight of a marked pixel in telling whether a ghost is missing
+    speck: Pair = (0.15, 0.3)  # ramp: the extent of a cause, from a speck's to a stroke's
 
-# Standard deviations of the blurs of which a ghost's is a mixture, in pixels at a cell of 8.
-BLUR_WIDTHS = (0.0, 0.7, 1.1, 1.7, 2.6, 4.5)
-HAZE_WIDTHS = (1.2,)  # of its far tail, in strokes
-# A ghost's response to the marks behind is a mixture of curves (saturation, toe): in proportion to
-# their density or to the light that they stop, and with or without pale marks. See `ghost.curve`.
-RESPONSES = ((0.0, 0.0), (1.0, 0.0), (0.0, 0.35), (1.0, 0.35), (3.0, 0.15))
-MARK_UNIT = 1e-4  # of darkness: a page's marks are kept in 16 bits
+    # The fit
+    rounds: int = 4
+    first_scatter: float = 0.2  # the least in the first round; it halves, and is then free
+    shape_slack: float = 0.15  # the share of a ghost that its shape may miss
+    other_background: float = 0.03  # a step in the background that splits a patch
+    centring: float = 2.5  # the width of the local means that the strength's regression takes off
+    information: float = 2.7  # independent pixels in the square of a stroke
+    neighbours_ink: float = 0.8  # of the darkness that splits its ink from its paper
+    darkest_set_off: float = 0.65  # of the ink that it came from
+
+    # The subtraction
+    grain: Pair = (0.25, 1.2)  # detail that is so fine, and within so many sds, stays
+    plug_in_sd: float = 0.08  # over the ghost, for all that was taken as known
+    flag_levels: tuple[float, ...] = (8, 6, 25, 12)  # of 255, for each of `flags.REASONS`
+
+    # The masks
+    mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most
+    of_colour: float = 0.8  # the share at which a mark's darkest channel counts
+    of_letter: float = 0.75  # see `masks.ink_limit`
+    of_ink: float = 0.65
+    palest_letter: float = 1.35  # times `edge` of the ink's contrast, or none of a letter is ink
+    sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
+    most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
+
+    # The model of a region
+    tone_sd: tuple[float, ...] = (0.1, 0.02, 0.03)  # of each level's knots, over the noise
+    told: tuple[float, ...] = (1.0, 0.1, 1.5)  # by a pixel, of the log of noise, scatter and ink
+
+
+TUNING = Tuning()

@@ -122,9 +122,9 @@ def test_a_new_neighbour_that_shows_is_found_by_a_rerun(book, copy, contents):
 
 @pytest.mark.slow
 def test_gibbs_takes_the_neighbours_ghosts_as_given(pages):
-    from unbleed.custom_steps.sheet.neighbours import Neighbour
-    from unbleed.custom_steps.sheet.page import Removal
     from unbleed.restoration.leaf import Fitting, restore_scans
+    from unbleed.restoration.neighbours import Neighbour
+    from unbleed.restoration.subtraction.page import Removal
     from unbleed.scans import Scan
 
     scans = [Scan.from_array(page.scan) for page in pages]

@@ -13,7 +13,7 @@ from unbleed import InputError, UnbleedWarning, read_scan, restore, restore_book
 from unbleed.book.pages import Page
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.models.sheet.book_simulation import simulate_book
-from unbleed.scans.gutters import Gutter, find_gutter, find_strips
+from unbleed.scans.gutters import Gutter, find_gutter
 from unbleed.scans.openings import lay_of
 
 WIDTH = 240
@@ -137,8 +137,8 @@ def test_a_fold_marks_a_strip_whose_writing_is_too_faint_to_count(pages):
     scan = joined(pages, 1, 2)[:, WIDTH - 70 :] / 255
     scan[:, :70] = 0.9 * scan[:, :70] ** 0.05
     scan *= 1 - 0.4 * np.exp(-np.abs(np.arange(WIDTH + 70) - 70) / 4)[:, None]
-    (strip,) = find_strips(np.float32(scan))
-    assert (strip.left, strip.right) == (0, pytest.approx(70, abs=3))
+    on_leaf = restore(scan, pages[3].scan).front.on_leaf
+    assert not on_leaf[:, :67].any() and on_leaf[30:-30, 85:].all()
 
 
 @pytest.mark.parametrize(

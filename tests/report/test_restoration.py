@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from unbleed.custom_steps.sheet.doubts import Flag
-from unbleed.custom_steps.sheet.page import Removal
 from unbleed.report import write_report
 from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import FoundGhost, RestoredSide
+from unbleed.restoration.subtraction.flags import Flag
+from unbleed.restoration.subtraction.page import Removal
 from unbleed.scans import Scan
 
 SHAPE = (8, 10)

@@ -15,7 +15,7 @@ from unbleed import InputError, UnbleedWarning, analysis
 from unbleed.analysis.labelling import label_scores
 from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.models.sheet import SheetSpec
-from unbleed.models.sheet.tuning import SOAKED
+from unbleed.models.sheet.likelihood import SOAKED
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 REGION = (150, 120, 48, 40)
@@ -116,11 +116,11 @@ def test_a_plain_name_is_that_of_the_side_whose_model_it_is(leaf):
 @pytest.mark.slow
 def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
     with leaf.front.model() as model:
-        pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], 4), -np.inf, 0))
+        pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], SOAKED), -np.inf, 0))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         fit = unbleed.sample(pm.do(model, {"strength": 0.3}), **BRIEF)
     front, back = fit.trace.posterior.strength.values.T
-    assert (front == 0.3).all() and back.std() > 0 and not fit.label_probability[:, 4].any()
+    assert (front == 0.3).all() and back.std() > 0 and not fit.label_probability[:, SOAKED].any()
     assert analysis.posterior_check(unbleed.load(fit.save(tmp_path / "fit.nc"))).table.size
 
 

@@ -25,7 +25,7 @@ class Joint:
         # The potentials are part of the labels' prior. The sides are independent under it.
         prior = model.compile_logp([model["labels"], *model.potentials], mode="FAST_COMPILE")
         self.fields, start = (
-            np.array([*itertools.product(range(5), repeat=3)], np.int8),
+            np.array([*itertools.product(range(4), repeat=3)], np.int8),
             model.initial_point(),
         )
         self.chances = [
@@ -63,26 +63,26 @@ class Joint:
             for _ in range(ROUNDS):
                 (data,) = self.draw_data(**point)
                 for step in steps:
-                    step.laws.region.darkness[self.region.seen] = data
-                before = statistics(steps[0].laws, point)
+                    step.constants.region.darkness[self.region.seen] = data
+                before = statistics(steps[0].constants, point)
                 for step in steps:
                     point = step.step(point)[0]
-                after = statistics(steps[0].laws, point)
+                after = statistics(steps[0].constants, point)
                 change += np.subtract([*after.values()], [*before.values()])
             changes.append(change)
         scores = zip(after, np.mean(changes, axis=0), stats.sem(changes), strict=True)
         return {name: mean / error for name, mean, error in scores if error > 1e-12}
 
 
-def statistics(laws, point):
-    state = State(laws, point)
+def statistics(constants, point):
+    state = State(constants, point)
     misfit = state.miss**2 / state.variance
-    found = {f"class {k}": np.mean(point["labels"] == k) for k in range(5)}
+    found = {f"class {k}": np.mean(point["labels"] == k) for k in range(4)}
     found |= {
         "agreement": np.mean(np.diff(point["labels"]) == 0),
         "front misfit": np.log(misfit[0].mean()),
         "back misfit": np.log(misfit[1].mean()),
-        "deviance": (laws.seen * (misfit + np.log(state.variance))).sum(),
+        "deviance": (constants.seen * (misfit + np.log(state.variance))).sum(),
         "ghost": state.behind.mean(),
         "miss by ghost": np.tanh(10 * state.miss * state.behind).mean(),
         "shown marks": np.mean(state.marks**2),

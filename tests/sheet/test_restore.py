@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import cv2
 import numpy as np
@@ -7,10 +8,8 @@ import pytest
 
 from unbleed import InputError, UnbleedWarning, restore
 from unbleed.analysis.metrics import f_measure, psnr
-from unbleed.custom_steps.sheet import side as tiling
 from unbleed.models.sheet import SheetSpec, simulate_sheet
-from unbleed.models.sheet.tuning import MARK_UNIT
-from unbleed.restoration.blank import is_blank, sharp_rims
+from unbleed.restoration.em import fit, labels
 from unbleed.threads import use_threads
 
 
@@ -64,7 +63,7 @@ def test_the_ghost_of_red_ink_leaves_no_colour():
 
 
 def test_tiles_and_threads_change_nothing(sheet, restored, monkeypatch):
-    monkeypatch.setattr(tiling, "TILE", 192)
+    monkeypatch.setattr(fit, "tiles", partial(labels.tiles, size=150))
     runs = []
     for threads in (1, 3):
         with use_threads(threads):
@@ -125,16 +124,19 @@ def test_a_blank_side_loses_its_ghost_and_has_no_ink():
 
 
 def test_specks_stains_and_edges_are_blank_but_a_page_number_is_not():
-    ink = np.zeros((1400, 1000), np.uint8)
-    ink[100:1300:90, 300] = ink[50:1350, 40:43] = 255
-    stain = 0.3 * np.exp(-((np.indices(ink.shape) - 600) ** 2).sum(0) / 800)
+    ink = np.zeros((700, 500), np.uint8)
+    ink[100:600:90, 150:153] = ink[25:675, 20:23] = 1
+    stain = 0.5 * np.exp(-((np.indices(ink.shape) - 300) ** 2).sum(0) / 800)
 
     def blank():
-        marks = (ink / 255 + stain).astype(np.float32)
-        return is_blank(marks > 0.15, sharp_rims(np.uint16(marks[..., None] / MARK_UNIT), 5))
+        page = 0.9 * np.exp(-1.2 * ink - stain) + np.random.default_rng(0).normal(
+            0, 0.005, ink.shape
+        )
+        with pytest.warns(UnbleedWarning, match="unchanged"):
+            return restore(page, np.ones((2, 2))).front.blank
 
     assert blank()
-    cv2.putText(ink, "12", (480, 1330), cv2.FONT_HERSHEY_SIMPLEX, 0.8, 255, 2)
+    cv2.putText(ink, "12", (240, 660), cv2.FONT_HERSHEY_SIMPLEX, 0.8, 1, 2)
     assert not blank()
 
 

@@ -9,16 +9,19 @@ from sheet.regions import made_region
 from unbleed import InputError
 from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.custom_steps.sheet.family import SheetFamily
-from unbleed.custom_steps.sheet.fields import FieldEvidence, KnotGrid
-from unbleed.custom_steps.sheet.patch import Patch
-from unbleed.custom_steps.sheet.pixels import cell_sums, field_planes, infer
 from unbleed.custom_steps.sheet.sites import own_terms
-from unbleed.custom_steps.sheet.state import Laws, State
+from unbleed.custom_steps.sheet.state import Constants, State
 from unbleed.custom_steps.sheet.steps import FieldStep
-from unbleed.models.sheet import SheetSpec, tuning
+from unbleed.models.sheet import SheetSpec
 from unbleed.models.sheet.build import build_sheet_model
-from unbleed.models.sheet.classes import ClassTable
-from unbleed.models.sheet.ghost import as_one_ghost
+from unbleed.models.sheet.likelihood import INK
+from unbleed.restoration.em.fit import run_round
+from unbleed.restoration.em.start import first_sides
+from unbleed.restoration.region import _inferred, region_models
+from unbleed.restoration.registration import Pair
+from unbleed.restoration.subtraction.page import FullSize
+from unbleed.scans import Scan
+from unbleed.scans.grids import Box
 
 LATTICE = (7, 10)
 FAST = {"mode": "FAST_COMPILE"}
@@ -32,8 +35,8 @@ class Case:
             name: value + rng.normal(0, 0.5 if value.ndim > 1 else 0.01, value.shape)
             for name, value in self.model.initial_point().items()
         }
-        self.point["labels"] = rng.integers(0, 5, (2, *LATTICE), np.int8)
-        self.state = State(Laws(self.region), self.point)
+        self.point["labels"] = rng.integers(0, 4, (2, *LATTICE), np.int8)
+        self.state = State(Constants(self.region), self.point)
 
 
 @pytest.fixture(scope="module")
@@ -73,19 +76,17 @@ def test_field_draws_have_the_spread_of_their_conditional(case, held):
     assert stats.kstest(gains, stats.chi2(count).cdf).pvalue > 1e-3
 
 
-def test_the_mean_fields_kernels_are_the_models_conditionals(case):
+def test_the_e_step_is_the_models_conditional(sheet):
     """With no coupling the labels are independent, so the mean field is exact."""
-    spec, state, region = SheetSpec(beta=0, soft_strokes=False), case.state, case.region
-    planes = region.darkness[0] - state.level[0], state.behind[0], state.unsure[0, 0]
-    patch = Patch(*map(np.float32, (*planes, region.rough[0], region.covered[0], np.ones(LATTICE))))
-    table = ClassTable(**{name: both[0] for name, both in state.tables.items()})
-    pixels = infer(patch, np.float32(state.fields[0]), table, 3, spec)
-
-    confined = state.fields[:, tuning.STRENGTH] - pixels.on_marks
-    state = State(
-        Laws(region._replace(spec=spec, held=state.fields, confined=confined)), case.point
+    spec = SheetSpec(beta=0, varying_strength=False)
+    sides = first_sides(
+        pair := Pair.of([Scan.from_array(x) for x in (sheet.front, sheet.back)]), spec
     )
-    own = own_terms(state, 0)
+    for number in range(2):
+        run_round(sides, [], number)
+    box = Box(120, 150, 160, 198)
+    (region, start, *_), _ = region_models(list(map(FullSize, sides)), pair.warps, box)
+    own = own_terms(State(Constants(region), start), 0)
     variance, miss = (
         own.variance + own.spread[..., None, None] ** 2,
         own.miss - own.mean[..., None, None],
@@ -93,56 +94,9 @@ def test_the_mean_fields_kernels_are_the_models_conditionals(case):
     chance = special.softmax(
         own.odds + stats.norm.logpdf(miss, 0, np.sqrt(variance)).sum(1), axis=0
     )
-    marks = own.mean[..., None, None] + miss * own.spread[..., None, None] ** 2 / variance
-    np.testing.assert_allclose(pixels.probability, chance, atol=1e-3)
-    np.testing.assert_allclose(pixels.shares.marks, (chance[:, None] * marks).sum(0), atol=2e-3)
-
-
-@pytest.mark.parametrize("ghosts", [1, 3])
-def test_conjugate_gradients_reach_the_mode_of_the_fields(ghosts):
-    rng, cell, grid = np.random.default_rng(2), 2, KnotGrid(1, 16, 16)
-    weight, datum, *behind = rng.uniform(0, 1, (2 + ghosts, 32, 32))
-    weight, causes = 50 * weight, [1, *behind]
-    pairs = [causes[a] * causes[b] for a, b in zip(*np.triu_indices(1 + ghosts), strict=True)]
-    planes = np.float32([weight * each for each in (*pairs, *(datum * c for c in causes))])
-    field_sd = np.array([[0.1, 0.05, 0.2], *[[0.2, 0.1, 0.1]] * ghosts])
-    mode = FieldEvidence(cell_sums(planes, cell)).conditional_mean(
-        field_sd, np.zeros((1 + ghosts, grid.size)), 500
-    )
-
-    def deviance(values):
-        tone, *strengths = field_planes(grid.expand(values), cell)
-        return (weight * (datum - tone - np.multiply(strengths, behind).sum(0)) ** 2).sum() + (
-            (values / grid.scales(field_sd)) ** 2
-        ).sum()
-
-    for nudge in rng.normal(0, 0.01, (5, *mode.shape)):
-        assert deviance(mode + nudge) == pytest.approx(deviance(mode - nudge), abs=0.01)
-
-
-def test_several_ghosts_as_one_are_their_sum():
-    rng = np.random.default_rng(4)
-    parts, strengths = rng.uniform(0, 1, (3, 2, 8, 8)), rng.uniform(0.01, 0.3, (3, 8, 8))
-    parts[..., 0] = 0
-    usual = np.tensordot([1, 0.5, 0.2], parts, 1)
-    strength, ghost = as_one_ghost(parts, strengths, usual, 0.25)
-    np.testing.assert_allclose(strength * ghost, (strengths[:, None] * parts).sum(0), atol=3e-4)
-    np.testing.assert_allclose(strength[:, 0], 0.25)
-
-
-def test_a_few_steps_move_the_mean_of_a_field_that_started_far_off():
-    """Marks take the mean, so the knots must not be left to make up for it."""
-    grid, (weight, behind) = (
-        KnotGrid(1, 48, 48),
-        np.random.default_rng(3).uniform(0, 1, (2, 96, 96)),
-    )
-    terms = ((1, 0), (1, 1), (1, 2), (0.3, 1), (0.3, 2))
-    planes = np.float32([1e4 * share * weight * behind**power for share, power in terms])
-    start = np.zeros((2, grid.size))
-    start[tuning.STRENGTH, -1] = 0.6
-    field_sd = np.array([[0.002, 0.003, 0.005], [0.02, 0.05, 0.1]])
-    found = FieldEvidence(cell_sums(planes, 2)).conditional_mean(field_sd, start, 15)
-    assert found[tuning.STRENGTH, -1] == pytest.approx(0.3, abs=0.02)
+    found = _inferred(sides[0], box.grown(8))[1].probability[:, 8:-8, 8:-8]
+    assert 0.1 < chance[INK].mean() < 0.5
+    assert np.quantile(np.abs(found - chance), 0.99) < 0.02
 
 
 def test_a_pixels_likelihood_has_its_label_and_mark_summed_out():
@@ -156,11 +110,11 @@ def test_a_pixels_likelihood_has_its_label_and_mark_summed_out():
         model.compile_logp(**FAST),
     )
     joint, without = [], []
-    for label in range(5):
-        for mark in grid if label in (0, 4) else grid / 3 + 0.4:
+    for label in range(4):
+        for mark in grid if label in (0, 3) else grid / 3 + 0.4:
             at = {name: value.copy() for name, value in point.items()}
             at["labels"][0, 0, 0], at["marks"][0, 0, 0, 0] = label, mark
-            joint.append(terms[1](at) - np.log(1 if label in (0, 4) else 3))
+            joint.append(terms[1](at) - np.log(1 if label in (0, 3) else 3))
             without.append(joint[-1] - terms[0](at)[0][0])
     wanted = special.logsumexp(joint) - special.logsumexp(without)
     assert SheetFamily(region, point).log_likelihood(point)[0] == pytest.approx(wanted, abs=1e-3)
@@ -208,5 +162,5 @@ def test_the_steps_follow_copies_interventions_and_other_data(case):
     wanted = FieldStep(model=case.model, rng=1).step(case.point | {"noise": noise})[0]["strength"]
     np.testing.assert_array_equal(FieldStep(model=fixed, rng=1).step(point)[0]["strength"], wanted)
     blank = pm.observe(case.model, {"density": np.zeros(case.region.seen.sum())})
-    assert not FieldStep(model=blank).laws.region.darkness[case.region.seen].any()
+    assert not FieldStep(model=blank).constants.region.darkness[case.region.seen].any()
     assert not step_names(pm.do(case.model, {"behind": case.state.behind}))

@@ -12,14 +12,12 @@ from PIL import Image
 
 from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
-from unbleed.custom_steps.sheet.looks import faint_writing
-from unbleed.custom_steps.sheet.patch import Patch
-from unbleed.custom_steps.sheet.survey.ground import paper_of_plate
-from unbleed.custom_steps.sheet.survey.opening import is_additive, opening_of
-from unbleed.models.sheet import simulate_sheet
+from unbleed.models.sheet import SheetSpec, simulate_sheet
 from unbleed.models.sheet.made_marks import smooth_noise
 from unbleed.models.sheet.simulation import scanned, writing
+from unbleed.restoration.em.start import first_sides
 from unbleed.restoration.inputs import read_masks
+from unbleed.restoration.registration import Pair
 from unbleed.scans import Scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -106,8 +104,8 @@ def test_a_stain_that_is_darker_on_one_side_is_no_picture():
 def test_the_law_of_the_ghost_is_recognised(seed, additive):
     options = {"pictures": True, "ghost": 0.1, "text_size": 24, "additive": additive}
     sheet = simulate_sheet(seed, (600, 760), **options)
-    front = cv2.remap(np.float32(sheet.front / 255), sheet.back_to_front, None, cv2.INTER_LINEAR)
-    assert is_additive([opening_of(np.float32(sheet.back / 255), front, 4)]) == additive
+    pair = Pair.of([Scan.from_array(x) for x in (sheet.front, sheet.back)])
+    assert first_sides(pair, SheetSpec())[0].scale.additive == additive
 
 
 def test_paper_keeps_its_grain(sheet, restored):
@@ -211,16 +209,6 @@ def test_a_plate_that_fills_the_page_is_not_lightened():
     ]
     side = restore(*scans).front
     assert damage(side, front) < 6 and psnr(side.pixels, front) > psnr(scans[0], front) + 4
-
-
-def test_a_side_that_is_darker_all_over_is_no_plate():
-    rng = np.random.default_rng(0)
-    ground = np.dstack([0.5 + 0.04 * smooth_noise(rng, (200, 200), 30)] * 3)
-    ground[:12] = 0.3
-    own, other = np.full_like(ground, 0.46), np.full_like(ground, 0.3)
-    assert paper_of_plate(own, other, ground).min() == own.min()
-    ground[12:] += 0.3 * smooth_noise(rng, (188, 200), 30)[..., None] ** 2
-    assert paper_of_plate(own, other, ground).max() == pytest.approx(0.3, abs=1e-3)
 
 
 def test_pale_rules_stay_that_lie_exactly_on_the_rules_of_the_back():
@@ -344,14 +332,3 @@ def test_a_page_that_is_written_no_darker_than_its_ghost_keeps_its_writing():
     paper = np.median(clean[covers[0] < 0.01])
     kept, true = (paper - x[strokes].mean() for x in (255 * side.pixels, clean))
     assert kept / true == pytest.approx(1, abs=0.1) and not side.blank
-
-
-@pytest.mark.parametrize(
-    ("depth", "strength", "faint"), [(0.2, 0.2, True), (1.2, 0.2, False), (1.2, 0.9, False)]
-)
-def test_only_pale_writing_is_faint_however_strong_the_ghost(depth, strength, faint):
-    own, behind = (writing(np.random.default_rng(seed), (200, 300), 20) for seed in (1, 2))
-    datum = depth * own + strength * behind + np.random.default_rng(0).normal(0, 0.01, own.shape)
-    patch = Patch(datum[None], behind[None], behind, 0 * own, 0 * own, np.ones_like(own))
-    expected = pytest.approx(depth, rel=0.15) if faint else None
-    assert faint_writing(patch, strength, grain=0.03) == expected

@@ -20,9 +20,9 @@ from unbleed.scans.openings import columns_of
 from unbleed.scans.writing import write_page
 
 if TYPE_CHECKING:
-    from unbleed.custom_steps.sheet.neighbours import Neighbour
-    from unbleed.custom_steps.sheet.page import Removal
     from unbleed.restoration import RestoredSide
+    from unbleed.restoration.neighbours import Neighbour
+    from unbleed.restoration.subtraction.page import Removal
 
 _ALONE = "No scan was found for the other side of this page, so {}."
 _COMPILING = "Compiling for this machine; later runs skip this."
@@ -89,7 +89,7 @@ def sources_of(sheet: Sheet) -> list[list[str | None]]:
 
 
 def _neighbours(sheet: Sheet) -> list["Neighbour"]:
-    from unbleed.custom_steps.sheet.neighbours import Neighbour
+    from unbleed.restoration.neighbours import Neighbour
 
     return [
         Neighbour(replace(scan_of(page), name=page.name), may_cast)
@@ -98,8 +98,8 @@ def _neighbours(sheet: Sheet) -> list["Neighbour"]:
 
 
 def _removal(page: Page, scan: Scan, treatment: Treatment, settings: Settings) -> "Removal":
-    from unbleed.custom_steps.sheet.page import Removal
     from unbleed.restoration.inputs import read_mask
+    from unbleed.restoration.subtraction.page import Removal
 
     mask = read_mask(treatment.protect)[0] if treatment.protect else None
     if mask is not None and page.half and mask.shape != scan._image.shape[:2]:

@@ -1,6 +1,5 @@
 """The passes that find a book's leaves: read each scan, split the openings, pair the pages."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,14 +13,14 @@ from unbleed.book.results import SUMMARIES
 from unbleed.book.sheets import Sheet
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.book.workers import Failure, Task, Workers
+from unbleed.models.sheet.tuning import TUNING
 from unbleed.scans.gutters import Gutter
-from unbleed.scans.paper import survey_steps
 
 type Progress = Callable[[str, int, int], None]
 
-# A worker's peak memory: its libraries, and the book's largest page with its finest survey.
+# A worker's peak memory: its libraries, and the book's largest page with the grid of its fit.
 _LIBRARY_BYTES = 600_000_000
-_BYTES_PER_PIXEL, _BYTES_PER_BLOCK = 110, 250
+_BYTES_PER_PIXEL, _BYTES_PER_BLOCK = 40, 400
 _BYTES_TO_READ = 1_000_000_000  # before any page's size is known
 _SMALLEST_OPENING = 2 * 96**2  # pixels; smaller pages never match
 
@@ -64,7 +63,7 @@ class Stages:
         self.surveys = {page: known[key] for page, key in keys.items() if page not in errors}
         self.journal.keep_only("page", keys.values())
         largest = max((survey["pixels"] for survey in self.surveys.values()), default=0)
-        blocks = largest // survey_steps((math.isqrt(largest) + 1,) * 2)[1] ** 2
+        blocks = int(min(largest, max(TUNING.large_grid[0], largest / 4), TUNING.largest_grid))
         self._memory = _LIBRARY_BYTES + _BYTES_PER_PIXEL * largest + _BYTES_PER_BLOCK * blocks
         return errors
 

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from unbleed.cli.console import Force, Output, Quiet, Seed, compile_notice, say
+from unbleed.cli.console import Force, Output, Quiet, Seed, say
 from unbleed.cli.restore import announce
 
 SCANS = ("demo_front", "demo_back")
@@ -36,8 +36,7 @@ def demo(
     paths += [output / front.name, output / back.name]
     force = force or _holds_a_demo(output, paths)
     guard_outputs(paths, force=force)
-    with compile_notice(quiet):
-        result = restore(front, back, seed=seed)
+    result = restore(front, back, seed=seed)
     scans = {
         s.name: partial(write_page, pixels=s.pixels, like=s, form=Form()) for s in (front, back)
     }

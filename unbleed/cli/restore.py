@@ -1,5 +1,6 @@
 """`unbleed restore`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -68,7 +69,7 @@ def restore(
     guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
     if engine == "gibbs" and not quiet:
         say(f"Sampling four chains of {draws} draws on a region; this may take a minute or two.")
-    with compile_notice(quiet):
+    with compile_notice(quiet) if engine == "gibbs" else nullcontext():
         result = restoration.restore(
             *scans,
             engine=engine,
@@ -90,6 +91,8 @@ def announce(result: "Restoration", output: Path) -> None:
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
+        if result.status == "restored" and not side.changed:
+            say(f"The {name} is unchanged: no ghost was worth removing, or none was to be removed.")
     if result._diagnostics and result._diagnostics["status"] == "converged":
         say(result._diagnostics["verdict"])
     say(f"Open {output / 'report.html'} to compare before and after.")

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Literal
 
-from unbleed.custom_steps.sheet.page import Removal
 from unbleed.errors import warn
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.options import ENGINES, one_of, removal_strength, whole_number
@@ -12,6 +11,7 @@ from unbleed.restoration.leaf import Fitting, restore_scans
 from unbleed.restoration.openings import leaf_between, restore_between
 from unbleed.restoration.region import Place
 from unbleed.restoration.result import Restoration
+from unbleed.restoration.subtraction.page import Removal
 
 
 def restore(

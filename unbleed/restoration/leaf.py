@@ -1,4 +1,4 @@
-"""One leaf, alone or in its book: align, fit, apply."""
+"""One leaf, alone or in its book: the four stages in turn."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from unbleed.custom_steps.sheet.doubts import flags_of
-from unbleed.custom_steps.sheet.excerpt import Excerpt
-from unbleed.custom_steps.sheet.masks import pale_mask
-from unbleed.custom_steps.sheet.mean_field import first_round, fit_leaf, with_neighbours
-from unbleed.custom_steps.sheet.neighbours import Neighbour
-from unbleed.custom_steps.sheet.page import Removal, page_of
-from unbleed.custom_steps.sheet.side import Marks
-from unbleed.custom_steps.sheet.side_fit import SideFit
-from unbleed.models.sheet.region import SIDES
+from unbleed.models.sheet.ghost import GhostShape
+from unbleed.models.sheet.region import PARAMETERS, SIDES
 from unbleed.models.sheet.spec import SheetSpec
-from unbleed.restoration.blank import is_blank, sharp_rims
-from unbleed.restoration.region import Place, excerpts, region_box
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.em.fit import run_round
+from unbleed.restoration.em.side import Side
+from unbleed.restoration.em.start import first_sides
+from unbleed.restoration.neighbours import Neighbour, add_neighbours
+from unbleed.restoration.region import Place, RegionModel, busy_box, region_box, region_models
+from unbleed.restoration.regions.outline import Outline
+from unbleed.restoration.registration import Pair
 from unbleed.restoration.restored_side import FoundGhost, RestoredSide, is_ink
 from unbleed.restoration.result import Restoration
-from unbleed.restoration.warnings import alignment_warnings, side_warnings
+from unbleed.restoration.subtraction.masks import pale_mask
+from unbleed.restoration.subtraction.page import FullSize, Removal, page_of
+from unbleed.restoration.warnings import NEGATIVE, alignment_warnings, side_warnings
 from unbleed.scans import Scan
-from unbleed.scans.alignment import align
 from unbleed.scans.derived import Derived, Image, deferred
+from unbleed.scans.grids import Box
+from unbleed.scans.planes import enlarged
+from unbleed.scans.polarity import inverted
 from unbleed.threads import in_threads
 
 # Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
@@ -62,22 +65,26 @@ def restore_scans(
 ) -> Restoration:
     """Its warnings are only listed."""
     box = region_box(fitting.region, scans[0]._image.shape) if fitting.region else None
-    alignment = align(*scans)
-    leaf = fit_leaf([scan._image for scan in scans], alignment.warp, fitting.spec, neighbours)
-    parts = excerpts(leaf, box)
+    pair = Pair.of(scans)
+    fits, alignment = first_sides(pair, fitting.spec), pair.alignment
+    box = box or busy_box(fits)
+    marks = _first_round(fits, pair, neighbours)
+    if any(side.ghosts for side in fits):
+        large = fits[0].leaf.size > TUNING.usual_grid[0]  # its last round would gain nothing
+        for number in range(0 if marks else 1, TUNING.rounds - large):
+            run_round(fits, marks, number)
+    fulls = in_threads(FullSize, fits)
+    parts = region_models(fulls, pair.warps, box)
     sources = [*scans, *(neighbour.scan for neighbour in neighbours)]
-    fits, marks, pictured = leaf.sides, leaf.marks, leaf.survey.pictured
-    del leaf  # the rest of its survey is as large as a page
-    rims = in_threads(lambda s: sharp_rims(marks[s], fits[s].side.cell // 2 + 1), range(2))
-    sides = []
-    for s in range(2):
-        own = rims.pop(0), pictured[s]
-        sides.append(_restored_side(fits.pop(0), s, marks, *own, sources, parts[s], removals[s]))
-        marks[1 - s] = np.empty((0, 0, 0), np.uint16)  # only this side needed them
-    marks.clear()
+    del fits, marks  # so that a side's planes are freed once its page is made
+    sides = [
+        _restored_side(fulls.pop(0), sources, s, parts[s], removals[s], pair.negative)
+        for s in range(2)
+    ]
 
     changed = any(side._removed_ghosts for side in sides)
-    doubts = [*scans[0].warnings, *scans[1].warnings, *alignment_warnings(alignment, changed)]
+    doubts = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
+    doubts += alignment_warnings(alignment, changed)
     for name, side in zip(SIDES, sides, strict=True):
         doubts += side_warnings(name, side)
     sampled = None
@@ -117,53 +124,84 @@ def ghosts_from(
 ) -> list[list[tuple[str, str]]]:
     """On each side, the kind and the source's name of each ghost that `restore_scans` would fit."""
     both = [*scans, _NO_BACK][:2]
-    begun = first_round([scan._image for scan in both], align(*both).warp, SheetSpec())
+    pair = Pair.of(both)
+    _first_round(sides := first_sides(pair, SheetSpec()), pair, neighbours)
     sources = [*both, *(neighbour.scan for neighbour in neighbours)]
-    sides = (fit.side for fit in with_neighbours(begun, neighbours).sides[: len(scans)])
-    return [[(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts] for side in sides]
+    return [
+        [(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts]
+        for side in sides[: len(scans)]
+    ]
+
+
+def _first_round(
+    sides: Sequence[Side], pair: Pair, neighbours: Sequence[Neighbour]
+) -> list[np.ndarray]:
+    """Of the two sides alone. If any neighbour's ghost is then found, it returns their marks."""
+    run_round(sides, [], 0)
+    images = [
+        inverted(each.scan._image) if pair.negative else each.scan._image for each in neighbours
+    ]
+    marks = add_neighbours(sides, images, neighbours) if neighbours else []
+    return marks if any(ghost.kind != "back" for side in sides for ghost in side.ghosts) else []
 
 
 def _restored_side(
-    fit: SideFit,
-    number: int,
-    marks: Marks,
-    rims: np.ndarray,
-    pictured: np.ndarray,
+    full: FullSize,
     sources: Sequence[Scan],
-    excerpt: Excerpt,
+    number: int,
+    model: RegionModel,
     removal: Removal,
+    negative: bool,
 ) -> RestoredSide:
-    page, scan = page_of(fit, marks, pictured, removal), sources[number]
-    probability: Image = page.ink_probability
-    if blank := is_blank(is_ink(probability), rims):
-        probability = np.zeros(fit.side.shape, np.float32)
-    fitted = fit.ghost_parameters(marks)
-    shares = [None] * len(fitted) if page.shares is None else page.shares
+    side, scan, page = full.side, sources[number], page_of(full, removal, negative)
+    shares = [None] * len(side.ghosts) if page.shares is None else page.shares
     ghosts = [
-        FoundGhost(ghost.kind, source.name, fitted[ghost.kind], share, source.sha256)
-        for ghost, share in zip(fit.side.ghosts, shares, strict=True)
+        FoundGhost(
+            ghost.kind,
+            source.name,
+            _figures(ghost.share, ghost.shape, side.step),
+            share,
+            source.sha256,
+        )
+        for ghost, share in zip(side.ghosts, shares, strict=True)
         for source in [sources[ghost.source]]
     ]
-    parameters = fit.parameters(fitted)
+    parameters = dict(ghosts[0].parameters if side.back else _figures(0, GhostShape.none(), 1))
+    parameters |= {
+        name: float(value)
+        for name, value in zip(PARAMETERS, model.region.estimates[number], strict=True)
+    }
     return RestoredSide(
         scan=scan,
         # A caller may change pixels that are an array, so nothing is derived from those.
         pixels=deferred(page.pixels)
         if isinstance(scan._image, Derived)
         else np.asarray(page.pixels),
-        ink_probability=deferred(probability),
-        blank=blank,
+        ink_probability=deferred(page.ink_probability),
+        blank=page.blank,
         ghost_strength=parameters["ghost_strength"],
-        parameters=parameters,
-        flags=flags_of(page.risks, fit.side.cell, fit.side.shape),
+        parameters=parameters | {"stroke_width": float(full.stroke)},
+        flags=page.flags,
         _pixels_sd=deferred(page.pixels_sd),
-        _pale=partial(_pale_marks, page.marked, page.ink_probability, fit.side.paper.stroke),
-        _problem=excerpt,
+        _pale=partial(_pale_marks, page.marked, side.step, page.ink_probability, full.stroke),
+        _leaf=partial(_on_leaf, side.outline, side.image.shape[:2]),
+        _negative=negative,
+        _problem=model,
         _ghosts=ghosts,
         _removal=removal,
     )
 
 
-def _pale_marks(packed: np.ndarray, ink_probability: Image, stroke: float) -> np.ndarray:
-    marked = np.unpackbits(packed, 1, ink_probability.shape[1]).view(bool)
-    return pale_mask(marked, is_ink(ink_probability), stroke)
+def _figures(strength: float, shape: GhostShape, step: int) -> dict[str, float]:
+    width, halo_width, halo_share = shape.core_and_halo()
+    widths = {"ghost_width": width * step, "halo_width": halo_width * step}
+    return {"ghost_strength": float(strength), **widths, "halo_share": halo_share}
+
+
+def _pale_marks(marked: np.ndarray, step: int, probability: Image, stroke: float) -> np.ndarray:
+    large = enlarged(marked.view(np.uint8) * 255, step, Box(0, 0, *probability.shape)) > 127
+    return pale_mask(large, is_ink(probability), stroke)
+
+
+def _on_leaf(outline: Outline, shape: tuple[int, ...]) -> np.ndarray:
+    return outline.on(Box(0, 0, *shape)) > 0

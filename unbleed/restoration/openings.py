@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.page import Removal
 from unbleed.errors import InputError
 from unbleed.models.sheet.region import SIDES
 from unbleed.restoration.leaf import Fitting, restore_alone, restore_scans
 from unbleed.restoration.restored_side import RestoredSide
 from unbleed.restoration.result import Restoration
+from unbleed.restoration.subtraction.page import Removal
 from unbleed.restoration.warnings import side_warnings
 from unbleed.scans import Scan
 from unbleed.scans.alignment import match_confidence
@@ -106,5 +106,6 @@ def _whole(
         flags=moved,
         _pixels_sd=joined("pixels_sd"),
         _pale=joined("pale_marks").copy,
+        _leaf=np.hstack([side.on_leaf, beside.on_leaf & False][:: -1 if half.start else 1]).copy,
         _removal=removal,
     )

@@ -5,22 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from unbleed.options import GHOSTS
 from unbleed.report import Layer, Panel, Report, Table
 from unbleed.report.description import LazyLayers, Place
 from unbleed.restoration.restored_side import PLUGGED_IN, FoundGhost, RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD
-from unbleed.scans.derived import Derived, deferred, held, row_bands
+from unbleed.scans.derived import Derived, deferred, held
 
 MEANINGS = {
     "ghost_strength": "Share of the other side's ink density that shows here",
     "ghost_width": "Blur of the ghost, in pixels",
     "halo_width": "Blur of its halo, in pixels",
     "halo_share": "Share of the ghost that is halo",
-    "scatter": "How much that share varies from pixel to pixel",
+    "scatter": "How much the ghost varies from pixel to pixel, as a share of it",
     "ink_level": "Mean optical density of this side's ink",
-    "noise": "Grain of the paper, in optical density",
+    "noise": "Standard deviation of the paper, in optical density",
     "stroke_width": "Width of a stroke, in pixels",
 }
 _SOURCES = {"back": "the other side", "facing": "the facing page", "beneath": "the page beneath"}
@@ -29,7 +30,7 @@ _LOOKS = {
     "facing": "the facing page's writing, mirrored",
     "beneath": "the writing of the page beneath, blurred but the right way round",
 }
-_UNSEEN = 0.5 / 65535  # a change that no file would keep
+_OUTLINE_SIZE, _VEIL = 1000, np.float32([0.1, 0.35, 0.9])
 _WHAT_TO_TRY = (
     "Check that these are the two sides of one leaf. If they are, and nothing shows through, "
     "there is nothing to remove.",
@@ -122,7 +123,7 @@ def _ghost_table(sides: Mapping[str, RestoredSide]) -> Table:
 
 
 def _panel(title: str, side: RestoredSide, status: str) -> Panel:
-    scan, changed = side.scan._image, _is_changed(side)
+    scan, changed = side.scan._image, side.changed
     gone = [ghost for ghost in side._ghosts if ghost.kind in side._removal.ghosts]
     makers = [partial(_removed, side, gone)] if changed else []
     if changed and len(gone) > 1:
@@ -130,7 +131,7 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
     if changed and side._removal.protect is not None:
         caption = "Black is what your mask protects: nothing was changed there."
         makers.append(partial(Layer, "Protected", side._removal.protect, caption=caption))
-    makers += [partial(_ink, side), partial(_uncertainty, side)]
+    makers += [partial(_ink, side), partial(_uncertainty, side), partial(_outline, side)]
     told = _what_was_done(side, gone) if changed else _why_unchanged(side, gone, status)
     return Panel(
         title,
@@ -148,11 +149,6 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
             for flag in side.flags
         ],
     )
-
-
-def _is_changed(side: RestoredSide) -> bool:
-    before, after = side.scan._image, side._image
-    return any(np.abs(after[rows] - before[rows]).max() > _UNSEEN for rows in row_bands(before))
 
 
 def _named(ghosts: Sequence[FoundGhost]) -> str:
@@ -210,9 +206,9 @@ def _why_unchanged(side: RestoredSide, gone: Sequence[FoundGhost], status: str) 
     elif removal.cautious:
         cause = "this was a cautious run, and nothing was nearly certain to be ghost"
     else:
-        cause = "the ghost is too faint to alter a pixel"
+        cause = "it has no ghost worth removing"
     yield f"Unchanged: {cause}."
-    if gone:
+    if gone and "no ghost worth" not in cause:
         yield f"Found, but left on the page: {_named(gone)}."
 
 
@@ -244,6 +240,20 @@ def _removed_caption(what: str, expected: str) -> str:
         f"{what}, as if on white paper. You should see only {expected}. If this page's own "
         "writing, pencil, stamps or paint show here, they have been lightened."
     )
+
+
+def _outline(side: RestoredSide) -> Layer:
+    step = -(-max(side._image.shape[:2]) // _OUTLINE_SIZE)
+    picture, inside = side.scan._image[::step, ::step].mean(2), side.on_leaf[::step, ::step]
+    edge = np.pad(inside, 3)
+    edge = (edge ^ ndimage.binary_erosion(edge, iterations=3))[3:-3, 3:-3]
+    picture = np.where(inside[..., None], picture[..., None], (picture[..., None] + _VEIL) / 2)
+    picture[edge] = _VEIL
+    caption = (
+        "The blue line is the leaf's outline. What lies outside it is veiled here, and was neither "
+        "used nor changed. If part of the leaf is veiled, its ghost is still there."
+    )
+    return Layer("Outline", picture, caption=caption)
 
 
 def _ink(side: RestoredSide) -> Layer:

@@ -7,25 +7,27 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from unbleed.custom_steps.sheet.doubts import Flag
-from unbleed.custom_steps.sheet.excerpt import Excerpt
-from unbleed.custom_steps.sheet.page import Removal
+from unbleed.restoration.region import RegionModel
+from unbleed.restoration.subtraction.flags import Flag
+from unbleed.restoration.subtraction.page import Removal
 from unbleed.scans import Scan
-from unbleed.scans.derived import Derived, Image, expanding, held
+from unbleed.scans.derived import Derived, Image, expanding, held, row_bands
 from unbleed.scans.paper import BLACK
+from unbleed.scans.polarity import inverted
 
 if TYPE_CHECKING:
     import pymc
 
+_UNSEEN = 0.5 / 65535  # a change that no file would keep
 PLUGGED_IN = (
     "warp",
-    "paper level",
-    "law of the ghost",
+    "the leaf's outline",
+    "background",
+    "whether the ghost multiplies or subtracts",
     "where pictures and through marks lie",
     "ghost shape",
     "ghost colour",
-    "haze",
-    "field scales",
+    "ghost bound",
 )
 
 
@@ -73,9 +75,11 @@ class RestoredSide:
     ghost_strength: float
     parameters: Mapping[str, float] = field(repr=False)
     flags: Sequence[Flag] = field(default=(), repr=False)
-    _problem: Excerpt = field(repr=False)
+    _problem: RegionModel = field(repr=False)
     _pixels_sd: np.ndarray | None = field(default=None, repr=False)
     _pale: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+    _leaf: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+    _negative: bool = field(default=False, repr=False)
     _ghosts: Sequence[FoundGhost] = field(default=(), repr=False)
     _removal: Removal = field(default_factory=Removal, repr=False)
 
@@ -100,6 +104,17 @@ class RestoredSide:
         return np.zeros_like(self.ink) if self._pale is None else self._pale()
 
     @property
+    def changed(self) -> bool:
+        """False if the side came back as it was, as one with no ghost worth removing does."""
+        before, after = self.scan._image, self._image
+        return any(np.abs(after[rows] - before[rows]).max() > _UNSEEN for rows in row_bands(before))
+
+    @property
+    def on_leaf(self) -> np.ndarray:
+        """Within the leaf's outline (y, x). No other pixel is changed."""
+        return np.ones(self._image.shape[:2], bool) if self._leaf is None else self._leaf()
+
+    @property
     def ink(self) -> np.ndarray:
         """Where this side's own ink is more likely than not."""
         return is_ink(held(self, "ink_probability"))
@@ -121,7 +136,8 @@ class RestoredSide:
     def _removed(self, ghost: FoundGhost | None = None) -> Derived:
         """`removed`, or one ghost's part of it. It is the product of them all."""
         share = [] if ghost is None or ghost.share is None else [ghost.share]
-        return Derived(_passed, self.scan._image, self._image, *share)
+        images = self.scan._image, self._image
+        return Derived(_passed, *(map(inverted, images) if self._negative else images), *share)
 
 
 def is_ink(probability: Image) -> np.ndarray:

@@ -128,6 +128,7 @@ class Restoration:
                 "input": side.scan.name,
                 "sha256": side.scan.sha256,
                 "blank": side.blank,
+                "changed": side.changed,
                 "ghost_strength": side.ghost_strength,
                 "parameters": side.parameters,
                 "flags": [asdict(flag) for flag in side.flags],

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from unbleed.custom_steps.sheet.excerpt import Excerpt
 from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.inference.gibbs import sample_new
 from unbleed.inference.result import Result
 from unbleed.inference.settings import Running, checked_settings
 from unbleed.models.sheet.region import SIDES
+from unbleed.restoration.region import RegionModel
 
 _FIGURES = ["r_hat", "ess_bulk", "ess_tail"]
 
@@ -21,7 +21,7 @@ class SampledLeaf(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-def sample_leaf(excerpt: Excerpt, *, draws: int, chains: int, seed: int) -> SampledLeaf:
+def sample_leaf(excerpt: RegionModel, *, draws: int, chains: int, seed: int) -> SampledLeaf:
     running = Running.checked(None, None, None, False)
     settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=None)
     family = SheetFamily(excerpt.region, excerpt.start)
@@ -33,7 +33,7 @@ def sample_leaf(excerpt: Excerpt, *, draws: int, chains: int, seed: int) -> Samp
     return SampledLeaf(fit, trace, _diagnostics(fit, trace))
 
 
-def _patches(excerpt: Excerpt, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
+def _patches(excerpt: RegionModel, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
     """Both engines' answers, in the side's own pixels."""
     seen, fields = excerpt.region.seen[side], fit.fields.isel(source=side)
     gained = np.moveaxis(fields.sources.values, 2, 0) - family.scans[side]

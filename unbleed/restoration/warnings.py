@@ -4,6 +4,10 @@ from unbleed.restoration.restored_side import RestoredSide
 from unbleed.scans.alignment import MATCH_THRESHOLD, Alignment
 
 SURE_MATCH = 0.4
+NEGATIVE = (
+    "The writing is lighter than its paper, so the scans were taken for negatives. They were "
+    "cleaned as positives, and are negatives again."
+)
 
 
 def side_warnings(name: str, side: RestoredSide) -> list[str]:

@@ -1,4 +1,4 @@
-"""Where a scan may cross a book's gutter: in the middle of an opening, or near an edge.
+"""Where a scan may cross a book's gutter, in the middle of an opening.
 
 These are guesses from one picture, as two columns look much like two pages. Ghosts settle them.
 """
@@ -16,7 +16,6 @@ from unbleed.scans.paper import DARKEST_PAPER, absorbance, ink_threshold, withou
 WORK_WIDTH = 800
 NARROWEST_OPENING = 0.9  # its width over its height
 MIDDLE = 0.13  # of the paper's width: how far from the middle an opening's gutter may lie
-WIDEST_STRIP, AT_EDGE = 0.3, 0.03  # the same: of a strip, and how near the edge its writing comes
 NARROWEST_GAP = 0.02  # the same
 EMPTY = 0.15  # a column with this share of the usual writing is part of a gap
 LEAST_WRITING = 0.01  # the share of a column that is ink
@@ -107,31 +106,3 @@ def find_gutter(pixels: Image, *, surely: bool = False) -> Gutter | None:
     )
     x = width // 2 if abs(2 * at - len(gaps)) <= 2 else at * columns.step
     return Gutter(x, fold is not None, (left, right))
-
-
-def find_strips(pixels: Image) -> list[Box]:
-    """Bands at the left and right edges that lie beyond a fold, or beyond a gap and are cut off."""
-    if _is_tiny(pixels):
-        return []
-    (rows, width), columns = pixels.shape[:2], _Columns.of(pixels)
-    order = np.arange(len(columns.writing))
-    left, right = (_strip_end(columns, inward) for inward in (order, order[::-1]))
-    strips = [Box(0, 0, rows, left * columns.step)] if left else []
-    return strips + ([Box(0, right * columns.step, rows, width)] if right else [])
-
-
-def _strip_end(columns: _Columns, inward: np.ndarray) -> int | None:
-    """`inward` are the columns' numbers, from one edge on."""
-    gaps, count = columns.gaps()[inward], len(inward)
-    first = int((columns.writing[inward] > EMPTY * columns.usual).argmax())
-    farthest = round((WIDEST_STRIP + 0.1) * count)
-    if first > AT_EDGE * count:  # its writing may be too faint to count
-        margin = inward[: min(first, farthest)]
-        from_edges = np.minimum(margin - columns.paper.left, columns.paper.right - margin)
-        return columns.fold_in(margin[from_edges > AT_EDGE * count])
-    start = first + int(gaps[first:].argmax())
-    if not first < start < WIDEST_STRIP * count:
-        return None
-    length = int(np.append(gaps[start:], False).argmin())
-    gap = inward[start : min(start + length, farthest)]
-    return columns.fold_in(gap) or int(gap[len(gap) // 2])

@@ -15,6 +15,7 @@ from unbleed.scans.alignment.tiles import TileShifts, match_tiles
 from unbleed.scans.alignment.warp import Matches, Warp, transform
 from unbleed.scans.grids import Box, blur
 from unbleed.scans.paper import ink_threshold, stroke_width
+from unbleed.scans.polarity import are_negatives, inverted
 from unbleed.scans.scan import Scan
 from unbleed.threads import in_threads
 
@@ -63,11 +64,11 @@ def align(front: Scan, back: Scan) -> Alignment:
     >>> found.warp.pose()["upside_down"]
     True
     """
-    here, there = _picture(front), _picture(back)
+    here, there = _pictures(front, back)
     best = best_trial(here, there)
     if best and best.confidence >= MATCH_THRESHOLD:
         return _refined(here, there, best)
-    for pixels, to_back in _other_lays(np.asarray(back._image)):
+    for pixels, to_back in _other_lays(np.asarray(there.pixels)):
         laid = there._replace(pixels=np.ascontiguousarray(pixels))
         trial = best_trial(here, laid)
         # Unmirrored, two scans of one page would match too, and so would two copies of a form.
@@ -81,8 +82,13 @@ def align(front: Scan, back: Scan) -> Alignment:
     return Alignment(best.confidence if best else 0.0)
 
 
-def _picture(scan: Scan) -> Picture:
-    return Picture(scan._image, scan.dpi[0] if scan.dpi else None)
+def _pictures(*scans: Scan) -> list[Picture]:
+    images = [scan._image for scan in scans]
+    positives = map(inverted, images) if are_negatives(images) else images
+    return [
+        Picture(image, scan.dpi[0] if scan.dpi else None)
+        for image, scan in zip(positives, scans, strict=True)
+    ]
 
 
 def _other_lays(back: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -141,7 +147,7 @@ def match_confidence(front: Scan, back: Scan) -> float:
     -------
     float
     """
-    best = best_trial(_picture(front), _picture(back))
+    best = best_trial(*_pictures(front, back))
     return best.confidence if best else 0.0
 
 

@@ -10,9 +10,9 @@ from unbleed.scans.alignment.features import GHOST, INK, Features, Picture
 from unbleed.scans.alignment.flow import block_matches
 from unbleed.scans.alignment.matching import Trial, bent_finely, best_trial, working_factors
 from unbleed.scans.alignment.warp import Matches, Warp
-from unbleed.scans.filters import bridged
 from unbleed.scans.grids import Box, blur
 from unbleed.scans.paper import absorbance, ink_threshold
+from unbleed.scans.planes import local_mean
 
 LEAST_SEARCH, SURE_SEARCH = 0.2, 0.4  # confidences; between them, the peak must be clear too
 # How far the correlation at a warp must stand out from that at others nearby, in their standard
@@ -93,7 +93,7 @@ class _View:
         if not blank:
             # Where both pages bear the same print, the fringe of a stroke would pass for its ghost.
             self.free *= _likeness(page.density, self.ink) < SHARED_INK
-        level = bridged(page.density[..., None], self.free, 8)[..., 0]
+        level = local_mean(page.density, self.free, 8, 0.03)
         self.density, self.shown = page.density, (page.density - level) * self.free
 
     def peak(self) -> tuple[float, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Stage 3: variational EM for the labels, the marks and the ghosts' parameters."""

@@ -1,0 +1,185 @@
+"""The rounds of the fit. In each, a side is updated given the other pages' marks as they were."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from unbleed.models.sheet.likelihood import INK, PALE
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.em import parameters
+from unbleed.restoration.em.ghost_shape import better_shape, cast
+from unbleed.restoration.em.labels import beside_mark, infer, tiles
+from unbleed.restoration.em.prior import REACH, prior_on
+from unbleed.restoration.em.side import Side
+from unbleed.restoration.regions import background
+from unbleed.restoration.registration import BOTH
+from unbleed.scans.planes import blurred, dilated, grey, local_mean, opened
+from unbleed.threads import in_threads
+
+Array = np.ndarray
+
+
+def run_round(sides: Sequence[Side], neighbours: Sequence[Array], number: int) -> None:
+    """`neighbours` are the marks of a book's next pages. Round 0 keeps the ghosts as they begin."""
+    if number % 2 == 0 and sides[0].back:
+        _update_regions(sides, with_pictures=number == 0)
+    marks = [*in_threads(_casting_marks, sides), *neighbours]
+    # While the strength is far off, a wide scatter keeps the ghost that it misses from being marks.
+    least_scatter = TUNING.first_scatter / 2**number * (number < 2)
+
+    def update(side: Side) -> None:
+        if number:
+            miss = (
+                side.own()
+                + grey(side.ghost)
+                - grey(side.through)
+                - grey(side.expected) * side.shows
+            )
+            _update_ghosts(
+                side,
+                marks,
+                side.telling() * _bare_weight(side, miss, TUNING.shape_slack * side.dark_ghost),
+            )
+            side.parameters = side.parameters._replace(bound=parameters.better_bound(side))
+            _update_level(side, miss)
+        else:  # the level was measured with the ghosts of pictures on it
+            side.level += background.without_strokes(side.expected, side.stroke)
+            _update_ghosts(side, marks, None)
+            side.level -= background.without_strokes(side.expected, side.stroke)
+            side.parameters = side.parameters._replace(
+                scatter=side.parameters.scatter * side.freedom
+            )
+        side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
+        side.parameters = parameters.better_parameters(
+            side, _update_labels(side), least_scatter * side.freedom
+        )
+
+    in_threads(update, sides)
+
+
+def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
+    """Where the sides are alike, and so have marks that go through the leaf, and their pictures."""
+
+    def planes(side: Side) -> list[Array]:
+        clean = grey(side.darkness) - np.minimum(grey(side.ghost), side.usual)
+        return [blurred(clean, 0.8), background.blots(clean, side.stroke) - grey(side.level)]
+
+    def update(s: int) -> None:
+        side, other, (fine, blots) = sides[s], sides[1 - s], both[s]
+        assert side.back and other.back
+        behind = side.back.overlay
+        twin = background.likeness(fine, behind(both[1 - s][0]), side.stroke)
+        blot = background.balance(blots, behind(both[1 - s][1]))
+        if with_pictures:
+            side.ruled = background.rules(behind(other.own()), side.stroke)
+            leaves, strength = (side.leaf, behind(other.leaf)), other.back.mean
+            side.picture = background.pictures(
+                side.level, behind(other.level), leaves, blot, strength, side.stroke
+            )
+        # A picture's details and their ghosts are alike too often.
+        side.twin, side.blot = twin * (1 - side.picture), blot * (1 - side.picture)
+
+    both = in_threads(planes, sides)
+    in_threads(update, BOTH)
+
+
+def wash(side: Side) -> Array:
+    """The part of the background that casts a ghost."""
+    paper = local_mean(side.level, (1 - side.picture) * side.leaf, 4 * side.stroke, 1e-4)
+    return side.picture * np.maximum(side.level - paper, 0)
+
+
+def _casting_marks(side: Side) -> Array:
+    """All of a side that casts a ghost. On the way, it measures what goes through the leaf.
+
+    What is left of a ghost must cast none, or it would erase the strokes that it came from.
+    """
+    power, noise = np.square(np.maximum(side.own(), 0)), float(side.parameters.noise[0])
+    doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(
+        TUNING.least_cause[1] * dilated(side.usual, side.stroke / 3)
+    )
+    weight, usual, marks = (
+        (1 - side.twin) * power / (power + doubt),
+        side.usual_share(),
+        np.empty_like(side.darkness),
+    )
+    for c, (darkness, ghost, level) in enumerate(
+        zip(side.darkness, side.ghost, side.level, strict=True)
+    ):
+        side.through[c] = side.blot * np.maximum(
+            background.blots(darkness - ghost * usual, side.stroke) - level, 0
+        )
+        marks[c] = np.maximum((darkness - ghost - level) * weight - side.through[c], 0)
+    if side.picture.any():
+        marks += wash(side)
+    return np.multiply(marks, side.leaf, out=marks)
+
+
+def _bare_weight(side: Side, miss: Array, slack: Array | float) -> Array:
+    """How far a pixel tells of the background. Unlike the labels, it allows for a soft stain."""
+    noise = float(side.parameters.noise[0]) ** 2
+    return side.unmarked * noise / (noise + side.fringe + slack**2 + miss**2 / 4)
+
+
+def _update_ghosts(side: Side, marks: Sequence[Array], weight: Array | None) -> None:
+    """Cast each in turn, and first refit it if there is a `weight` for the pixels."""
+    side.usual = np.zeros_like(side.leaf)
+    for ghost in side.ghosts:
+        cause = ghost.overlay(marks[ghost.source])
+        if weight is not None:
+            others = [side.through, *(each.expected for each in side.ghosts if each is not ghost)]
+            local = parameters.strengths(side, ghost)[1]
+            ghost.shape = better_shape(side, ghost.shape, cause, local, others, weight)
+        total, ghost.expected = cause.mean(dtype=float), cast(ghost.shape, cause)
+        ghost.expected *= side.leaf
+        plain = grey(ghost.expected)
+        if weight is not None:
+            residual = grey(side.darkness) - sum(map(grey, others)) - local * plain
+            parameters.update_strength(side, ghost, plain, residual)
+        usual, local = parameters.strengths(side, ghost)
+        ghost.expected *= local
+        side.usual += usual * plain
+        ghost.share = float(ghost.expected.mean(dtype=float) / (total + 1e-6))
+    if side.ghosts:
+        side.expected = reduce(np.add, (ghost.expected for ghost in side.ghosts))
+    plain = grey(side.expected)
+    side.dark_ghost = (
+        float(np.quantile((plain - opened(plain, 4 * side.stroke))[::5, ::5], 0.98)) + 1e-6
+    )
+
+
+def _update_level(side: Side, miss: Array) -> None:
+    """The foot of the side, which keeps wide edges, plus a local mean of the bare paper over it."""
+    weight = _bare_weight(
+        side, miss, TUNING.tone_slack * dilated(grey(side.expected), side.stroke / 4)
+    )
+    planes = side.darkness, side.ghost, side.expected, side.through, side.level
+    for darkness, ghost, expected, through, level in zip(*planes, strict=True):
+        foot = background.without_strokes(darkness - np.minimum(ghost, expected), side.stroke)
+        rest = darkness - through - expected * np.minimum(2 * side.shows, 1) - foot
+        level[...] = foot + local_mean(rest, weight, TUNING.tone_width * side.stroke)
+
+
+def _update_labels(side: Side) -> list[Array]:
+    """The E-step, tile by tile. It returns the sample for `better_parameters`."""
+    telling, samples, every = side.telling(), [], side.leaf.size // parameters.SAMPLE | 1
+    for tile, outer in tiles(side.leaf.shape, REACH * side.stroke):
+        near = tile.grown(int(1.5 * side.stroke) + 3).clipped(side.leaf.shape)
+        prior = prior_on(side, outer)
+        prior = prior._make(planes[..., *near.within(outer)] for planes in prior)
+        found = infer(side, side.darkness[:, *near.slices], prior, side.stroke)
+        leaf, (pale, ink) = side.leaf[near.slices], found.probability[[PALE, INK]]
+        for whole, part in (
+            (side.shows, prior.shows),
+            (side.ghost, found.ghost),
+            (side.precision, found.precision * leaf),
+            (side.fringe, found.fringe),
+            (side.ghost_variance, found.ghost_variance),
+            (side.marked, pale + ink),
+            (side.inked, ink),
+            (side.unmarked, (1 - ink - pale * beside_mark(side, found.fringe)) * leaf),
+        ):
+            whole[..., *tile.slices] = part[..., *tile.within(near)]
+        samples.append(parameters.sample_of(found, prior, telling[near.slices], every))
+    return samples

@@ -1,0 +1,83 @@
+"""What the fit holds of one side. Planes are float32, on a grid of blocks of `step` pixels."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from unbleed.models.sheet.colour import Axes, Scale
+from unbleed.models.sheet.ghost import GhostShape
+from unbleed.models.sheet.likelihood import Parameters
+from unbleed.models.sheet.spec import SheetSpec
+from unbleed.restoration.regions.outline import Outline
+from unbleed.restoration.registration import Overlay
+from unbleed.scans.derived import Image
+from unbleed.scans.planes import grey
+
+Array = np.ndarray
+
+
+@dataclass(eq=False)
+class Ghost:
+    """That of the page numbered `source`. `kind` is one of `GHOSTS`."""
+
+    kind: str
+    source: int
+    overlay: Overlay
+    shape: GhostShape
+    mean: float  # strength
+    levels: Array | None = None  # (2, row, column): it to the widest level of knots, and to all
+    share: float = 0.0  # of its source's darkness that shows
+    expected: Array = field(init=False)  # (channel, y, x)
+
+
+@dataclass(eq=False, kw_only=True)
+class Side:
+    image: Image  # at its full size
+    outline: Outline
+    step: int
+    stroke: float  # in blocks
+    spec: SheetSpec
+    scale: Scale
+    axes: Axes
+    parameters: Parameters
+    darkness: Array  # (channel, y, x)
+    level: Array  # its background, without what goes through the leaf
+    leaf: Array  # 1 on it
+    ghosts: list[Ghost] = field(default_factory=list)
+    dark_ghost: float = 1.0  # the grey darkness of that of a stroke
+
+    def __post_init__(self) -> None:
+        # The depth of what goes through, the ghosts as they are cast, and their posterior mean.
+        self.through, self.expected, self.ghost = (
+            np.zeros(self.darkness.shape, np.float32) for _ in range(3)
+        )
+        zero = np.zeros(self.leaf.shape, np.float32)
+        self.usual: Array = zero  # the grey ghost at the strength that is usual nearby
+        # See `regions.background`. The last two are its `likeness` and `balance`.
+        self.picture = self.paint = self.ruled = self.twin = self.blot = zero
+        # See `Prior` and `Posterior`, and the probabilities of a mark, of ink and of neither.
+        self.shows, self.precision, self.fringe, self.ghost_variance = np.zeros(
+            (4, *zero.shape), np.float32
+        )
+        self.marked, self.inked, self.unmarked = np.zeros((3, *zero.shape), np.float32)
+
+    @property
+    def back(self) -> Ghost | None:
+        return next((ghost for ghost in self.ghosts if ghost.kind == "back"), None)
+
+    def telling(self) -> Array:
+        """From 0 to 1, where the ghost's parameters may be learnt: from writing, on plain paper."""
+        return self.leaf * (1 - self.picture) * (1 - self.ruled)
+
+    @property
+    def freedom(self) -> float:
+        """A ghost as dark as the side's own writing must vary less, or it could pass for that."""
+        return min(float(self.parameters.ink[0]) / (2 * self.dark_ghost), 1)
+
+    def usual_share(self) -> Array:
+        """Of the posterior ghost: that which the usual strength explains."""
+        return np.minimum(self.usual / (grey(self.ghost) + 1e-6), 1)
+
+    def own(self) -> Array:
+        """The grey darkness of the side's marks."""
+        return grey(self.darkness) - grey(self.ghost) - grey(self.level)

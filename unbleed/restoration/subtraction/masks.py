@@ -1,0 +1,101 @@
+"""Which of a side's own marks are ink and which are pale, and whether it has any writing."""
+
+import cv2
+import numpy as np
+
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.em.side import Side
+from unbleed.scans.planes import (
+    block_means,
+    blurred,
+    dilated,
+    enlarged,
+    grey,
+    opened,
+    ramp,
+    whole,
+)
+
+Array = np.ndarray
+_OUT_OF_REACH = 0.999  # a contrast
+
+
+def wide_ink(side: Side) -> Array:
+    """The grey darkness of what is in the background and yet belongs in the mask.
+
+    That is bold letters, holes and the dark parts of pictures. It is far below zero on a dark
+    backdrop, whose noise is no ink.
+    """
+    step, level = max(int(2 * side.stroke), 1), grey(side.level) + grey(side.through)
+    depth = level - enlarged(opened(block_means(level, step), 15), step, whole(level))
+    dark = TUNING.of_ink * min(float(side.parameters.ink[0]), 1.3)
+    paper = float(np.median(level[::5, ::5][side.leaf[::5, ::5] == side.leaf[::5, ::5].max()]))
+    return np.where(
+        side.leaf, depth * ramp(depth, 0.8 * dark, 1.2 * dark), -9 * ramp(level - paper, 0.4, 0.6)
+    )
+
+
+def own_darkness(side: Side, marks: Array) -> Array:
+    """Grey, or more where a channel is darker than the side's ink would be at that grey.
+
+    So red and gold writing counts by its darkest channel. On noisy paper it is smoothed.
+    """
+    ink = side.axes.to_channels @ side.parameters.ink
+    plain, profile = grey(marks), np.float32(np.maximum(ink / ink.mean(), 1))[:, None, None]
+    own = np.maximum(plain, TUNING.of_colour * (marks / profile).max(0))
+    noise = side.parameters.noise[0] * side.step**0.5 / side.parameters.ink[0]
+    return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1]))
+
+
+def ink_limit(side: Side, own: Array, stroke: float) -> Array:
+    """The darkness past which each pixel is ink, given that of the side's `own` marks.
+
+    In contrast, it is `edge` of the greatest of these: the contrast within a stroke, a share of
+    that within a letter, and a share of the ink's. So a hairline counts, and a fringe doesn't.
+    """
+    edge, usual, contrast = side.spec.edge, float(side.parameters.ink[0]), np.maximum(own, 0)
+    if not side.scale.additive:
+        usual, contrast = 1 - float(np.exp(-usual)), 1 - np.exp(-contrast)
+    letter = dilated(blurred(contrast, stroke / 4), 1.5 * stroke)
+    least = np.maximum(TUNING.of_letter * letter, TUNING.of_ink * usual)
+    is_hairline = opened(contrast, stroke / 2) < contrast / 2  # judged without the stroke it joins
+    limit = edge * np.maximum(dilated(contrast, 0.4 * stroke) * ~is_hairline, least)
+    limit[letter < TUNING.palest_letter * edge * usual] = _OUT_OF_REACH
+    return limit if side.scale.additive else -np.log(1 - limit)
+
+
+def marked(side: Side) -> Array:
+    clear = blurred(side.own(), 0.7) > TUNING.clear * float(side.parameters.noise[0])
+    return clear & (side.marked > 0.5)
+
+
+def pale_mask(marked: Array, ink: Array, stroke: float) -> Array:
+    """Pencil, stamps and the like: what is `marked` but is no ink, no fringe of it and no speck."""
+    clear = marked > dilated(ink.view(np.uint8), TUNING.fringe_width * stroke + 0.5)
+    _, pieces, stats, _ = cv2.connectedComponentsWithStats(clear.view(np.uint8))
+    clear[clear] = (stats[:, 2:4].max(1) >= 2 * stroke)[np.asarray(pieces[clear], np.intp)]
+    return (marked > ink) & dilated(clear.view(np.uint8), stroke).view(bool)
+
+
+def is_blank(side: Side, ink: Array) -> bool:
+    """True if the `ink` mask holds nothing but specks, stains and the edges of the leaf."""
+    if np.count_nonzero(ink) > TUNING.most_dirt * ink.size:
+        return False
+    count, pieces, stats, centres = cv2.connectedComponentsWithStats(ink.view(np.uint8))
+    corner, extent, area = stats[1:, :2], stats[1:, 2:4], stats[1:, 4]
+    size = np.array(ink.shape[::-1])
+    at_border = ((corner == 0) | (corner + extent == size)).any(1)
+    in_margin = np.abs(centres[1:] / size - 0.5) > 0.35
+    along_edge = (in_margin & (extent > 6 * extent[:, ::-1])[:, ::-1]).any(1)
+    along_edge |= (extent > size / 2).all(1) & (area < 0.05 * extent.prod(1))
+    speck = max(20, 2e-6 * ink.size)  # pixels
+    rise = cv2.morphologyEx(
+        side.own(), cv2.MORPH_GRADIENT, np.ones((round(side.stroke) + 1,) * 2, np.uint8)
+    )
+    y, x = (
+        np.minimum(at // side.step, n - 1)
+        for at, n in zip(np.nonzero(ink), rise.shape, strict=True)
+    )
+    sharp = np.bincount(pieces[ink], rise[y, x] > TUNING.sharp_rim, count)[1:] > 0.2 * area
+    writing = (area > speck) & sharp & ~at_border & ~along_edge
+    return bool(area[writing].sum() < max(3 * speck, 2e-5 * ink.size))
