@@ -12,11 +12,8 @@ import numba
 import numpy as np
 
 from unbleed.custom_steps.kernels.lanes import WIDTH, load_each, store_each
-from unbleed.custom_steps.kernels.pointwise import pointwise
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
 from unbleed.custom_steps.label_fields import ClassScores, LabelLattice
-from unbleed.custom_steps.sheet.page import _gain
-from unbleed.scans.paper import BLACK
 from unbleed.threads import use_threads
 
 plain = numba.njit(fastmath=True, error_model="numpy")
@@ -58,13 +55,6 @@ def draw_labels(data: Array, weights: Array, beta: float, labels: Array, chance:
                 labels[0, y + 1, p, x + 1], labels[1, y + 1, p, x + 1] = q >> 1, q & 1
 
 
-@plain
-def gain(pixels: Array, ghost: Array, share: Array, out: Array) -> None:
-    for i in range(out.size):
-        light = math.exp(min(max(ghost[i] * share[i], f4(0)), f4(20))) - f4(1)
-        out[i] = min(light * (pixels[i] + f4(BLACK)), f4(1) - pixels[i])
-
-
 @numba.njit
 def running_mean(draw: Array, share: float, mean: Array, squares: Array) -> None:
     """In the vector type; the project's own is plain."""
@@ -86,13 +76,7 @@ def pairs(rng: np.random.Generator) -> Iterator[Pair]:
         lambda: lattice.draw(rng, labels, ClassScores(weights), 1.5),
         lambda: draw_labels(split, weights, 1.5, bordered, rng.random((240, 2, 160), f4)),
     )
-    planes, out = rng.random((3, 416, 416), f4), np.empty((1, 416, 416), f4)
-    yield (
-        "a tile's lightening",
-        lambda: pointwise(_gain, out, planes, False),
-        lambda: gain(*planes.reshape(3, -1), out.ravel()),
-    )
-    draw, *sums = planes.reshape(3, -1).copy()
+    draw, *sums = rng.random((3, 416 * 416), f4)
     yield (
         "running mean",
         lambda: running_mean(draw, 1e-4, *sums),

@@ -17,11 +17,16 @@ class Tuning:
     outline_size: int = 1200  # pixels of the copy on which it is sought
     writing_slope: float = 0.02  # the rise a pixel from which a place counts as written
     edge_step: float = 0.022  # the step in the background that scores a half as the leaf's edge
+    haze_step: float = 0.1  # what is added to that beside writing
     no_edge: float = 0.6  # the score of the scan's border, which an edge must beat
     cut_ghost: float = 12.0  # the cost of leaving all ghosts outside
-    cut_strip: float = 2.0  # the gain of leaving all writing outside: without ghosts, it is a strip
+    cut_strip: float = 4.0  # the gain of leaving all writing outside: without ghosts, it is a strip
+    widest_strip: float = 0.35  # of the scan
     least_evidence: float = 0.05  # the mean correlation of a ghost from which it counts in full
+    other_paper: float = 0.05  # the difference in hue at which a match counts half as a ghost
+    stray: float = 0.01  # the share of the ghosts that may lie outside for nothing
     outwards: float = 0.3  # the cost of the scan's whole width, so that the innermost edge wins
+    not_paper: float = 4.0  # the same, of what is not of the paper's colour
     bend: float = 0.1  # the cost of moving an edge by a pixel
 
     # The grid of the fit: a scan is reduced towards so many pixels, while strokes keep so many
@@ -33,6 +38,7 @@ class Tuning:
     widest_stroke: float = 10.0  # what is wider belongs to the background
     tone_width: float = 1.5  # over which it follows the bare paper
     tone_slack: float = 0.3  # the share of a ghost by which the paper under it is unsure
+    haze_share: float = 0.3  # of the mean ghost nearby, by which it may lie below the paper seen
     edge_shift: float = 1.2  # pixels by which its edges may be off
     blot_width: float = 2.2  # from which a mark may be a blot or a patch of paint
     likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
@@ -53,7 +59,7 @@ class Tuning:
     least_noise: float = 0.002  # flawless white would otherwise have none
     clear: float = 3.0  # standard deviations from which a darkness is no noise
     fringe_width: float = 0.5  # over which a mark fades out
-    fringe_sd: float = 0.3  # over the darkness nearby that is surely the side's own
+    fringe_sd: float = 0.45  # over the darkness nearby that is surely the side's own
     fringe_odds: float = 2.0  # against bare paper there
 
     # The ghost's prior
@@ -62,14 +68,16 @@ class Tuning:
     colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
     cell: float = 1.6  # between the strength's finest knots
     strength_sd: tuple[float, ...] = (0.15, 0.2, 0.3)  # of each level, over the mean strength
-    excess_on_marks: float = 0.5  # the share of a local excess of strength that marks take
+    excess_on_marks: float = 0.8  # the share of a local excess of strength that marks take
     gain_sd_on_ink: float = 0.12  # as nothing there shows how strong it is
     widest_scatter: float = 0.5  # any wider, and it would take a picture's texture for ghost
+    ink_over_scatter: float = 9.0  # the least
     soaked: Pair = (0.1, 0.3)  # its shift and sd on soaked paper, over the room below its bound
 
     # Its bounds
-    least_bound: float = 1.3  # over the usual ghost nearby
+    bounds: Pair = (1.3, 3.0)  # the range of the bound, over the usual ghost nearby
     bound_share: float = 0.02  # of the ghost on bare paper, which may pass that bound
+    bound_power: float = 1.8  # from the first decile of the ghost's strength to its bound
     over_paper: Pair = (1.3, 0.05)  # a factor and a term, on the darkest that any paper bears
     room: float = 2.0  # sds of the noise by which a pixel may end lighter than its background
     least_shortfall: float = 0.25  # sds by which a ghost must fall short to count as missing
@@ -83,19 +91,21 @@ class Tuning:
     shape_slack: float = 0.15  # the share of a ghost that its shape may miss
     other_background: float = 0.03  # a step in the background that splits a patch
     centring: float = 2.5  # the width of the local means that the strength's regression takes off
-    information: float = 2.7  # independent pixels in the square of a stroke
+    information: float = 4.0  # independent pixels in the square of a stroke
     neighbours_ink: float = 0.8  # of the darkness that splits its ink from its paper
     darkest_set_off: float = 0.65  # of the ink that it came from
 
     # The subtraction
     grain: Pair = (0.25, 1.2)  # detail that is so fine, and within so many sds, stays
-    plug_in_sd: float = 0.08  # over the ghost, for all that was taken as known
-    flag_levels: tuple[float, ...] = (8, 6, 25, 12)  # of 255, for each of `flags.REASONS`
+    plug_in_sd: float = (
+        0.08  # over the ghost, and besides its scatter, for all that was taken as known
+    )
+    flag_levels: tuple[float, ...] = (5, 13, 25, 18)  # of 255, for each of `flags.REASONS`
 
     # The masks
     mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most
-    of_colour: float = 0.8  # the share at which a mark's darkest channel counts
-    of_letter: float = 0.75  # see `masks.ink_limit`
+    of_colour: float = 1.4  # the weight of what a mark's darkest channel has over its grey
+    of_letter: float = 0.85  # see `masks.ink_limit`
     of_ink: float = 0.65
     palest_letter: float = 1.35  # times `edge` of the ink's contrast, or none of a letter is ink
     sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
@@ -103,7 +113,7 @@ class Tuning:
 
     # The model of a region
     tone_sd: tuple[float, ...] = (0.1, 0.02, 0.03)  # of each level's knots, over the noise
-    told: tuple[float, ...] = (1.0, 0.1, 1.5)  # by a pixel, of the log of noise, scatter and ink
+    told: tuple[float, ...] = (1.0, 0.3, 1.5)  # by a pixel, of the log of noise, scatter and ink
 
 
 TUNING = Tuning()

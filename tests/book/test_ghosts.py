@@ -97,6 +97,13 @@ def test_the_backs_ghost_alone_needs_no_neighbour(book, copy, pages):
     assert three > one + 5
 
 
+def test_a_page_without_its_back_is_not_made_lighter_than_its_paper(book, copy, pages):
+    (copy / "scans/4.png").unlink()
+    assert run(copy).leaves[1].status == "partial"
+    paper = cv2.dilate(pages[2].clean.mean(2), np.ones((9, 9)))
+    assert (cv2.blur(levels(copy / "out/pages/3.png").mean(2), (3, 3)) - paper).max() < 3
+
+
 def test_a_changed_scan_redoes_the_leaves_that_it_shows_on(book, copy, pages, contents):
     before = contents(copy / "out/pages")
     (copy / "scans/4.png").unlink()

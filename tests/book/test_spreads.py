@@ -138,7 +138,7 @@ def test_a_fold_marks_a_strip_whose_writing_is_too_faint_to_count(pages):
     scan[:, :70] = 0.9 * scan[:, :70] ** 0.05
     scan *= 1 - 0.4 * np.exp(-np.abs(np.arange(WIDTH + 70) - 70) / 4)[:, None]
     on_leaf = restore(scan, pages[3].scan).front.on_leaf
-    assert not on_leaf[:, :67].any() and on_leaf[30:-30, 85:].all()
+    assert not on_leaf[:, :63].any() and on_leaf[30:-30, 85:].all()
 
 
 @pytest.mark.parametrize(

@@ -77,10 +77,10 @@ def test_a_leaf_that_lost_nothing_is_not_called_restored():
 def test_several_removed_ghosts_get_a_layer_each():
     both, one = restored(side(BACK, FACING), side(BACK, FACING, ghosts=("back",))).panels
     found = layers(both)
-    assert [*found] == ["Removed", "Other side", "Facing page", "Ink", "Uncertainty"]
+    assert [*found] == ["Removed", "Other side", "Facing page", "Ink", "Uncertainty", "Outline"]
     assert_allclose(found["Other side"] * found["Facing page"], found["Removed"], rtol=1e-5)
     assert (found["Other side"] < found["Facing page"]).all()
-    assert [*layers(one)] == ["Removed", "Ink", "Uncertainty"]
+    assert [*layers(one)] == ["Removed", "Ink", "Uncertainty", "Outline"]
 
 
 def test_no_match_gives_advice_and_compares_nothing():

@@ -14,7 +14,9 @@ import unbleed
 from unbleed import InputError, UnbleedWarning, analysis
 from unbleed.analysis.labelling import label_scores
 from unbleed.custom_steps.sheet import sheet_steps
+from unbleed.inference.families import stored_family
 from unbleed.models.sheet import SheetSpec
+from unbleed.models.sheet.build import build_sheet_model
 from unbleed.models.sheet.likelihood import SOAKED
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -65,9 +67,20 @@ def test_the_fit_loads_extends_and_is_checked(leaf, tmp_path):
     assert len(loaded.plot().axes) >= 10
 
 
-def test_a_stored_fit_opens_and_goes_on():
-    stored = unbleed.load(Path(__file__).with_name("fit_format_2.nc"))
+@pytest.mark.parametrize("version", [2, 4])
+def test_a_stored_fit_opens_and_goes_on(version):
+    stored = unbleed.load(Path(__file__).with_name(f"fit_format_{version}.nc"))
     assert stored.extend(2, progress=False).trace.posterior.sizes["draw"] == 6
+
+
+def test_a_fit_of_format_2_keeps_its_model():
+    """The figures are those of the release that wrote it."""
+    tree = unbleed.load(Path(__file__).with_name("fit_format_2.nc")).tree
+    family = stored_family(tree)
+    point = {name: tree["state"][name].values[0] for name in family.declared}
+    logp = build_sheet_model(family.region, point, "int8").compile_logp(mode="FAST_COMPILE")
+    assert logp(point) == pytest.approx(1045.7556022, abs=1e-5)
+    assert family.log_likelihood(point).sum() == pytest.approx(695.5141502, abs=1e-5)
 
 
 @pytest.mark.slow

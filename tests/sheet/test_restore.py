@@ -63,7 +63,7 @@ def test_the_ghost_of_red_ink_leaves_no_colour():
 
 
 def test_tiles_and_threads_change_nothing(sheet, restored, monkeypatch):
-    monkeypatch.setattr(fit, "tiles", partial(labels.tiles, size=150))
+    monkeypatch.setattr(fit, "tiles", partial(labels.tiles, size=192))
     runs = []
     for threads in (1, 3):
         with use_threads(threads):

@@ -83,7 +83,7 @@ def test_the_e_step_is_the_models_conditional(sheet):
         pair := Pair.of([Scan.from_array(x) for x in (sheet.front, sheet.back)]), spec
     )
     for number in range(2):
-        run_round(sides, [], number)
+        run_round(sides, [], number, refit=number > 0)
     box = Box(120, 150, 160, 198)
     (region, start, *_), _ = region_models(list(map(FullSize, sides)), pair.warps, box)
     own = own_terms(State(Constants(region), start), 0)

@@ -68,10 +68,12 @@ def restore_scans(
     pair = Pair.of(scans)
     fits, alignment = first_sides(pair, fitting.spec), pair.alignment
     box = box or busy_box(fits)
-    marks = _first_round(fits, pair, neighbours)
+    marks = _first_rounds(fits, pair, neighbours)
     if any(side.ghosts for side in fits):
+        if marks:
+            run_round(fits, marks, 1, refit=False)
         large = fits[0].leaf.size > TUNING.usual_grid[0]  # its last round would gain nothing
-        for number in range(0 if marks else 1, TUNING.rounds - large):
+        for number in range(1 if marks else 2, TUNING.rounds - large):
             run_round(fits, marks, number)
     fulls = in_threads(FullSize, fits)
     parts = region_models(fulls, pair.warps, box)
@@ -125,7 +127,7 @@ def ghosts_from(
     """On each side, the kind and the source's name of each ghost that `restore_scans` would fit."""
     both = [*scans, _NO_BACK][:2]
     pair = Pair.of(both)
-    _first_round(sides := first_sides(pair, SheetSpec()), pair, neighbours)
+    _first_rounds(sides := first_sides(pair, SheetSpec()), pair, neighbours)
     sources = [*both, *(neighbour.scan for neighbour in neighbours)]
     return [
         [(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts]
@@ -133,11 +135,12 @@ def ghosts_from(
     ]
 
 
-def _first_round(
+def _first_rounds(
     sides: Sequence[Side], pair: Pair, neighbours: Sequence[Neighbour]
 ) -> list[np.ndarray]:
     """Of the two sides alone. If any neighbour's ghost is then found, it returns their marks."""
-    run_round(sides, [], 0)
+    for number in range(2):
+        run_round(sides, [], number, refit=number > 0)
     images = [
         inverted(each.scan._image) if pair.negative else each.scan._image for each in neighbours
     ]

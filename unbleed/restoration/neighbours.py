@@ -89,7 +89,7 @@ def _detections(
     pages = [
         -np.log(
             side.scale.pixels(
-                grey(np.where(side.leaf, side.darkness - side.ghost, side.level))
+                grey(np.where(side.leaf, side.darkness - side.expected, side.level))
             ).clip(1e-3)
         )
         for side in sides

@@ -153,7 +153,8 @@ def _with_full_noise(side: Side) -> Side:
     for _ in range(2):
         inferred = (_inferred(side, box) for box in boxes[:: len(boxes) // 12 | 1])
         samples = [
-            parameters.sample_of(found, prior, prior.bound**0, 3) for prior, found in inferred
+            parameters.sample_of(found, prior, prior.bound**0, np.s_[::2, :])
+            for prior, found in inferred
         ]
         side.parameters = parameters.better_parameters(side, samples)
     return side

@@ -20,8 +20,10 @@ from unbleed.threads import in_threads
 Array = np.ndarray
 
 
-def run_round(sides: Sequence[Side], neighbours: Sequence[Array], number: int) -> None:
-    """`neighbours` are the marks of a book's next pages. Round 0 keeps the ghosts as they begin."""
+def run_round(
+    sides: Sequence[Side], neighbours: Sequence[Array], number: int, refit: bool = True
+) -> None:
+    """`neighbours` are the marks of a book's next pages. New ghosts need an E-step before a `refit`."""
     if number % 2 == 0 and sides[0].back:
         _update_regions(sides, with_pictures=number == 0)
     marks = [*in_threads(_casting_marks, sides), *neighbours]
@@ -29,7 +31,7 @@ def run_round(sides: Sequence[Side], neighbours: Sequence[Array], number: int) -
     least_scatter = TUNING.first_scatter / 2**number * (number < 2)
 
     def update(side: Side) -> None:
-        if number:
+        if refit:
             miss = (
                 side.own()
                 + grey(side.ghost)
@@ -47,13 +49,9 @@ def run_round(sides: Sequence[Side], neighbours: Sequence[Array], number: int) -
             side.level += background.without_strokes(side.expected, side.stroke)
             _update_ghosts(side, marks, None)
             side.level -= background.without_strokes(side.expected, side.stroke)
-            side.parameters = side.parameters._replace(
-                scatter=side.parameters.scatter * side.freedom
-            )
+            side.parameters = parameters.within_limits(side, side.parameters)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
-        side.parameters = parameters.better_parameters(
-            side, _update_labels(side), least_scatter * side.freedom
-        )
+        side.parameters = parameters.better_parameters(side, _update_labels(side), least_scatter)
 
     in_threads(update, sides)
 
@@ -132,7 +130,7 @@ def _update_ghosts(side: Side, marks: Sequence[Array], weight: Array | None) -> 
             local = parameters.strengths(side, ghost)[1]
             ghost.shape = better_shape(side, ghost.shape, cause, local, others, weight)
         total, ghost.expected = cause.mean(dtype=float), cast(ghost.shape, cause)
-        ghost.expected *= side.leaf
+        ghost.expected *= side.leaf * ghost.overlay(np.ones_like(marks[ghost.source][0]))
         plain = grey(ghost.expected)
         if weight is not None:
             residual = grey(side.darkness) - sum(map(grey, others)) - local * plain
@@ -159,11 +157,15 @@ def _update_level(side: Side, miss: Array) -> None:
         foot = background.without_strokes(darkness - np.minimum(ghost, expected), side.stroke)
         rest = darkness - through - expected * np.minimum(2 * side.shows, 1) - foot
         level[...] = foot + local_mean(rest, weight, TUNING.tone_width * side.stroke)
+        # Or it would sink under a ghost that is expected and is not there, and leave it in negative.
+        haze = 2 * dilated(background.without_strokes(expected, side.stroke), 4 * side.stroke)
+        haze += TUNING.haze_share * blurred(expected, 4 * side.stroke) + side.picture
+        np.maximum(level, background.without_strokes(darkness, side.stroke) - haze, out=level)
 
 
 def _update_labels(side: Side) -> list[Array]:
     """The E-step, tile by tile. It returns the sample for `better_parameters`."""
-    telling, samples, every = side.telling(), [], side.leaf.size // parameters.SAMPLE | 1
+    telling, samples, every = side.telling(), [], parameters.spacing(side)
     for tile, outer in tiles(side.leaf.shape, REACH * side.stroke):
         near = tile.grown(int(1.5 * side.stroke) + 3).clipped(side.leaf.shape)
         prior = prior_on(side, outer)
@@ -181,5 +183,10 @@ def _update_labels(side: Side) -> list[Array]:
             (side.unmarked, (1 - ink - pale * beside_mark(side, found.fringe)) * leaf),
         ):
             whole[..., *tile.slices] = part[..., *tile.within(near)]
-        samples.append(parameters.sample_of(found, prior, telling[near.slices], every))
+        inner = tile.within(near)
+        lattice = tuple(
+            slice(at.start + -edge % every, at.stop, every)
+            for at, edge in zip(inner, tile, strict=False)
+        )
+        samples.append(parameters.sample_of(found, prior, telling[near.slices], lattice))
     return samples

@@ -41,7 +41,7 @@ def tiles(shape: tuple[int, ...], margin: float, size: int = TILE) -> Iterator[t
     for top in range(0, shape[0], size):
         for left in range(0, shape[1], size):
             tile = Box(top, left, top + size, left + size).clipped(shape)
-            yield tile, tile.grown(int(margin) + 3).clipped(shape)
+            yield tile, tile.grown(8 * int(margin / 8 + 1)).clipped(shape)
 
 
 def beside_mark(side: Side, fringe: Array) -> Array:

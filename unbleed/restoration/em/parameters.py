@@ -25,10 +25,15 @@ SAMPLE = 40_000  # pixels, which are enough to fix a few numbers
 _HELD = 5  # pixels that hold a parameter where it was, if nothing else tells of it
 
 
-def sample_of(found: Posterior, prior: Prior, weight: Array, every: int) -> Array:
-    """What `better_parameters` needs of every so many pixels of a tile, as rows."""
+def spacing(side: Side) -> int:
+    """Of the pixels in a sample."""
+    return int((side.leaf.size / SAMPLE) ** 0.5) | 1
+
+
+def sample_of(found: Posterior, prior: Prior, weight: Array, at: tuple[slice, ...]) -> Array:
+    """What `better_parameters` needs of some pixels of a tile, as rows."""
     planes = weight, found.fringe, prior.variance, prior.nearby, *found.probability
-    return np.stack([p.ravel()[::every] for p in (*planes, *found.excess, *found.expected)])
+    return np.stack([p[at].ravel() for p in (*planes, *found.excess, *found.expected)])
 
 
 def better_parameters(side: Side, samples: Sequence[Array], least_scatter: float = 0) -> Parameters:
@@ -54,7 +59,7 @@ def better_parameters(side: Side, samples: Sequence[Array], least_scatter: float
         variances *= (variances * seen + _HELD) / (variances * due + _HELD)
     inked = probability[INK] * weight
     ink = ink_level(excess - expected, inked)
-    return within_limits(Parameters(*np.sqrt(variances), ink, old.bound), least_scatter)
+    return within_limits(side, Parameters(*np.sqrt(variances), ink, old.bound), least_scatter)
 
 
 def ink_level(marks: Array, weight: Array) -> Array:
@@ -66,13 +71,15 @@ def ink_level(marks: Array, weight: Array) -> Array:
     return (marks @ weight + count * level) / (weight.sum() + count)
 
 
-def within_limits(parameters: Parameters, least_scatter: float = 0) -> Parameters:
+def within_limits(side: Side, parameters: Parameters, least_scatter: float = 0) -> Parameters:
     noise, scatter, ink, bound = parameters
     least = np.where(np.arange(len(ink)) == 0, 1, TUNING.hue_share)
     noise = np.maximum(noise, np.maximum(least * noise[0], TUNING.least_noise))
     ink = np.append(max(ink[0], 2 * TUNING.clear * noise[0]), ink[1:])
+    # The side's own writing must stand clear of the scatter, however faint it is.
+    most = min(ink[0] / (TUNING.ink_over_scatter * side.dark_ghost), TUNING.widest_scatter)
     return Parameters(
-        noise, scatter.clip(least * least_scatter + 1e-3, TUNING.widest_scatter), ink, bound
+        noise, np.minimum(np.maximum(scatter, least * least_scatter + 1e-3), most), ink, bound
     )
 
 
@@ -118,7 +125,7 @@ def better_bound(side: Side) -> float:
 
     The side's own pale marks pass it too, so their share is counted where no ghost falls.
     """
-    every = np.s_[:: (step := int((side.leaf.size / SAMPLE / 4) ** 0.5) + 1), ::step]
+    every = np.s_[:: spacing(side), :: spacing(side)]
     excess = blurred(grey(side.darkness) - grey(side.level) - grey(side.through), side.stroke / 4)[
         every
     ]
@@ -127,7 +134,12 @@ def better_bound(side: Side) -> float:
     dark = np.quantile(usual, 0.98)
     backed, clear = bare & (usual > 0.5 * dark), bare & (usual < 0.15 * dark)
     if not backed.any():
-        return TUNING.least_bound
+        return TUNING.bounds[0]
     own = np.count_nonzero(excess[clear] > dark) / max(np.count_nonzero(clear), 1)
-    found = np.quantile(excess[backed] / usual[backed], max(1 - TUNING.bound_share - 2 * own, 0.5))
-    return max(float(found), TUNING.least_bound)
+    high = np.quantile(excess[backed] / usual[backed], max(1 - TUNING.bound_share - 2 * own, 0.5))
+    # The darkest ghosts pass for ink, and are not counted. The palest mirror them, on a log scale.
+    cores = backed & (side.usual[every] > 0.9 * usual)
+    low, middle = np.quantile(np.append(excess[cores] / usual[cores], 1), [0.1, 0.5]).clip(0.1)
+    return float(
+        max(high, min((middle / low) ** TUNING.bound_power, TUNING.bounds[1]), TUNING.bounds[0])
+    )

@@ -44,7 +44,7 @@ class Side:
     level: Array  # its background, without what goes through the leaf
     leaf: Array  # 1 on it
     ghosts: list[Ghost] = field(default_factory=list)
-    dark_ghost: float = 1.0  # the grey darkness of that of a stroke
+    dark_ghost: float = 1e-6  # the grey darkness of that of a stroke
 
     def __post_init__(self) -> None:
         # The depth of what goes through, the ghosts as they are cast, and their posterior mean.
@@ -68,11 +68,6 @@ class Side:
     def telling(self) -> Array:
         """From 0 to 1, where the ghost's parameters may be learnt: from writing, on plain paper."""
         return self.leaf * (1 - self.picture) * (1 - self.ruled)
-
-    @property
-    def freedom(self) -> float:
-        """A ghost as dark as the side's own writing must vary less, or it could pass for that."""
-        return min(float(self.parameters.ink[0]) / (2 * self.dark_ghost), 1)
 
     def usual_share(self) -> Array:
         """Of the posterior ghost: that which the usual strength explains."""

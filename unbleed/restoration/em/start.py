@@ -137,7 +137,7 @@ def _side(
         spec=spec,
         scale=scale,
         axes=axes,
-        parameters=within_limits(first, 1.5 * TUNING.first_scatter),
+        parameters=first,
         darkness=darkness,
         level=level,
         leaf=leaf,
@@ -164,7 +164,8 @@ def _first_ink(side: Side) -> None:
         _on_leaf(side.darkness, side.leaf) - _on_leaf(side.ghost + side.level, side.leaf)
     )
     inked = marks[0] > max(ink_threshold(marks[0]), 2 * TUNING.clear * side.parameters.noise[0])
-    side.parameters = side.parameters._replace(ink=ink_level(marks, inked))
+    first = side.parameters._replace(ink=ink_level(marks, inked))
+    side.parameters = within_limits(side, first, 1.5 * TUNING.first_scatter)
 
 
 def _inner(weight: Array) -> Array:

@@ -145,10 +145,10 @@ def exposure(darkness: Array, ghost: Array, painted: Array, stroke: float) -> Ar
     opaque, clear = (blurred(miss * miss, stroke / 2) for miss in (effect, effect - cause))
     weight, step = (
         painted**2 / (np.minimum(opaque, clear) + TUNING.faintest_slope**2 / 4),
-        round(2 * stroke),
+        8,
     )
     shown, due = (
-        blurred(block_means(weight * p * cause, step), 1.4) + 0.01 for p in (effect, cause)
+        blurred(block_means(weight * p * cause, step), stroke / 3) + 0.01 for p in (effect, cause)
     )
     return 1 - dilated(painted, stroke / 2) * enlarged(
         ramp(-shown / due, -0.8, 0), step, whole(ghost)

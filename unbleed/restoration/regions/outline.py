@@ -10,12 +10,23 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.registration import BOTH, Reduced
 from unbleed.scans.alignment.features import scaling
 from unbleed.scans.grids import Box
-from unbleed.scans.planes import block_means, blurred, dot, enlarged, gradient, grey, opened, whole
+from unbleed.scans.planes import (
+    block_means,
+    blurred,
+    dilated,
+    dot,
+    enlarged,
+    falloff,
+    gradient,
+    grey,
+    opened,
+    whole,
+)
 from unbleed.threads import in_threads
 
 Array = np.ndarray
 # In pixels: wider than any stroke; over which a ghost is compared with its cause; along an edge.
-_WINDOW, _CELL, _BAND = 19, 16, 8
+_WINDOW, _CELL, _BAND = 31, 16, 8
 
 
 class Outline(NamedTuple):
@@ -41,41 +52,72 @@ class Outline(NamedTuple):
 def find_outlines(small: Reduced) -> list[Outline]:
     """Of both sides. What is no leaf on one is none on the other."""
     darkness = [-np.log(planes + 0.02) for planes in small.planes]  # a black backdrop is all noise
-    backgrounds = in_threads(lambda planes: opened(blurred(planes, 0.8), _WINDOW), darkness)
+    backgrounds = in_threads(_background, darkness)
     marks = [grey(darkness[s] - backgrounds[s]) for s in BOTH]
     if small.behind:
-        each = in_threads(lambda s: _ghost_evidence(marks[s], small.behind[s](marks[1 - s])), BOTH)
-        evidence = [each[s] + small.behind[s](each[1 - s]) for s in BOTH]
+        each = in_threads(
+            lambda s: _ghost_evidence(marks[s], small.behind[s](marks[1 - s]), backgrounds[s]), BOTH
+        )
+        evidence = [
+            np.vstack([each[s][:2] + small.behind[s](each[1 - s][:2]), each[s][2:]]) for s in BOTH
+        ]
     else:
         evidence = list(map(_central_writing, marks))
     found = in_threads(lambda s: _grown(blurred(backgrounds[s], 0.8), evidence[s]), BOTH)
     if small.behind:
         outside = [small.behind[s](1 - found[1 - s].astype(np.float32)) > 0.99 for s in BOTH]
         found = [_largest_piece(found[s] & ~outside[s]) for s in BOTH]
-    return [Outline(found[s], small.steps[s]) for s in BOTH]
+    # An edge is found to within a pixel.
+    return [Outline(dilated((~found[s]).view(np.uint8), 1) == 0, small.steps[s]) for s in BOTH]
+
+
+def _background(darkness: Array) -> Array:
+    """A narrow band stays in it if it is darker than a line of writing, as a gap by the leaf is."""
+    smooth = blurred(darkness, 0.8)
+    return np.maximum(opened(smooth, _WINDOW), opened(smooth, _WINDOW / 2) - 0.3)
 
 
 def _written(power: Array) -> Array:
     """From the squared gradient (2, y, x). It takes both components, so no straight edge counts."""
-    return (power / (power + TUNING.writing_slope**2)).min(0)
+    return (power / (power + max(TUNING.writing_slope**2, power.min(0).max() / 20))).min(0)
 
 
-def _ghost_evidence(marks: Array, behind: Array) -> Array:
-    """(2, y, x): how well the `marks` follow the writing `behind`, and how much of that there is."""
+def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
+    """How well the `marks` follow the writing `behind`, how much of that there is, and how like paper."""
     here, there = gradient(blurred(marks, 0.8)), gradient(blurred(behind, 1.5))
     fainter = dot(here, here) < 0.6 * dot(there, there) + 1e-4
     cross, own, cause = (block_means(p * fainter, _CELL) for p in (here * there, here**2, there**2))
     written, correlation = _written(cause), grey(cross / np.sqrt(own * cause + 1e-12))
-    return enlarged(np.stack([written * correlation, written**2]), _CELL, whole(marks))
+    shown, colour = written * correlation, block_means(background, _CELL)
+    # A ruler lies on both scans, and so matches too; but it is not of the paper's colour.
+    seeds = (np.maximum(shown, 0) ** 2 * _middle(shown.shape)).ravel() + 1e-20
+    paper = np.quantile(
+        colour.reshape(len(colour), -1), 0.5, 1, weights=seeds, method="inverted_cdf"
+    )
+    colour -= paper[:, None, None]
+    unlike = np.abs(colour - grey(colour)).max(0) + np.abs(grey(colour)) / 4
+    like = falloff(unlike, TUNING.other_paper)
+    return enlarged(
+        np.stack([shown * like**2, written**2, falloff(unlike, 3 * TUNING.other_paper)]),
+        _CELL,
+        whole(marks),
+    )
 
 
 def _central_writing(marks: Array) -> Array:
     """What stands for the `_ghost_evidence` of a page that has no back."""
     written = _written(block_means(gradient(blurred(marks, 1.2)) ** 2, _CELL))
-    middle = np.outer(*(np.hanning(size + 2)[1:-1] ** 2 for size in written.shape))
+    middle = _middle(written.shape)
     return enlarged(
-        np.stack([written**2 * middle, 0 * middle]).astype(np.float32), _CELL, whole(marks)
+        np.stack([written**2 * middle, 0 * middle, middle**0]).astype(np.float32),
+        _CELL,
+        whole(marks),
     )
+
+
+def _middle(shape: tuple[int, ...]) -> Array:
+    """A weight that falls from the middle of a scan to its border."""
+    return np.outer(*(np.hanning(size + 2)[1:-1] ** 2 for size in shape))
 
 
 def _largest_piece(mask: Array) -> Array:
@@ -95,12 +137,14 @@ def _grown(background: Array, evidence: Array) -> Array:
     for axis, way in ((0, 1), (0, -1), (1, 1), (1, -1)):  # each is seen as a right edge
         views = (np.moveaxis(p, 1 + axis, 2)[..., ::way] for p in (background, evidence))
         start = ends[axis][1] if way > 0 else shape[axis] - 1 - ends[axis][1]
-        edges.append((_edge_scores(*views, sideways=bool(axis)), start, 1 - axis))
+        edges.append((*_edge_scores(*views, sideways=bool(axis)), start, 1 - axis))
     spans = [(first, last) for first, _, last in ends]
     for _ in range(2):  # first beside the ghosts alone, and then along all of the leaf
         bottom, top, right, left = (
-            start + 1 + _best_path(scores[:, start + 1 :], shape[along], *spans[along])
-            for scores, start, along in edges
+            start
+            + 1
+            + _best_path(scores[:, start + 1 :], costs[start + 1 :], shape[along], *spans[along])
+            for scores, costs, start, along in edges
         )
         spans = [
             (rows - np.median(top), np.median(bottom)),
@@ -110,41 +154,52 @@ def _grown(background: Array, evidence: Array) -> Array:
     return (rows - top <= y) & (y < bottom) & (columns - left[:, None] <= x) & (x < right[:, None])
 
 
-def _edge_scores(background: Array, evidence: Array, sideways: bool) -> Array:
-    """For each band of rows, the score of each column as the first that is past the leaf."""
+def _edge_scores(background: Array, evidence: Array, sideways: bool) -> tuple[Array, Array]:
+    """For each band of rows, the score of each column as the first that is past the leaf, and the
+    cost of all that it takes in."""
     _, rows, columns = background.shape
     size = columns, rows // _BAND
     bands = [
         cv2.resize(np.ascontiguousarray(p), size, interpolation=cv2.INTER_AREA) for p in background
     ]
     wider = np.pad(bands, ((0, 0), (0, 0), (4, 4)), "edge")
-    step = np.abs(wider[..., 7:] - wider[..., :-7]).max(0)
+    step = np.abs(wider[..., 7:] - wider[..., :-7]).max(0) + 1e-9
     slope = np.abs(np.diff(wider[..., 3:-3], axis=2)).max(0)
-    scores = (slope >= cv2.dilate(slope, np.ones((1, 5), np.uint8))) / (
-        1 + (TUNING.edge_step / (step + 1e-9)) ** 2
+    least = max(
+        TUNING.edge_step, TUNING.clear * np.quantile(step[:, columns // 4 : -columns // 4], 0.75)
     )
+    written = dilated(evidence[1].mean(0)[None], _CELL / 2)[0]  # its haze ends in a step too
+    least = least + TUNING.haze_step * np.append(written, 0) / (written.max() + 1e-9)
+    scores = (slope >= cv2.dilate(slope, np.ones((1, 5), np.uint8))) / (1 + (least / step) ** 2)
     scores[:, -1] = TUNING.no_edge
-    profiles = np.pad(evidence.sum(1, float), ((0, 0), (0, 1)))[:, ::-1]
-    shown, due = profiles.cumsum(1)
+    shown, due = np.pad(evidence[:2].sum(1, float), ((0, 0), (0, 1)))[:, ::-1].cumsum(1)
     # Where little ghost is seen at all, its absence says little.
     total = max(shown[-1], TUNING.least_evidence * due[-1], 1e-9)
-    shown, due = shown / total, due * max(shown[-1], 0) / (total * due[-1] + 1e-9)
-    beyond = sideways * TUNING.cut_strip * due - TUNING.cut_ghost * np.maximum.accumulate(shown)
-    return scores + beyond[::-1] - TUNING.outwards * np.linspace(0, 1, columns + 1)
+    strip = due * max(shown[-1], 0) / (total * due[-1] + 1e-9)
+    strip *= sideways * (np.arange(columns + 1) < TUNING.widest_strip * columns)
+    # A cell's evidence reaches past the ghosts in it.
+    lost = np.pad(np.maximum.accumulate(shown / total), (_CELL, 0))[:-_CELL]
+    paper = evidence[2].mean(0)
+    taken_in = TUNING.outwards + TUNING.not_paper * (1 - paper / (paper.max() + 1e-9))
+    return scores + (
+        TUNING.cut_strip * strip - TUNING.cut_ghost * np.maximum(lost - TUNING.stray, 0)
+    )[::-1], np.append(0, taken_in.cumsum()) / columns
 
 
-def _best_path(scores: Array, rows: int, first: float, last: float) -> Array:
-    """By the Viterbi algorithm, a column for each of the `rows`. Those from `first` to `last` count."""
+def _best_path(scores: Array, costs: Array, rows: int, first: float, last: float) -> Array:
+    """A column for each of the `rows`, by the Viterbi algorithm. `first` to `last` of them count."""
     centres = (np.arange(len(scores)) + 0.5) * rows / len(scores)
     counts = (first - _BAND < centres) & (centres < last + _BAND)
-    totals, cost = scores * counts[:, None], TUNING.bend * np.arange(scores.shape[1])
+    totals, bend = (scores - costs) * counts[:, None], TUNING.bend * np.arange(len(costs))
     for before, total in pairwise(totals):
-        from_right = np.maximum.accumulate((before - cost)[::-1])[::-1] + cost
-        total += np.maximum(np.maximum.accumulate(before + cost) - cost, from_right)
+        from_right = np.maximum.accumulate((before - bend)[::-1])[::-1] + bend
+        total += np.maximum(np.maximum.accumulate(before + bend) - bend, from_right)
     path = np.full(len(totals), totals[-1].argmax())
     for band in reversed(range(len(totals) - 1)):
-        path[band] = (totals[band] - 1.000001 * np.abs(cost - cost[path[band + 1]])).argmax()
+        path[band] = (totals[band] - 1.000001 * np.abs(bend - bend[path[band + 1]])).argmax()
     # The leaf's edge runs along most of it. A shorter one is a picture's, or a stain's.
-    if np.mean(path[counts] == len(cost) - 1) > 0.4:
-        path[:] = len(cost) - 1
+    border, score = path == len(costs) - 1, scores[np.arange(len(path)), path]
+    score -= TUNING.bend * np.abs(np.diff(path, append=path[-1]))
+    if not counts.any() or np.mean(np.where(border, 0, score)[counts]) < TUNING.no_edge * 0.9:
+        path[:] = len(costs) - 1
     return np.rint(np.interp(np.arange(rows), centres, path))

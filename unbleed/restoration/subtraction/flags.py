@@ -7,8 +7,8 @@ import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
-from unbleed.restoration.regions.background import blots, cleanest
-from unbleed.scans.planes import block_means, dilated, grey, opened, ramp
+from unbleed.restoration.regions.background import blots
+from unbleed.scans.planes import block_means, blurred, dilated, grey, opened, ramp
 
 Array = np.ndarray
 # What a viewer sees, if they flip between the scan and the page.
@@ -16,7 +16,7 @@ REASONS = (
     "this is now lighter than the paper round it",
     "a stain or spot is paler than it was",
     "paint or a picture is lighter than it was",
-    "a dark patch is gone that touched the side's own marks, so a stroke may be thinner",
+    "the side's own marks are paler than they were, and no ghost showed on the paper beside them",
 )
 _MOST_FLAGS = 25  # on a side
 
@@ -68,12 +68,16 @@ def _shares_at_risk(side: Side) -> list[Array]:
     """For each reason, the share of what was removed that it applies to."""
     darkness, ghost, level = grey(side.darkness), grey(side.ghost) + 1e-3, grey(side.level)
     clean, noise = darkness - ghost, float(side.parameters.noise[0])
-    paper = np.maximum(level, grey(cleanest(side.darkness, side.leaf)) - noise)
-    stain = blots(clean, side.stroke) - level
+    paper = np.maximum(
+        -dilated(-level, 3 * side.stroke), float(np.quantile(darkness[side.leaf > 0][::7], 0.002))
+    )
+    stain = dilated(blots(clean, side.stroke) - level, 1)
+    # A ghost that is much wider than a stroke is seldom one of writing.
     wide = np.minimum(dilated(opened(ghost, TUNING.blot_width * side.stroke), 1) / ghost, 1)
+    on_paper = blurred(ghost**2 * (1 - side.marked), side.stroke) / blurred(ghost**2, side.stroke)
     return [
         ((paper - clean - noise) / ghost).clip(0, 1),
-        wide * ramp(stain, 0.05, 0.15) * ramp(dilated(side.blot, side.stroke), 0, 0.3),
+        wide * ramp(stain, 0.1, 0.15) * (1 - side.inked),
         side.paint * (1 - side.inked),
-        (1 - TUNING.least_bound * side.usual_share()).clip(0) * dilated(side.inked, side.stroke),
+        side.marked * (1 - ramp(on_paper, 0.1, 0.3)),
     ]

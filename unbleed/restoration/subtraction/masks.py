@@ -42,7 +42,8 @@ def own_darkness(side: Side, marks: Array) -> Array:
     """
     ink = side.axes.to_channels @ side.parameters.ink
     plain, profile = grey(marks), np.float32(np.maximum(ink / ink.mean(), 1))[:, None, None]
-    own = np.maximum(plain, TUNING.of_colour * (marks / profile).max(0))
+    colour = (marks / profile).max(0) - plain - TUNING.clear * float(side.parameters.noise[0])
+    own = plain + TUNING.of_colour * np.maximum(colour, 0)
     noise = side.parameters.noise[0] * side.step**0.5 / side.parameters.ink[0]
     return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1]))
 

@@ -47,7 +47,8 @@ class FullSize:
         self.side, self.stroke, plain = side, side.stroke * side.step, grey(side.ghost)
         self.ghost = side.ghost * np.minimum(_darkest_ghost(side, plain) / (plain + 1e-6), 1)
         # The warp, the ghost's shape and the marks behind were taken as known.
-        self.ghost_sd = np.sqrt(side.ghost_variance + np.square(TUNING.plug_in_sd * plain))
+        doubt = TUNING.plug_in_sd + float(side.parameters.scatter[0])
+        self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain))
         self.unmasked = side.level + side.through - masks.wide_ink(side)
 
     def enlarged(self, planes: Array, box: Box) -> Array:

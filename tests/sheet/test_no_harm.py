@@ -1,0 +1,162 @@
+"""What must hold of any leaf. Most of these need no truth."""
+
+import json
+
+import cv2
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from unbleed import UnbleedWarning, restore
+from unbleed.analysis.metrics import psnr
+from unbleed.models.sheet import simulate_sheet
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.scans.polarity import are_negatives
+
+pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+SMALL = {"shape": (330, 440), "text_size": 28}
+
+
+def levels(side):
+    """By how much each pixel was lightened."""
+    return 255 * (side.pixels - side.scan.pixels).mean(2)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def gain(side, clean):
+    return psnr(side.pixels, clean / 255) - psnr(side.scan.pixels, clean / 255)
+
+
+@pytest.mark.parametrize(("grey", "guard"), [(0.05, False), (0.5, True), (0.97, True)])
+def test_a_leaf_is_the_same_on_any_backdrop_which_comes_back_bit_for_bit(restored, grey, guard):
+    staged = simulate_sheet(0, backdrop=grey, guard=guard, **SMALL)
+    leaf = restore(staged.front, staged.back)
+    for side, bare, true in (
+        (leaf.front, restored.front, staged.front_leaf),
+        (leaf.back, restored.back, staged.back_leaf),
+    ):
+        assert_array_equal(side.pixels[~true], side.scan.pixels[~true])
+        assert not side.on_leaf[~true].any() and side.on_leaf[true].mean() > 0.9
+        assert rms(levels(side)[true] - levels(bare).ravel()) < 0.1 * rms(levels(bare))
+
+
+@pytest.mark.parametrize("kind", [{}, {"ruling": 0.1}, {"pictures": True}, {"stains": True}])
+def test_a_scan_that_is_all_leaf_is_all_inside_the_outline(kind):
+    sheet = simulate_sheet(1, **SMALL, **kind)
+    leaf = restore(sheet.front, sheet.back)
+    assert leaf.front.on_leaf.all() and leaf.back.on_leaf.all()
+
+
+def test_the_report_shows_the_outline():
+    staged = simulate_sheet(0, backdrop=0.5, **SMALL)
+    layers = restore(staged.front, staged.back).report().panels[0].layers
+    (picture,) = (layer.image for layer in layers if layer.name == "Outline")
+    veiled = picture[..., 2] > picture[..., 0] + 0.1
+    assert veiled[~staged.front_leaf].all() and veiled[staged.front_leaf].mean() < 0.15
+
+
+def test_a_crop_gives_the_same_pixels(sheet, restored):
+    crop = restore(sheet.front[40:290, 50:390], sheet.back).front
+    whole = levels(restored.front)[40:290, 50:390]
+    assert rms((levels(crop) - whole)[10:-10, 10:-10]) < 0.1 * rms(whole)
+
+
+def test_half_the_resolution_gives_the_same_strength():
+    sheet = simulate_sheet(3, (600, 760), text_size=52, ghost_width=2.8)
+    scans = sheet.front, sheet.back
+    halves = [cv2.resize(x, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for x in scans]
+    whole, half = (restore(*each).front.ghost_strength for each in (scans, halves))
+    assert half == pytest.approx(whole, rel=0.05)
+
+
+@pytest.mark.parametrize(("text_size", "least_gain"), [(30, 15), (46, 18)])
+def test_a_large_scan_is_fitted_on_a_coarser_grid(text_size, least_gain, monkeypatch):
+    monkeypatch.setattr(TUNING, "large_grid", (200_000, TUNING.large_grid[1]))
+    sheet = simulate_sheet(0, (901, 703), text_size=text_size)
+    assert gain(restore(sheet.front, sheet.back).front, sheet.front_clean) > least_gain
+
+
+@pytest.mark.parametrize("colour", [(0.1, 0.1, 0.1), (0.05, 0.5, 0.4), (1.5, 1.5, 1.5)])
+def test_a_mark_with_nothing_behind_it_comes_through_whole(sheet, colour):
+    mark = np.zeros(sheet.front_ink.shape, np.uint8)
+    cv2.putText(mark, "note", (170, 10), cv2.FONT_HERSHEY_SIMPLEX, 0.45, 1, 2)
+    side = restore(
+        sheet.front / 255 * np.exp(mark[..., None] * np.negative(colour)), sheet.back
+    ).front
+    assert levels(side)[mark > 0].max() < 1
+
+
+def test_restoring_a_restored_leaf_changes_almost_nothing(restored):
+    again = restore(restored.front.pixels, restored.back.pixels)
+    assert rms(levels(again.front)) < 0.05 * rms(levels(restored.front))
+
+
+@pytest.mark.parametrize("kind", [{"blotches": 0.6}, {"focus": 1.2}, {"sharpen": 1.2}])
+def test_no_hole_is_made_in_the_ink(kind):
+    sheet = simulate_sheet(2, ghost=0.15, backdrop=0.05, **SMALL, **kind)
+    side, clean = restore(sheet.front, sheet.back).front, sheet.front_clean.mean(2) / 255
+    cores = cv2.erode(sheet.front_ink.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    paper = np.median(clean[sheet.front_leaf])
+    assert ((paper - side.pixels.mean(2)) / (paper - clean + 1e-9))[cores].min() > 0.7
+    assert gain(side, sheet.front_clean) > 3
+
+
+def test_a_soft_stain_does_not_show_the_ghost_in_negative(sheet):
+    y, x = np.indices(sheet.front_ink.shape)
+    stain = np.exp(-0.15 * np.exp(-((y - 165) ** 2 + (x - 150) ** 2) / 300))[..., None]
+    page = restore(sheet.front / 255 * stain, sheet.back).front.pixels
+    miss = (255 * page - sheet.front_clean * stain).mean(2)
+    on_stain = (stain[..., 0] < 0.93) & ~sheet.front_ink
+    ghosted = (sheet.front_clean - 1.0 * sheet.front).mean(2) > 15
+    assert miss[on_stain & ghosted].mean() - miss[on_stain & ~ghosted].mean() < 3
+    assert miss[on_stain].mean() < 0.2 * 0.15 * 220
+
+
+def test_pale_rules_in_register_are_not_broken_into_dashes():
+    sheet = simulate_sheet(3, ruling=0.08, angle=0, scale=1, bend=0.5, **SMALL)
+    page, clean = (
+        255 * restore(sheet.front, sheet.back).front.pixels[..., 0],
+        sheet.front_clean[..., 0],
+    )
+    rows = np.arange(40, 300, 40)
+    inked = cv2.dilate(sheet.front_ink.view(np.uint8), np.ones((9, 5), np.uint8))[rows] > 0
+    kept, true = ((x[rows - 3] + 1.0 * x[rows + 3]) / 2 - x[rows] for x in (page, clean))
+    assert np.quantile((kept / true.clip(1))[~inked], 0.02) > 0.6
+
+
+def test_a_negative_is_cleaned_and_stays_a_negative(sheet, restored):
+    with pytest.warns(UnbleedWarning, match="negatives"):
+        leaf = restore(255 - sheet.front, 255 - sheet.back)
+    assert rms(1 - leaf.front.pixels - restored.front.pixels) < 0.2 / 255
+    assert np.mean(leaf.front.ink != restored.front.ink) < 1e-3
+    assert rms(leaf.front.removed - restored.front.removed) < 0.005
+
+
+@pytest.mark.parametrize("kind", [{"pictures": True}, {"backdrop": 0.02}, {"blank_back": True}])
+def test_dark_parts_make_no_negative(kind):
+    sheet = simulate_sheet(4, **SMALL, **kind)
+    scans = [np.float32(x / 255) for x in (sheet.front, sheet.back)]
+    assert not are_negatives(scans) and are_negatives([1 - x for x in scans])
+
+
+def test_a_side_with_no_ghost_worth_removing_is_unchanged_and_says_so(tmp_path):
+    sheet = simulate_sheet(5, blank_back=True, **SMALL)
+    leaf = restore(sheet.front, sheet.back)
+    assert_array_equal(leaf.front.pixels, leaf.front.scan.pixels)
+    assert "no ghost worth removing" in leaf.report().panels[0].notes[0]
+    leaf.write(tmp_path, report=False)
+    summary = json.loads((tmp_path / "result.json").read_text())
+    assert (summary["front"]["changed"], summary["back"]["changed"]) == (False, True)
+
+
+@pytest.mark.parametrize("colour", [(0.05, 0.25, 0.9), (0.05, 0.6, 0.55)], ids=["gold", "seal"])
+def test_the_mask_keeps_coloured_writing(sheet, colour):
+    mark = np.zeros(sheet.front_ink.shape, np.uint8)
+    cv2.putText(mark, "TITLE", (170, 14), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 1, 2)
+    side = restore(
+        sheet.front / 255 * np.exp(mark[..., None] * np.negative(colour)), sheet.back
+    ).front
+    assert side.ink[mark > 0.9].mean() > 0.9
