@@ -48,9 +48,9 @@ def resident(process: psutil.Process) -> int:
 
 
 @contextmanager
-def release() -> Iterator[dict[str, str]]:
-    """The environment in which `import unbleed` gives the release, taken from git."""
-    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", RELEASE]
+def release(commit: str = RELEASE) -> Iterator[dict[str, str]]:
+    """The environment in which `import unbleed` gives a release, taken from git."""
+    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit]
     archive = subprocess.run(command, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(name, filter="data")

@@ -17,6 +17,11 @@ LEAVES = {
     "stains": {"ghost": 0.25, "stains": True, "colours": True},
     "additive": {"ghost": 0.1, "pictures": True, "additive": True},
     "everything": {"ghost": 0.2, "pictures": True, "colours": True, "stains": True, "soak": 0.2},
+    "ruled": {"ghost": 0.25, "ruling": 0.1},
+    "blotched": {"ghost": 0.15, "blotches": 0.5},
+    "soft": {"ghost": 0.2, "focus": 1.2},
+    "sharpened": {"ghost": 0.2, "sharpen": 1.0},
+    "staged": {"ghost": 0.3, "backdrop": 0.1, "guard": True},
 }
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from itertools import chain
 from pathlib import Path
+from unittest.mock import patch
 
 import cv2
 import doxapy
@@ -22,15 +23,30 @@ from sheet_scores import Judge, darkness_and_ink
 from sklearn.decomposition import FastICA
 
 from unbleed import read_scan, restore
-from unbleed.custom_steps.sheet.survey.ground import without_strokes
 from unbleed.models.sheet import SheetSpec
+from unbleed.models.sheet.tuning import TUNING
 from unbleed.scans import Scan
 from unbleed.scans.alignment import align
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.paper import BLACK, absorbance, ink_threshold, measure_paper
+from unbleed.scans.paper import BLACK, absorbance, ink_threshold, without_marks
 
 BINARISERS = ("OTSU", "SAUVOLA", "GATOS", "SU", "ISAUVOLA")
 WORST = ("damage", "glow")
+# Each part of the fit, and the values of `Tuning` that leave it out.
+PARTS = {
+    "outline": {"no_edge": 99},
+    "bounds": {"bounds": (99, 99), "soaked": (0, 0), "over_paper": (99, 99), "room": 999},
+    "floor of the background": {"haze_share": 999},
+    "pictures": {"picture_outline": (9, 10)},
+    "balance": {"balance": (9, 10)},
+    "likeness": {"likeness": (9, 10)},
+    "rules": {"rule_length": 400},
+    "missing ghosts": {"least_shortfall": 999},
+    "lone specks": {"speck": (-2, -1)},
+    "least cause": {"least_cause": (0.01, 0)},
+    "limit to the scatter": {"ink_over_scatter": 1e-6},
+    "soaked class": {"class_odds": (*TUNING.class_odds[:3], -99)},
+}
 type Sides = list[tuple[np.ndarray | None, ...]]
 
 
@@ -45,6 +61,10 @@ def ablations(scans: list[Scan]) -> Iterator[tuple[str, Sides]]:
     yield "no Potts prior", sheet_model(scans, beta=0)
     for name in (field.name for field in fields(SheetSpec) if field.default is True):
         yield f"no {name}", sheet_model(scans, **{name: False})
+    for name, values in PARTS.items():
+        with patch.multiple(TUNING, **values):
+            sides = sheet_model(scans)
+        yield f"no {name}", sides
 
 
 def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]:
@@ -65,8 +85,8 @@ def peers(scans: list[Scan], judges: list[Judge]) -> Iterator[tuple[str, Sides]]
 
 
 def density(pixels: np.ndarray) -> np.ndarray:
-    absorbed = absorbance(pixels)[..., None]
-    return (absorbed - without_strokes(absorbed, measure_paper(pixels).stroke)[0])[..., 0]
+    absorbed = absorbance(pixels)
+    return absorbed - without_marks(absorbed, 31)
 
 
 def subtraction(side: np.ndarray, other: np.ndarray, warp) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Time `unbleed restore` on an A4 pair, beside the release and a script that runs FastICA.
 
-    python benchmarks/sheet_speed.py [--large] [--gibbs] [--repeats N]
+    python benchmarks/sheet_speed.py [--large] [--gibbs] [--text-size N] [--repeats N]
 
 Each figure is a whole process, reading and writing included; kernels are compiled beforehand.
 """
@@ -37,7 +37,7 @@ for name, page in zip(("first", "second"), pages):
 MAKE = """
 import sys, cv2
 from unbleed.models.sheet import simulate_sheet
-sheet = simulate_sheet(0, (int(sys.argv[2]), int(sys.argv[3])), text_size=46)
+sheet = simulate_sheet(0, (int(sys.argv[2]), int(sys.argv[3])), text_size=int(sys.argv[4]))
 for name in ("front", "back", "front_clean", "back_clean"):
     cv2.imwrite(f"{sys.argv[1]}/{name}.png", getattr(sheet, name)[..., ::-1])
 """
@@ -68,10 +68,11 @@ def main() -> None:
     parser.add_argument("--large", action="store_true", help="also ten times the pixels")
     parser.add_argument("--gibbs", action="store_true", help="also the Gibbs engine")
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run is reported")
+    parser.add_argument("--text-size", type=int, default=46, help="30 is small print")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name, release() as old:
+    with tempfile.TemporaryDirectory() as name, release("d16f5d5") as old:
         folder, versions = Path(name), {"release": old, "restore": {}}
-        run("-c", MAKE, folder, *A4)
+        run("-c", MAKE, folder, *A4, options.text_size)
         for version in versions.values():  # compiles
             restore(folder, *["--engine=gibbs", "--draws=1"] * options.gibbs, **version)
         costs: dict[str, list[Cost]] = {"FastICA": [], "release": [], "restore": []}
@@ -90,7 +91,7 @@ def main() -> None:
             cost = restore(folder, "--engine=gibbs", f"--draws={draws}", **versions[title])
             print(f"A4, {title}, Gibbs, {draws} draws {cost}. {verdict(folder)}", flush=True)
         if options.large:
-            run("-c", MAKE, folder, *(round(size * 10**0.5) for size in A4))
+            run("-c", MAKE, folder, *(round(size * 10**0.5) for size in A4), options.text_size)
             for title, version in versions.items():
                 cost = restore(folder, **version)
                 ratio = cost.wall / best[title].wall

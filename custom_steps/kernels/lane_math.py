@@ -30,11 +30,6 @@ def minimum(left: Vector, right: Vector) -> Vector:
 
 
 @inline
-def at_least(value: Vector, least: float) -> Vector:
-    return where(value > least, value, least)
-
-
-@inline
 def exp(value: Vector) -> Vector:
     """For values up to 80. Those below -60 count as -60, so products never turn denormal."""
     value = where(value > -60.0, value, -60.0)
@@ -42,11 +37,6 @@ def exp(value: Vector) -> Vector:
     r = value - (rounded - _ROUNDER) * _LOG_2
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
     return series * reinterpret(reinterpret(rounded) << 23)
-
-
-@inline
-def tanh(value: Vector) -> Vector:
-    return 1 - 2 / (exp(minimum(value * 2, floats(40))) + 1)
 
 
 @inline

@@ -227,7 +227,6 @@ def _gatherer(dtype: Any) -> Any:
 
 
 gather_floats = _gatherer(types.float32)
-gather_words = _gatherer(types.int32)
 
 
 @intrinsic

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.scans.planes import blurred
+from unbleed.scans.planes import blurred, per_plane
 
 # The response is a mixture of these curves (saturation, toe): in proportion to the density behind
 # or to the light that it stops, and with or without pale marks. See `curve`.
@@ -56,8 +56,8 @@ class GhostShape(NamedTuple):
 def less_grain(
     ghost: np.ndarray, expected: np.ndarray, noise: np.ndarray, stroke: float
 ) -> np.ndarray:
-    """Of planes (axis, y, x). Detail as fine and as faint as the paper's grain stays on the page."""
-    departure, depth = ghost - expected, np.float32(TUNING.grain[1] * noise)[:, None, None]
+    """Of planes (axis, y, x). Detail as fine and as faint as the noise stays on the page."""
+    departure, depth = ghost - expected, per_plane(TUNING.grain[1] * noise)
     departure -= blurred(departure, TUNING.grain[0] * stroke)
     return ghost - depth * np.tanh(departure / depth)
 

@@ -1,4 +1,4 @@
-"""The likelihood of a pixel of a leaf. The PyMC model, its steps and the variational fit all use it.
+"""The likelihood of a leaf's pixel, for the PyMC model, its steps and the variational fit alike.
 
 For a pixel of class z, along each colour axis:
 

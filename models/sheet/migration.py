@@ -19,9 +19,12 @@ def region_from_format_3(known: Mapping[Any, Any], spec: str) -> dict[str, tuple
     pale = -np.log1p(settings["edge"] * np.expm1(-level)) / 3
     mean, sd, scatter, shift, gain_sd = classes = np.zeros((5, 5, *ink.shape))
     mean[1:4] = ink * pale / level, ink, 0.55 * level * grey
-    sd[1:4] = np.array([pale, level, level]) * np.where(
-        grey, [[[1]], [[0.3]], [[0.35]]], [[[0.3]], [[0.08]], [[0.3]]]
-    )
+    for kind, size, shares in (
+        (1, pale, (1, 0.3)),
+        (2, level, (0.3, 0.08)),
+        (3, level, (0.35, 0.3)),
+    ):
+        sd[kind] = size * np.where(grey, *shares)
     soaked = settings["ghost_scatter"] * old["usual_strength"][:, None]
     scatter[:], scatter[4], shift[4], gain_sd[4] = (
         old["scatter"],

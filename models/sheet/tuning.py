@@ -18,9 +18,12 @@ class Tuning:
     writing_slope: float = 0.02  # the rise a pixel from which a place counts as written
     edge_step: float = 0.022  # the step in the background that scores a half as the leaf's edge
     haze_step: float = 0.1  # what is added to that beside writing
+    clear_edge: float = 0.78  # no edge scores more, so that of two clear ones the inner wins
     no_edge: float = 0.6  # the score of the scan's border, which an edge must beat
     cut_ghost: float = 12.0  # the cost of leaving all ghosts outside
-    cut_strip: float = 4.0  # the gain of leaving all writing outside: without ghosts, it is a strip
+    cut_strip: float = (
+        10.0  # the gain of leaving all writing outside: without ghosts, it is a strip
+    )
     widest_strip: float = 0.35  # of the scan
     least_evidence: float = 0.05  # the mean correlation of a ghost from which it counts in full
     other_paper: float = 0.05  # the difference in hue at which a match counts half as a ghost
@@ -48,10 +51,11 @@ class Tuning:
     faintest_slope: float = 0.004  # the rise a pixel under which there is no outline
     picture_strength: Pair = (0.25, 2.5)  # the range of a picture's ghost, over the writing's
     picture_outline: Pair = (0.38, 0.48)  # ramp: the share of its outline that shows so
+    rule_length: float = 12.0  # from which a straight line is no part of the writing
     paint: Pair = (0.3, 0.6)  # ramp: the darkness from which a wide mark may be opaque
 
     # The classes of pixel: paper, pale, ink and soaked
-    class_odds: tuple[float, ...] = (0.0, -2.0, -1.5, -2.5)
+    class_odds: tuple[float, ...] = (0.0, -1.5, -1.0, -3.0)
     palest_ink: float = 0.3  # what is paler may be a ghost, wherever no fit tells
     ink_prior: Pair = (0.6, 0.003)  # a level, and its weight as a share of the page: a blank one's
     ink_sd: Pair = (0.3, 0.08)  # over the ink's level: in grey, and in each hue
@@ -59,18 +63,18 @@ class Tuning:
     least_noise: float = 0.002  # flawless white would otherwise have none
     clear: float = 3.0  # standard deviations from which a darkness is no noise
     fringe_width: float = 0.5  # over which a mark fades out
-    fringe_sd: float = 0.45  # over the darkness nearby that is surely the side's own
+    fringe_sd: float = 0.3  # over the darkness nearby that is surely the side's own
     fringe_odds: float = 2.0  # against bare paper there
 
     # The ghost's prior
-    least_cause: Pair = (5.0, 0.45)  # in sds of the noise, and over the ghost on the same place
+    least_cause: Pair = (7.0, 0.45)  # in sds of the noise, and over the ghost on the same place
     blur_widths: tuple[float, ...] = (0.0, 0.18, 0.3, 0.48, 0.8, 1.4)  # the last is the haze
     colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
     cell: float = 1.6  # between the strength's finest knots
     strength_sd: tuple[float, ...] = (0.15, 0.2, 0.3)  # of each level, over the mean strength
-    excess_on_marks: float = 0.8  # the share of a local excess of strength that marks take
+    excess_on_marks: float = 0.7  # the share of a local excess of strength that marks take
     gain_sd_on_ink: float = 0.12  # as nothing there shows how strong it is
-    widest_scatter: float = 0.5  # any wider, and it would take a picture's texture for ghost
+    widest_scatter: Pair = (0.09, 0.5)  # its range; past that, a picture's texture would be ghost
     ink_over_scatter: float = 9.0  # the least
     soaked: Pair = (0.1, 0.3)  # its shift and sd on soaked paper, over the room below its bound
 
@@ -82,8 +86,9 @@ class Tuning:
     room: float = 2.0  # sds of the noise by which a pixel may end lighter than its background
     least_shortfall: float = 0.25  # sds by which a ghost must fall short to count as missing
     bare_within: float = 0.4  # the excess over the ghost, as its share, that is half a mark
-    untold: float = 0.6  # the weight of a marked pixel in telling whether a ghost is missing
-    speck: Pair = (0.15, 0.3)  # ramp: the extent of a cause, from a speck's to a stroke's
+    untold: float = 2.0  # the weight of a marked pixel in telling whether a ghost is missing
+    speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
+    dot: Pair = (0.55, 0.8)  # ramp: its ghost over a stroke's, from which it is a dot of ink
 
     # The fit
     rounds: int = 4

@@ -2,8 +2,9 @@ import cv2
 import numpy as np
 import pytest
 
-from unbleed.scans.grids import Box, enlarge, shrink
+from unbleed.scans.grids import Box, shrink
 from unbleed.scans.paper import absorbance, stroke_width
+from unbleed.scans.planes import enlarged
 
 SHAPE = (400, 500)
 
@@ -22,7 +23,7 @@ def test_enlarging_undoes_shrinking_on_a_slope(step):
     slope = np.add.outer(np.arange(60), 2 * np.arange(80)).astype(np.float32)
     box = Box(7, 11, 50, 63)
     np.testing.assert_allclose(
-        enlarge(shrink(slope, step), step, box), slope[box.slices], atol=1e-3
+        enlarged(shrink(slope, step), step, box), slope[box.slices], atol=1e-3
     )
 
 

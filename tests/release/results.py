@@ -10,7 +10,6 @@ from pathlib import Path
 
 import unbleed
 from unbleed.models import build_model, simulate
-from unbleed.models.sheet import simulate_sheet
 
 SPECS = {
     "default": {},
@@ -61,18 +60,11 @@ def mean_field_record():
     return fit.summary().estimate.to_dict() | {"ink": float(fit.labels.mean())}
 
 
-def restore_record():
-    sheet = simulate_sheet(0, (300, 400))
-    leaf = unbleed.restore(sheet.front, sheet.back)
-    return {"strength": leaf.front.ghost_strength, "ink": float(leaf.front.ink.mean())}
-
-
 if __name__ == "__main__":
     record = {
         "models": {name: model_record(name) for name in SPECS},
         "gibbs": {name: gibbs_record(name, 400 if name == "default" else 10) for name in SPECS},
         "mean field": mean_field_record(),
-        "restore": restore_record(),
     }
     for name, each in record["gibbs"].items():
         if name != "default":

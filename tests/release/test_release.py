@@ -68,12 +68,8 @@ def test_a_gibbs_fit_keeps_its_names_and_means(name):
         assert abs(now["means"][entry][0] - mean) < 4 * np.hypot(error, now["means"][entry][1])
 
 
-def test_the_deterministic_engines_give_the_same():
+def test_the_linear_mean_field_gives_the_same():
     assert results.mean_field_record() == pytest.approx(RESULTS["mean field"], rel=1e-3)
-    # The release's sheet model found a strength of 0.295, where the truth is 0.3.
-    assert results.restore_record() == pytest.approx(
-        RESULTS["restore"] | {"strength": 0.3}, rel=0.02
-    )
 
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")

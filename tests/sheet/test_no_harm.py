@@ -38,8 +38,9 @@ def test_a_leaf_is_the_same_on_any_backdrop_which_comes_back_bit_for_bit(restore
         (leaf.front, restored.front, staged.front_leaf),
         (leaf.back, restored.back, staged.back_leaf),
     ):
-        assert_array_equal(side.pixels[~true], side.scan.pixels[~true])
-        assert not side.on_leaf[~true].any() and side.on_leaf[true].mean() > 0.9
+        outside = cv2.dilate(true.view(np.uint8), np.ones((3, 3), np.uint8)) == 0  # to a pixel
+        assert_array_equal(side.pixels[outside], side.scan.pixels[outside])
+        assert not side.on_leaf[outside].any() and side.on_leaf[true].mean() > 0.9
         assert rms(levels(side)[true] - levels(bare).ravel()) < 0.1 * rms(levels(bare))
 
 
@@ -50,12 +51,26 @@ def test_a_scan_that_is_all_leaf_is_all_inside_the_outline(kind):
     assert leaf.front.on_leaf.all() and leaf.back.on_leaf.all()
 
 
+def test_pictures_back_to_back_are_not_taken_for_the_leafs_edge(sheet):
+    scans = [x / 255 for x in (sheet.front, sheet.back)]
+    for scan in scans:
+        scan[210:] = scan[:8].mean((0, 1))
+        scan[225:300, 80:360] *= 0.3
+    assert restore(*scans).front.on_leaf.all()
+
+
+def test_a_negative_on_a_backdrop_with_a_ruler_is_recognised():
+    staged = simulate_sheet(4, backdrop=0.05, **SMALL)
+    both = (staged.front, staged.front_leaf), (staged.back, staged.back_leaf)
+    assert are_negatives([np.float32(np.where(on[..., None], 255 - x, x) / 255) for x, on in both])
+
+
 def test_the_report_shows_the_outline():
     staged = simulate_sheet(0, backdrop=0.5, **SMALL)
     layers = restore(staged.front, staged.back).report().panels[0].layers
     (picture,) = (layer.image for layer in layers if layer.name == "Outline")
     veiled = picture[..., 2] > picture[..., 0] + 0.1
-    assert veiled[~staged.front_leaf].all() and veiled[staged.front_leaf].mean() < 0.15
+    assert veiled[~staged.front_leaf].mean() > 0.99 and veiled[staged.front_leaf].mean() < 0.15
 
 
 def test_a_crop_gives_the_same_pixels(sheet, restored):

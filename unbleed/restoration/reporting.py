@@ -30,7 +30,7 @@ _LOOKS = {
     "facing": "the facing page's writing, mirrored",
     "beneath": "the writing of the page beneath, blurred but the right way round",
 }
-_OUTLINE_SIZE, _VEIL = 1000, np.float32([0.1, 0.35, 0.9])
+_OUTLINE_SIZE, _VEIL = 1000, np.array([0.1, 0.35, 0.9], np.float32)
 _WHAT_TO_TRY = (
     "Check that these are the two sides of one leaf. If they are, and nothing shows through, "
     "there is nothing to remove.",

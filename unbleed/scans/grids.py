@@ -24,11 +24,6 @@ class Box(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
-    @property
-    def with_ends(self) -> tuple[slice, slice]:
-        """As `slices`, for the corners of its pixels."""
-        return slice(self.top, self.bottom + 1), slice(self.left, self.right + 1)
-
     def grown(self, margin: int) -> "Box":
         return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
@@ -39,11 +34,6 @@ class Box(NamedTuple):
     def holds(self, other: "Box") -> bool:
         starts = self.top <= other.top and self.left <= other.left
         return starts and other.bottom <= self.bottom and other.right <= self.right
-
-    def on(self, other: "Box") -> np.ndarray:
-        """Which pixels of `other` lie in this box."""
-        y, x = np.ogrid[other.slices]
-        return ((self.top <= y) & (y < self.bottom)) & ((self.left <= x) & (x < self.right))
 
     def blocks(self, size: int) -> "Box":
         """The same box, counted in blocks of `size` pixels."""
@@ -85,29 +75,9 @@ def blocks_around(box: Box, step: int) -> tuple[np.ndarray, np.ndarray, Box]:
     return np.arange(top, bottom), np.arange(left, right), covered
 
 
-def enlarge(grid: np.ndarray, step: int, box: Box) -> np.ndarray:
-    """Interpolate block values back to the pixels of `box`; the inverse of `shrink`."""
-    rows, columns, around = blocks_around(box, step)
-    blocks = around.blocks(step)
-    if Box(0, 0, *grid.shape[:2]).holds(blocks):
-        part = grid[blocks.slices]
-    else:
-        part = grid.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
-    if part.flat[0] == part.flat[-1] and part.min() == part.max():
-        return np.full((*box.shape, *grid.shape[2:]), part.flat[0])
-    large = cv2.resize(part, around.shape[::-1])
-    return large.reshape(*around.shape, *grid.shape[2:])[box.within(around)]
-
-
 def block_centres(shape: tuple[int, ...], step: int) -> np.ndarray:
     """The (x, y) of the middle of each block of a grid, row by row."""
     return (np.indices(shape[:2]).reshape(2, -1)[::-1].T + 0.5) * step - 0.5
-
-
-def components(mask: np.ndarray, connectivity: int = 8) -> tuple[int, np.ndarray]:
-    """The number of each pixel's connected piece, from 1, and one more than the greatest."""
-    count, pieces = cv2.connectedComponents(mask.view(np.uint8), connectivity=connectivity)
-    return count, np.asarray(pieces, np.int32)
 
 
 def cut(plane: Image, box: Box) -> np.ndarray:
@@ -119,11 +89,3 @@ def cut(plane: Image, box: Box) -> np.ndarray:
     if min(inside.shape) > 0:
         part[inside.within(box)] = plane[inside.slices]
     return part
-
-
-def values_at(plane: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The pixels nearest to (x, y) `points`; zero off the plane."""
-    nearest = np.rint(points).astype(int)
-    inside = ((nearest >= 0) & (nearest < plane.shape[::-1])).all(1)
-    x, y = (nearest * inside[:, None]).T
-    return plane[y, x] * inside

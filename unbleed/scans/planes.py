@@ -5,6 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unbleed.scans.grids import Box, blocks_around
 
@@ -38,6 +39,11 @@ def mixed(matrix: Array, planes: Array) -> Array:
     """`matrix` times the first axis of `planes`."""
     flat = planes.reshape(len(planes), -1)
     return (matrix.astype(planes.dtype) @ flat).reshape(len(matrix), *planes.shape[1:])
+
+
+def per_plane(values: ArrayLike) -> Array:
+    """As float32, with two more axes, so that each goes with a whole plane."""
+    return np.asarray(values, np.float32)[..., None, None]
 
 
 def grey(planes: Array) -> Array:
@@ -119,11 +125,11 @@ def enlarged(planes: Array, step: int, box: Box, way: int = cv2.INTER_LINEAR) ->
         return np.ascontiguousarray(planes[..., *box.slices])
     rows, columns, around = blocks_around(box.grown(step), step)
     inside = around.blocks(step).clipped(planes.shape[-2:])
-    edges = inside.top - rows[0], rows[-1] + 1 - inside.bottom
-    edges += inside.left - columns[0], columns[-1] + 1 - inside.right
+    down = inside.top - rows[0], rows[-1] + 1 - inside.bottom
+    across = inside.left - columns[0], columns[-1] + 1 - inside.right
 
     def large(plane: Array, out: Array) -> None:
-        part = cv2.copyMakeBorder(plane[inside.slices], *edges, cv2.BORDER_REPLICATE)
+        part = cv2.copyMakeBorder(plane[inside.slices], *down, *across, cv2.BORDER_REPLICATE)
         out[...] = cv2.resize(part, around.shape[::-1], interpolation=way)[box.within(around)]
 
     return _filled(large, planes, box.shape)

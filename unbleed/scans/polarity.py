@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 
-import cv2
 import numpy as np
 
 from unbleed.scans.derived import Derived, Image
+from unbleed.scans.planes import gradient
 
 _TILE, _TILES = 64, 400  # pixels of a side, and about how many tiles are looked at
 _FAINTEST = 0.1  # the contrast from which a tile counts half
-_MAJORITY = 0.5  # by which the light marks must outvote the dark
+_MAJORITY = 0.4  # by which the light marks must outvote the dark
 
 
 def are_negatives(images: Sequence[Image]) -> bool:
     """Writing covers less than its paper, so it lies farther from a tile's median."""
     votes = np.concatenate([_votes(image) for image in images])
-    return bool(votes.sum() > _MAJORITY * np.abs(votes).sum() + 2)
+    return bool(votes.sum() > _MAJORITY * np.abs(votes).sum() + 0.5)
 
 
 def inverted(image: Image) -> Derived:
@@ -35,10 +35,12 @@ def _votes(image: Image) -> np.ndarray:
         return whole.swapaxes(1, 2).reshape(rows * columns, -1)
 
     low, middle, high = np.quantile(tiles(small)[:, ::3], [0.03, 0.5, 0.97], axis=1)
-    rises = [
-        tiles(np.abs(cv2.Sobel(small, -1, *axis, ksize=1))).mean(1)
-        for axis in np.eye(2, dtype=int).tolist()
-    ]
+    rises = [tiles(np.abs(plane)).mean(1) for plane in gradient(small)]
     detail = (np.min(rises, axis=0) / (np.max(rises, axis=0) + 1e-9)) ** 2
     contrast = high - low
-    return detail * (high + low - 2 * middle) * contrast**3 / (contrast**4 + _FAINTEST**4)
+    middling = np.outer(
+        *(np.hanning(n + 2)[1:-1] ** 2 for n in (rows, columns))
+    ).ravel()  # not a ruler
+    return (
+        middling * detail * (high + low - 2 * middle) * contrast**3 / (contrast**4 + _FAINTEST**4)
+    )

@@ -10,7 +10,7 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em import parameters
 from unbleed.restoration.em.ghost_shape import better_shape, cast
 from unbleed.restoration.em.labels import beside_mark, infer, tiles
-from unbleed.restoration.em.prior import REACH, prior_on
+from unbleed.restoration.em.prior import REACH, Prior, prior_on
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions import background
 from unbleed.restoration.registration import BOTH
@@ -23,7 +23,7 @@ Array = np.ndarray
 def run_round(
     sides: Sequence[Side], neighbours: Sequence[Array], number: int, refit: bool = True
 ) -> None:
-    """`neighbours` are the marks of a book's next pages. New ghosts need an E-step before a `refit`."""
+    """`neighbours` are the next pages' marks. A new ghost needs an E-step before a `refit`."""
     if number % 2 == 0 and sides[0].back:
         _update_regions(sides, with_pictures=number == 0)
     marks = [*in_threads(_casting_marks, sides), *neighbours]
@@ -70,7 +70,7 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
         twin = background.likeness(fine, behind(both[1 - s][0]), side.stroke)
         blot = background.balance(blots, behind(both[1 - s][1]))
         if with_pictures:
-            side.ruled = background.rules(behind(other.own()), side.stroke)
+            side.ruled = background.ruled(behind(other.own()), side.stroke)
             leaves, strength = (side.leaf, behind(other.leaf)), other.back.mean
             side.picture = background.pictures(
                 side.level, behind(other.level), leaves, blot, strength, side.stroke
@@ -157,7 +157,7 @@ def _update_level(side: Side, miss: Array) -> None:
         foot = background.without_strokes(darkness - np.minimum(ghost, expected), side.stroke)
         rest = darkness - through - expected * np.minimum(2 * side.shows, 1) - foot
         level[...] = foot + local_mean(rest, weight, TUNING.tone_width * side.stroke)
-        # Or it would sink under a ghost that is expected and is not there, and leave it in negative.
+        # It must not sink under a ghost that is expected but absent, and leave that in negative.
         haze = 2 * dilated(background.without_strokes(expected, side.stroke), 4 * side.stroke)
         haze += TUNING.haze_share * blurred(expected, 4 * side.stroke) + side.picture
         np.maximum(level, background.without_strokes(darkness, side.stroke) - haze, out=level)
@@ -169,7 +169,7 @@ def _update_labels(side: Side) -> list[Array]:
     for tile, outer in tiles(side.leaf.shape, REACH * side.stroke):
         near = tile.grown(int(1.5 * side.stroke) + 3).clipped(side.leaf.shape)
         prior = prior_on(side, outer)
-        prior = prior._make(planes[..., *near.within(outer)] for planes in prior)
+        prior = Prior(*(planes[..., *near.within(outer)] for planes in prior))
         found = infer(side, side.darkness[:, *near.slices], prior, side.stroke)
         leaf, (pale, ink) = side.leaf[near.slices], found.probability[[PALE, INK]]
         for whole, part in (

@@ -12,7 +12,7 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
 from unbleed.scans.grids import Box, cut
-from unbleed.scans.planes import block_means, blurred, each, falloff, grey, mixed
+from unbleed.scans.planes import block_means, blurred, each, falloff, grey, mixed, per_plane
 
 Array = np.ndarray
 _SAMPLE, _PATCH = 150_000, 12  # pixels, and the side of a patch in strokes
@@ -54,7 +54,7 @@ def better_shape(
     others: list[Array],
     weight: Array,
 ) -> GhostShape:
-    """The `marks` behind cast this ghost, which is what the `others` leave of the side's darkness."""
+    """The `marks` behind cast this ghost: what the `others` leave of the side's darkness."""
     patches, spec = (
         _Patches(side, marks, strength, others, weight, int(3 * shape.widths[-1]) + 1),
         side.spec,
@@ -120,9 +120,7 @@ class _Patches:
         level = level.mean(1, keepdims=True)
         usual = [np.median(own[w >= 0.3 * w.max()]) for own, w in zip(level, weight, strict=True)]
         weight *= (1 - self._inner(self._with_margin(side.picture[None]))) ** 4
-        self.weight = weight * falloff(
-            level - np.float32(usual)[:, None, None], TUNING.other_background
-        )
+        self.weight = weight * falloff(level - per_plane(usual), TUNING.other_background)
 
     def _with_margin(self, planes: Array) -> Array:
         return each(
@@ -143,7 +141,7 @@ class _Patches:
         return sums[:, :count, :count], sums[:, :count, count:]
 
     def best_mix(self, basis: list[Array], start: Array) -> Array:
-        """Shares of the `basis` planes, by alternating least squares with the patches' strengths."""
+        """Shares of the `basis` planes, fitted in turn with the patches' strengths."""
         gram, cross = self._sums(np.stack(basis), self.target.mean(1, keepdims=True))
         mix, haze, n = start, np.zeros(2), len(basis)
         for _ in range(4):

@@ -17,7 +17,7 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.prior import Prior
 from unbleed.restoration.em.side import Side
 from unbleed.scans.grids import Box
-from unbleed.scans.planes import blurred, dot, mixed, neighbour_sums
+from unbleed.scans.planes import blurred, dot, mixed, neighbour_sums, per_plane
 
 Array = np.ndarray
 TILE = 256  # pixels of a side, so that its planes stay in the processor's cache
@@ -50,15 +50,13 @@ def beside_mark(side: Side, fringe: Array) -> Array:
 
 
 def background_variance(of_grey: Array, axes: int) -> Array:
-    return of_grey * np.float32([1] + [TUNING.hue_share] * (axes - 1))[:, None, None]
+    return of_grey * per_plane([1] + [TUNING.hue_share] * (axes - 1))
 
 
 def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior:
     """Of a tile on which a stroke is so many pixels wide."""
     noise, to_axes = side.parameters.noise.astype(np.float32), side.axes.from_channels
-    classes = Classes(
-        *(t.astype(np.float32)[..., None, None] for t in classes_of(side.parameters, side.spec))
-    )
+    classes = Classes(*(per_plane(t) for t in classes_of(side.parameters, side.spec)))
     is_mark = (classes.sd[:, :1] > 0).astype(np.float32)
     excess, expected = mixed(to_axes, darkness - prior.background), mixed(to_axes, prior.expected)
 
@@ -71,10 +69,7 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
     fringe = blurred(np.maximum(own, 0), TUNING.fringe_width * stroke)
     fringe = np.square(TUNING.fringe_sd * side.spec.soft_strokes * fringe)
     beside = beside_mark(side, fringe)
-    odds = (
-        np.float32(TUNING.class_odds)[:, None, None]
-        - TUNING.fringe_odds * (1 - is_mark[:, 0]) * beside
-    )
+    odds = per_plane(TUNING.class_odds) - TUNING.fringe_odds * (1 - is_mark[:, 0]) * beside
 
     # The likelihood of each class, as (class, axis, y, x), with the marks integrated out.
     mean = ghost_mean(1 + is_mark * (prior.on_marks - 1), classes.shift, expected)

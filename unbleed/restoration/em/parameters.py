@@ -59,7 +59,8 @@ def better_parameters(side: Side, samples: Sequence[Array], least_scatter: float
         variances *= (variances * seen + _HELD) / (variances * due + _HELD)
     inked = probability[INK] * weight
     ink = ink_level(excess - expected, inked)
-    return within_limits(side, Parameters(*np.sqrt(variances), ink, old.bound), least_scatter)
+    noise, scatter = np.sqrt(variances)
+    return within_limits(side, Parameters(noise, scatter, ink, old.bound), least_scatter)
 
 
 def ink_level(marks: Array, weight: Array) -> Array:
@@ -77,7 +78,7 @@ def within_limits(side: Side, parameters: Parameters, least_scatter: float = 0) 
     noise = np.maximum(noise, np.maximum(least * noise[0], TUNING.least_noise))
     ink = np.append(max(ink[0], 2 * TUNING.clear * noise[0]), ink[1:])
     # The side's own writing must stand clear of the scatter, however faint it is.
-    most = min(ink[0] / (TUNING.ink_over_scatter * side.dark_ghost), TUNING.widest_scatter)
+    most = np.clip(ink[0] / (TUNING.ink_over_scatter * side.dark_ghost), *TUNING.widest_scatter)
     return Parameters(
         noise, np.minimum(np.maximum(scatter, least * least_scatter + 1e-3), most), ink, bound
     )
@@ -135,7 +136,7 @@ def better_bound(side: Side) -> float:
     backed, clear = bare & (usual > 0.5 * dark), bare & (usual < 0.15 * dark)
     if not backed.any():
         return TUNING.bounds[0]
-    own = np.count_nonzero(excess[clear] > dark) / max(np.count_nonzero(clear), 1)
+    own = float(np.mean(excess[clear] > dark)) if clear.any() else 0
     high = np.quantile(excess[backed] / usual[backed], max(1 - TUNING.bound_share - 2 * own, 0.5))
     # The darkest ghosts pass for ink, and are not counted. The palest mirror them, on a log scale.
     cores = backed & (side.usual[every] > 0.9 * usual)

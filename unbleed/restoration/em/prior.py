@@ -8,7 +8,17 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions import background
 from unbleed.scans.grids import Box
-from unbleed.scans.planes import blurred, dilated, dot, falloff, gradient, grey, mixed, ramp
+from unbleed.scans.planes import (
+    blurred,
+    dilated,
+    dot,
+    falloff,
+    gradient,
+    grey,
+    mixed,
+    per_plane,
+    ramp,
+)
 
 Array = np.ndarray
 REACH = 6  # strokes: of the filters here, and in the E-step
@@ -34,8 +44,7 @@ def prior_on(side: Side, box: Box) -> Prior:
         TUNING.through_sd * grey(through)
     )
     shows = _shown_share(side, darkness - whole, expected, variance)
-    if side.spec.spare_pictures and paint.any():
-        paint = paint * ~(side.scale.additive & (darkness[0] >= 1))  # clipped black has no edges
+    if side.spec.spare_pictures and not side.scale.additive and paint.any():
         shows = np.minimum(shows, background.exposure(grey(darkness), plain, paint, side.stroke))
     on_marks = 1 - (1 - TUNING.excess_on_marks) * np.maximum(1 - usual / (plain + 1e-9), 0)
     nearby = dilated(plain, side.stroke / 4)
@@ -50,15 +59,16 @@ def _shown_share(side: Side, excess: Array, expected: Array, variance: Array) ->
     of it by which the `excess` darkness falls short, and w how bare the pixel is. A lone speck
     behind may be dirt, so its ghost counts as missing wherever no bare paper shows it.
     """
-    noise, scatter = (p.astype(np.float32)[:, None, None] for p in side.parameters[:2])
+    noise, scatter = (per_plane(p) for p in side.parameters[:2])
     excess, expected = (mixed(side.axes.from_channels, p) for p in (excess, expected))
     ghost, slack, stroke = expected[0], TUNING.clear * scatter + TUNING.shape_slack, side.stroke
     weighted = expected / (noise**2 + variance + np.square(slack * ghost))
     size = np.sqrt(dot(weighted, expected)) + 1e-6  # in standard deviations
     short = blurred(dot(weighted, expected - excess) / size, stroke / 4) - TUNING.least_shortfall
     bare = falloff(np.maximum(excess[0] - ghost, 0), TUNING.bare_within * ghost + 2 * noise[0])
-    extent = blurred(ghost, 1.5 * stroke) / (dilated(ghost, stroke / 2) + 1e-6)
-    lone = 1 - ramp(extent, *TUNING.speck)
+    peak = dilated(ghost, stroke / 2) + 1e-6
+    lone = 1 - ramp(blurred(ghost, 1.5 * stroke) / peak, *TUNING.speck)
+    lone *= 1 - ramp(peak / side.dark_ghost, *TUNING.dot)
     untold = TUNING.untold * (1 - bare)
     missing, due = (
         blurred(ghost * ghost * each, stroke / 2)

@@ -190,7 +190,7 @@ def edge_strength(own: Array, behind: Array, where: Array) -> float:
 
 
 def _is_additive(small: Reduced, outlines: Sequence[Outline]) -> bool:
-    """Whether a ghost takes as much light from a dark background as from paper, or in proportion."""
+    """Whether a ghost takes as much light from a dark background as from paper."""
 
     def on_dark(s: int) -> Array:
         """Over its edges: their strength against the paper's, their level, and their number."""

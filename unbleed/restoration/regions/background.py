@@ -46,10 +46,10 @@ def cleanest(background: Array, leaf: Array) -> Array:
 def balance(here: Array, there: Array) -> Array:
     """From 0 to 1, where grey `blots` are about as deep on both sides, as a hole or a spot is."""
     here, there = dilated(here, 1), dilated(there, 1)
-    paler = np.minimum(here, there)
-    return ramp(paler / (np.maximum(here, there) + 1e-6), *TUNING.balance) * ramp(
-        paler, *TUNING.faintest_blot
-    )
+    paler, darker = np.minimum(here, there), np.maximum(here, there) + 1e-6
+    # Dark paint often lies on paint, so a dark blot must be more alike than a pale one.
+    alike = paler / darker - TUNING.balance[0] * 0.75 * ramp(darker, *TUNING.paint)
+    return ramp(alike, *TUNING.balance) * ramp(paler, *TUNING.faintest_blot)
 
 
 def likeness(here: Array, there: Array, width: float) -> Array:
@@ -115,9 +115,9 @@ def pictures(
     return enlarged(dilated(found, 2), step, box)
 
 
-def rules(marks: Array, stroke: float) -> Array:
+def ruled(marks: Array, stroke: float) -> Array:
     """From 0 to 1, where grey `marks` are long, thin and straight. Those often lie back to back."""
-    thick, length = dilated(marks, 1), round(12 * stroke)
+    thick, length = dilated(marks, 1), round(TUNING.rule_length * stroke)
     lines = (
         cv2.morphologyEx(thick, cv2.MORPH_OPEN, np.ones(n, np.uint8))
         for n in ((1, length), (length, 1))

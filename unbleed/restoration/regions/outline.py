@@ -39,12 +39,12 @@ class Outline(NamedTuple):
             return np.ones(box.shape, np.float32)
         moved = np.array([[1, 0, box.left], [0, 1, box.top], [0, 0, 1]])
         to_own = np.linalg.inv(scaling(self.step, self.step)) @ scaling(step, step) @ moved
-        options = {
-            "flags": cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
-            "borderMode": cv2.BORDER_REPLICATE,
-        }
         share = cv2.warpAffine(
-            self.inside.view(np.uint8) * 255, to_own[:2], box.shape[::-1], **options
+            self.inside.view(np.uint8) * 255,
+            to_own[:2],
+            box.shape[::-1],
+            flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
+            borderMode=cv2.BORDER_REPLICATE,
         )
         return (share == 255).astype(np.float32)
 
@@ -67,14 +67,13 @@ def find_outlines(small: Reduced) -> list[Outline]:
     if small.behind:
         outside = [small.behind[s](1 - found[1 - s].astype(np.float32)) > 0.99 for s in BOTH]
         found = [_largest_piece(found[s] & ~outside[s]) for s in BOTH]
-    # An edge is found to within a pixel.
-    return [Outline(dilated((~found[s]).view(np.uint8), 1) == 0, small.steps[s]) for s in BOTH]
+    return [Outline(found[s], small.steps[s]) for s in BOTH]
 
 
 def _background(darkness: Array) -> Array:
     """A narrow band stays in it if it is darker than a line of writing, as a gap by the leaf is."""
     smooth = blurred(darkness, 0.8)
-    return np.maximum(opened(smooth, _WINDOW), opened(smooth, _WINDOW / 2) - 0.3)
+    return np.maximum(opened(smooth, _WINDOW), opened(smooth, _WINDOW / 2) - 0.15)
 
 
 def _written(power: Array) -> Array:
@@ -83,11 +82,15 @@ def _written(power: Array) -> Array:
 
 
 def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
-    """How well the `marks` follow the writing `behind`, how much of that there is, and how like paper."""
+    """Planes of how well the `marks` follow the writing `behind`, its amount, and being paper."""
     here, there = gradient(blurred(marks, 0.8)), gradient(blurred(behind, 1.5))
     fainter = dot(here, here) < 0.6 * dot(there, there) + 1e-4
     cross, own, cause = (block_means(p * fainter, _CELL) for p in (here * there, here**2, there**2))
-    written, correlation = _written(cause), grey(cross / np.sqrt(own * cause + 1e-12))
+    # It must hold both ways, or any two pages' lines would match.
+    written, correlation = (
+        _written(cause),
+        blurred(cross / np.sqrt(own * cause + 1e-12), 1.5).min(0),
+    )
     shown, colour = written * correlation, block_means(background, _CELL)
     # A ruler lies on both scans, and so matches too; but it is not of the paper's colour.
     seeds = (np.maximum(shown, 0) ** 2 * _middle(shown.shape)).ravel() + 1e-20
@@ -135,9 +138,9 @@ def _grown(background: Array, evidence: Array) -> Array:
     ends = [np.searchsorted(mass / mass[-1], [0.1, 0.5, 0.9]).tolist() for mass in masses]
     edges = []
     for axis, way in ((0, 1), (0, -1), (1, 1), (1, -1)):  # each is seen as a right edge
-        views = (np.moveaxis(p, 1 + axis, 2)[..., ::way] for p in (background, evidence))
+        view, seen = (np.moveaxis(p, 1 + axis, 2)[..., ::way] for p in (background, evidence))
         start = ends[axis][1] if way > 0 else shape[axis] - 1 - ends[axis][1]
-        edges.append((*_edge_scores(*views, sideways=bool(axis)), start, 1 - axis))
+        edges.append((*_edge_scores(view, seen, bool(axis)), start, 1 - axis))
     spans = [(first, last) for first, _, last in ends]
     for _ in range(2):  # first beside the ghosts alone, and then along all of the leaf
         bottom, top, right, left = (
@@ -160,36 +163,45 @@ def _edge_scores(background: Array, evidence: Array, sideways: bool) -> tuple[Ar
     _, rows, columns = background.shape
     size = columns, rows // _BAND
     bands = [
-        cv2.resize(np.ascontiguousarray(p), size, interpolation=cv2.INTER_AREA) for p in background
+        cv2.resize(np.ascontiguousarray(p), size, interpolation=cv2.INTER_AREA)
+        for p in (*background, evidence[2])
     ]
-    wider = np.pad(bands, ((0, 0), (0, 0), (4, 4)), "edge")
+    wider = np.pad(bands[:-1], ((0, 0), (0, 0), (4, 4)), "edge")
     step = np.abs(wider[..., 7:] - wider[..., :-7]).max(0) + 1e-9
     slope = np.abs(np.diff(wider[..., 3:-3], axis=2)).max(0)
     least = max(
         TUNING.edge_step, TUNING.clear * np.quantile(step[:, columns // 4 : -columns // 4], 0.75)
     )
-    written = dilated(evidence[1].mean(0)[None], _CELL / 2)[0]  # its haze ends in a step too
-    least = least + TUNING.haze_step * np.append(written, 0) / (written.max() + 1e-9)
+    written = np.append(dilated(evidence[1].mean(0)[None], _CELL / 2)[0], 0)
+    written /= written.max() + 1e-9
+    least = least + TUNING.haze_step * written  # the haze of writing ends in a step too
     scores = (slope >= cv2.dilate(slope, np.ones((1, 5), np.uint8))) / (1 + (least / step) ** 2)
+    scores = np.minimum(scores, TUNING.clear_edge)
+    # A picture's outer edge has the paper beyond it, and the leaf's has it within.
+    paper = np.pad(bands[-1], ((0, 0), (_CELL, _CELL + 1)), "edge")
+    scores -= np.maximum(paper[:, 2 * _CELL :] - paper[:, : -2 * _CELL], 0)
     scores[:, -1] = TUNING.no_edge
     shown, due = np.pad(evidence[:2].sum(1, float), ((0, 0), (0, 1)))[:, ::-1].cumsum(1)
     # Where little ghost is seen at all, its absence says little.
     total = max(shown[-1], TUNING.least_evidence * due[-1], 1e-9)
     strip = due * max(shown[-1], 0) / (total * due[-1] + 1e-9)
     strip *= sideways * (np.arange(columns + 1) < TUNING.widest_strip * columns)
+    strip = np.minimum(TUNING.cut_strip * strip, 1) * falloff(
+        written[::-1], 0.4
+    )  # it lies beyond a gap
     # A cell's evidence reaches past the ghosts in it.
-    lost = np.pad(np.maximum.accumulate(shown / total), (_CELL, 0))[:-_CELL]
+    lost = np.pad(np.maximum.accumulate(shown / total), (2 * _CELL, 0))[: -2 * _CELL]
     paper = evidence[2].mean(0)
     taken_in = TUNING.outwards + TUNING.not_paper * (1 - paper / (paper.max() + 1e-9))
-    return scores + (
-        TUNING.cut_strip * strip - TUNING.cut_ghost * np.maximum(lost - TUNING.stray, 0)
-    )[::-1], np.append(0, taken_in.cumsum()) / columns
+    return scores + (strip - TUNING.cut_ghost * np.maximum(lost - TUNING.stray, 0))[
+        ::-1
+    ], np.append(0, taken_in.cumsum()) / columns
 
 
 def _best_path(scores: Array, costs: Array, rows: int, first: float, last: float) -> Array:
-    """A column for each of the `rows`, by the Viterbi algorithm. `first` to `last` of them count."""
+    """A column for each row, by the Viterbi algorithm. Rows `first` to `last` count."""
     centres = (np.arange(len(scores)) + 0.5) * rows / len(scores)
-    counts = (first - _BAND < centres) & (centres < last + _BAND)
+    counts = (first - _BAND < centres) & (centres < max(first, last) + _BAND)
     totals, bend = (scores - costs) * counts[:, None], TUNING.bend * np.arange(len(costs))
     for before, total in pairwise(totals):
         from_right = np.maximum.accumulate((before - bend)[::-1])[::-1] + bend
@@ -200,6 +212,7 @@ def _best_path(scores: Array, costs: Array, rows: int, first: float, last: float
     # The leaf's edge runs along most of it. A shorter one is a picture's, or a stain's.
     border, score = path == len(costs) - 1, scores[np.arange(len(path)), path]
     score -= TUNING.bend * np.abs(np.diff(path, append=path[-1]))
-    if not counts.any() or np.mean(np.where(border, 0, score)[counts]) < TUNING.no_edge * 0.9:
+    found, broken = (np.mean(each[counts]) for each in (np.where(border, 0, score), score < 0.25))
+    if found < 0.85 * TUNING.no_edge or broken > 0.25:
         path[:] = len(costs) - 1
     return np.rint(np.interp(np.arange(rows), centres, path))

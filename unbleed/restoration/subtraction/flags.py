@@ -8,7 +8,7 @@ import numpy as np
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions.background import blots
-from unbleed.scans.planes import block_means, blurred, dilated, grey, opened, ramp
+from unbleed.scans.planes import block_means, blurred, dilated, grey, opened, per_plane, ramp
 
 Array = np.ndarray
 # What a viewer sees, if they flip between the scan and the page.
@@ -16,7 +16,7 @@ REASONS = (
     "this is now lighter than the paper round it",
     "a stain or spot is paler than it was",
     "paint or a picture is lighter than it was",
-    "the side's own marks are paler than they were, and no ghost showed on the paper beside them",
+    "the side's own marks are paler, where a ghost lay on them and hardly on the paper round",
 )
 _MOST_FLAGS = 25  # on a side
 
@@ -49,7 +49,7 @@ def flags_of(side: Side, lightened: Array) -> list[Flag]:
     at_risk = 255 * np.stack(
         [block_means(lightened * share, cell) for share in _shares_at_risk(side)]
     )
-    over = at_risk / np.float32(TUNING.flag_levels)[:, None, None]
+    over = at_risk / per_plane(TUNING.flag_levels)
     worst, reason, size = over.max(0), over.argmax(0), cell * side.step
     _, places, stats, _ = cv2.connectedComponentsWithStats(dilated((worst > 1).view(np.uint8), 2))
     found, (rows, columns) = [], side.image.shape[:2]

@@ -12,6 +12,7 @@ from unbleed.scans.planes import (
     enlarged,
     grey,
     opened,
+    per_plane,
     ramp,
     whole,
 )
@@ -41,7 +42,7 @@ def own_darkness(side: Side, marks: Array) -> Array:
     So red and gold writing counts by its darkest channel. On noisy paper it is smoothed.
     """
     ink = side.axes.to_channels @ side.parameters.ink
-    plain, profile = grey(marks), np.float32(np.maximum(ink / ink.mean(), 1))[:, None, None]
+    plain, profile = grey(marks), per_plane(np.maximum(ink / ink.mean(), 1))
     colour = (marks / profile).max(0) - plain - TUNING.clear * float(side.parameters.noise[0])
     own = plain + TUNING.of_colour * np.maximum(colour, 0)
     noise = side.parameters.noise[0] * side.step**0.5 / side.parameters.ink[0]

@@ -15,7 +15,15 @@ from unbleed.restoration.subtraction.flags import Flag, flags_of
 from unbleed.scans.derived import Derived, Image, as_shares
 from unbleed.scans.grids import Box
 from unbleed.scans.paper import BLACK
-from unbleed.scans.planes import as_image, as_planes, block_means, dilated, enlarged, grey
+from unbleed.scans.planes import (
+    as_image,
+    as_planes,
+    block_means,
+    dilated,
+    enlarged,
+    grey,
+    per_plane,
+)
 from unbleed.threads import in_threads
 
 Array = np.ndarray
@@ -92,7 +100,7 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> Page:
     side, shape = full.side, full.side.image.shape
     gains, (sd, ink) = np.empty(shape, np.uint16), np.empty((2, *shape[:2]), np.uint16)
     lightened = np.zeros_like(side.leaf)
-    goes = np.float32([ghost.kind in removal.ghosts for ghost in side.ghosts])[:, None, None, None]
+    goes = per_plane([ghost.kind in removal.ghosts for ghost in side.ghosts])[:, None]
     shares = np.empty((len(goes), *shape), np.uint8) if len(goes) > 1 else None
 
     def deliver(boxes: tuple[Box, Box]) -> None:
