@@ -186,16 +186,14 @@ def _edge_scores(background: Array, evidence: Array, sideways: bool) -> tuple[Ar
     total = max(shown[-1], TUNING.least_evidence * due[-1], 1e-9)
     strip = due * max(shown[-1], 0) / (total * due[-1] + 1e-9)
     strip *= sideways * (np.arange(columns + 1) < TUNING.widest_strip * columns)
-    strip = np.minimum(TUNING.cut_strip * strip, 1) * falloff(
-        written[::-1], 0.4
-    )  # it lies beyond a gap
+    in_gap = falloff(written[::-1], 0.4)
+    strip = np.minimum(TUNING.cut_strip * strip, 1) * in_gap
     # A cell's evidence reaches past the ghosts in it.
     lost = np.pad(np.maximum.accumulate(shown / total), (2 * _CELL, 0))[: -2 * _CELL]
     paper = evidence[2].mean(0)
     taken_in = TUNING.outwards + TUNING.not_paper * (1 - paper / (paper.max() + 1e-9))
-    return scores + (strip - TUNING.cut_ghost * np.maximum(lost - TUNING.stray, 0))[
-        ::-1
-    ], np.append(0, taken_in.cumsum()) / columns
+    cutting = strip - TUNING.cut_ghost * np.maximum(lost - TUNING.stray, 0)
+    return scores + cutting[::-1], np.append(0, taken_in.cumsum()) / columns
 
 
 def _best_path(scores: Array, costs: Array, rows: int, first: float, last: float) -> Array:
