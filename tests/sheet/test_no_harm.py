@@ -26,6 +26,12 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+def front_with_mark(sheet, mark, colour):
+    """Restored, after the `mark` was added in an ink of that density in each channel."""
+    front = sheet.front / 255 * np.exp(mark[..., None] * np.negative(colour))
+    return restore(front, sheet.back).front
+
+
 def gain(side, clean):
     return psnr(side.pixels, clean / 255) - psnr(side.scan.pixels, clean / 255)
 
@@ -98,9 +104,7 @@ def test_a_large_scan_is_fitted_on_a_coarser_grid(text_size, least_gain, monkeyp
 def test_a_mark_with_nothing_behind_it_comes_through_whole(sheet, colour):
     mark = np.zeros(sheet.front_ink.shape, np.uint8)
     cv2.putText(mark, "note", (170, 10), cv2.FONT_HERSHEY_SIMPLEX, 0.45, 1, 2)
-    side = restore(
-        sheet.front / 255 * np.exp(mark[..., None] * np.negative(colour)), sheet.back
-    ).front
+    side = front_with_mark(sheet, mark, colour)
     assert levels(side)[mark > 0].max() < 1
 
 
@@ -171,7 +175,5 @@ def test_a_side_with_no_ghost_worth_removing_is_unchanged_and_says_so(tmp_path):
 def test_the_mask_keeps_coloured_writing(sheet, colour):
     mark = np.zeros(sheet.front_ink.shape, np.uint8)
     cv2.putText(mark, "TITLE", (170, 14), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 1, 2)
-    side = restore(
-        sheet.front / 255 * np.exp(mark[..., None] * np.negative(colour)), sheet.back
-    ).front
+    side = front_with_mark(sheet, mark, colour)
     assert side.ink[mark > 0.9].mean() > 0.9

@@ -60,6 +60,11 @@ def falloff(values: Array, scale: Array | float) -> Array:
     return 1 / (1 + np.square(np.square(values / scale)))
 
 
+def centre_weight(shape: tuple[int, ...]) -> Array:
+    """A weight that falls from the middle of a scan to its border."""
+    return np.outer(*(np.hanning(size + 2)[1:-1] ** 2 for size in shape))
+
+
 def blurred(planes: Array, width: float) -> Array:
     """By a Gaussian of this standard deviation. A wide one is applied to a smaller copy."""
     if not width:

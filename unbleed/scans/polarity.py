@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unbleed.scans.derived import Derived, Image
-from unbleed.scans.planes import gradient
+from unbleed.scans.planes import centre_weight, gradient
 
 _TILE, _TILES = 64, 400  # pixels of a side, and about how many tiles are looked at
 _FAINTEST = 0.1  # the contrast from which a tile counts half
@@ -38,9 +38,7 @@ def _votes(image: Image) -> np.ndarray:
     rises = [tiles(np.abs(plane)).mean(1) for plane in gradient(small)]
     detail = (np.min(rises, axis=0) / (np.max(rises, axis=0) + 1e-9)) ** 2
     contrast = high - low
-    middling = np.outer(
-        *(np.hanning(n + 2)[1:-1] ** 2 for n in (rows, columns))
-    ).ravel()  # not a ruler
+    middling = centre_weight((rows, columns)).ravel()  # not a ruler
     return (
         middling * detail * (high + low - 2 * middle) * contrast**3 / (contrast**4 + _FAINTEST**4)
     )

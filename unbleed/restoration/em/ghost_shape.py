@@ -55,10 +55,8 @@ def better_shape(
     weight: Array,
 ) -> GhostShape:
     """The `marks` behind cast this ghost: what the `others` leave of the side's darkness."""
-    patches, spec = (
-        _Patches(side, marks, strength, others, weight, int(3 * shape.widths[-1]) + 1),
-        side.spec,
-    )
+    patches = _Patches(side, marks, strength, others, weight, int(3 * shape.widths[-1]) + 1)
+    spec = side.spec
 
     def in_grey(each: GhostShape) -> Array:
         return mixed(each.colour.mean(0, keepdims=True), _response(each, patches.marks))[0]

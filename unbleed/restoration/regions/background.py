@@ -143,10 +143,8 @@ def exposure(darkness: Array, ghost: Array, painted: Array, stroke: float) -> Ar
     """
     effect, cause = (blurred(p, 0.7) - blurred(p, 0.7 + stroke / 3) for p in (darkness, ghost))
     opaque, clear = (blurred(miss * miss, stroke / 2) for miss in (effect, effect - cause))
-    weight, step = (
-        painted**2 / (np.minimum(opaque, clear) + TUNING.faintest_slope**2 / 4),
-        8,
-    )
+    weight = painted**2 / (np.minimum(opaque, clear) + TUNING.faintest_slope**2 / 4)
+    step = 8
     shown, due = (
         blurred(block_means(weight * p * cause, step), stroke / 3) + 0.01 for p in (effect, cause)
     )

@@ -13,6 +13,7 @@ from unbleed.scans.grids import Box
 from unbleed.scans.planes import (
     block_means,
     blurred,
+    centre_weight,
     dilated,
     dot,
     enlarged,
@@ -87,13 +88,11 @@ def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
     fainter = dot(here, here) < 0.6 * dot(there, there) + 1e-4
     cross, own, cause = (block_means(p * fainter, _CELL) for p in (here * there, here**2, there**2))
     # It must hold both ways, or any two pages' lines would match.
-    written, correlation = (
-        _written(cause),
-        blurred(cross / np.sqrt(own * cause + 1e-12), 1.5).min(0),
-    )
+    written = _written(cause)
+    correlation = blurred(cross / np.sqrt(own * cause + 1e-12), 1.5).min(0)
     shown, colour = written * correlation, block_means(background, _CELL)
     # A ruler lies on both scans, and so matches too; but it is not of the paper's colour.
-    seeds = (np.maximum(shown, 0) ** 2 * _middle(shown.shape)).ravel() + 1e-20
+    seeds = (np.maximum(shown, 0) ** 2 * centre_weight(shown.shape)).ravel() + 1e-20
     paper = np.quantile(
         colour.reshape(len(colour), -1), 0.5, 1, weights=seeds, method="inverted_cdf"
     )
@@ -110,17 +109,12 @@ def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
 def _central_writing(marks: Array) -> Array:
     """What stands for the `_ghost_evidence` of a page that has no back."""
     written = _written(block_means(gradient(blurred(marks, 1.2)) ** 2, _CELL))
-    middle = _middle(written.shape)
+    middle = centre_weight(written.shape)
     return enlarged(
         np.stack([written**2 * middle, 0 * middle, middle**0]).astype(np.float32),
         _CELL,
         whole(marks),
     )
-
-
-def _middle(shape: tuple[int, ...]) -> Array:
-    """A weight that falls from the middle of a scan to its border."""
-    return np.outer(*(np.hanning(size + 2)[1:-1] ** 2 for size in shape))
 
 
 def _largest_piece(mask: Array) -> Array:
