@@ -134,8 +134,7 @@ class SheetFamily(Family):
         drawn += np.sqrt(state.ghost_variance * (1 - share)) * ~state.marked * state.point["marks"]
         expected, stroke = state.fields[:, STRENGTH, None] * state.behind, region.cell / TUNING.cell
         ghost = self.constants.seen * [
-            bounded(less_grain(drawn[s], expected[s], region.noise[s], stroke), region.bound[s])
-            for s in range(2)
+            bounded(less_grain(drawn[s], expected[s], stroke), region.bound[s]) for s in range(2)
         ]
         by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.given
         pages = Scale(region.additive).without(self.scans, by_channel)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.scans.planes import blurred, per_plane
+from unbleed.scans.planes import blurred
 
 # The response is a mixture of these curves (saturation, toe): in proportion to the density behind
 # or to the light that it stops, and with or without pale marks. See `curve`.
@@ -53,13 +53,9 @@ class GhostShape(NamedTuple):
         return width(~halo), width(halo) if share else width(~halo), share
 
 
-def less_grain(
-    ghost: np.ndarray, expected: np.ndarray, noise: np.ndarray, stroke: float
-) -> np.ndarray:
-    """Of planes (axis, y, x). Detail as fine and as faint as the noise stays on the page."""
-    departure, depth = ghost - expected, per_plane(TUNING.grain[1] * noise)
-    departure -= blurred(departure, TUNING.grain[0] * stroke)
-    return ghost - depth * np.tanh(departure / depth)
+def less_grain(ghost: np.ndarray, expected: np.ndarray, stroke: float) -> np.ndarray:
+    """A ghost is soft, so fine detail that was not expected stays: grain, or a pale line."""
+    return expected + blurred(ghost - expected, TUNING.grain * stroke)
 
 
 def bounded(ghost: np.ndarray, bound: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ import numpy as np
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import TUNING
 
-CLASSES = ("paper", "pale", "ink", "soaked")
-PAPER, PALE, INK, SOAKED = range(len(CLASSES))
+CLASSES = ("paper", "pale", "ink")
+PAPER, PALE, INK = range(len(CLASSES))
 
 
 def ghost_mean(strength: Any, shift: Any, behind: Any) -> Any:
@@ -64,11 +64,6 @@ def classes_of(parameters: Parameters, spec: SheetSpec, strength: float = 1.0) -
     scatter, (shift, gain_sd) = (
         np.tile(parameters.scatter, (len(CLASSES), 1)),
         np.zeros((2, len(CLASSES), 1)),
-    )
-    # Where ink has soaked through, the ghost is anything up to its bound.
-    shift[SOAKED] = TUNING.soaked[0] * (parameters.bound - 1)
-    scatter[SOAKED] = np.hypot(
-        2 * scatter[SOAKED], grey * TUNING.soaked[1] * (parameters.bound - 1)
     )
     gain_sd[INK] = TUNING.gain_sd_on_ink
     return Classes(

@@ -40,22 +40,25 @@ class Tuning:
     # The background
     widest_stroke: float = 10.0  # what is wider belongs to the background
     tone_width: float = 1.5  # over which it follows the bare paper
-    tone_slack: float = 0.3  # the share of a ghost by which the paper under it is unsure
-    haze_share: float = 0.3  # of the mean ghost nearby, by which it may lie below the paper seen
+    tone_slack: float = 0.2  # the share of a ghost by which the paper under it is unsure
+    paper_reach: float = 8.0  # under a wide ghost it is no lighter than the paper within this
     edge_shift: float = 1.2  # pixels by which its edges may be off
     blot_width: float = 2.2  # from which a mark may be a blot or a patch of paint
     likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
-    balance: Pair = (0.4, 0.6)  # ramp: a blot's depth on its paler side, over that on the other
+    balance: Pair = (0.25, 0.45)  # ramp: a blot's depth on its paler side, over that on the other
+    dark_balance: float = 0.45  # what is added to that for a dark blot
     faintest_blot: Pair = (0.04, 0.08)  # ramp
     through_sd: float = 0.1  # over the depth of a mark that goes through the leaf
     faintest_slope: float = 0.004  # the rise a pixel under which there is no outline
+    picture_slope: float = 0.016  # the rise a block from which an outline may be a picture's
+    faintest_wash: float = 0.02  # the darkness from which a wide ghost hides the paper's tone
     picture_strength: Pair = (0.25, 2.5)  # the range of a picture's ghost, over the writing's
     picture_outline: Pair = (0.38, 0.48)  # ramp: the share of its outline that shows so
     rule_length: float = 12.0  # from which a straight line is no part of the writing
     paint: Pair = (0.3, 0.6)  # ramp: the darkness from which a wide mark may be opaque
 
-    # The classes of pixel: paper, pale, ink and soaked
-    class_odds: tuple[float, ...] = (0.0, -1.5, -1.0, -3.0)
+    # The classes of pixel: paper, pale and ink
+    class_odds: tuple[float, ...] = (0.0, -1.5, -1.0)
     palest_ink: float = 0.3  # what is paler may be a ghost, wherever no fit tells
     ink_prior: Pair = (0.6, 0.003)  # a level, and its weight as a share of the page: a blank one's
     ink_sd: Pair = (0.3, 0.08)  # over the ink's level: in grey, and in each hue
@@ -63,32 +66,44 @@ class Tuning:
     least_noise: float = 0.002  # flawless white would otherwise have none
     clear: float = 3.0  # standard deviations from which a darkness is no noise
     fringe_width: float = 0.5  # over which a mark fades out
-    fringe_sd: float = 0.3  # over the darkness nearby that is surely the side's own
+    fringe_sd: float = 0.4  # over the darkness nearby that is surely the side's own
     fringe_odds: float = 2.0  # against bare paper there
 
     # The ghost's prior
     least_cause: Pair = (7.0, 0.45)  # in sds of the noise, and over the ghost on the same place
+    leftover: float = 0.7  # of the room below the bound: a paler mark may be ghost, and casts none
     blur_widths: tuple[float, ...] = (0.0, 0.18, 0.3, 0.48, 0.8, 1.4)  # the last is the haze
     colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
     cell: float = 1.6  # between the strength's finest knots
     strength_sd: tuple[float, ...] = (0.15, 0.2, 0.3)  # of each level, over the mean strength
-    excess_on_marks: float = 0.7  # the share of a local excess of strength that marks take
     gain_sd_on_ink: float = 0.12  # as nothing there shows how strong it is
     widest_scatter: Pair = (0.09, 0.5)  # its range; past that, a picture's texture would be ghost
     ink_over_scatter: float = 9.0  # the least
-    soaked: Pair = (0.1, 0.3)  # its shift and sd on soaked paper, over the room below its bound
 
-    # Its bounds
-    bounds: Pair = (1.3, 3.0)  # the range of the bound, over the usual ghost nearby
-    bound_share: float = 0.02  # of the ghost on bare paper, which may pass that bound
-    bound_power: float = 1.8  # from the first decile of the ghost's strength to its bound
-    over_paper: Pair = (1.3, 0.05)  # a factor and a term, on the darkest that any paper bears
-    room: float = 2.0  # sds of the noise by which a pixel may end lighter than its background
-    least_shortfall: float = 0.25  # sds by which a ghost must fall short to count as missing
-    bare_within: float = 0.4  # the excess over the ghost, as its share, that is half a mark
-    untold: float = 2.0  # the weight of a marked pixel in telling whether a ghost is missing
+    # Its gain
+    gains: tuple[float, ...] = (0.0, 0.4, 0.7, 1.0, 1.35, 1.8, 2.4, 3.2)  # those that are scored
+    between_gains: float = 0.12  # the scatter that bridges the steps between them
+    gain_sd: float = 0.2  # of the refinement, over the gain
+    stain_sd: float = 0.1  # of the tone that it allows for
+    gain_width: float = 0.75  # the sd of the window over which it is one
+    gain_information: float = 3.0  # independent pixels in the square of a stroke
+    marked_share: float = 0.4  # of the pixels, with any darkness up to the ink's
+    hue_slack: float = 0.06  # over the darkness
+    tint: float = 3.5  # the width from which darkness that is left is the side's own
+    telling_ghost: float = 0.3  # over a stroke's: from which a place tells of the gain's prior
+    bleeding: Pair = (0.3, 0.6)  # ramp: the same, from which the gain may pass 1
+    dirt: Pair = (0.01, 0.1)  # the odds that a mark casts no ghost, and a pale one's besides
     speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
     dot: Pair = (0.55, 0.8)  # ramp: its ghost over a stroke's, from which it is a dot of ink
+    caution: float = 0.5  # sds of the gain that are left on marks and pictures
+
+    # Its bounds
+    darkest_bleed: float = 0.9  # the ghost of a stroke, over the side's own ink
+    most_added: Pair = (0.45, 0.75)  # ramp: what a gain may add to a ghost, over that ink
+    bound_share: float = 0.01  # of the ghosted paper, which may have a gain past the bound
+    over_gain: float = 1.3  # the bound, over the gain that the rest keeps within
+    over_paper: Pair = (1.3, 0.05)  # a factor and a term, on the darkest that any paper bears
+    room: Pair = (3.0, 0.7)  # sds by which a pixel, and a few, may end lighter than the background
 
     # The fit
     rounds: int = 4
@@ -101,7 +116,7 @@ class Tuning:
     darkest_set_off: float = 0.65  # of the ink that it came from
 
     # The subtraction
-    grain: Pair = (0.25, 1.2)  # detail that is so fine, and within so many sds, stays
+    grain: float = 0.6  # the blur of what a ghost is found to have beyond its expected shape
     plug_in_sd: float = (
         0.08  # over the ghost, and besides its scatter, for all that was taken as known
     )
@@ -110,9 +125,9 @@ class Tuning:
     # The masks
     mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most
     of_colour: float = 1.4  # the weight of what a mark's darkest channel has over its grey
-    of_letter: float = 0.85  # see `masks.ink_limit`
+    of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.65
-    palest_letter: float = 1.35  # times `edge` of the ink's contrast, or none of a letter is ink
+    palest_letter: float = 1.2  # times `edge` of the ink's contrast, or none of a letter is ink
     sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
     most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
 

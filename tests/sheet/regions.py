@@ -28,6 +28,9 @@ def made_region(lattice, channels=(2, 2), spec=None):
         classes_of(Parameters(*own, 2.5), spec, 0.6)
         for own in zip(noise, scatter, ink, strict=True)
     ]
+    # A fit of format 2 also has paper with a shifted ghost, which is drawn to plain paper.
+    classes = np.array([np.broadcast_arrays(*table) for table in tables])[:, :, [0, 1, 2, 0]]
+    classes[:, 2, 3], classes[:, 3, 3] = 2 * classes[:, 2, 3], 0.1
     coupling = np.zeros((4, 4))
     coupling[0, 3] = coupling[3, 0] = 0.2
     return Region(
@@ -52,7 +55,7 @@ def made_region(lattice, channels=(2, 2), spec=None):
         estimates=np.column_stack([each[:, 0] for each in (noise, scatter, ink)]),
         log_sd=np.full((2, 3), 0.3),
         noise=noise,
-        classes=np.array([np.broadcast_arrays(*table) for table in tables]),
+        classes=classes,
         coupling=coupling,
         to_channels=turns[0] * has[:, :, None] * has[:, None],
         unit=np.array([0.6, 0.8]),

@@ -17,7 +17,7 @@ from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.inference.families import stored_family
 from unbleed.models.sheet import SheetSpec
 from unbleed.models.sheet.build import build_sheet_model
-from unbleed.models.sheet.likelihood import SOAKED
+from unbleed.models.sheet.likelihood import PALE
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 REGION = (150, 120, 48, 40)
@@ -84,9 +84,9 @@ def test_a_fit_of_format_2_keeps_its_model():
 
 
 @pytest.mark.slow
-def test_soaked_paper_is_not_scored_as_ink(leaf):
+def test_pale_marks_are_not_scored_as_ink(leaf):
     scores = label_scores(leaf.fit, leaf.fit.fields.ink > 0.5)
-    assert scores["f_measure"] == 100 and (leaf.fit.labels == SOAKED).any()
+    assert scores["f_measure"] == 100 and (leaf.fit.labels == PALE).any()
 
 
 @pytest.mark.slow
@@ -129,11 +129,11 @@ def test_a_plain_name_is_that_of_the_side_whose_model_it_is(leaf):
 @pytest.mark.slow
 def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
     with leaf.front.model() as model:
-        pm.Potential("no soak", pm.math.where(pm.math.eq(model["labels"], SOAKED), -np.inf, 0))
+        pm.Potential("no pale marks", pm.math.where(pm.math.eq(model["labels"], PALE), -np.inf, 0))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         fit = unbleed.sample(pm.do(model, {"strength": 0.3}), **BRIEF)
     front, back = fit.trace.posterior.strength.values.T
-    assert (front == 0.3).all() and back.std() > 0 and not fit.label_probability[:, SOAKED].any()
+    assert (front == 0.3).all() and back.std() > 0 and not fit.label_probability[:, PALE].any()
     assert analysis.posterior_check(unbleed.load(fit.save(tmp_path / "fit.nc"))).table.size
 
 

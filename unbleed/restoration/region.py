@@ -179,7 +179,7 @@ def _planes(full: FullSize, side: Side, around: Box) -> dict[str, Array]:
     behind = mixed(to_axes, prior.expected - given) / np.maximum(local, 1e-4)
     through_sd = TUNING.through_sd * grey(full.enlarged(side.through, box))
     shows, picture = (
-        np.maximum(prior.shows, 0.02),
+        np.maximum(prior.gain, 0.02),
         full.enlarged(side.picture, box),
     )
     variance = background_variance(

@@ -60,6 +60,13 @@ def falloff(values: Array, scale: Array | float) -> Array:
     return 1 / (1 + np.square(np.square(values / scale)))
 
 
+def softmax(scores: Array) -> Array:
+    """Over the first axis."""
+    weights = np.exp(np.maximum(scores - scores.max(0), -20))  # denormal numbers are slow
+    weights *= 1 / weights.sum(0)
+    return weights
+
+
 def centre_weight(shape: tuple[int, ...]) -> Array:
     """A weight that falls from the middle of a scan to its border."""
     return np.outer(*(np.hanning(size + 2)[1:-1] ** 2 for size in shape))

@@ -8,13 +8,24 @@ import numpy as np
 from unbleed.models.sheet.likelihood import INK, PALE
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em import parameters
+from unbleed.restoration.em.gain import update_gain
 from unbleed.restoration.em.ghost_shape import better_shape, cast
 from unbleed.restoration.em.labels import beside_mark, infer, tiles
 from unbleed.restoration.em.prior import REACH, Prior, prior_on
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions import background
 from unbleed.restoration.registration import BOTH
-from unbleed.scans.planes import blurred, dilated, grey, local_mean, opened
+from unbleed.scans.planes import (
+    block_means,
+    blurred,
+    dilated,
+    enlarged,
+    falloff,
+    grey,
+    local_mean,
+    opened,
+    whole,
+)
 from unbleed.threads import in_threads
 
 Array = np.ndarray
@@ -32,24 +43,21 @@ def run_round(
 
     def update(side: Side) -> None:
         if refit:
-            miss = (
-                side.own()
-                + grey(side.ghost)
-                - grey(side.through)
-                - grey(side.expected) * side.shows
-            )
+            miss = grey(side.darkness) - grey(side.level) - grey(side.through)
+            miss -= grey(side.expected) * side.gain
             _update_ghosts(
                 side,
                 marks,
                 side.telling() * _bare_weight(side, miss, TUNING.shape_slack * side.dark_ghost),
             )
-            side.parameters = side.parameters._replace(bound=parameters.better_bound(side))
             _update_level(side, miss)
         else:  # the level was measured with the ghosts of pictures on it
             side.level += background.without_strokes(side.expected, side.stroke)
             _update_ghosts(side, marks, None)
             side.level -= background.without_strokes(side.expected, side.stroke)
             side.parameters = parameters.within_limits(side, side.parameters)
+        if number and side.ghosts:
+            update_gain(side)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
         side.parameters = parameters.better_parameters(side, _update_labels(side), least_scatter)
 
@@ -75,8 +83,9 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
             side.picture = background.pictures(
                 side.level, behind(other.level), leaves, blot, strength, side.stroke
             )
-        # A picture's details and their ghosts are alike too often.
-        side.twin, side.blot = twin * (1 - side.picture), blot * (1 - side.picture)
+        # A picture's details and their ghosts are alike too often, unless as a blot too.
+        plain = np.maximum(1 - side.picture, twin * dilated(blot, side.stroke))
+        side.twin, side.blot = twin * plain, blot * plain
 
     both = in_threads(planes, sides)
     in_threads(update, BOTH)
@@ -93,15 +102,12 @@ def _casting_marks(side: Side) -> Array:
 
     What is left of a ghost must cast none, or it would erase the strokes that it came from.
     """
-    power, noise = np.square(np.maximum(side.own(), 0)), float(side.parameters.noise[0])
-    doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(
-        TUNING.least_cause[1] * dilated(side.usual, side.stroke / 3)
-    )
-    weight, usual, marks = (
-        (1 - side.twin) * power / (power + doubt),
-        side.usual_share(),
-        np.empty_like(side.darkness),
-    )
+    own, noise = np.maximum(side.own(), 0), float(side.parameters.noise[0])
+    nearby = dilated(side.usual, side.stroke / 3)
+    doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(TUNING.least_cause[1] * nearby)
+    leftover = falloff(own, TUNING.leftover * (side.parameters.bound - 1) * nearby + 1e-3)
+    weight = (1 - side.twin) * (1 - leftover) * own**2 / (own**2 + doubt)
+    usual, marks = side.usual_share(), np.empty_like(side.darkness)
     for c, (darkness, ghost, level) in enumerate(
         zip(side.darkness, side.ghost, side.level, strict=True)
     ):
@@ -149,18 +155,21 @@ def _update_ghosts(side: Side, marks: Sequence[Array], weight: Array | None) -> 
 
 def _update_level(side: Side, miss: Array) -> None:
     """The foot of the side, which keeps wide edges, plus a local mean of the bare paper over it."""
-    weight = _bare_weight(
-        side, miss, TUNING.tone_slack * dilated(grey(side.expected), side.stroke / 4)
-    )
+    stroke, plain = side.stroke, grey(side.expected)
+    weight = _bare_weight(side, miss, TUNING.tone_slack * dilated(plain, stroke / 4))
+    shown = np.maximum(side.gain, np.minimum(2 * side.gain, 1))  # a half may be a lighter tone
     planes = side.darkness, side.ghost, side.expected, side.through, side.level
     for darkness, ghost, expected, through, level in zip(*planes, strict=True):
-        foot = background.without_strokes(darkness - np.minimum(ghost, expected), side.stroke)
-        rest = darkness - through - expected * np.minimum(2 * side.shows, 1) - foot
-        level[...] = foot + local_mean(rest, weight, TUNING.tone_width * side.stroke)
-        # It must not sink under a ghost that is expected but absent, and leave that in negative.
-        haze = 2 * dilated(background.without_strokes(expected, side.stroke), 4 * side.stroke)
-        haze += TUNING.haze_share * blurred(expected, 4 * side.stroke) + side.picture
-        np.maximum(level, background.without_strokes(darkness, side.stroke) - haze, out=level)
+        foot = background.without_strokes(darkness - np.minimum(ghost, expected), stroke)
+        rest = darkness - through - expected * shown - foot
+        level[...] = foot + local_mean(rest, weight, TUNING.tone_width * stroke)
+    # It must not sink under a wide ghost that is expected but absent, and leave that in negative.
+    step = max(int(2 * stroke), 1)
+    wide = background.without_strokes(plain, stroke)
+    seen = falloff(wide, TUNING.faintest_wash) * (1 - side.picture) * side.leaf
+    paper = local_mean(*(block_means(p, step) for p in (side.level, seen)), 2, 1e-4)
+    least = enlarged(-dilated(-paper, TUNING.paper_reach / 2) - 0.01, step, whole(plain))
+    np.maximum(side.level, np.minimum(least, side.level + side.expected), out=side.level)
 
 
 def _update_labels(side: Side) -> list[Array]:
@@ -172,8 +181,7 @@ def _update_labels(side: Side) -> list[Array]:
         prior = Prior(*(planes[..., *near.within(outer)] for planes in prior))
         found = infer(side, side.darkness[:, *near.slices], prior, side.stroke)
         leaf, (pale, ink) = side.leaf[near.slices], found.probability[[PALE, INK]]
-        for whole, part in (
-            (side.shows, prior.shows),
+        for plane, part in (
             (side.ghost, found.ghost),
             (side.precision, found.precision * leaf),
             (side.fringe, found.fringe),
@@ -182,7 +190,7 @@ def _update_labels(side: Side) -> list[Array]:
             (side.inked, ink),
             (side.unmarked, (1 - ink - pale * beside_mark(side, found.fringe)) * leaf),
         ):
-            whole[..., *tile.slices] = part[..., *tile.within(near)]
+            plane[..., *tile.slices] = part[..., *tile.within(near)]
         inner = tile.within(near)
         lattice = tuple(
             slice(at.start + -edge % every, at.stop, every)

@@ -17,7 +17,7 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.prior import Prior
 from unbleed.restoration.em.side import Side
 from unbleed.scans.grids import Box
-from unbleed.scans.planes import blurred, dot, mixed, neighbour_sums, per_plane
+from unbleed.scans.planes import blurred, dot, mixed, neighbour_sums, per_plane, softmax
 
 Array = np.ndarray
 TILE = 256  # pixels of a side, so that its planes stay in the processor's cache
@@ -63,9 +63,8 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
     # What passes the bound is surely the side's own, and a mark fades out over the pixels round it.
     hues = excess[1:] - expected[1:]
     own = excess[0] + np.sqrt(dot(hues, hues)) - TUNING.clear * noise[0]
-    own -= np.minimum(
-        prior.bound, expected[0] + TUNING.clear * classes.scatter[-1, 0] * prior.nearby
-    )
+    slack = 2 * classes.scatter[0, 0] + TUNING.between_gains
+    own -= np.minimum(prior.bound, expected[0] + TUNING.clear * slack * prior.nearby)
     fringe = blurred(np.maximum(own, 0), TUNING.fringe_width * stroke)
     fringe = np.square(TUNING.fringe_sd * side.spec.soft_strokes * fringe)
     beside = beside_mark(side, fringe)
@@ -84,7 +83,7 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
         deviance += np.log(variance[:, first : first + 3].prod(1))
     scores = odds - deviance / 2
 
-    probability = _softmax(scores + side.spec.beta * neighbour_sums(_softmax(scores)))
+    probability = softmax(scores + side.spec.beta * neighbour_sums(softmax(scores)))
 
     # Within a class, the ghost takes a share of the miss in proportion to its variance.
     mean += np.multiply(pull, of_ghost, out=pull)
@@ -93,18 +92,14 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
     squares = mean[:, 0] ** 2 + of_ghost[:, 0] * (1 - of_ghost[:, 0] * precision)
     unsure = np.maximum(dot(probability, squares) - ghost[0] ** 2, 0)
 
-    ghost = less_grain(ghost, expected, noise, stroke)
+    ghost = less_grain(ghost, expected, stroke)
     ghost = mixed(side.axes.to_channels, bounded(ghost, prior.bound))
-    # No channel ends much lighter than its background.
-    room = darkness - prior.background + TUNING.room * (noise[0] + np.sqrt(prior.variance))
-    ghost = np.maximum(np.minimum(ghost, np.minimum(room, prior.expected + prior.bound)), 0)
+    # No channel ends much lighter than its background: at a pixel, or less still over a few.
+    room, sd = darkness - prior.background, noise[0] + np.sqrt(prior.variance)
+    ghost = np.minimum(ghost, np.minimum(room + TUNING.room[0] * sd, prior.expected + prior.bound))
+    ghost -= np.maximum(blurred(ghost - room, stroke / 4) - TUNING.room[1] * sd, 0)
+    ghost = np.maximum(ghost, 0)
     if side.scale.additive:  # a pixel clipped at black lost anything from none to all of its ghost
         ghost *= np.where(darkness >= 1, np.float32(0.5), 1)
     bare = dot(probability * (1 - is_mark[:, 0]), precision)
     return Posterior(probability, excess, expected, ghost, unsure, fringe, odds, bare)
-
-
-def _softmax(scores: Array) -> Array:
-    weights = np.exp(np.maximum(scores - scores.max(0), -20))  # denormal numbers are slow
-    weights *= 1 / weights.sum(0)
-    return weights

@@ -1,4 +1,4 @@
-"""The M-steps of a side's noise, scatter and ink, and of its ghosts' strength and bound."""
+"""The M-steps of a side's noise, scatter and ink, and of its ghosts' strength."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,7 @@ from unbleed.restoration.em.side import Ghost, Side
 from unbleed.scans.planes import (
     block_means,
     blurred,
-    dilated,
     enlarged,
-    grey,
     local_mean,
     whole,
 )
@@ -93,7 +91,7 @@ def strengths(side: Side, ghost: Ghost) -> tuple[Array | float, Array | float]:
     if ghost.levels is None:
         return ghost.mean, ghost.mean
     usual, local = enlarged(ghost.levels, cell_of(side.stroke), whole(side.leaf))
-    return usual, np.minimum(local, side.parameters.bound * usual)
+    return usual, local
 
 
 def update_strength(side: Side, ghost: Ghost, behind: Array, residual: Array) -> None:
@@ -113,34 +111,9 @@ def update_strength(side: Side, ghost: Ghost, behind: Array, residual: Array) ->
     if not side.spec.varying_strength:
         return
     fields = [np.full_like(power, ghost.mean)]
-    for level, sd in reversed(list(enumerate(TUNING.strength_sd))):
+    for level, sd in list(enumerate(TUNING.strength_sd))[:0:-1]:  # the gain stands for the finest
         width = LEVEL_RATIO**level / 2
         prior = 1 / (2 * np.pi * (width * sd * ghost.mean) ** 2)
         step = blurred(pull - fields[-1] * power, width) / (blurred(power, width) + prior)
         fields.append(np.maximum(fields[-1] + step, 0))
-    ghost.levels = np.stack([fields[1], fields[-1]])
-
-
-def better_bound(side: Side) -> float:
-    """Over the usual ghost nearby: that which all but a small share of bare paper keeps within.
-
-    The side's own pale marks pass it too, so their share is counted where no ghost falls.
-    """
-    every = np.s_[:: spacing(side), :: spacing(side)]
-    excess = blurred(grey(side.darkness) - grey(side.level) - grey(side.through), side.stroke / 4)[
-        every
-    ]
-    bare = (side.telling() - dilated(side.inked, 0.6 * side.stroke))[every] > 0.5
-    usual = dilated(side.usual, side.stroke / 3)[every]
-    dark = np.quantile(usual, 0.98)
-    backed, clear = bare & (usual > 0.5 * dark), bare & (usual < 0.15 * dark)
-    if not backed.any():
-        return TUNING.bounds[0]
-    own = float(np.mean(excess[clear] > dark)) if clear.any() else 0
-    high = np.quantile(excess[backed] / usual[backed], max(1 - TUNING.bound_share - 2 * own, 0.5))
-    # The darkest ghosts pass for ink, and are not counted. The palest mirror them, on a log scale.
-    cores = backed & (side.usual[every] > 0.9 * usual)
-    low, middle = np.quantile(np.append(excess[cores] / usual[cores], 1), [0.1, 0.5]).clip(0.1)
-    return float(
-        max(high, min((middle / low) ** TUNING.bound_power, TUNING.bounds[1]), TUNING.bounds[0])
-    )
+    ghost.levels = np.stack(fields[1:])

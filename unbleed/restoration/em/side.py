@@ -55,10 +55,9 @@ class Side:
         self.usual: Array = zero  # the grey ghost at the strength that is usual nearby
         # See `regions.background`. The last two are its `likeness` and `balance`.
         self.picture = self.paint = self.ruled = self.twin = self.blot = zero
-        # See `Prior` and `Posterior`, and the probabilities of a mark, of ink and of neither.
-        self.shows, self.precision, self.fringe, self.ghost_variance = np.zeros(
-            (4, *zero.shape), np.float32
-        )
+        self.gain, self.gain_sd = zero + 1, zero.copy()  # see `em.gain`
+        # See `Posterior`, and the probabilities of a mark, of ink and of neither.
+        self.precision, self.fringe, self.ghost_variance = np.zeros((3, *zero.shape), np.float32)
         self.marked, self.inked, self.unmarked = np.zeros((3, *zero.shape), np.float32)
 
     @property

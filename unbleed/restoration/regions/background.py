@@ -48,7 +48,7 @@ def balance(here: Array, there: Array) -> Array:
     here, there = dilated(here, 1), dilated(there, 1)
     paler, darker = np.minimum(here, there), np.maximum(here, there) + 1e-6
     # Dark paint often lies on paint, so a dark blot must be more alike than a pale one.
-    alike = paler / darker - TUNING.balance[0] * 0.75 * ramp(darker, *TUNING.paint)
+    alike = paler / darker - TUNING.dark_balance * ramp(darker, *TUNING.paint)
     return ramp(alike, *TUNING.balance) * ramp(paler, *TUNING.faintest_blot)
 
 
@@ -90,7 +90,7 @@ def pictures(
     own, shown = (each(gradient, blurred(p, 1.5)).reshape(-1, *leaf.shape) for p in (here, there))
     power = dot(own, own) + 1e-12
     ratio, size = dot(own, shown) / power, dot(shown, shown) / power
-    steep = power / (power + len(here) * (2 * TUNING.faintest_slope) ** 2)
+    steep = power / (power + len(here) * TUNING.picture_slope**2)
     # An edge tells little where the other side has one of its own, across it or steeper.
     told = (1 - ramp(size, 1.5, 3) * steep**0.5) / (
         1 + steep * np.maximum(size - ratio**2, 0) / strength**2

@@ -59,9 +59,7 @@ def find_outlines(small: Reduced) -> list[Outline]:
         each = in_threads(
             lambda s: _ghost_evidence(marks[s], small.behind[s](marks[1 - s]), backgrounds[s]), BOTH
         )
-        evidence = [
-            np.vstack([each[s][:2] + small.behind[s](each[1 - s][:2]), each[s][2:]]) for s in BOTH
-        ]
+        evidence = [_of_both(each[s], small.behind[s](each[1 - s])) for s in BOTH]
     else:
         evidence = list(map(_central_writing, marks))
     found = in_threads(lambda s: _grown(blurred(backgrounds[s], 0.8), evidence[s]), BOTH)
@@ -83,7 +81,8 @@ def _written(power: Array) -> Array:
 
 
 def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
-    """Planes of how well the `marks` follow the writing `behind`, its amount, and being paper."""
+    """Planes of how well the `marks` follow the writing `behind`, its amount, and, loosely and
+    closely, how like paper the `background` is."""
     here, there = gradient(blurred(marks, 0.8)), gradient(blurred(behind, 1.5))
     fainter = dot(here, here) < 0.6 * dot(there, there) + 1e-4
     cross, own, cause = (block_means(p * fainter, _CELL) for p in (here * there, here**2, there**2))
@@ -97,17 +96,20 @@ def _ghost_evidence(marks: Array, behind: Array, background: Array) -> Array:
         colour.reshape(len(colour), -1), 0.5, 1, weights=seeds, method="inverted_cdf"
     )
     colour -= paper[:, None, None]
-    unlike = np.abs(colour - grey(colour)).max(0) + np.abs(grey(colour)) / 4
-    like = falloff(unlike, TUNING.other_paper)
-    return enlarged(
-        np.stack([shown * like**2, written**2, falloff(unlike, 3 * TUNING.other_paper)]),
-        _CELL,
-        whole(marks),
-    )
+    hue, tone = np.abs(colour - grey(colour)).max(0), grey(colour)
+    like = falloff(hue + np.maximum(tone / 12, -tone / 4), TUNING.other_paper)  # it may be shaded
+    paper = falloff(hue + np.abs(tone) / 4, 3 * TUNING.other_paper)
+    return enlarged(np.stack([shown, written**2, paper, like**2]), _CELL, whole(marks))
+
+
+def _of_both(here: Array, there: Array) -> Array:
+    """Ghosts count where either side has the paper's colour: the other may have a picture."""
+    shown, written = here[:2] + there[:2]
+    return np.stack([shown * np.maximum(here[3], there[3]), written, here[2]])
 
 
 def _central_writing(marks: Array) -> Array:
-    """What stands for the `_ghost_evidence` of a page that has no back."""
+    """What stands for the evidence of a page that has no back."""
     written = _written(block_means(gradient(blurred(marks, 1.2)) ** 2, _CELL))
     middle = centre_weight(written.shape)
     return enlarged(

@@ -54,9 +54,12 @@ class FullSize:
     def __init__(self, side: Side) -> None:
         self.side, self.stroke, plain = side, side.stroke * side.step, grey(side.ghost)
         self.ghost = side.ghost * np.minimum(_darkest_ghost(side, plain) / (plain + 1e-6), 1)
-        # The warp, the ghost's shape and the marks behind were taken as known.
+        # The warp, the shape, the marks behind and the gain's refinement were taken as known.
+        spread = (side.gain - 1)[::5, ::5][plain[::5, ::5] > side.dark_ghost / 2]
         doubt = TUNING.plug_in_sd + float(side.parameters.scatter[0])
-        self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain))
+        doubt += float(np.abs(spread).sum() / (len(spread) + 1)) / 2
+        of_gain = side.gain_sd * grey(side.expected)
+        self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
         self.unmasked = side.level + side.through - masks.wide_ink(side)
 
     def enlarged(self, planes: Array, box: Box) -> Array:
@@ -69,7 +72,8 @@ class FullSize:
         own = masks.own_darkness(
             side, side.scale.darkness(scan) - ghost - self.enlarged(self.unmasked, box)
         )
-        sd, limit = self.enlarged(self.ghost_sd, box), masks.ink_limit(side, own, self.stroke)
+        sd = self.enlarged(self.ghost_sd, box)
+        limit = masks.ink_limit(side, own, self.stroke) + sd  # the page keeps doubtful ghost
         unsure = np.sqrt(sd * sd + float(side.parameters.noise[0]) ** 2)
         return Tile(scan, ghost, sd, own, limit, (1 + np.tanh((own - limit) / unsure)) / 2)
 
