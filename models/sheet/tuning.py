@@ -56,6 +56,7 @@ class Tuning:
     picture_outline: Pair = (0.38, 0.48)  # ramp: the share of its outline that shows so
     rule_length: float = 12.0  # from which a straight line is no part of the writing
     paint: Pair = (0.3, 0.6)  # ramp: the darkness from which a wide mark may be opaque
+    panel_width: float = 5.0  # from which that is no blotch, and tells nothing of the ghost
 
     # The classes of pixel: paper, pale and ink
     class_odds: tuple[float, ...] = (0.0, -1.5, -1.0)
@@ -71,7 +72,7 @@ class Tuning:
 
     # The ghost's prior
     least_cause: Pair = (7.0, 0.45)  # in sds of the noise, and over the ghost on the same place
-    leftover: float = 0.7  # of the room below the bound: a paler mark may be ghost, and casts none
+    leftover: float = 0.9  # of the room below the bound: a paler mark may be ghost, and casts none
     blur_widths: tuple[float, ...] = (0.0, 0.18, 0.3, 0.48, 0.8, 1.4)  # the last is the haze
     colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
     cell: float = 1.6  # between the strength's finest knots

@@ -59,6 +59,7 @@ def run_round(
         if number and side.ghosts:
             update_gain(side)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
+        side.panel = opened(side.paint, TUNING.panel_width * side.stroke)
         side.parameters = parameters.better_parameters(side, _update_labels(side), least_scatter)
 
     in_threads(update, sides)
@@ -167,7 +168,7 @@ def _update_level(side: Side, miss: Array) -> None:
     step = max(int(2 * stroke), 1)
     wide = background.without_strokes(plain, stroke)
     seen = falloff(wide, TUNING.faintest_wash) * (1 - side.picture) * side.leaf
-    paper = local_mean(*(block_means(p, step) for p in (side.level, seen)), 2, 1e-4)
+    paper = local_mean(block_means(side.level, step), block_means(seen, step), 2, 1e-4)
     least = enlarged(-dilated(-paper, TUNING.paper_reach / 2) - 0.01, step, whole(plain))
     np.maximum(side.level, np.minimum(least, side.level + side.expected), out=side.level)
 

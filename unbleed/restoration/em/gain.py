@@ -148,9 +148,10 @@ def _learnt_prior(gains: Array, scores: Array) -> Array:
 
 
 def _inked(side: Side, tile: _Tile) -> Array:
-    """From 0 to 1, where the ghost is one of ink. A pale rule or a spot does not bleed."""
+    """From 0 to 1, where the ghost is one of strokes of ink. A pale rule does not bleed."""
     least = max(side.dark_ghost, 1.5 * TUNING.palest_ink * max(ghost.mean for ghost in side.ghosts))
-    return ramp(dilated(tile.ghost, tile.stroke / 2) / least, *TUNING.bleeding)
+    narrow = tile.ghost - opened(tile.ghost, TUNING.widest_stroke * tile.stroke)
+    return ramp(dilated(narrow, tile.stroke / 2) / least, *TUNING.bleeding)
 
 
 def _odds_of_dirt(side: Side, tile: _Tile) -> Array:

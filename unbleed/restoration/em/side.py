@@ -54,7 +54,7 @@ class Side:
         zero = np.zeros(self.leaf.shape, np.float32)
         self.usual: Array = zero  # the grey ghost at the strength that is usual nearby
         # See `regions.background`. The last two are its `likeness` and `balance`.
-        self.picture = self.paint = self.ruled = self.twin = self.blot = zero
+        self.picture = self.paint = self.panel = self.ruled = self.twin = self.blot = zero
         self.gain, self.gain_sd = zero + 1, zero.copy()  # see `em.gain`
         # See `Posterior`, and the probabilities of a mark, of ink and of neither.
         self.precision, self.fringe, self.ghost_variance = np.zeros((3, *zero.shape), np.float32)
@@ -66,7 +66,7 @@ class Side:
 
     def telling(self) -> Array:
         """From 0 to 1, where the ghost's parameters may be learnt: from writing, on plain paper."""
-        return self.leaf * (1 - self.picture) * (1 - self.ruled)
+        return self.leaf * (1 - np.maximum(self.picture, self.panel)) * (1 - self.ruled)
 
     def usual_share(self) -> Array:
         """Of the posterior ghost: that which the usual strength explains."""
