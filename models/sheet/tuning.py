@@ -121,7 +121,8 @@ class Tuning:
     plug_in_sd: float = (
         0.08  # over the ghost, and besides its scatter, for all that was taken as known
     )
-    flag_levels: tuple[float, ...] = (5, 13, 25, 18)  # of 255, for each of `flags.REASONS`
+    doubtful: Pair = (0.3, 0.7)  # ramp: the share of a ghost's cause that is no plain ink
+    flag_level: float = 6.5  # of 255: what was taken off for it
 
     # The masks
     mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most

@@ -75,7 +75,7 @@ def restore_scans(
         large = fits[0].leaf.size > TUNING.usual_grid[0]  # its last round would gain nothing
         for number in range(1 if marks else 2, TUNING.rounds - large):
             run_round(fits, marks, number)
-    fulls = in_threads(FullSize, fits)
+    fulls = in_threads(lambda pair: FullSize(*pair), [fits, fits[::-1]])
     parts = region_models(fulls, pair.warps, box)
     sources = [*scans, *(neighbour.scan for neighbour in neighbours)]
     del fits, marks  # so that a side's planes are freed once its page is made

@@ -1,4 +1,8 @@
-"""Where a side's own marks may have been lightened."""
+"""Where a side's own marks may have been lightened.
+
+Harm is done where a ghost is removed that was never there. That of plain ink always is, so a flag
+stands where much was taken off for a doubtful cause: a pale mark, or what may itself be a ghost.
+"""
 
 from dataclasses import dataclass
 
@@ -7,16 +11,14 @@ import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
-from unbleed.restoration.regions.background import blots
-from unbleed.scans.planes import block_means, blurred, dilated, grey, opened, per_plane, ramp
+from unbleed.scans.planes import block_means, blurred, dilated, falloff, grey, ramp
 
 Array = np.ndarray
 # What a viewer sees, if they flip between the scan and the page.
 REASONS = (
-    "this is now lighter than the paper round it",
-    "a stain or spot is paler than it was",
+    "a stain, tint or spot is paler, or has gone, and the mark behind it is pale too",
+    "the side's own marks are paler, and the mark behind them is pale or may be their ghost",
     "paint or a picture is lighter than it was",
-    "the side's own marks are paler, where a ghost lay on them and hardly on the paper round",
 )
 _MOST_FLAGS = 25  # on a side
 
@@ -40,17 +42,31 @@ class Flag:
     lightened: float
 
 
-def flags_of(side: Side, lightened: Array) -> list[Flag]:
+def doubtful_share(side: Side, other: Side) -> Array:
+    """From 0 to 1, where the ghost on a `side` was cast by doubtful marks of the `other`."""
+    if not side.back:
+        return np.zeros_like(side.leaf)
+    own, ghost = np.maximum(other.own(), 0), dilated(other.usual, other.stroke / 3)
+    doubt = np.maximum(1 - other.inked, falloff(own, (other.parameters.bound + 0.3) * ghost + 1e-3))
+    doubtful, total = blurred(np.stack([own * doubt, own + 1e-3]), other.stroke / 2)
+    share = side.back.overlay(ramp(doubtful / total, *TUNING.doubtful))
+    return share * grey(side.back.expected) / (grey(side.expected) + 1e-6)
+
+
+def flags_of(side: Side, lightened: Array, doubtful: Array) -> list[Flag]:
     """The worst first. `lightened` is the light that each pixel of the fit's grid has gained."""
-    if not lightened.any():
-        return []
     cell = round(2 * side.stroke)
-    levels = 255 * block_means(lightened, cell)
-    at_risk = 255 * np.stack(
-        [block_means(lightened * share, cell) for share in _shares_at_risk(side)]
+    levels, at_risk, marked, painted = (
+        block_means(plane, cell)
+        for plane in (
+            255 * lightened,
+            255 * lightened * doubtful * (1 + side.marked) / 2,  # bare paper has less to lose
+            side.marked,
+            side.panel,
+        )
     )
-    over = at_risk / per_plane(TUNING.flag_levels)
-    worst, reason, size = over.max(0), over.argmax(0), cell * side.step
+    worst, size = at_risk / TUNING.flag_level, cell * side.step
+    reason = np.where(painted > 0.5, 2, marked > 0.2)
     _, places, stats, _ = cv2.connectedComponentsWithStats(dilated((worst > 1).view(np.uint8), 2))
     found, (rows, columns) = [], side.image.shape[:2]
     for number, (left, top, width, height, _) in enumerate(stats[1:].tolist(), 1):
@@ -62,22 +78,3 @@ def flags_of(side: Side, lightened: Array) -> list[Flag]:
         flag = Flag(box, REASONS[reason[window][peak]], round(float(levels[window][peak]), 1))
         found.append((-float(inside[inside > 1].sum()), number, flag))
     return [flag for *_, flag in sorted(found)[:_MOST_FLAGS]]
-
-
-def _shares_at_risk(side: Side) -> list[Array]:
-    """For each reason, the share of what was removed that it applies to."""
-    darkness, ghost, level = grey(side.darkness), grey(side.ghost) + 1e-3, grey(side.level)
-    clean, noise = darkness - ghost, float(side.parameters.noise[0])
-    paper = np.maximum(
-        -dilated(-level, 3 * side.stroke), float(np.quantile(darkness[side.leaf > 0][::7], 0.002))
-    )
-    stain = dilated(blots(clean, side.stroke) - level, 1)
-    # A ghost that is much wider than a stroke is seldom one of writing.
-    wide = np.minimum(dilated(opened(ghost, TUNING.blot_width * side.stroke), 1) / ghost, 1)
-    on_paper = blurred(ghost**2 * (1 - side.marked), side.stroke) / blurred(ghost**2, side.stroke)
-    return [
-        ((paper - clean - noise) / ghost).clip(0, 1),
-        wide * ramp(stain, 0.1, 0.15) * (1 - side.inked),
-        side.paint * (1 - side.inked),
-        side.marked * (1 - ramp(on_paper, 0.1, 0.3)),
-    ]

@@ -11,7 +11,7 @@ from unbleed.options import GHOSTS
 from unbleed.restoration.em.labels import tiles
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.subtraction import masks
-from unbleed.restoration.subtraction.flags import Flag, flags_of
+from unbleed.restoration.subtraction.flags import Flag, doubtful_share, flags_of
 from unbleed.scans.derived import Derived, Image, as_shares
 from unbleed.scans.grids import Box
 from unbleed.scans.paper import BLACK
@@ -51,7 +51,7 @@ class Tile(NamedTuple):
 class FullSize:
     """A fitted side on the pixels of its scan."""
 
-    def __init__(self, side: Side) -> None:
+    def __init__(self, side: Side, other: Side) -> None:
         self.side, self.stroke, plain = side, side.stroke * side.step, grey(side.ghost)
         self.ghost = side.ghost * np.minimum(_darkest_ghost(side, plain) / (plain + 1e-6), 1)
         # The warp, the shape, the marks behind and the gain's refinement were taken as known.
@@ -60,6 +60,7 @@ class FullSize:
         doubt += float(np.abs(spread).sum() / (len(spread) + 1)) / 2
         of_gain = side.gain_sd * grey(side.expected)
         self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
+        self.doubtful = doubtful_share(side, other)
         self.unmasked = side.level + side.through - masks.wide_ink(side)
 
     def enlarged(self, planes: Array, box: Box) -> Array:
@@ -138,7 +139,7 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> Page:
         as_shares(ink, _WHITE),
         masks.marked(side),
         blank,
-        flags_of(side, lightened),
+        flags_of(side, lightened, full.doubtful),
         shares,
     )
 
