@@ -92,7 +92,8 @@ class Tuning:
     hue_slack: float = 0.06  # over the darkness
     tint: float = 3.5  # the width from which darkness that is left is the side's own
     telling_ghost: float = 0.3  # over a stroke's: from which a place tells of the gain's prior
-    bleeding: Pair = (0.3, 0.6)  # ramp: the same, from which the gain may pass 1
+    inked: Pair = (0.45, 0.75)  # ramp: a mark's depth over the ink's, from which it can bleed
+    bleeding: Pair = (0.3, 0.6)  # ramp: the share of such marks, from which the gain may pass 1
     dirt: Pair = (0.01, 0.1)  # the odds that a mark casts no ghost, and a pale one's besides
     speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
     dot: Pair = (0.55, 0.8)  # ramp: its ghost over a stroke's, from which it is a dot of ink

@@ -177,3 +177,47 @@ def test_the_mask_keeps_coloured_writing(sheet, colour):
     cv2.putText(mark, "TITLE", (170, 14), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 1, 2)
     side = front_with_mark(sheet, mark, colour)
     assert side.ink[mark > 0.9].mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_blotches_of_bleed_go_and_their_strokes_stay(seed):
+    sheet = simulate_sheet(seed, ghost=0.2, blotches=0.5, **SMALL)
+    side, clean = restore(sheet.front, sheet.back).front, sheet.front_clean.mean(2)
+    before, after = (clean - 255 * x.mean(2) for x in (side.scan.pixels, side.pixels))
+    paper = cv2.dilate(sheet.front_ink.view(np.uint8), np.ones((7, 7), np.uint8)) == 0
+    blotch = paper & (before > 80)  # over half as dark again as the usual ghost
+    assert blotch.sum() > 300 and after[blotch].mean() < 0.25 * before[blotch].mean()
+    assert side.ink[blotch].mean() < 0.05
+    assert np.quantile(-after[sheet.front_ink], 0.999) < 0.15 * 255
+
+
+@pytest.mark.parametrize("kind", [{}, {"soak": 0.3}, {"blotches": 0.5}])
+def test_a_pale_line_has_no_gaps_where_a_ghost_crosses_it(kind):
+    sheet, rows = simulate_sheet(6, **SMALL, **kind), np.arange(30, 300, 13)
+    line = np.zeros(sheet.front_ink.shape, np.float32)
+    line[rows] = 1
+    page = np.log(front_with_mark(sheet, line, (0.15,) * 3).pixels.mean(2))
+    kept = cv2.blur((page[rows - 2] + page[rows + 2]) / 2 - page[rows], (5, 1)) / 0.15
+    inked = cv2.dilate(sheet.front_ink.view(np.uint8), np.ones((9, 9), np.uint8))[rows] > 0
+    assert np.mean(kept[~inked] < 0.5) < 0.02
+
+
+@pytest.mark.parametrize("part", ["shade", "picture"])
+def test_a_dark_band_at_the_scans_edge_is_part_of_the_leaf(part):
+    sheet = simulate_sheet(2, angle=0, scale=1, shift=(0, 0), bend=0, ghost=0.15, **SMALL)
+    front, back = sheet.front / 255, sheet.back / 255
+    if part == "shade":
+        front[:, :110] *= 0.78
+        back[:, -110:] *= 0.78
+    else:
+        front[:80] = 0.3 * (sheet.front / sheet.front_clean.clip(1))[:80].clip(0, 1)
+        back[:80] = 0.85 * sheet.back_clean[:80] / 255
+    leaf = restore(front, back)
+    assert leaf.front.on_leaf.all() and leaf.back.on_leaf.all()
+
+
+def test_a_painting_in_front_of_a_painting_is_not_taken_for_bleed():
+    options = {"ghost": 0.28, "ghost_width": 1.5, "text_size": 36, "soak": 0.3}
+    sheet = simulate_sheet(225, (480, 600), pictures=True, **options)
+    lifted = (255 * restore(sheet.front, sheet.back).back.pixels - sheet.back_clean).mean(2)
+    assert cv2.blur(lifted, (16, 16)).max() < 35

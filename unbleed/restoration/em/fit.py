@@ -24,6 +24,7 @@ from unbleed.scans.planes import (
     grey,
     local_mean,
     opened,
+    ramp,
     whole,
 )
 from unbleed.threads import in_threads
@@ -129,9 +130,10 @@ def _bare_weight(side: Side, miss: Array, slack: Array | float) -> Array:
 
 def _update_ghosts(side: Side, marks: Sequence[Array], weight: Array | None) -> None:
     """Cast each in turn, and first refit it if there is a `weight` for the pixels."""
-    side.usual = np.zeros_like(side.leaf)
+    side.usual, side.of_ink = np.zeros((2, *side.leaf.shape), np.float32)
     for ghost in side.ghosts:
         cause = ghost.overlay(marks[ghost.source])
+        np.maximum(side.of_ink, _of_ink(cause, ghost.shape.unit, side.stroke), out=side.of_ink)
         if weight is not None:
             others = [side.through, *(each.expected for each in side.ghosts if each is not ghost)]
             local = parameters.strengths(side, ghost)[1]
@@ -152,6 +154,13 @@ def _update_ghosts(side: Side, marks: Sequence[Array], weight: Array | None) -> 
     side.dark_ghost = (
         float(np.quantile((plain - opened(plain, 4 * side.stroke))[::5, ::5], 0.98)) + 1e-6
     )
+
+
+def _of_ink(marks: Array, ink: float, stroke: float) -> Array:
+    """From 0 to 1, where most of the darkness of the `marks` nearby is that of `ink`."""
+    depth = marks.max(0)
+    inked = blurred(depth * ramp(depth / ink, *TUNING.inked), stroke / 2)
+    return ramp(inked / blurred(depth + 1e-4, stroke / 2), *TUNING.bleeding)
 
 
 def _update_level(side: Side, miss: Array) -> None:

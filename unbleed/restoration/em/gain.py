@@ -51,6 +51,7 @@ class _Tile(NamedTuple):
     variance: Array  # of the paper and its background
     hue_fit: Array  # from 0 to 1
     telling: Array
+    of_ink: Array
     stroke: float
     marks: float  # λ
 
@@ -78,7 +79,7 @@ def update_gain(side: Side) -> None:
     for _, _, tile in _tiles(side):
         scores.append(_scores(side, tile, gains))
         told = (
-            block_means(tile.ghost * tile.telling * _inked(side, tile), 2)
+            block_means(tile.ghost * tile.telling * tile.of_ink, 2)
             > TUNING.telling_ghost * side.dark_ghost
         )
         samples.append(scores[-1][:, told])
@@ -92,7 +93,7 @@ def update_gain(side: Side) -> None:
         posterior = softmax(score + np.log(odds + 1e-30) - 1e3 * (odds == 0))
         mean, square = enlarged(mixed(np.stack([gains, gains**2]), posterior), 2, whole(tile.ghost))
         gain = _refined(side, tile, mean)
-        gain = np.minimum(gain, 1 + (gain - 1).clip(0) * _inked(side, tile))
+        gain = np.minimum(gain, 1 + (gain - 1).clip(0) * tile.of_ink)
         found = np.stack([gain, np.sqrt(np.maximum(square - mean**2, 0))])
         side.gain[box.slices], side.gain_sd[box.slices] = found[:, *box.within(outer)]
 
@@ -121,8 +122,8 @@ def _tiles(side: Side) -> Iterator[tuple[Box, Box, _Tile]]:
         own = np.maximum(excess[0] - TUNING.clear * noise[0] - _greatest(side) * nearby, 0)
         variance += np.square(TUNING.fringe_sd * blurred(own, TUNING.fringe_width * stroke))
         planes = excess[0], ghost[0], nearby, variance
-        weight = telling[outer.slices]
-        yield box, outer, _Tile(*planes, 1 / np.square(1 + unlike / 6), weight, stroke, marks)
+        weights = telling[outer.slices], side.of_ink[outer.slices]
+        yield box, outer, _Tile(*planes, 1 / np.square(1 + unlike / 6), *weights, stroke, marks)
 
 
 def _scores(side: Side, tile: _Tile, gains: Array) -> Array:
@@ -147,19 +148,12 @@ def _learnt_prior(gains: Array, scores: Array) -> Array:
     return prior / prior.sum()
 
 
-def _inked(side: Side, tile: _Tile) -> Array:
-    """From 0 to 1, where the ghost is one of strokes of ink. A pale rule does not bleed."""
-    least = max(side.dark_ghost, 1.5 * TUNING.palest_ink * max(ghost.mean for ghost in side.ghosts))
-    narrow = tile.ghost - opened(tile.ghost, TUNING.widest_stroke * tile.stroke)
-    return ramp(dilated(narrow, tile.stroke / 2) / least, *TUNING.bleeding)
-
-
 def _odds_of_dirt(side: Side, tile: _Tile) -> Array:
     """That the mark behind casts no ghost. They are high for a pale, lone speck."""
     peak = dilated(tile.ghost, tile.stroke / 2) + 1e-6
     lone = 1 - ramp(blurred(tile.ghost, 1.5 * tile.stroke) / peak, *TUNING.speck)
     lone *= 1 - ramp(peak / side.dark_ghost, *TUNING.dot)
-    return TUNING.dirt[0] + TUNING.dirt[1] * (1 - _inked(side, tile)) + lone / (1.05 - lone)
+    return TUNING.dirt[0] + TUNING.dirt[1] * (1 - tile.of_ink) + lone / (1.05 - lone)
 
 
 def _refined(side: Side, tile: _Tile, gain: Array) -> Array:
