@@ -20,6 +20,7 @@ class Tuning:
     haze_step: float = 0.1  # what is added to that beside writing
     clear_edge: float = 0.78  # no edge scores more, so that of two clear ones the inner wins
     no_edge: float = 0.6  # the score of the scan's border, which an edge must beat
+    broken_edge: float = 0.18  # the share of an edge that may have no step
     cut_ghost: float = 12.0  # the cost of leaving all ghosts outside
     cut_strip: float = (
         10.0  # the gain of leaving all writing outside: without ghosts, it is a strip
@@ -94,6 +95,9 @@ class Tuning:
     telling_ghost: float = 0.3  # over a stroke's: from which a place tells of the gain's prior
     inked: Pair = (0.45, 0.75)  # ramp: a mark's depth over the ink's, from which it can bleed
     bleeding: Pair = (0.3, 0.6)  # ramp: the share of such marks, from which the gain may pass 1
+    faintest_mark: Pair = (0.02, 0.06)  # ramp: its darkness beyond the noise
+    pale_reach: float = 2.5  # within which pale marks keep the gain from rising
+    pale_share: Pair = (0.01, 0.04)  # ramp: of the paper there, that they cover
     dirt: Pair = (0.01, 0.1)  # the odds that a mark casts no ghost, and a pale one's besides
     speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
     dot: Pair = (0.55, 0.8)  # ramp: its ghost over a stroke's, from which it is a dot of ink

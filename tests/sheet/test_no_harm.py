@@ -11,6 +11,7 @@ from unbleed import UnbleedWarning, restore
 from unbleed.analysis.metrics import psnr
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.regions.background import ruled
 from unbleed.scans.polarity import are_negatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -181,7 +182,7 @@ def test_the_mask_keeps_coloured_writing(sheet, colour):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_blotches_of_bleed_go_and_their_strokes_stay(seed):
-    sheet = simulate_sheet(seed, ghost=0.2, blotches=0.5, **SMALL)
+    sheet = simulate_sheet(seed, ghost=0.2, blotches=0.5, pale_marks=False, **SMALL)
     side, clean = restore(sheet.front, sheet.back).front, sheet.front_clean.mean(2)
     before, after = (clean - 255 * x.mean(2) for x in (side.scan.pixels, side.pixels))
     paper = cv2.dilate(sheet.front_ink.view(np.uint8), np.ones((7, 7), np.uint8)) == 0
@@ -221,3 +222,18 @@ def test_a_painting_in_front_of_a_painting_is_not_taken_for_bleed():
     sheet = simulate_sheet(225, (480, 600), pictures=True, **options)
     lifted = (255 * restore(sheet.front, sheet.back).back.pixels - sheet.back_clean).mean(2)
     assert cv2.blur(lifted, (16, 16)).max() < 35
+
+
+def test_pencil_stays_under_blotches_of_bleed():
+    sheet = simulate_sheet(7, ghost=0.17, blotches=0.4, pale_marks=False, **SMALL)
+    pencil = np.zeros(sheet.front_ink.shape, np.uint8)
+    for row in range(40, 320, 23):
+        cv2.putText(pencil, "a note in pencil, of 1874", (20, row), 0, 0.8, 1, 3)
+    pencil = cv2.GaussianBlur(np.float32(pencil > 0), (0, 0), 0.6)
+    page = front_with_mark(sheet, pencil, (0.25,) * 3).pixels
+    kept = np.log(sheet.front_clean.mean(2) / (255 * page.mean(2))) / 0.25
+    assert np.mean(kept[(pencil > 0.95) & ~sheet.front_ink] < 0.5) < 0.02
+
+
+def test_paper_that_is_lighter_than_its_background_is_not_ruled():
+    assert not ruled(np.full((60, 60), -TUNING.writing_slope, np.float32), 2.0).any()

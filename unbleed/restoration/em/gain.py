@@ -28,6 +28,7 @@ from unbleed.scans.planes import (
     dilated,
     dot,
     enlarged,
+    falloff,
     grey,
     mixed,
     opened,
@@ -93,7 +94,8 @@ def update_gain(side: Side) -> None:
         posterior = softmax(score + np.log(odds + 1e-30) - 1e3 * (odds == 0))
         mean, square = enlarged(mixed(np.stack([gains, gains**2]), posterior), 2, whole(tile.ghost))
         gain = _refined(side, tile, mean)
-        gain = np.minimum(gain, 1 + (gain - 1).clip(0) * tile.of_ink)
+        may_rise = tile.of_ink * (1 - _among_pale_marks(side, tile, outer))
+        gain = np.minimum(gain, 1 + (gain - 1).clip(0) * may_rise)
         found = np.stack([gain, np.sqrt(np.maximum(square - mean**2, 0))])
         side.gain[box.slices], side.gain_sd[box.slices] = found[:, *box.within(outer)]
 
@@ -146,6 +148,19 @@ def _learnt_prior(gains: Array, scores: Array) -> Array:
         prior = softmax(scores + np.log(prior)[:, None]).sum(1) + held
     prior = np.maximum(prior / prior.sum() - TUNING.bound_share / 2 * (gains > 1), 0)
     return prior / prior.sum()
+
+
+def _among_pale_marks(side: Side, tile: _Tile, box: Box) -> Array:
+    """From 0 to 1, near pencil, rules or foxing that no ghost covers. More may lie under one."""
+    noise, stroke = float(side.parameters.noise[0]), tile.stroke
+    seen = falloff(tile.nearby, 0.15 * side.dark_ghost) * (
+        1 - dilated(side.inked[box.slices], stroke)
+    )
+    own = blurred(tile.excess - _greatest(side) * tile.nearby, stroke / 4) - TUNING.clear * noise
+    pale, paper = blurred(
+        np.stack([seen * ramp(own, *TUNING.faintest_mark), seen]), TUNING.pale_reach * stroke
+    )
+    return ramp(pale / (paper + 0.05), *TUNING.pale_share)
 
 
 def _odds_of_dirt(side: Side, tile: _Tile) -> Array:

@@ -45,7 +45,7 @@ def cleanest(background: Array, leaf: Array) -> Array:
 
 def balance(here: Array, there: Array) -> Array:
     """From 0 to 1, where grey `blots` are about as deep on both sides, as a hole or a spot is."""
-    here, there = dilated(here, 1), dilated(there, 1)
+    here, there = dilated(here, 1).clip(0), dilated(there, 1).clip(0)
     paler, darker = np.minimum(here, there), np.maximum(here, there) + 1e-6
     # Dark paint often lies on paint, so a dark blot must be more alike than a pale one.
     alike = paler / darker - TUNING.dark_balance * ramp(darker, *TUNING.paint)
@@ -117,7 +117,7 @@ def pictures(
 
 def ruled(marks: Array, stroke: float) -> Array:
     """From 0 to 1, where grey `marks` are long, thin and straight. Those often lie back to back."""
-    thick, length = dilated(marks, 1), round(TUNING.rule_length * stroke)
+    thick, length = dilated(marks, 1).clip(0), round(TUNING.rule_length * stroke)
     lines = (
         cv2.morphologyEx(thick, cv2.MORPH_OPEN, np.ones(n, np.uint8))
         for n in ((1, length), (length, 1))

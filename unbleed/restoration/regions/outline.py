@@ -207,6 +207,6 @@ def _best_path(scores: Array, costs: Array, rows: int, first: float, last: float
     border, score = path == len(costs) - 1, scores[np.arange(len(path)), path]
     score -= TUNING.bend * np.abs(np.diff(path, append=path[-1]))
     found, broken = (np.mean(each[counts]) for each in (np.where(border, 0, score), score < 0.25))
-    if found < 0.85 * TUNING.no_edge or broken > 0.25:
+    if found < 0.85 * TUNING.no_edge or broken > TUNING.broken_edge:
         path[:] = len(costs) - 1
     return np.rint(np.interp(np.arange(rows), centres, path))

@@ -16,8 +16,8 @@ from unbleed.scans.planes import block_means, blurred, dilated, falloff, grey, r
 Array = np.ndarray
 # What a viewer sees, if they flip between the scan and the page.
 REASONS = (
-    "a stain, tint or spot is paler, or has gone, and the mark behind it is pale too",
-    "the side's own marks are paler, and the mark behind them is pale or may be their ghost",
+    "the paper is lighter over a pale mark or a picture behind, and a stain may have gone too",
+    "the side's own marks are paler, and what lies behind them is not plain ink",
     "paint or a picture is lighter than it was",
 )
 _MOST_FLAGS = 25  # on a side
