@@ -35,17 +35,23 @@ WORST = ("damage", "glow")
 # Each part of the fit, and the values of `Tuning` that leave it out.
 PARTS = {
     "outline": {"no_edge": 99},
-    "bounds": {"bounds": (99, 99), "soaked": (0, 0), "over_paper": (99, 99), "room": 999},
-    "floor of the background": {"haze_share": 999},
+    "bounds": {"over_gain": 99, "over_paper": (99, 99), "room": (999, 999)},
+    "floor of the background": {"paper_reach": 400},
     "pictures": {"picture_outline": (9, 10)},
     "balance": {"balance": (9, 10)},
     "likeness": {"likeness": (9, 10)},
     "rules": {"rule_length": 400},
-    "missing ghosts": {"least_shortfall": 999},
+    "gain": {"gain_information": 1e-9},
+    "limit to the gain": {"darkest_bleed": 99, "most_added": (98, 99)},
+    "tint": {"tint": 400, "stain_sd": 1e-6},
+    "only ink bleeds": {"bleeding": (-2, -1)},
+    "pale marks nearby": {"pale_share": (8, 9)},
+    "caution": {"caution": 0},
+    "panels": {"panel_width": 400},
+    "leftovers": {"leftover": 0},
     "lone specks": {"speck": (-2, -1)},
     "least cause": {"least_cause": (0.01, 0)},
     "limit to the scatter": {"ink_over_scatter": 1e-6},
-    "soaked class": {"class_odds": (*TUNING.class_odds[:3], -99)},
 }
 type Sides = list[tuple[np.ndarray | None, ...]]
 

@@ -89,14 +89,14 @@ class Tuning:
     stain_sd: float = 0.1  # of the tone that it allows for
     gain_width: float = 0.75  # the sd of the window over which it is one
     gain_information: float = 3.0  # independent pixels in the square of a stroke
-    marked_share: float = 0.4  # of the pixels, with any darkness up to the ink's
+    marked_share: float = 0.5  # of the pixels, with any darkness up to the ink's
     hue_slack: float = 0.06  # over the darkness
     tint: float = 3.5  # the width from which darkness that is left is the side's own
     telling_ghost: float = 0.3  # over a stroke's: from which a place tells of the gain's prior
     inked: Pair = (0.45, 0.75)  # ramp: a mark's depth over the ink's, from which it can bleed
     bleeding: Pair = (0.3, 0.6)  # ramp: the share of such marks, from which the gain may pass 1
     faintest_mark: Pair = (0.02, 0.06)  # ramp: its darkness beyond the noise
-    pale_reach: float = 2.5  # within which pale marks keep the gain from rising
+    pale_reach: float = 4.0  # within which pale marks keep the gain from rising
     pale_share: Pair = (0.01, 0.04)  # ramp: of the paper there, that they cover
     dirt: Pair = (0.01, 0.1)  # the odds that a mark casts no ghost, and a pale one's besides
     speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
