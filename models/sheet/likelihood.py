@@ -7,7 +7,8 @@ For a pixel of class z, along each colour axis:
     ghost ~ Normal((strength + shift[z]) behind, (scatter[z] nearby)² + (gain_sd[z] behind)²)
 
 `behind` is the other side's marks as they would show at strength 1, and `nearby` its greatest grey
-value round the pixel. The functions are plain arithmetic, so they take arrays, tensors and lanes.
+value round the pixel. Only a fit of format 2 has a `shift`.
+The functions are plain arithmetic, so they take arrays, tensors and lanes.
 """
 
 from typing import Any, NamedTuple

@@ -57,7 +57,7 @@ def run_round(
             _update_ghosts(side, marks, None)
             side.level -= background.without_strokes(side.expected, side.stroke)
             side.parameters = parameters.within_limits(side, side.parameters)
-        if number and side.ghosts:
+        if number and side.ghosts and side.spec.varying_strength:
             update_gain(side)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
         side.panel = opened(side.paint, TUNING.panel_width * side.stroke)

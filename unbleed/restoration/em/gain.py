@@ -4,7 +4,7 @@ It is near 1 on most paper, 0 behind dirt that casts no ghost, and up to 3 where
 through. No local step leads from one of these to another, so each of `TUNING.gains` is scored:
 
     q(e) ∝ π(e) exp(n times the mean nearby of log p(x | e))
-    p(x | e) = StudentT(r; 0, σ² + v + (s e b̂)²) (the fit of the hue) + λ [r > 0]
+    p(x | e) = StudentT(r; σ² + v + (s e b̂)²) (the fit of the hue) + λ [r > 0]
 
 r is the darkness that the ghost leaves, less any wide tone, and λ the density of the side's own
 marks. Marks only darken, so one pixel that is too light refutes a gain. The prior π is the leaf's
@@ -40,6 +40,7 @@ from unbleed.scans.planes import (
 
 Array = np.ndarray
 _REACH = 5  # strokes: of the filters here
+_UNLIKELY = 12  # log odds
 _T_PEAK = 0.37  # the density at 0 of Student's t with 3 degrees of freedom
 
 
@@ -51,8 +52,8 @@ class _Tile(NamedTuple):
     nearby: Array  # its greatest value round the pixel
     variance: Array  # of the paper and its background
     hue_fit: Array  # from 0 to 1
-    telling: Array
-    of_ink: Array
+    telling: Array  # the weight of a pixel's evidence
+    of_ink: Array  # see `Side`
     stroke: float
     marks: float  # λ
 
@@ -75,15 +76,13 @@ class _Tile(NamedTuple):
 
 
 def update_gain(side: Side) -> None:
+    """And the bound. All tiles are scored first, as the prior is learnt from them all."""
     gains = np.array([gain for gain in TUNING.gains if gain <= _greatest(side)], np.float32)
     scores, samples = [], []
     for _, _, tile in _tiles(side):
         scores.append(_scores(side, tile, gains))
-        told = (
-            block_means(tile.ghost * tile.telling * tile.of_ink, 2)
-            > TUNING.telling_ghost * side.dark_ghost
-        )
-        samples.append(scores[-1][:, told])
+        told = block_means(tile.ghost * tile.telling * tile.of_ink, 2)
+        samples.append(scores[-1][:, told > TUNING.telling_ghost * side.dark_ghost])
     prior = _learnt_prior(gains, np.hstack(samples))
     greatest = gains[np.searchsorted(prior.cumsum(), 1 - TUNING.bound_share)]
     side.parameters = side.parameters._replace(bound=TUNING.over_gain * max(float(greatest), 1))
@@ -101,6 +100,7 @@ def update_gain(side: Side) -> None:
 
 
 def _greatest(side: Side) -> float:
+    """The gain at which a stroke's ghost would be nearly as dark as the side's own ink."""
     most = TUNING.darkest_bleed * float(side.parameters.ink[0]) / side.dark_ghost
     return float(np.clip(most, min(gain for gain in TUNING.gains if gain > 1), TUNING.gains[-1]))
 
@@ -137,7 +137,7 @@ def _scores(side: Side, tile: _Tile, gains: Array) -> Array:
         scores.append(tile.summed(np.log(np.add(*tile.densities(tile.miss(gain), variance))), 2))
     # No gain may add as much darkness as a stroke of the side's own ink would.
     added = per_plane(gains - 1) * block_means(tile.nearby, 2) / float(side.parameters.ink[0])
-    return np.stack(scores) - 12 * ramp(added, *TUNING.most_added)
+    return np.stack(scores) - _UNLIKELY * ramp(added, *TUNING.most_added)
 
 
 def _learnt_prior(gains: Array, scores: Array) -> Array:
@@ -153,9 +153,8 @@ def _learnt_prior(gains: Array, scores: Array) -> Array:
 def _among_pale_marks(side: Side, tile: _Tile, box: Box) -> Array:
     """From 0 to 1, near pencil, rules or foxing that no ghost covers. More may lie under one."""
     noise, stroke = float(side.parameters.noise[0]), tile.stroke
-    seen = falloff(tile.nearby, 0.15 * side.dark_ghost) * (
-        1 - dilated(side.inked[box.slices], stroke)
-    )
+    seen = falloff(tile.nearby, TUNING.telling_ghost / 2 * side.dark_ghost)
+    seen *= 1 - dilated(side.inked[box.slices], stroke)
     own = blurred(tile.excess - _greatest(side) * tile.nearby, stroke / 4) - TUNING.clear * noise
     pale, paper = blurred(
         np.stack([seen * ramp(own, *TUNING.faintest_mark), seen]), TUNING.pale_reach * stroke
