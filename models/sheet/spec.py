@@ -23,9 +23,9 @@ class SheetSpec:
     ink_response
         Estimate how the ghost grows with the density behind it; otherwise in proportion.
     varying_strength
-        Let the ghost's strength vary over the page.
+        Let the ghost's strength vary over the page, and from stroke to stroke.
     ghost_scatter
-        Let the ghost vary from pixel to pixel, and ink soak through.
+        Let the ghost vary from pixel to pixel.
     ghost_colour
         Estimate the ghost's colour; otherwise it has that of grey marks behind.
     haze

@@ -50,6 +50,7 @@ def doubtful_share(side: Side, other: Side) -> Array:
     doubt = np.maximum(1 - other.inked, falloff(own, (other.parameters.bound + 0.3) * ghost + 1e-3))
     doubtful, total = blurred(np.stack([own * doubt, own + 1e-3]), other.stroke / 2)
     share = side.back.overlay(ramp(doubtful / total, *TUNING.doubtful))
+    share *= 1 - side.ruled  # a rule is pale, but casts a ghost as writing does
     return share * grey(side.back.expected) / (grey(side.expected) + 1e-6)
 
 
