@@ -131,10 +131,11 @@ class Tuning:
 
     # The masks
     mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most
-    of_colour: float = 1.4  # the weight of what a mark's darkest channel has over its grey
+    of_colour: float = 4.0  # the further weight of what a stroke's darkest channel has over grey
+    colour_slack: Pair = (6.0, 0.04)  # less so many sds of the hue, and a share of the ink nearby
     of_letter: float = 0.8  # see `masks.ink_limit`
-    of_ink: float = 0.65
-    palest_letter: float = 1.2  # times `edge` of the ink's contrast, or none of a letter is ink
+    of_ink: float = 0.6
+    palest_letter: float = 0.9  # times `edge` of the ink's contrast, or none of a letter is ink
     sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
     most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
 

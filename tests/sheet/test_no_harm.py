@@ -172,7 +172,11 @@ def test_a_side_with_no_ghost_worth_removing_is_unchanged_and_says_so(tmp_path):
     assert (summary["front"]["changed"], summary["back"]["changed"]) == (False, True)
 
 
-@pytest.mark.parametrize("colour", [(0.05, 0.25, 0.9), (0.05, 0.6, 0.55)], ids=["gold", "seal"])
+@pytest.mark.parametrize(
+    "colour",
+    [(0.05, 0.25, 0.9), (0.12, 0.16, 0.38), (0.05, 0.6, 0.55)],
+    ids=["gold", "dull gold", "seal"],
+)
 def test_the_mask_keeps_coloured_writing(sheet, colour):
     mark = np.zeros(sheet.front_ink.shape, np.uint8)
     cv2.putText(mark, "TITLE", (170, 14), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 1, 2)

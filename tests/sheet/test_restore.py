@@ -19,8 +19,9 @@ def gain(side, clean):
 
 def test_both_ghosts_go_and_the_masks_are_the_ink(sheet, restored):
     assert (restored.status, restored.warnings) == ("restored", [])
+    stamp = sheet.front_faint & (sheet.front_clean[..., 0] > 1.25 * sheet.front_clean[..., 1])
     for side, clean, ink in (
-        (restored.front, sheet.front_clean, sheet.front_ink),
+        (restored.front, sheet.front_clean, sheet.front_ink | stamp),
         (restored.back, sheet.back_clean, sheet.back_ink),
     ):
         assert gain(side, clean) > 14

@@ -239,7 +239,8 @@ def test_pale_rules_stay_that_lie_exactly_on_the_rules_of_the_back():
 def test_masks_keep_hairlines_and_pale_marks_have_their_own(sheet, restored, tmp_path):
     faint, side = sheet.front_faint, restored.front
     assert (side.pale_marks | side.ink)[faint].mean() > 0.7
-    assert side.pale_marks[faint].mean() > side.ink[faint].mean()
+    red = sheet.front_clean[..., 0] > 1.25 * sheet.front_clean[..., 1]
+    assert side.pale_marks[faint & ~red].mean() > 0.7 and side.ink[faint & red].mean() > 0.9
     assert restored.back.pale_marks.mean() < 0.2 * side.pale_marks.mean()
     restored.write(tmp_path, layers=True, report=False)
     np.testing.assert_array_equal(

@@ -39,12 +39,17 @@ def wide_ink(side: Side) -> Array:
 def own_darkness(side: Side, marks: Array) -> Array:
     """Grey, or more where a channel is darker than the side's ink would be at that grey.
 
-    So red and gold writing counts by its darkest channel. On noisy paper it is smoothed.
+    So red and gold writing counts by its darkest channel, and a narrow mark, which is no stain,
+    several times over. On noisy paper it is smoothed.
     """
-    ink = side.axes.to_channels @ side.parameters.ink
-    plain, profile = grey(marks), per_plane(np.maximum(ink / ink.mean(), 1))
-    colour = (marks / profile).max(0) - plain - TUNING.clear * float(side.parameters.noise[0])
-    own = plain + TUNING.of_colour * np.maximum(colour, 0)
+    ink, stroke = side.axes.to_channels @ side.parameters.ink, side.stroke * side.step
+    own, profile = grey(marks), per_plane(np.maximum(ink / ink.mean(), 1))
+    if len(marks) > 1:
+        colour = blurred((marks / profile).max(0) - np.abs(own), stroke / 7)
+        slack = TUNING.colour_slack[0] * float(side.parameters.noise[1:].max())
+        colour = (colour - slack - TUNING.colour_slack[1] * dilated(own, stroke / 2)).clip(0)
+        colour += TUNING.of_colour * (colour - opened(colour, TUNING.blot_width * stroke + 1))
+        own = np.maximum(own, np.minimum(own + colour, float(side.parameters.ink[0])))
     noise = side.parameters.noise[0] * side.step**0.5 / side.parameters.ink[0]
     return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1]))
 

@@ -130,7 +130,7 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> Page:
         gained = block_means(level - grey(tile.scan), side.step)[: len(part), : part.shape[1]]
         part[: len(gained), : gained.shape[1]] = gained
 
-    in_threads(deliver, tiles(shape, 2.3 * full.stroke, side.step * -(-384 // side.step)))
+    in_threads(deliver, tiles(shape, 3 * full.stroke, side.step * -(-384 // side.step)))
     if blank := masks.is_blank(side, ink > _WHITE // 2):
         ink[:] = 0
     return Page(
