@@ -40,7 +40,7 @@ class Tuning:
 
     # The background
     widest_stroke: float = 10.0  # what is wider belongs to the background
-    tone_width: float = 1.5  # over which it follows the bare paper
+    tone_width: float = 1.2  # over which it follows the bare paper
     tone_slack: float = 0.2  # the share of a ghost by which the paper under it is unsure
     paper_reach: float = 8.0  # under a wide ghost it is no lighter than the paper within this
     edge_shift: float = 1.2  # pixels by which its edges may be off
@@ -101,7 +101,7 @@ class Tuning:
     dirt: Pair = (0.01, 0.1)  # the odds that a mark casts no ghost, and a pale one's besides
     speck: Pair = (0.22, 0.42)  # ramp: the extent of a cause, from a speck's to a stroke's
     dot: Pair = (0.55, 0.8)  # ramp: its ghost over a stroke's, from which it is a dot of ink
-    caution: float = 0.5  # sds of the gain that are left on marks and pictures
+    caution: float = 0.3  # sds of the gain that are left on marks and pictures
 
     # Its bounds
     darkest_bleed: float = 0.9  # the ghost of a stroke, over the side's own ink
@@ -135,7 +135,7 @@ class Tuning:
     colour_slack: Pair = (6.0, 0.04)  # less so many sds of the hue, and a share of the ink nearby
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
-    palest_letter: float = 0.9  # times `edge` of the ink's contrast, or none of a letter is ink
+    palest_letter: float = 1.15  # times `edge` of the ink's contrast, or none of a letter is ink
     sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
     most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
 

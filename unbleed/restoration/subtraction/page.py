@@ -86,7 +86,7 @@ class FullSize:
 def _darkest_ghost(side: Side, ghost: Array) -> float:
     """No mark loses much more than any bare paper does. It is 0 if no ghost would be seen."""
     on_paper = ghost[(dilated(side.own(), side.stroke) < TUNING.palest_ink) & (side.leaf > 0)][::3]
-    if not on_paper.size or np.quantile(on_paper, 0.9999) < _LEVEL:
+    if not on_paper.size or np.quantile(on_paper, 0.9999) < 2 * _LEVEL:
         return 0.0
     return TUNING.over_paper[0] * float(np.quantile(on_paper, 0.999)) + TUNING.over_paper[1]
 
