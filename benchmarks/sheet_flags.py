@@ -42,7 +42,7 @@ def figures(side: RestoredSide, clean: np.ndarray) -> tuple[float, ...]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=200)
+    parser.add_argument("--first", type=int, default=300)
     parser.add_argument("--count", type=int, default=24)
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
