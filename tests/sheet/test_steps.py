@@ -85,7 +85,8 @@ def test_the_e_step_is_the_models_conditional(sheet):
     for number in range(2):
         run_round(sides, [], number, refit=number > 0)
     box = Box(120, 150, 160, 198)
-    (region, start, *_), _ = region_models(list(map(FullSize, sides)), pair.warps, box)
+    fulls = list(map(FullSize, sides, sides[::-1]))
+    (region, start, *_), _ = region_models(fulls, pair.warps, box)
     own = own_terms(State(Constants(region), start), 0)
     variance, miss = (
         own.variance + own.spread[..., None, None] ** 2,
