@@ -109,7 +109,7 @@ class Tuning:
     bound_share: float = 0.01  # of the ghosted paper, which may have a gain past the bound
     over_gain: float = 1.3  # the bound, over the gain that the rest keeps within
     over_paper: Pair = (1.3, 0.05)  # a factor and a term, on the darkest that any paper bears
-    room: Pair = (3.0, 0.7)  # sds by which a pixel, and a few, may end lighter than the background
+    room: Pair = (2.5, 0.4)  # sds by which a pixel, and a few, may end lighter than the background
 
     # The fit
     rounds: int = 4
