@@ -100,7 +100,7 @@ class RestoredSide:
 
     @cached_property
     def pale_marks(self) -> np.ndarray:
-        """Where the side has pencil, a grey stamp or another mark that is too pale to be its `ink`."""
+        """Where the side has pencil, a grey stamp or another mark too pale to be its `ink`."""
         return np.zeros_like(self.ink) if self._pale is None else self._pale()
 
     @property
