@@ -45,6 +45,9 @@ class Tuning:
     paper_reach: float = 8.0  # under a wide ghost it is no lighter than the paper within this
     edge_shift: float = 1.2  # pixels by which its edges may be off
     blot_width: float = 2.2  # from which a mark may be a blot or a patch of paint
+    spot_width: float = 1.3  # from which a pale mark is a spot
+    darkest_spot: Pair = (0.3, 0.5)  # ramp: its depth over the ink's, from which it is not
+    softest_rim: Pair = (2.0, 2.6)  # ramp: its slope over its depth, from which it is paint
     likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
     balance: Pair = (0.25, 0.45)  # ramp: a blot's depth on its paler side, over that on the other
     dark_balance: float = 0.45  # what is added to that for a dark blot
@@ -90,7 +93,7 @@ class Tuning:
     gain_width: float = 0.75  # the sd of the window over which it is one
     gain_information: float = 3.0  # independent pixels in the square of a stroke
     marked_share: float = 0.5  # of the pixels, with any darkness up to the ink's
-    hue_slack: float = 0.06  # over the darkness
+    hue_slack: float = 0.03  # over the darkness
     tint: float = 3.5  # the width from which darkness that is left is the side's own
     telling_ghost: float = 0.3  # over a stroke's: from which a place tells of the gain's prior
     inked: Pair = (0.45, 0.75)  # ramp: a mark's depth over the ink's, from which it can bleed
@@ -113,6 +116,7 @@ class Tuning:
 
     # The fit
     rounds: int = 4
+    additive_odds: float = 0.15  # log odds an edge. Over 0, as subtracting in error greys the ink
     first_scatter: float = 0.2  # the least in the first round; it halves, and is then free
     shape_slack: float = 0.15  # the share of a ghost that its shape may miss
     other_background: float = 0.03  # a step in the background that splits a patch
@@ -123,19 +127,18 @@ class Tuning:
 
     # The subtraction
     grain: float = 0.6  # the blur of what a ghost is found to have beyond its expected shape
-    plug_in_sd: float = (
-        0.08  # over the ghost, and besides its scatter, for all that was taken as known
-    )
+    plug_in_sd: float = 0.08  # over the ghost, besides its scatter, for all that was taken as known
+    picture_sd: float = 0.15  # what is added to that for the ghost of a picture
     doubtful: Pair = (0.3, 0.7)  # ramp: the share of a ghost's cause that is no plain ink
-    flag_level: float = 6.5  # of 255: what was taken off for it
+    flag_level: float = 4.5  # of 255: what was taken off for it
 
     # The masks
-    mask_blur: Pair = (33.0, 0.8)  # pixels for each unit of noise over ink, and at most
+    mask_blur: Pair = (50.0, 0.8)  # pixels for each unit of noise over ink, and at most
     of_colour: float = 4.0  # the further weight of what a stroke's darkest channel has over grey
     colour_slack: Pair = (6.0, 0.04)  # less so many sds of the hue, and a share of the ink nearby
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
-    palest_letter: float = 1.15  # times `edge` of the ink's contrast, or none of a letter is ink
+    letter_clear: float = 4.0  # sds of the ghost, which are taken off a letter's darkness
     sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
     most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
 

@@ -240,4 +240,36 @@ def test_pencil_stays_under_blotches_of_bleed():
 
 
 def test_paper_that_is_lighter_than_its_background_is_not_ruled():
-    assert not ruled(np.full((60, 60), -TUNING.writing_slope, np.float32), 2.0).any()
+    assert not ruled(np.full((60, 60), -TUNING.writing_slope, np.float32), 0.002, 2.0).any()
+
+
+def test_noise_is_not_ruled_but_a_rule_in_it_is():
+    noise = np.random.default_rng(0).normal(0, 0.04, (200, 200)).astype(np.float32)
+    assert ruled(noise, 0.04, 3.0).mean() < 0.01
+    noise[100:102] += 0.3
+    assert ruled(noise, 0.04, 3.0)[100].min() > 0.9
+
+
+@pytest.mark.parametrize("ghost", [0.2, 0.4])
+def test_a_pale_spot_behind_does_not_lighten_a_stain_in_front(ghost):
+    sheet = simulate_sheet(8, ghost=ghost, angle=0, scale=1, shift=(0, 0), bend=0, **SMALL)
+    y, x = np.indices(sheet.front_ink.shape)
+    spot = cv2.GaussianBlur(np.float32(np.hypot(y - 60, (x + 20) % 80 - 40) < 7), (0, 0), 2)
+    scans, rust = [], spot[..., None] * (0.16, 0.3, 0.48)
+    for scan, stain in ((sheet.front, 0.3 * rust), (sheet.back, rust[:, ::-1])):
+        scan = scan / 255
+        scan[35:85] = np.tile(scan[:10], (5, 1, 1))  # a line is left blank
+        scans.append(scan * np.exp(-stain))
+    assert levels(restore(*scans).front)[spot > 0.5].mean() < 2
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rust_under_the_ghost_of_a_letter_is_not_taken_for_bleed(seed):
+    sheet = simulate_sheet(seed, ghost=0.2, soak=0.3, pale_marks=False, **SMALL)
+    ghost = cv2.blur((sheet.front_clean - 1.0 * sheet.front).mean(2), (9, 9))
+    ghost[cv2.dilate(sheet.front_ink.view(np.uint8), np.ones((15, 15), np.uint8)) > 0] = 0
+    spot = np.zeros(ghost.shape, np.float32)
+    cv2.circle(spot, np.unravel_index(ghost.argmax(), ghost.shape)[::-1], 5, 1, -1)
+    spot, rust = cv2.GaussianBlur(spot, (0, 0), 1.5), np.array([0.13, 0.24, 0.38])
+    left = np.log(sheet.front_clean / (255 * front_with_mark(sheet, spot, rust).pixels)).mean(2)
+    assert left[spot > 0.5].sum() / (rust.mean() * spot[spot > 0.5].sum()) > 0.7

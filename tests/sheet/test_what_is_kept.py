@@ -108,6 +108,14 @@ def test_the_law_of_the_ghost_is_recognised(seed, additive):
     assert first_sides(pair, SheetSpec())[0].scale.additive == additive
 
 
+@pytest.mark.parametrize("seed", [303, 31, 32])
+def test_blotches_behind_a_picture_are_not_taken_for_a_subtracted_ghost(seed):
+    options = {"ghost": 0.16, "text_size": 32, "pictures": True, "stains": True, "blotches": 0.5}
+    sheet = simulate_sheet(seed, (480, 600), **options)
+    pair = Pair.of([Scan.from_array(x) for x in (sheet.front, sheet.back)])
+    assert not first_sides(pair, SheetSpec())[0].scale.additive
+
+
 def test_paper_keeps_its_grain(sheet, restored):
     clean = sheet.front_clean.mean(2) / 255
     ghosted = (clean - restored.front.scan.pixels.mean(2) > 0.1) & (

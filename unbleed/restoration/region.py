@@ -178,10 +178,7 @@ def _planes(full: FullSize, side: Side, around: Box) -> dict[str, Array]:
     given = prior.expected * (1 - (back is not None) * parts[0] / parts.sum(0))
     behind = mixed(to_axes, prior.expected - given) / np.maximum(local, 1e-4)
     through_sd = TUNING.through_sd * grey(full.enlarged(side.through, box))
-    shows, picture = (
-        np.maximum(prior.gain, 0.02),
-        full.enlarged(side.picture, box),
-    )
+    gain, picture = np.maximum(prior.gain, 0.02), full.enlarged(side.picture, box)
     variance = background_variance(
         np.maximum(prior.variance - through_sd**2, 0) + found.fringe, len(given)
     )
@@ -198,8 +195,8 @@ def _planes(full: FullSize, side: Side, around: Box) -> dict[str, Array]:
         "held": np.stack([zero, local]),
         "confined": local * (1 - prior.on_marks),
         "slow": np.stack([zero, usual]),
-        "exposure": shows,
-        "behind": behind / shows,
+        "exposure": gain,
+        "behind": behind / gain,
         "rim": prior.nearby / _strength(side) - behind[0],
         "bound": prior.bound,
         "ink_limit": tile.ink_limit - tile.own + marks[0],

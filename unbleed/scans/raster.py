@@ -184,11 +184,6 @@ def turn_upright(image: NDArray[Any], orientation: int) -> NDArray[Any]:
     return image
 
 
-def turn_back(image: NDArray[Any], orientation: int) -> NDArray[Any]:
-    """Undo `turn_upright`."""
-    return turn_upright(image, {6: 8, 8: 6}.get(orientation, orientation))
-
-
 def stated_dpi(x: float, y: float, units_per_inch: float = 1.0) -> Dpi | None:
     """Dots an inch from dots a unit, or None for the 0 and 1 that stand for "unknown"."""
     if not (1 < x < 1e8 and 1 < y < 1e8):

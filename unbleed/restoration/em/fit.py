@@ -80,7 +80,8 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
         twin = background.likeness(fine, behind(both[1 - s][0]), side.stroke)
         blot = background.balance(blots, behind(both[1 - s][1]))
         if with_pictures:
-            side.ruled = background.ruled(behind(other.own()), side.stroke)
+            noise = float(other.parameters.noise[0])
+            side.ruled = background.ruled(behind(other.own()), noise, side.stroke)
             leaves, strength = (side.leaf, behind(other.leaf)), other.back.mean
             side.picture = background.pictures(
                 side.level, behind(other.level), leaves, blot, strength, side.stroke
@@ -94,9 +95,11 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
 
 
 def wash(side: Side) -> Array:
-    """The part of the background that casts a ghost."""
+    """The part of the background that casts a ghost: pictures, less the spots that go through."""
     paper = local_mean(side.level, (1 - side.picture) * side.leaf, 4 * side.stroke, 1e-4)
-    return side.picture * np.maximum(side.level - paper, 0)
+    spots = side.level - opened(side.level, TUNING.widest_stroke * side.stroke)
+    spots *= dilated(side.blot, side.stroke)
+    return side.picture * np.maximum(side.level - spots - paper, 0)
 
 
 def _casting_marks(side: Side) -> Array:
@@ -109,6 +112,7 @@ def _casting_marks(side: Side) -> Array:
     doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(TUNING.least_cause[1] * nearby)
     leftover = falloff(own, TUNING.leftover * (side.parameters.bound - 1) * nearby + 1e-3)
     weight = (1 - side.twin) * (1 - leftover) * own**2 / (own**2 + doubt)
+    weight *= 1 - background.pale_spots(own, float(side.parameters.ink[0]), side.stroke)
     usual, marks = side.usual_share(), np.empty_like(side.darkness)
     for c, (darkness, ghost, level) in enumerate(
         zip(side.darkness, side.ghost, side.level, strict=True)
@@ -184,7 +188,7 @@ def _update_level(side: Side, miss: Array) -> None:
 
 def _update_labels(side: Side) -> list[Array]:
     """The E-step, tile by tile. It returns the sample for `better_parameters`."""
-    telling, samples, every = side.telling(), [], parameters.spacing(side)
+    samples, every = [], parameters.spacing(side)
     for tile, outer in tiles(side.leaf.shape, REACH * side.stroke):
         near = tile.grown(int(1.5 * side.stroke) + 3).clipped(side.leaf.shape)
         prior = prior_on(side, outer)
@@ -206,5 +210,5 @@ def _update_labels(side: Side) -> list[Array]:
             slice(at.start + -edge % every, at.stop, every)
             for at, edge in zip(inner, tile, strict=False)
         )
-        samples.append(parameters.sample_of(found, prior, telling[near.slices], lattice))
+        samples.append(parameters.sample_of(found, prior, side.telling(near), lattice))
     return samples

@@ -11,7 +11,6 @@ marks. Marks only darken, so one pixel that is too light refutes a gain. The pri
 own: a gain that its bare paper does not often show is allowed nowhere.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +39,7 @@ from unbleed.scans.planes import (
 
 Array = np.ndarray
 _REACH = 5  # strokes: of the filters here
+_SAMPLED_TILES = 12  # at least, from which the prior is learnt
 _UNLIKELY = 12  # log odds
 _T_PEAK = 0.37  # the density at 0 of Student's t with 3 degrees of freedom
 
@@ -54,13 +54,17 @@ class _Tile(NamedTuple):
     hue_fit: Array  # from 0 to 1
     telling: Array  # the weight of a pixel's evidence
     of_ink: Array  # see `Side`
+    own: Array  # the excess past the greatest gain
+    tint: Array  # at a gain of 1 or less
     stroke: float
     marks: float  # λ
 
     def miss(self, gain: Array | float) -> Array:
         """r. A tint in front of a flat ghost would pass for any gain, so it is taken off."""
-        tone = opened(self.excess - np.maximum(gain, 1) * self.ghost, TUNING.tint * self.stroke)
-        return self.excess - gain * self.ghost - np.maximum(tone, 0)
+        tint = self.tint
+        if np.max(gain) > 1:
+            tint = _tint(self.excess - np.maximum(gain, 1) * self.ghost, self.stroke)
+        return self.excess - gain * self.ghost - tint
 
     def densities(self, miss: Array, variance: Array) -> tuple[Array, Array]:
         """Of that `miss`, if the pixel is bare and if it is marked."""
@@ -75,23 +79,32 @@ class _Tile(NamedTuple):
         return sums * (2 * np.pi * width**2 * TUNING.gain_information)
 
 
+def _tint(darkness: Array, stroke: float) -> Array:
+    return np.maximum(opened(darkness, TUNING.tint * stroke), 0)
+
+
 def update_gain(side: Side) -> None:
-    """And the bound. All tiles are scored first, as the prior is learnt from them all."""
+    """And the bound. The prior is learnt from some tiles; elsewhere only its gains are scored."""
     gains = np.array([gain for gain in TUNING.gains if gain <= _greatest(side)], np.float32)
-    scores, samples = [], []
-    for _, _, tile in _tiles(side):
-        scores.append(_scores(side, tile, gains))
+    boxes, scored, samples = list(tiles(side.leaf.shape, _REACH * side.stroke)), {}, []
+    for _, outer in boxes[:: max(len(boxes) // _SAMPLED_TILES - 1, 1) | 1]:
+        tile = _tile(side, outer)
+        scored[outer] = _scores(side, tile, gains)
         told = block_means(tile.ghost * tile.telling * tile.of_ink, 2)
-        samples.append(scores[-1][:, told > TUNING.telling_ghost * side.dark_ghost])
+        samples.append(scored[outer][:, told > TUNING.telling_ghost * side.dark_ghost])
     prior = _learnt_prior(gains, np.hstack(samples))
     greatest = gains[np.searchsorted(prior.cumsum(), 1 - TUNING.bound_share)]
     side.parameters = side.parameters._replace(bound=TUNING.over_gain * max(float(greatest), 1))
 
-    for (box, outer, tile), score in zip(_tiles(side), scores, strict=True):
-        odds = np.broadcast_to(per_plane(prior), score.shape).copy()
-        odds[0] += block_means(_odds_of_dirt(side, tile) * tile.telling, 2)
-        posterior = softmax(score + np.log(odds + 1e-30) - 1e3 * (odds == 0))
-        mean, square = enlarged(mixed(np.stack([gains, gains**2]), posterior), 2, whole(tile.ghost))
+    allowed = (prior > 0) | (gains == 0)
+    gains, prior = gains[allowed], prior[allowed]
+    for box, outer in boxes:
+        tile = _tile(side, outer)
+        score = scored.pop(outer)[allowed] if outer in scored else _scores(side, tile, gains)
+        score[0] += np.log(prior[0] + block_means(_odds_of_dirt(side, tile), 2) + 1e-30)
+        score[1:] += per_plane(np.log(prior[1:]))
+        moments = mixed(np.stack([gains, gains**2]), softmax(score))
+        mean, square = enlarged(moments, 2, whole(tile.ghost))
         gain = _refined(side, tile, mean)
         may_rise = tile.of_ink * (1 - _among_pale_marks(side, tile, outer))
         gain = np.minimum(gain, 1 + (gain - 1).clip(0) * may_rise)
@@ -105,27 +118,33 @@ def _greatest(side: Side) -> float:
     return float(np.clip(most, min(gain for gain in TUNING.gains if gain > 1), TUNING.gains[-1]))
 
 
-def _tiles(side: Side) -> Iterator[tuple[Box, Box, _Tile]]:
+def _tile(side: Side, box: Box) -> _Tile:
     stroke, noise = side.stroke, per_plane(side.parameters.noise)
-    marks = TUNING.marked_share / float(side.parameters.ink[0])
-    telling = side.telling()
-    for box, outer in tiles(side.leaf.shape, _REACH * side.stroke):
-        darkness, level, through, expected = (
-            p[:, *outer.slices] for p in (side.darkness, side.level, side.through, side.expected)
-        )
-        excess, ghost = (
-            mixed(side.axes.from_channels, p) for p in (darkness - level - through, expected)
-        )
-        # The hue is judged at the gain that would explain all of the grey.
-        hue = excess[1:] - ghost[1:] * (excess[0] / (ghost[0] + 1e-6)).clip(0, TUNING.gains[-1])
-        unlike = dot(hue, hue / (noise[1:] ** 2 + np.square(TUNING.hue_slack * excess[0])))
-        variance = edge_variance(grey(level), grey(through)) + noise[0] ** 2
-        nearby = dilated(ghost[0], stroke / 4)
-        own = np.maximum(excess[0] - TUNING.clear * noise[0] - _greatest(side) * nearby, 0)
-        variance += np.square(TUNING.fringe_sd * blurred(own, TUNING.fringe_width * stroke))
-        planes = excess[0], ghost[0], nearby, variance
-        weights = telling[outer.slices], side.of_ink[outer.slices]
-        yield box, outer, _Tile(*planes, 1 / np.square(1 + unlike / 6), *weights, stroke, marks)
+    darkness, level, through, expected = (
+        p[:, *box.slices] for p in (side.darkness, side.level, side.through, side.expected)
+    )
+    excess, ghost = (
+        mixed(side.axes.from_channels, p) for p in (darkness - level - through, expected)
+    )
+    # The hue is judged at the gain that would explain all of the grey.
+    hue = excess[1:] - ghost[1:] * (excess[0] / (ghost[0] + 1e-6)).clip(0, TUNING.gains[-1])
+    unlike = dot(hue, hue / (noise[1:] ** 2 + np.square(TUNING.hue_slack * excess[0])))
+    nearby = dilated(ghost[0], stroke / 4)
+    own = excess[0] - TUNING.clear * noise[0] - _greatest(side) * nearby
+    fringe = TUNING.fringe_sd * blurred(np.maximum(own, 0), TUNING.fringe_width * stroke)
+    return _Tile(
+        excess=excess[0],
+        ghost=ghost[0],
+        nearby=nearby,
+        variance=edge_variance(grey(level), grey(through)) + noise[0] ** 2 + fringe**2,
+        hue_fit=1 / np.square(1 + unlike / 6),
+        telling=side.telling(box),
+        of_ink=side.of_ink[box.slices],
+        own=own,
+        tint=_tint(excess[0] - ghost[0], stroke),
+        stroke=stroke,
+        marks=TUNING.marked_share / float(side.parameters.ink[0]),
+    )
 
 
 def _scores(side: Side, tile: _Tile, gains: Array) -> Array:
@@ -152,13 +171,11 @@ def _learnt_prior(gains: Array, scores: Array) -> Array:
 
 def _among_pale_marks(side: Side, tile: _Tile, box: Box) -> Array:
     """From 0 to 1, near pencil, rules or foxing that no ghost covers. More may lie under one."""
-    noise, stroke = float(side.parameters.noise[0]), tile.stroke
+    stroke = tile.stroke
     seen = falloff(tile.nearby, TUNING.telling_ghost / 2 * side.dark_ghost)
     seen *= 1 - dilated(side.inked[box.slices], stroke)
-    own = blurred(tile.excess - _greatest(side) * tile.nearby, stroke / 4) - TUNING.clear * noise
-    pale, paper = blurred(
-        np.stack([seen * ramp(own, *TUNING.faintest_mark), seen]), TUNING.pale_reach * stroke
-    )
+    marked = ramp(blurred(tile.own, stroke / 4), *TUNING.faintest_mark)
+    pale, paper = blurred(np.stack([seen * marked, seen]), TUNING.pale_reach * stroke)
     return ramp(pale / (paper + 0.05), *TUNING.pale_share)
 
 
@@ -167,7 +184,8 @@ def _odds_of_dirt(side: Side, tile: _Tile) -> Array:
     peak = dilated(tile.ghost, tile.stroke / 2) + 1e-6
     lone = 1 - ramp(blurred(tile.ghost, 1.5 * tile.stroke) / peak, *TUNING.speck)
     lone *= 1 - ramp(peak / side.dark_ghost, *TUNING.dot)
-    return TUNING.dirt[0] + TUNING.dirt[1] * (1 - tile.of_ink) + lone / (1.05 - lone)
+    odds = TUNING.dirt[0] + TUNING.dirt[1] * (1 - tile.of_ink) + lone / (1.05 - lone)
+    return odds * tile.telling
 
 
 def _refined(side: Side, tile: _Tile, gain: Array) -> Array:

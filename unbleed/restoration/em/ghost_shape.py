@@ -50,7 +50,7 @@ def better_shape(
     side: Side,
     shape: GhostShape,
     marks: Array,
-    strength: Array | float,
+    strength: Array,
     others: list[Array],
     weight: Array,
 ) -> GhostShape:
@@ -85,7 +85,7 @@ class _Patches:
         self,
         side: Side,
         marks: Array,
-        strength: Array | float,
+        strength: Array,
         others: list[Array],
         weight: Array,
         margin: int,

@@ -86,12 +86,11 @@ def cell_of(stroke: float) -> int:
     return max(round(TUNING.cell * stroke), 2)
 
 
-def strengths(side: Side, ghost: Ghost) -> tuple[Array | float, Array | float]:
-    """At each pixel: the usual one over a few lines, and the local one."""
+def strengths(side: Side, ghost: Ghost) -> Array:
+    """(2, y, x), or (2, 1, 1) if it is even: the usual one over a few lines, and the local one."""
     if ghost.levels is None:
-        return ghost.mean, ghost.mean
-    usual, local = enlarged(ghost.levels, cell_of(side.stroke), whole(side.leaf))
-    return usual, local
+        return np.full((2, 1, 1), ghost.mean, np.float32)
+    return enlarged(ghost.levels, cell_of(side.stroke), whole(side.leaf))
 
 
 def update_strength(side: Side, ghost: Ghost, behind: Array, residual: Array) -> None:

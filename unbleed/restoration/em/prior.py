@@ -33,7 +33,7 @@ def edge_variance(level: Array, through: Array) -> Array:
 def prior_on(side: Side, box: Box) -> Prior:
     planes = side.level, side.through, side.expected, side.usual, side.paint, side.picture
     level, through, expected, usual, paint, picture, gain, gain_sd = (
-        np.ascontiguousarray(p[..., *box.slices]) for p in (*planes, side.gain, side.gain_sd)
+        p[..., *box.slices] for p in (*planes, side.gain, side.gain_sd)
     )
     # Where the gain is unsure, less is taken from what is the side's own.
     plain, doubt = grey(expected), np.minimum(TUNING.caution * gain_sd / (gain + 1e-3), 1)

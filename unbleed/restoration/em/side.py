@@ -11,6 +11,7 @@ from unbleed.models.sheet.spec import SheetSpec
 from unbleed.restoration.regions.outline import Outline
 from unbleed.restoration.registration import Overlay
 from unbleed.scans.derived import Image
+from unbleed.scans.grids import Box
 from unbleed.scans.planes import grey
 
 Array = np.ndarray
@@ -65,9 +66,13 @@ class Side:
     def back(self) -> Ghost | None:
         return next((ghost for ghost in self.ghosts if ghost.kind == "back"), None)
 
-    def telling(self) -> Array:
+    def telling(self, box: Box | None = None) -> Array:
         """From 0 to 1, where the ghost's parameters may be learnt: from writing, on plain paper."""
-        return self.leaf * (1 - np.maximum(self.picture, self.panel)) * (1 - self.ruled)
+        leaf, picture, panel, ruled = (
+            plane[box.slices] if box else plane
+            for plane in (self.leaf, self.picture, self.panel, self.ruled)
+        )
+        return leaf * (1 - np.maximum(picture, panel)) * (1 - ruled)
 
     def usual_share(self) -> Array:
         """Of the posterior ghost: that which the usual strength explains."""

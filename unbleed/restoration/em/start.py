@@ -190,33 +190,32 @@ def edge_strength(own: Array, behind: Array, where: Array) -> float:
 
 
 def _is_additive(small: Reduced, outlines: Sequence[Outline]) -> bool:
-    """Whether a ghost takes as much light from a dark background as from paper."""
+    """Whether a ghost takes as much light from a dark background as from paper.
 
-    def on_dark(s: int) -> Array:
-        """Over its edges: their strength against the paper's, their level, and their number."""
-        own, overlay, sums = small.planes[s], small.behind[s], np.zeros(3)
+    It compares the two laws' likelihoods for the edges on such a background. Their tails are heavy,
+    so that a few blotches or the edges of a picture can't decide it.
+    """
+
+    def log_ratios(s: int) -> Array:
+        own, overlay, ratios = small.planes[s], small.behind[s], [np.zeros(0)]
         seen = _inner(outlines[s].inside * overlay(outlines[1 - s].inside.astype(np.float32)))
         white = np.quantile(_on_leaf(own, seen), 0.9, axis=1).astype(np.float32)[:, None, None]
         dark = seen & (dilated(own, 5) < 0.6 * white) & (dilated(-own, 1) < -BLACK / 2)
         if not dark.any() or len(own) != len(behind := overlay(small.planes[1 - s])):
-            return sums
+            return ratios[0]
         if (strength := edge_strength(grey(own), grey(behind), seen)) > _STRONGEST_ADDITIVE:
-            return sums
+            return ratios[0]
         for plane, backing, level, at in zip(own, behind, own / white, dark, strict=True):
-            effect, cause = (
-                gradient(blurred(plane, 0.7))[:, at],
-                strength * gradient(blurred(backing, _FIRST_BLUR))[:, at],
-            )
+            effect = gradient(blurred(plane, 0.7))[:, at] / strength
+            cause = gradient(blurred(backing, _FIRST_BLUR))[:, at]
             power = dot(cause, cause)
-            edges = (power > (strength * TUNING.writing_slope) ** 2) & (
-                dot(effect, effect) < 4 * power
+            edges = (power > TUNING.writing_slope**2) & (dot(effect, effect) < 4 * power)
+            multiplied, subtracted = (
+                (dot(miss, miss) + 0.05 * power)[edges]
+                for miss in (effect - level[at] * cause, effect - cause)
             )
-            sums += (
-                (dot(effect, cause)[edges] / power[edges]).sum(),
-                level[at][edges].sum(),
-                edges.sum(),
-            )
-        return sums
+            ratios.append(np.log(multiplied / subtracted))
+        return np.concatenate(ratios)
 
-    shown, level, count = sum(in_threads(on_dark, range(len(small.behind))), np.zeros(3))
-    return bool(count > 300 and shown > level + 0.45 * (count - level))
+    ratios = np.concatenate([[], *in_threads(log_ratios, range(len(small.behind)))])
+    return bool(len(ratios) > 300 and ratios.mean() > TUNING.additive_odds)

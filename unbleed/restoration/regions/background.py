@@ -37,6 +37,20 @@ def blots(darkness: Array, stroke: float) -> Array:
     return opened(darkness, TUNING.blot_width * stroke + 1)
 
 
+def pale_spots(marks: Array, ink: float, stroke: float) -> Array:
+    """From 0 to 1, where grey `marks` are wider than a stroke and far paler than the `ink`.
+
+    Those are foxing, rust and stains, which lie on one side or go through, and cast no ghost.
+    """
+    peak, depth = dilated(marks, stroke / 3) + 1e-6, opened(marks, TUNING.spot_width * stroke + 1)
+    slope = gradient(depth)
+    rim = dilated(np.sqrt(dot(slope, slope)), 2 * stroke) / (dilated(depth, 2 * stroke) + 1e-6)
+    pale = 1 - ramp(peak / ink, *TUNING.darkest_spot)
+    return dilated(
+        ramp(depth / peak, 0.4, 0.65) * pale * (1 - ramp(rim * stroke, *TUNING.softest_rim)), 1
+    )
+
+
 def cleanest(background: Array, leaf: Array) -> Array:
     """(channel, 1, 1)"""
     sample = background[:, ::5, ::5][:, (leaf[::5, ::5] > 0.5) | (leaf[::5, ::5].max() <= 0.5)]
@@ -115,7 +129,7 @@ def pictures(
     return enlarged(dilated(found, 2), step, box)
 
 
-def ruled(marks: Array, stroke: float) -> Array:
+def ruled(marks: Array, noise: float, stroke: float) -> Array:
     """From 0 to 1, where grey `marks` are long, thin and straight. Those often lie back to back."""
     thick, length = dilated(marks, 1).clip(0), round(TUNING.rule_length * stroke)
     lines = (
@@ -123,7 +137,9 @@ def ruled(marks: Array, stroke: float) -> Array:
         for n in ((1, length), (length, 1))
     )
     thin = np.maximum(*lines) - opened(thick, 2 * stroke + 2)
-    return dilated(ramp(thin / (thick + TUNING.writing_slope), 0.2, 0.5), stroke / 2)
+    return dilated(
+        ramp(thin / (thick + TUNING.writing_slope + TUNING.clear * noise), 0.2, 0.5), stroke / 2
+    )
 
 
 def paint(darkness: Array, ghost: Array, background: Array, leaf: Array, stroke: float) -> Array:

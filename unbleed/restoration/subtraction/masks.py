@@ -54,21 +54,26 @@ def own_darkness(side: Side, marks: Array) -> Array:
     return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1]))
 
 
-def ink_limit(side: Side, own: Array, stroke: float) -> Array:
+def ink_limit(side: Side, own: Array, ghost_sd: Array, stroke: float) -> Array:
     """The darkness past which each pixel is ink, given that of the side's `own` marks.
 
     In contrast, it is `edge` of the greatest of these: the contrast within a stroke, a share of
     that within a letter, and a share of the ink's. So a hairline counts, and a fringe doesn't.
+    The page keeps doubtful ghost, so a pixel must stand clear of that, and its letter well clear.
     """
-    edge, usual, contrast = side.spec.edge, float(side.parameters.ink[0]), np.maximum(own, 0)
-    if not side.scale.additive:
-        usual, contrast = 1 - float(np.exp(-usual)), 1 - np.exp(-contrast)
-    letter = dilated(blurred(contrast, stroke / 4), 1.5 * stroke)
+
+    def contrast_of(darkness: Array) -> Array:
+        darkness = np.maximum(darkness, 0)
+        return darkness if side.scale.additive else 1 - np.exp(-darkness)
+
+    edge, usual = side.spec.edge, float(contrast_of(side.parameters.ink[0]))
+    contrast, sure = contrast_of(own), contrast_of(own - TUNING.letter_clear * ghost_sd)
+    letter = dilated(blurred(sure, stroke / 4), 1.5 * stroke)
     least = np.maximum(TUNING.of_letter * letter, TUNING.of_ink * usual)
     is_hairline = opened(contrast, stroke / 2) < contrast / 2  # judged without the stroke it joins
     limit = edge * np.maximum(dilated(contrast, 0.4 * stroke) * ~is_hairline, least)
-    limit[letter < TUNING.palest_letter * edge * usual] = _OUT_OF_REACH
-    return limit if side.scale.additive else -np.log(1 - limit)
+    limit[letter < edge * usual] = _OUT_OF_REACH
+    return ghost_sd + (limit if side.scale.additive else -np.log(1 - limit))
 
 
 def marked(side: Side) -> Array:

@@ -56,8 +56,10 @@ class FullSize:
         self.ghost = side.ghost * np.minimum(_darkest_ghost(side, plain) / (plain + 1e-6), 1)
         # The warp, the shape, the marks behind and the gain's refinement were taken as known.
         spread = (side.gain - 1)[::5, ::5][plain[::5, ::5] > side.dark_ghost / 2]
-        doubt = TUNING.plug_in_sd + float(side.parameters.scatter[0])
+        doubt: Array | float = TUNING.plug_in_sd + float(side.parameters.scatter[0])
         doubt += float(np.abs(spread).sum() / (len(spread) + 1)) / 2
+        if side.back:  # of a picture, any spots and soft details cast no ghost in the fit
+            doubt = doubt + TUNING.picture_sd * side.back.overlay(other.picture)
         of_gain = side.gain_sd * grey(side.expected)
         self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
         self.doubtful = doubtful_share(side, other)
@@ -74,7 +76,7 @@ class FullSize:
             side, side.scale.darkness(scan) - ghost - self.enlarged(self.unmasked, box)
         )
         sd = self.enlarged(self.ghost_sd, box)
-        limit = masks.ink_limit(side, own, self.stroke) + sd  # the page keeps doubtful ghost
+        limit = masks.ink_limit(side, own, sd, self.stroke)
         unsure = np.sqrt(sd * sd + float(side.parameters.noise[0]) ** 2)
         return Tile(scan, ghost, sd, own, limit, (1 + np.tanh((own - limit) / unsure)) / 2)
 
