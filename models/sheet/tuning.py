@@ -130,7 +130,7 @@ class Tuning:
     plug_in_sd: float = 0.08  # over the ghost, besides its scatter, for all that was taken as known
     picture_sd: float = 0.15  # what is added to that for the ghost of a picture
     doubtful: Pair = (0.3, 0.7)  # ramp: the share of a ghost's cause that is no plain ink
-    flag_level: float = 4.5  # of 255: what was taken off for it
+    flag_level: float = 5.5  # of 255: what was taken off for it
 
     # The masks
     mask_blur: Pair = (50.0, 0.8)  # pixels for each unit of noise over ink, and at most
