@@ -138,7 +138,9 @@ class SheetFamily(Family):
         ]
         by_channel = np.einsum("sca,sayx->scyx", region.to_channels, ghost) + region.given
         pages = Scale(region.additive).without(self.scans, by_channel)
-        inked = state.marks[:, 0] > region.ink_limit
+        # As for the page's mask, a mark's fringe is its own too.
+        own = (state.marks + state.miss + state.ghost - ghost)[:, 0]
+        inked = own > region.ink_limit
         fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * inked}
         return Draw(
             {name: state.pair(name) for name in parameters_of(region)}, state.labels[None], fields

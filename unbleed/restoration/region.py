@@ -9,7 +9,7 @@ import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.sheet.ghost import GhostShape
-from unbleed.models.sheet.likelihood import CLASSES, classes_of
+from unbleed.models.sheet.likelihood import CLASSES, Classes, classes_of
 from unbleed.models.sheet.naming import unpaired
 from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS, Region
 from unbleed.models.sheet.tuning import TUNING
@@ -274,6 +274,8 @@ def _known(side: Side, planes: dict[str, Array], count: int) -> dict[str, Any]:
     )
     left = np.maximum(sd[:, -1:] / 4, 1e-4)
     classes = classes_of(side.parameters, side.spec, strength)
+    classes = Classes(*padded(np.array(np.broadcast_arrays(*classes)), 2))
+    classes.sd[:, own:] = classes.sd[:, :1]  # a mark needs a proper prior on the unseen axes too
     return (
         known
         | shape._asdict()
@@ -290,7 +292,7 @@ def _known(side: Side, planes: dict[str, Array], count: int) -> dict[str, Any]:
                 (np.multiply(TUNING.told, np.prod(side.image.shape[:2]))) ** -0.5, 0.5
             ),
             "noise": padded(noise, 0, fill=1),
-            "classes": padded(np.array(np.broadcast_arrays(*classes)), 2),
+            "classes": np.array(classes),
             "to_channels": padded(side.axes.to_channels, 0, 1),
             "widths": shape.widths * side.step,
             "colour": padded(side.axes.from_channels @ shape.colour, 0, 1),

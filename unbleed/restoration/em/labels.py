@@ -50,7 +50,7 @@ def beside_mark(side: Side, fringe: Array) -> Array:
 
 
 def background_variance(of_grey: Array, axes: int) -> Array:
-    return of_grey * per_plane([1] + [TUNING.hue_share] * (axes - 1))
+    return of_grey * per_plane([1] + [TUNING.hue_share**2] * (axes - 1))
 
 
 def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior:
