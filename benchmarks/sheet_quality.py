@@ -39,7 +39,7 @@ PARTS = {
     "floor of the background": {"paper_reach": 400},
     "pictures": {"picture_outline": (9, 10)},
     "balance": {"balance": (9, 10)},
-    "spots": {"darkest_spot": (-2, -1)},
+    "spots": {"softest_rim": (-2, -1)},
     "likeness": {"likeness": (9, 10)},
     "rules": {"rule_length": 400},
     "gain": {"gain_information": 1e-9},

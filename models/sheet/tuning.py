@@ -46,7 +46,7 @@ class Tuning:
     edge_shift: float = 1.2  # pixels by which its edges may be off
     blot_width: float = 2.2  # from which a mark may be a blot or a patch of paint
     spot_width: float = 1.3  # from which a pale mark is a spot
-    darkest_spot: Pair = (0.3, 0.5)  # ramp: its depth over the ink's, from which it is not
+    pale: Pair = (0.3, 0.5)  # ramp: a mark's depth over the ink's, from which it is not pale
     softest_rim: Pair = (2.0, 2.6)  # ramp: its slope over its depth, from which it is paint
     likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
     balance: Pair = (0.25, 0.45)  # ramp: a blot's depth on its paler side, over that on the other
@@ -134,8 +134,10 @@ class Tuning:
 
     # The masks
     mask_blur: Pair = (50.0, 0.8)  # pixels for each unit of noise over ink, and at most
-    of_colour: float = 4.0  # the further weight of what a stroke's darkest channel has over grey
-    colour_slack: Pair = (6.0, 0.04)  # less so many sds of the hue, and a share of the ink nearby
+    coloured: Pair = (0.1, 0.3)  # ramp: a mark's hue beside the ink's, over its darkness
+    hue_clear: float = 6.0  # sds of the hue's noise, which are first taken off
+    line: Pair = (0.15, 0.3)  # ramp: its curvature over its depth, from a spot's to a stroke's
+    of_colour: float = 3.5  # the weight of a pale, coloured line
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
     letter_clear: float = 4.0  # sds of the ghost, which are taken off a letter's darkness

@@ -184,6 +184,14 @@ def test_the_mask_keeps_coloured_writing(sheet, colour):
     assert side.ink[mark > 0.9].mean() > 0.9
 
 
+def test_the_mask_keeps_the_hairlines_of_a_pale_seal_and_leaves_out_a_stain(sheet):
+    seal, stain = np.zeros((2, *sheet.front_ink.shape), np.float32)
+    seal[2:14, 170:240:7] = seal[2:14, 171:240:7] = 1
+    stain[:14, 280:330] = 1
+    side = front_with_mark(sheet, seal + cv2.GaussianBlur(stain, (0, 0), 2), (0.08, 0.25, 0.25))
+    assert side.ink[seal > 0].mean() > 0.9 and side.ink[stain > 0].mean() < 0.1
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_blotches_of_bleed_go_and_their_strokes_stay(seed):
     sheet = simulate_sheet(seed, ghost=0.2, blotches=0.5, pale_marks=False, **SMALL)

@@ -45,7 +45,7 @@ def pale_spots(marks: Array, ink: float, stroke: float) -> Array:
     peak, depth = dilated(marks, stroke / 3) + 1e-6, opened(marks, TUNING.spot_width * stroke + 1)
     slope = gradient(depth)
     rim = dilated(np.sqrt(dot(slope, slope)), 2 * stroke) / (dilated(depth, 2 * stroke) + 1e-6)
-    pale = 1 - ramp(peak / ink, *TUNING.darkest_spot)
+    pale = 1 - ramp(peak / ink, *TUNING.pale)
     return dilated(
         ramp(depth / peak, 0.4, 0.65) * pale * (1 - ramp(rim * stroke, *TUNING.softest_rim)), 1
     )

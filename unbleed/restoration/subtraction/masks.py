@@ -36,22 +36,39 @@ def wide_ink(side: Side) -> Array:
     )
 
 
-def own_darkness(side: Side, marks: Array) -> Array:
-    """Grey, or more where a channel is darker than the side's ink would be at that grey.
+def own_darkness(side: Side, marks: Array, ghost: Array) -> Array:
+    """Grey, but a mark of another colour than the side's ink counts by its darkest channel.
 
-    So red and gold writing counts by its darkest channel, and a narrow mark, which is no stain,
-    several times over. On noisy paper it is smoothed.
+    A pale one counts only if it is a line, but then several times over. So seals and gold are ink,
+    and foxing is not. On noisy paper it is smoothed.
     """
-    ink, stroke = side.axes.to_channels @ side.parameters.ink, side.stroke * side.step
-    own, profile = grey(marks), per_plane(np.maximum(ink / ink.mean(), 1))
+    own, stroke, ink = grey(marks), side.stroke * side.step, float(side.parameters.ink[0])
     if len(marks) > 1:
-        colour = blurred((marks / profile).max(0) - np.abs(own), stroke / 7)
-        slack = TUNING.colour_slack[0] * float(side.parameters.noise[1:].max())
-        colour = (colour - slack - TUNING.colour_slack[1] * dilated(own, stroke / 2)).clip(0)
-        colour += TUNING.of_colour * (colour - opened(colour, TUNING.blot_width * stroke + 1))
-        own = np.maximum(own, np.minimum(own + colour, float(side.parameters.ink[0])))
-    noise = side.parameters.noise[0] * side.step**0.5 / side.parameters.ink[0]
-    return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1]))
+        profile = per_plane(side.axes.to_channels @ side.parameters.ink / ink)
+        smooth = blurred(marks, max(stroke / 2, 1))  # as JPEG has blurred the hue
+        hue = np.ptp(smooth - grey(smooth) * profile, axis=0)
+        hue -= TUNING.hue_clear * float(side.parameters.noise[1:].max())
+        hue -= dilated(ghost, stroke / 2) / 5  # what is left of a ghost may have any colour
+        coloured = ramp(hue / (grey(smooth).clip(0) + 0.03), *TUNING.coloured)
+        deepest = (marks / np.maximum(profile, 1)).max(0)
+        dark = ramp(dilated(own, stroke / 2) / ink, *TUNING.pale)
+        line = (1 - dark) * _line_likeness(deepest, stroke)
+        more = dark * (deepest - own) + line * (TUNING.of_colour * deepest - own)
+        own = np.maximum(own, np.minimum(own + coloured * more, ink))
+    noise = side.parameters.noise[0] * side.step**0.5 / ink
+    return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1], stroke / 4))
+
+
+def _line_likeness(marks: Array, stroke: float) -> Array:
+    """From 0 to 1, by how much more the `marks` curve across than along: σ² (-λ₁ - |λ₂|)."""
+    width = max(stroke / 3, 1)
+    smooth = blurred(marks, width)
+    xx, yy, xy = (
+        cv2.Sobel(smooth, -1, *order, scale=width**2 / 4) for order in ((2, 0), (0, 2), (1, 1))
+    )
+    mean, half = (xx + yy) / 2, np.sqrt(np.square((xx - yy) / 2) + xy * xy)
+    ridge, depth = dilated(np.stack([2 * np.minimum(half, -mean), smooth]), width)
+    return ramp(ridge / (depth.clip(0) + TUNING.writing_slope), *TUNING.line)
 
 
 def ink_limit(side: Side, own: Array, ghost_sd: Array, stroke: float) -> Array:

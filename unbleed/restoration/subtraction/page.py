@@ -72,9 +72,8 @@ class FullSize:
         side, scan = self.side, as_planes(self.side.image[box.slices])
         ghost = np.maximum(enlarged(self.ghost, side.step, box, cv2.INTER_CUBIC), 0)
         ghost *= side.outline.on(box)
-        own = masks.own_darkness(
-            side, side.scale.darkness(scan) - ghost - self.enlarged(self.unmasked, box)
-        )
+        marks = side.scale.darkness(scan) - ghost - self.enlarged(self.unmasked, box)
+        own = masks.own_darkness(side, marks, grey(ghost))
         sd = self.enlarged(self.ghost_sd, box)
         limit = masks.ink_limit(side, own, sd, self.stroke)
         unsure = np.sqrt(sd * sd + float(side.parameters.noise[0]) ** 2)
