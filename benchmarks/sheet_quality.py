@@ -47,6 +47,7 @@ PARTS = {
     "tint": {"tint": TUNING.widest_stroke, "stain_sd": 1e-6},
     "only ink bleeds": {"bleeding": (-2, -1)},
     "pale marks nearby": {"pale_share": (8, 9)},
+    "pale writing": {"of_detail": 0},
     "caution": {"caution": 0},
     "panels": {"panel_width": 60},
     "leftovers": {"leftover": 0},

@@ -74,6 +74,14 @@ class Tuning:
     fringe_sd: float = 0.4  # over the darkness nearby that is surely the side's own
     fringe_odds: float = 2.0  # against bare paper there
 
+    # Pale writing
+    of_detail: float = 9.0  # K: its variance over that of its curvature
+    ghost_detail: float = 0.4  # c: the share of a ghost's curvature, squared, that may be misplaced
+    over_grain: float = 2.5  # the paper's, over the least between the lines
+    faintest_writing: float = 0.05  # its sd
+    written: Pair = (0.2, 0.3)  # ramp: the share of the paper nearby that it covers
+    pale_density: float = 0.07  # what it adds to the gain's λ, times the noise
+
     # The ghost's prior
     least_cause: Pair = (7.0, 0.45)  # in sds of the noise, and over the ghost on the same place
     leftover: float = 0.9  # of the room below the bound: a paler mark may be ghost, and casts none
@@ -133,7 +141,7 @@ class Tuning:
     flag_level: float = 5.5  # of 255: what was taken off for it
 
     # The masks
-    mask_blur: Pair = (50.0, 0.8)  # pixels for each unit of noise over ink, and at most
+    mask_blur: Pair = (50.0, 1.0)  # pixels for each unit of noise over ink, and at most
     coloured: Pair = (0.1, 0.3)  # ramp: a mark's hue beside the ink's, over its darkness
     hue_clear: float = 6.0  # sds of the hue's noise, which are first taken off
     line: Pair = (0.15, 0.3)  # ramp: its curvature over its depth, from a spot's to a stroke's
@@ -141,7 +149,8 @@ class Tuning:
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
     letter_clear: float = 4.0  # sds of the ghost, which are taken off a letter's darkness
-    sharp_rim: float = 0.15  # the rise across the rim of a stroke; a stain's is softer
+    sharp_rim: float = 0.11  # the rise across the rim of a stroke; a stain's is softer
+    shortest_note: float = 150.0  # square strokes of pale writing, from which a page is not blank
     most_dirt: float = 0.08  # of a blank page: dust, foxing and the book's edges
 
     # The model of a region

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from unbleed import UnbleedWarning, restore
 from unbleed.analysis.metrics import psnr
 from unbleed.models.sheet import simulate_sheet
+from unbleed.models.sheet.simulation import scanned
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.regions.background import ruled
 from unbleed.scans.polarity import are_negatives
@@ -245,6 +246,44 @@ def test_pencil_stays_under_blotches_of_bleed():
     page = front_with_mark(sheet, pencil, (0.25,) * 3).pixels
     kept = np.log(sheet.front_clean.mean(2) / (255 * page.mean(2))) / 0.25
     assert np.mean(kept[(pencil > 0.95) & ~sheet.front_ink] < 0.5) < 0.02
+
+
+def lines_of_text(top, bottom, words, offset=0):
+    cover = np.zeros((2 * 400, 2 * 480), np.uint8)
+    for number, row in enumerate(range(top, bottom, 30)):
+        line = (words[7 * number % 11 :] + words)[:52]
+        cv2.putText(cover, line, (40 + offset, 2 * row), cv2.FONT_HERSHEY_SIMPLEX, 1.1, 255, 3)
+    return cv2.GaussianBlur(np.float32(cover / 255), (0, 0), 1.2)[::2, ::2]
+
+
+def leaf_of(front, back, strength=0.13):
+    """Restored, from the grey density of each side. It also returns the clean front."""
+    rng, own = np.random.default_rng(0), [front, back]
+    ghosts = [strength * cv2.GaussianBlur(each[:, ::-1], (0, 0), 1.5) for each in own[::-1]]
+    (front, clean), (back, _) = (
+        scanned(rng, np.dstack([marks] * 3), np.dstack([ghost] * 3), additive=False)
+        for marks, ghost in zip(own, ghosts, strict=True)
+    )
+    return restore(front, back), clean
+
+
+@pytest.mark.parametrize("depth", [0.12, 0.2])
+def test_pencil_that_lies_line_on_line_with_a_ghost_keeps_its_contrast(depth):
+    pencil = lines_of_text(250, 390, "a note in pencil that the keeper made in the margin ")
+    ink = lines_of_text(30, 230, "whereas the said parties do agree to hold the land ")
+    behind = lines_of_text(40, 390, "received of the tenant five pounds for the last year ", 9)
+    leaf, clean = leaf_of(2 * ink + depth * pencil, 2 * behind)
+    lost = np.log(255 * leaf.front.pixels.mean(2) / clean.mean(2))[pencil > 0.7] / depth
+    assert lost.mean() < 0.08 and np.mean(lost > 0.4) < 0.02
+    assert gain(leaf.front, clean) > 6
+
+
+@pytest.mark.parametrize("depth", [0.15, 0.25])
+def test_a_side_with_only_a_note_in_pencil_is_not_blank(depth):
+    ink = lines_of_text(30, 390, "whereas the said parties do agree to hold the land ")
+    note = lines_of_text(160, 200, "a note in pencil that the keeper made in the margin ")
+    assert not leaf_of(2 * ink, depth * note)[0].back.blank
+    assert leaf_of(2 * ink, 0 * note)[0].back.blank
 
 
 def test_paper_that_is_lighter_than_its_background_is_not_ruled():

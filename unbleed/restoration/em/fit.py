@@ -11,6 +11,7 @@ from unbleed.restoration.em import parameters
 from unbleed.restoration.em.gain import update_gain
 from unbleed.restoration.em.ghost_shape import better_shape, cast
 from unbleed.restoration.em.labels import beside_mark, infer, tiles
+from unbleed.restoration.em.pale_writing import writing_variance
 from unbleed.restoration.em.prior import REACH, Prior, prior_on
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions import background
@@ -57,6 +58,8 @@ def run_round(
             _update_ghosts(side, marks, None)
             side.level -= background.without_strokes(side.expected, side.stroke)
             side.parameters = parameters.within_limits(side, side.parameters)
+        if number:
+            side.writing = writing_variance(side)
         if number and side.ghosts and side.spec.varying_strength:
             update_gain(side)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
@@ -200,7 +203,7 @@ def _update_labels(side: Side) -> list[Array]:
             (side.precision, found.precision * leaf),
             (side.fringe, found.fringe),
             (side.ghost_variance, found.ghost_variance),
-            (side.marked, pale + ink),
+            (side.marked, np.maximum(pale + ink, beside_mark(side, prior.writing))),
             (side.inked, ink),
             (side.unmarked, (1 - ink - pale * beside_mark(side, found.fringe)) * leaf),
         ):

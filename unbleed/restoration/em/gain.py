@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.em.labels import tiles
+from unbleed.restoration.em.labels import beside_mark, tiles
 from unbleed.restoration.em.parameters import SAMPLE
 from unbleed.restoration.em.prior import edge_variance
 from unbleed.restoration.em.side import Side
@@ -57,7 +57,7 @@ class _Tile(NamedTuple):
     own: Array  # the excess past the greatest gain
     tint: Array  # at a gain of 1 or less
     stroke: float
-    marks: float  # λ
+    marks: Array  # λ
 
     def miss(self, gain: Array | float) -> Array:
         """r. A tint in front of a flat ghost would pass for any gain, so it is taken off."""
@@ -132,6 +132,7 @@ def _tile(side: Side, box: Box) -> _Tile:
     nearby = dilated(ghost[0], stroke / 4)
     own = excess[0] - TUNING.clear * noise[0] - _greatest(side) * nearby
     fringe = TUNING.fringe_sd * blurred(np.maximum(own, 0), TUNING.fringe_width * stroke)
+    written = TUNING.pale_density * beside_mark(side, side.writing[box.slices])
     return _Tile(
         excess=excess[0],
         ghost=ghost[0],
@@ -143,7 +144,7 @@ def _tile(side: Side, box: Box) -> _Tile:
         own=own,
         tint=_tint(excess[0] - ghost[0], stroke),
         stroke=stroke,
-        marks=TUNING.marked_share / float(side.parameters.ink[0]),
+        marks=TUNING.marked_share / float(side.parameters.ink[0]) + written / noise[0],
     )
 
 

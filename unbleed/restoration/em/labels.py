@@ -66,7 +66,7 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
     slack = 2 * classes.scatter[0, 0] + TUNING.between_gains
     own -= np.minimum(prior.bound, expected[0] + TUNING.clear * slack * prior.nearby)
     fringe = blurred(np.maximum(own, 0), TUNING.fringe_width * stroke)
-    fringe = np.square(TUNING.fringe_sd * side.spec.soft_strokes * fringe)
+    fringe = np.square(TUNING.fringe_sd * side.spec.soft_strokes * fringe) + prior.writing
     beside = beside_mark(side, fringe)
     odds = per_plane(TUNING.class_odds) - TUNING.fringe_odds * (1 - is_mark[:, 0]) * beside
 

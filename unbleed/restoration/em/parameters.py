@@ -100,6 +100,7 @@ def update_strength(side: Side, ghost: Ghost, behind: Array, residual: Array) ->
     ghost. From the widest level to the finest, a += Σ w b r / (Σ w b² + 1 / sd²) over its window.
     """
     weight, cell = side.precision * side.telling() + 1e-6, cell_of(side.stroke)
+    weight /= 1 + side.writing / float(side.parameters.noise[0]) ** 2  # its lines lie on lines
     both = np.stack([behind, residual])
     both -= local_mean(both, weight / weight.max(), TUNING.centring * side.stroke)
     weight /= 1 + both[1] ** 2 * weight / TUNING.clear**2  # Student's t, for what the labels missed

@@ -17,6 +17,7 @@ REACH = 6  # strokes: of the filters here, and in the E-step
 class Prior(NamedTuple):
     background: Array  # (channel, y, x), with what goes through the leaf
     variance: Array  # of the background
+    writing: Array  # see `Side`
     expected: Array  # (channel, y, x): the ghost on bare paper
     gain: Array  # this over the cast ghost
     on_marks: Array  # the share of this that a mark is expected to carry
@@ -45,6 +46,7 @@ def prior_on(side: Side, box: Box) -> Prior:
     return Prior(
         level + through,
         edge_variance(grey(level), grey(through)),
+        side.writing[box.slices],
         expected * gain,
         gain,
         1 - doubt * (1 - picture),

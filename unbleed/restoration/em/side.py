@@ -57,6 +57,7 @@ class Side:
         self.of_ink: Array = zero  # from 0 to 1, where that is of ink. Pale marks don't bleed
         # See `regions.background`. `panel` is wide paint; the last two are `likeness`, `balance`.
         self.picture = self.paint = self.panel = self.ruled = self.twin = self.blot = zero
+        self.writing: Array = zero  # the variance of pale writing; see `em.pale_writing`
         self.gain, self.gain_sd = zero + 1, zero.copy()  # see `em.gain`
         # See `Posterior`, and the probabilities of a mark, of ink and of neither.
         self.precision, self.fringe, self.ghost_variance = np.zeros((3, *zero.shape), np.float32)

@@ -56,7 +56,7 @@ def own_darkness(side: Side, marks: Array, ghost: Array) -> Array:
         more = dark * (deepest - own) + line * (TUNING.of_colour * deepest - own)
         own = np.maximum(own, np.minimum(own + coloured * more, ink))
     noise = side.parameters.noise[0] * side.step**0.5 / ink
-    return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1], stroke / 4))
+    return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1], stroke / 3.5))
 
 
 def _line_likeness(marks: Array, stroke: float) -> Array:
@@ -79,12 +79,13 @@ def ink_limit(side: Side, own: Array, ghost_sd: Array, stroke: float) -> Array:
     The page keeps doubtful ghost, so a pixel must stand clear of that, and its letter well clear.
     """
 
-    def contrast_of(darkness: Array) -> Array:
+    def contrast_of(darkness: Array | float) -> Array:
         darkness = np.maximum(darkness, 0)
         return darkness if side.scale.additive else 1 - np.exp(-darkness)
 
-    edge, usual = side.spec.edge, float(contrast_of(side.parameters.ink[0]))
-    contrast, sure = contrast_of(own), contrast_of(own - TUNING.letter_clear * ghost_sd)
+    edge, ink = side.spec.edge, float(side.parameters.ink[0])
+    doubt = np.minimum(TUNING.letter_clear * ghost_sd, ink / 4)  # a faded hand must still pass
+    usual, contrast, sure = float(contrast_of(ink)), contrast_of(own), contrast_of(own - doubt)
     letter = dilated(blurred(sure, stroke / 4), 1.5 * stroke)
     least = np.maximum(TUNING.of_letter * letter, TUNING.of_ink * usual)
     is_hairline = opened(contrast, stroke / 2) < contrast / 2  # judged without the stroke it joins
@@ -107,8 +108,9 @@ def pale_mask(marked: Array, ink: Array, stroke: float) -> Array:
 
 
 def is_blank(side: Side, ink: Array) -> bool:
-    """True if the `ink` mask holds nothing but specks, stains and the edges of the leaf."""
-    if np.count_nonzero(ink) > TUNING.most_dirt * ink.size:
+    """True if there is no pale writing, and the `ink` holds only specks, stains and edges."""
+    written = np.count_nonzero(side.writing > TUNING.faintest_writing**2) / side.stroke**2
+    if written > TUNING.shortest_note or np.count_nonzero(ink) > TUNING.most_dirt * ink.size:
         return False
     count, pieces, stats, centres = cv2.connectedComponentsWithStats(ink.view(np.uint8))
     corner, extent, area = stats[1:, :2], stats[1:, 2:4], stats[1:, 4]
