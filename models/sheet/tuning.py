@@ -49,7 +49,7 @@ class Tuning:
     pale: Pair = (0.3, 0.5)  # ramp: a mark's depth over the ink's, from which it is not pale
     softest_rim: Pair = (2.0, 2.6)  # ramp: its slope over its depth, from which it is paint
     likeness: Pair = (0.6, 0.8)  # ramp: crossing strokes reach a half, and a hole nearly 1
-    balance: Pair = (0.25, 0.45)  # ramp: a blot's depth on its paler side, over that on the other
+    balance: Pair = (0.33, 0.53)  # ramp: a blot's depth on its paler side, over that on the other
     dark_balance: float = 0.45  # what is added to that for a dark blot
     faintest_blot: Pair = (0.04, 0.08)  # ramp
     through_sd: float = 0.1  # over the depth of a mark that goes through the leaf
@@ -76,8 +76,8 @@ class Tuning:
 
     # Pale writing
     of_detail: float = 9.0  # K: its variance over that of its curvature
-    ghost_detail: float = 0.4  # c: the share of a ghost's curvature, squared, that may be misplaced
-    over_grain: float = 2.5  # the paper's, over the least between the lines
+    ghost_detail: float = 1.0  # c: the share of a ghost's curvature, squared, that may be misplaced
+    over_grain: float = 2.2  # the paper's, over the least between the lines
     faintest_writing: float = 0.05  # its sd
     written: Pair = (0.2, 0.3)  # ramp: the share of the paper nearby that it covers
     pale_density: float = 0.07  # what it adds to the gain's λ, times the noise
@@ -141,7 +141,7 @@ class Tuning:
     flag_level: float = 5.5  # of 255: what was taken off for it
 
     # The masks
-    mask_blur: Pair = (50.0, 1.0)  # pixels for each unit of noise over ink, and at most
+    mask_blur: Pair = (42.0, 1.0)  # pixels for each unit of noise over ink, and at most
     coloured: Pair = (0.1, 0.3)  # ramp: a mark's hue beside the ink's, over its darkness
     hue_clear: float = 6.0  # sds of the hue's noise, which are first taken off
     line: Pair = (0.15, 0.3)  # ramp: its curvature over its depth, from a spot's to a stroke's

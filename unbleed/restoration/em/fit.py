@@ -58,10 +58,10 @@ def run_round(
             _update_ghosts(side, marks, None)
             side.level -= background.without_strokes(side.expected, side.stroke)
             side.parameters = parameters.within_limits(side, side.parameters)
-        if number:
-            side.writing = writing_variance(side)
         if number and side.ghosts and side.spec.varying_strength:
             update_gain(side)
+        if number:  # after the gain, or a blotch would pass for writing
+            side.writing = writing_variance(side)
         side.paint = background.paint(side.darkness, side.ghost, side.level, side.leaf, side.stroke)
         side.panel = opened(side.paint, TUNING.panel_width * side.stroke)
         side.parameters = parameters.better_parameters(side, _update_labels(side), least_scatter)

@@ -3,9 +3,9 @@
 One by one, its pixels pass for paper under a somewhat stronger ghost. Together they show detail
 that the ghost does not explain. The variance that they add to the paper's is
 
-    v = K min over x and y of (⟨ρ″²⟩ - ⟨ρ″ g″⟩² / ⟨g″²⟩ - c ⟨g″²⟩ - that of the paper's grain)
+    v = K min over x and y of (⟨r″²⟩ - ⟨r″ g″⟩² / ⟨g″²⟩ - c ⟨g″²⟩ - that of the paper's grain)
 
-where ρ is the residual, g the expected ghost, ″ a second derivative and ⟨⟩ a mean away from ink.
+where r is the residual, g the expected ghost, ″ a second derivative and ⟨⟩ a mean away from ink.
 """
 
 import cv2
