@@ -76,7 +76,7 @@ class Tuning:
 
     # Pale writing
     of_detail: float = 9.0  # K: its variance over that of its curvature
-    ghost_detail: float = 1.0  # c: the share of a ghost's curvature, squared, that may be misplaced
+    ghost_detail: float = 0.26  # c over the bound: the share of a ghost's detail that may be amiss
     over_grain: float = 2.2  # the paper's, over the least between the lines
     faintest_writing: float = 0.05  # its sd
     written: Pair = (0.2, 0.3)  # ramp: the share of the paper nearby that it covers

@@ -33,7 +33,8 @@ def writing_variance(side: Side) -> Array:
     # The grain shows between the lines.
     gaps = np.where(share > 0.4, power / (share + 1e-6), np.float32(1))
     grain = TUNING.over_grain * -dilated(-gaps, TUNING.paper_reach * stroke / step)
-    power = (power - TUNING.ghost_detail * of_ghost - grain * share).min(0) / (share + 0.2)
+    misplaced = TUNING.ghost_detail * side.parameters.bound * of_ghost  # more where ink bleeds
+    power = (power - misplaced - grain * share).min(0) / (share + 0.2)
     variance = np.maximum(TUNING.of_detail * power - TUNING.faintest_writing**2, 0)
     # Writing comes in lines, unlike specks and what is left of a blotch.
     extent = blurred((variance > 0).astype(np.float32), TUNING.paper_reach * stroke / step)
