@@ -22,7 +22,8 @@ def writing_variance(side: Side) -> Array:
     stroke, step, ghost = side.stroke, max(int(side.stroke), 1), grey(side.expected) * side.gain
     rest = grey(side.darkness) - grey(side.level) - grey(side.through) - ghost
     inked = ramp(rest / float(side.parameters.ink[0]), *TUNING.pale)
-    seen = side.leaf * (1 - dilated(inked, 1.5 * stroke))
+    plain = side.leaf * (1 - side.picture) * (1 - side.panel)  # a picture has detail of its own
+    seen = plain * (1 - dilated(inked, 1.5 * stroke))
 
     def nearby(planes: Array) -> Array:
         return blurred(block_means(planes * seen, step), 1.5 * stroke / step)
