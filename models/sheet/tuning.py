@@ -75,11 +75,13 @@ class Tuning:
     fringe_odds: float = 2.0  # against bare paper there
 
     # Pale writing
+    plain_ink: float = 0.9  # beside which it is pale, on a side that has none darker
     of_detail: float = 9.0  # K: its variance over that of its curvature
     ghost_detail: float = 0.26  # c over the bound: the share of a ghost's detail that may be amiss
     over_grain: float = 2.2  # the paper's, over the least between the lines
     faintest_writing: float = 0.05  # its sd
     written: Pair = (0.2, 0.3)  # ramp: the share of the paper nearby that it covers
+    coherent: Pair = (0.46, 0.52)  # ramp: the coherence of its ridges
     pale_density: float = 0.07  # what it adds to the gain's λ, times the noise
 
     # The ghost's prior
@@ -145,7 +147,11 @@ class Tuning:
     coloured: Pair = (0.1, 0.3)  # ramp: a mark's hue beside the ink's, over its darkness
     hue_clear: float = 6.0  # sds of the hue's noise, which are first taken off
     line: Pair = (0.15, 0.3)  # ramp: its curvature over its depth, from a spot's to a stroke's
+    bold_line: Pair = (0.68, 0.8)  # ramp: the coherence of a wider ridge
     of_colour: float = 3.5  # the weight of a pale, coloured line
+    hand_reach: float = 13.0  # over which a paler hand has an ink level of its own
+    hand_cover: Pair = (0.04, 0.06)  # ramp: the share of the paper that its strokes cover
+    palest_hand: float = 0.12
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
     letter_clear: float = 4.0  # sds of the ghost, which are taken off a letter's darkness

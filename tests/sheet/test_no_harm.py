@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from unbleed import UnbleedWarning, restore
+from unbleed import UnbleedWarning, read_scan, restore
 from unbleed.analysis.metrics import psnr
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.simulation import scanned
@@ -278,12 +278,43 @@ def test_pencil_that_lies_line_on_line_with_a_ghost_keeps_its_contrast(depth):
     assert gain(leaf.front, clean) > 6
 
 
-@pytest.mark.parametrize("depth", [0.15, 0.25])
+@pytest.mark.parametrize("depth", [0.15, 0.25, 0.35])
 def test_a_side_with_only_a_note_in_pencil_is_not_blank(depth):
     ink = lines_of_text(30, 390, "whereas the said parties do agree to hold the land ")
     note = lines_of_text(160, 200, "a note in pencil that the keeper made in the margin ")
-    assert not leaf_of(2 * ink, depth * note)[0].back.blank
+    side = leaf_of(2 * ink, depth * note)[0].back
+    assert not side.blank and (depth < 0.2 or side.ink[note > 0.7].mean() > 0.9)
     assert leaf_of(2 * ink, 0 * note)[0].back.blank
+
+
+@pytest.mark.parametrize("depth", [0.25, 0.5])
+def test_the_mask_keeps_a_faded_hand_beside_a_dark_one(depth):
+    faded = lines_of_text(250, 390, "and this was added in another ink, which has faded ")
+    ink = lines_of_text(30, 200, "whereas the said parties do agree to hold the land ")
+    behind = lines_of_text(40, 390, "received of the tenant five pounds for the last year ", 9)
+    mask = leaf_of(2 * ink + depth * faded, 2 * behind)[0].front.ink
+    assert mask[faded > 0.7].mean() > 0.9 and mask[ink + faded < 0.02].mean() < 0.002
+
+
+def test_mottle_is_not_taken_for_a_faded_hand():
+    grain = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(400, 480)), (0, 0), 1.3)
+    mottle = np.float32(0.12 * (grain / grain.std()).clip(0))
+    ink = lines_of_text(30, 200, "whereas the said parties do agree to hold the land ")
+    behind = lines_of_text(40, 390, "received of the tenant five pounds for the last year ", 9)
+    assert leaf_of(2 * ink + mottle, 2 * behind)[0].front.ink[220:].mean() < 0.002
+
+
+def test_the_mask_keeps_the_bold_ring_of_a_pale_stamp():
+    ink = lines_of_text(30, 200, "whereas the said parties do agree to hold the land ")
+    ring = cv2.circle(np.zeros(ink.shape, np.float32), (240, 300), 60, 1, 6)
+    own = 2 * ink[..., None] + cv2.GaussianBlur(ring, (0, 0), 0.7)[..., None] * (0.4, 0.55, 0.1)
+    scan, _ = scanned(np.random.default_rng(0), own, 0 * own, additive=False)
+    assert restore(scan, np.full_like(scan, 220)).front.ink[ring > 0].mean() > 0.9
+
+
+def test_a_dark_cover_with_a_title_slip_is_no_negative(shared_data):
+    scan = read_scan(shared_data / "harmed/japanese_manuscript/scans/1.jpg").pixels
+    assert not are_negatives([scan[:, :800]]) and not are_negatives([scan[40:1020, 60:700]])
 
 
 def test_paper_that_is_lighter_than_its_background_is_not_ruled():

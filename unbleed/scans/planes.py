@@ -104,6 +104,15 @@ def gradient(plane: Array) -> Array:
     return out
 
 
+def hessian(plane: Array, width: float) -> Array:
+    """(3, y, x): the second derivatives xx, yy and xy, after a blur of that `width`."""
+    smooth, out = blurred(plane, width), np.empty((3, *plane.shape), plane.dtype)
+    cv2.Sobel(smooth, -1, 2, 0, out[0], ksize=1)
+    cv2.Sobel(smooth, -1, 0, 2, out[1], ksize=1)
+    cv2.Sobel(smooth, -1, 1, 1, out[2], ksize=3, scale=1 / 4)
+    return out
+
+
 def dot(first: Array, second: Array) -> Array:
     """The sum of products over the first axis."""
     return np.einsum("c...,c...->...", first, second)

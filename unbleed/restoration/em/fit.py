@@ -45,8 +45,7 @@ def run_round(
 
     def update(side: Side) -> None:
         if refit:
-            miss = grey(side.darkness) - grey(side.level) - grey(side.through)
-            miss -= grey(side.expected) * side.gain
+            miss = side.residual()
             _update_ghosts(
                 side,
                 marks,

@@ -67,13 +67,19 @@ class Side:
     def back(self) -> Ghost | None:
         return next((ghost for ghost in self.ghosts if ghost.kind == "back"), None)
 
+    def plain(self, box: Box | None = None) -> Array:
+        """From 0 to 1, on the leaf's paper and not on a picture or paint."""
+        at = box.slices if box else ...
+        return self.leaf[at] * (1 - np.maximum(self.picture[at], self.panel[at]))
+
     def telling(self, box: Box | None = None) -> Array:
         """From 0 to 1, where the ghost's parameters may be learnt: from writing, on plain paper."""
-        leaf, picture, panel, ruled = (
-            plane[box.slices] if box else plane
-            for plane in (self.leaf, self.picture, self.panel, self.ruled)
-        )
-        return leaf * (1 - np.maximum(picture, panel)) * (1 - ruled)
+        return self.plain(box) * (1 - self.ruled[box.slices if box else ...])
+
+    def residual(self) -> Array:
+        """The grey darkness that neither the background nor the expected ghost explains."""
+        ghost = grey(self.expected) * self.gain
+        return grey(self.darkness) - grey(self.level) - grey(self.through) - ghost
 
     def usual_share(self) -> Array:
         """Of the posterior ghost: that which the usual strength explains."""

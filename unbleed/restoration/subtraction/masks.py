@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.em.pale_writing import as_ink, ridge_power
 from unbleed.restoration.em.side import Side
 from unbleed.scans.planes import (
     block_means,
@@ -11,6 +12,7 @@ from unbleed.scans.planes import (
     dilated,
     enlarged,
     grey,
+    hessian,
     opened,
     per_plane,
     ramp,
@@ -36,7 +38,7 @@ def wide_ink(side: Side) -> Array:
     )
 
 
-def own_darkness(side: Side, marks: Array, ghost: Array) -> Array:
+def own_darkness(side: Side, marks: Array, ghost: Array, levels: Array) -> Array:
     """Grey, but a mark of another colour than the side's ink counts by its darkest channel.
 
     A pale one counts only if it is a line, but then several times over. So seals and gold are ink,
@@ -51,41 +53,61 @@ def own_darkness(side: Side, marks: Array, ghost: Array) -> Array:
         hue -= dilated(ghost, stroke / 2) / 5  # what is left of a ghost may have any colour
         coloured = ramp(hue / (grey(smooth).clip(0) + 0.03), *TUNING.coloured)
         deepest = (marks / np.maximum(profile, 1)).max(0)
-        dark = ramp(dilated(own, stroke / 2) / ink, *TUNING.pale)
-        line = (1 - dark) * _line_likeness(deepest, stroke)
+        dark = ramp(dilated(own, stroke / 2) / levels, *TUNING.pale)
+        width = max(stroke / 3, 1)
+        line = _line_likeness(deepest, width)
+        line = (1 - dark) * np.maximum(line, _bold_line_likeness(deepest, round(3 * width)))
         more = dark * (deepest - own) + line * (TUNING.of_colour * deepest - own)
         own = np.maximum(own, np.minimum(own + coloured * more, ink))
     noise = side.parameters.noise[0] * side.step**0.5 / ink
     return blurred(own, min(TUNING.mask_blur[0] * noise, TUNING.mask_blur[1], stroke / 3.5))
 
 
-def _line_likeness(marks: Array, stroke: float) -> Array:
+def _line_likeness(marks: Array, width: float) -> Array:
     """From 0 to 1, by how much more the `marks` curve across than along: σ² (-λ₁ - |λ₂|)."""
-    width = max(stroke / 3, 1)
-    smooth = blurred(marks, width)
-    xx, yy, xy = (
-        cv2.Sobel(smooth, -1, *order, scale=width**2 / 4) for order in ((2, 0), (0, 2), (1, 1))
-    )
+    smooth, (xx, yy, xy) = blurred(marks, width), width**2 * hessian(marks, width)
     mean, half = (xx + yy) / 2, np.sqrt(np.square((xx - yy) / 2) + xy * xy)
     ridge, depth = dilated(np.stack([2 * np.minimum(half, -mean), smooth]), width)
     return ramp(ridge / (depth.clip(0) + TUNING.writing_slope), *TUNING.line)
 
 
-def ink_limit(side: Side, own: Array, ghost_sd: Array, stroke: float) -> Array:
-    """The darkness past which each pixel is ink, given that of the side's `own` marks.
+def _bold_line_likeness(marks: Array, step: int) -> Array:
+    """From 0 to 1, on ridges some `step` pixels wide that keep their direction, as a stamp's do."""
+    aligned, total = ridge_power(hessian(block_means(marks, step), 0.9), 2)
+    return enlarged(ramp(aligned / (total + 1e-4), *TUNING.bold_line), step, whole(marks))
+
+
+def ink_levels(side: Side) -> Array:
+    """The darkness of the ink round each pixel: the side's usual, or that of a paler hand there.
+
+    That is the mean depth of the strokes nearby, if they cover as much paper as writing does.
+    """
+    usual, stroke = float(side.parameters.ink[0]), side.stroke
+    own, reach = blurred(side.own(), stroke / 4), TUNING.hand_reach * stroke
+    depth, narrow = dilated(own, stroke), own - opened(own, TUNING.blot_width * stroke + 1)
+    least = max(TUNING.palest_hand, TUNING.clear * float(side.parameters.noise[0]))
+    written = ramp(side.writing, 0, TUNING.faintest_writing**2)
+    strokes = written * (as_ink(side, depth) < 1) * (narrow > np.maximum(depth / 2, least))
+    total, cover = blurred(np.stack([strokes * depth, strokes]), reach)
+    paler = np.maximum(usual - total / (cover + 1e-6), 0) * ramp(cover, 0, 0.005)
+    return usual - paler * ramp(dilated(cover, reach), *TUNING.hand_cover)
+
+
+def ink_limit(side: Side, own: Array, ink: Array, ghost_sd: Array, stroke: float) -> Array:
+    """The darkness past which a pixel is ink, given those of the side's `own` marks and `ink`.
 
     In contrast, it is `edge` of the greatest of these: the contrast within a stroke, a share of
     that within a letter, and a share of the ink's. So a hairline counts, and a fringe doesn't.
     The page keeps doubtful ghost, so a pixel must stand clear of that, and its letter well clear.
     """
 
-    def contrast_of(darkness: Array | float) -> Array:
+    def contrast_of(darkness: Array) -> Array:
         darkness = np.maximum(darkness, 0)
         return darkness if side.scale.additive else 1 - np.exp(-darkness)
 
-    edge, ink = side.spec.edge, float(side.parameters.ink[0])
+    edge = side.spec.edge
     doubt = np.minimum(TUNING.letter_clear * ghost_sd, ink / 4)  # a faded hand must still pass
-    usual, contrast, sure = float(contrast_of(ink)), contrast_of(own), contrast_of(own - doubt)
+    usual, contrast, sure = contrast_of(ink), contrast_of(own), contrast_of(own - doubt)
     letter = dilated(blurred(sure, stroke / 4), 1.5 * stroke)
     least = np.maximum(TUNING.of_letter * letter, TUNING.of_ink * usual)
     is_hairline = opened(contrast, stroke / 2) < contrast / 2  # judged without the stroke it joins

@@ -64,6 +64,7 @@ class FullSize:
         self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
         self.doubtful = doubtful_share(side, other)
         self.unmasked = side.level + side.through - masks.wide_ink(side)
+        self.ink_levels = masks.ink_levels(side)
 
     def enlarged(self, planes: Array, box: Box) -> Array:
         return enlarged(planes, self.side.step, box)
@@ -73,9 +74,9 @@ class FullSize:
         ghost = np.maximum(enlarged(self.ghost, side.step, box, cv2.INTER_CUBIC), 0)
         ghost *= side.outline.on(box)
         marks = side.scale.darkness(scan) - ghost - self.enlarged(self.unmasked, box)
-        own = masks.own_darkness(side, marks, grey(ghost))
-        sd = self.enlarged(self.ghost_sd, box)
-        limit = masks.ink_limit(side, own, sd, self.stroke)
+        sd, levels = self.enlarged(self.ghost_sd, box), self.enlarged(self.ink_levels, box)
+        own = masks.own_darkness(side, marks, grey(ghost), levels)
+        limit = masks.ink_limit(side, own, levels, sd, self.stroke)
         unsure = np.sqrt(sd * sd + float(side.parameters.noise[0]) ** 2)
         return Tile(scan, ghost, sd, own, limit, (1 + np.tanh((own - limit) / unsure)) / 2)
 
