@@ -58,6 +58,7 @@ class Tuning:
     faintest_wash: float = 0.02  # the darkness from which a wide ghost hides the paper's tone
     picture_strength: Pair = (0.25, 2.5)  # the range of a picture's ghost, over the writing's
     picture_outline: Pair = (0.38, 0.48)  # ramp: the share of its outline that shows so
+    most_of_leaf: Pair = (0.6, 0.75)  # ramp: the share from which a pale piece is the paper
     rule_length: float = 12.0  # from which a straight line is no part of the writing
     paint: Pair = (0.3, 0.6)  # ramp: the darkness from which a wide mark may be opaque
     panel_width: float = 5.0  # from which that is no blotch, and tells nothing of the ghost
@@ -150,8 +151,9 @@ class Tuning:
     bold_line: Pair = (0.68, 0.8)  # ramp: the coherence of a wider ridge
     of_colour: float = 3.5  # the weight of a pale, coloured line
     hand_reach: float = 13.0  # over which a paler hand has an ink level of its own
-    hand_cover: Pair = (0.04, 0.06)  # ramp: the share of the paper that its strokes cover
-    palest_hand: float = 0.12
+    hand_cover: Pair = (0.028, 0.04)  # ramp: the share of the paper that its strokes cover
+    hand_clear: Pair = (2.0, 10.0)  # ramp: their depth in sds of the noise
+    hand_noise: float = 0.006  # the least such sd
     of_letter: float = 0.8  # see `masks.ink_limit`
     of_ink: float = 0.6
     letter_clear: float = 4.0  # sds of the ghost, which are taken off a letter's darkness

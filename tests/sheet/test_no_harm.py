@@ -12,7 +12,7 @@ from unbleed.analysis.metrics import psnr
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.simulation import scanned
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.regions.background import ruled
+from unbleed.restoration.regions.background import pictures, ruled
 from unbleed.scans.polarity import are_negatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -283,7 +283,7 @@ def test_a_side_with_only_a_note_in_pencil_is_not_blank(depth):
     ink = lines_of_text(30, 390, "whereas the said parties do agree to hold the land ")
     note = lines_of_text(160, 200, "a note in pencil that the keeper made in the margin ")
     side = leaf_of(2 * ink, depth * note)[0].back
-    assert not side.blank and (depth < 0.2 or side.ink[note > 0.7].mean() > 0.9)
+    assert not side.blank and side.ink[note > 0.7].mean() > 0.9
     assert leaf_of(2 * ink, 0 * note)[0].back.blank
 
 
@@ -351,3 +351,11 @@ def test_rust_under_the_ghost_of_a_letter_is_not_taken_for_bleed(seed):
     spot, rust = cv2.GaussianBlur(spot, (0, 0), 1.5), np.array([0.13, 0.24, 0.38])
     left = np.log(sheet.front_clean / (255 * front_with_mark(sheet, spot, rust).pixels)).mean(2)
     assert left[spot > 0.5].sum() / (rust.mean() * spot[spot > 0.5].sum()) > 0.7
+
+
+def test_paper_beside_a_lighter_hinge_is_not_a_picture():
+    front = np.zeros((1, 300, 400), np.float32)
+    front[:, :, 60:] = 0.12
+    leaves, none = (np.ones((300, 400), np.float32),) * 2, np.zeros((300, 400), np.float32)
+    assert pictures(front, 0.2 * front, leaves, none, 0.2, 2.0).max() < 0.05
+    assert pictures(5 * front, front, leaves, none, 0.2, 2.0)[:, 80:].min() > 0.95

@@ -125,6 +125,8 @@ def pictures(
         agree, total = (np.bincount(pieces[rim], p, count) for p in (shows[rim], told[rim] + 0.05))
         weights = ramp(agree / (total + 8), *TUNING.picture_outline).astype(np.float32)
         if weights.any():
+            if least_depth < TUNING.palest_ink / 2:  # or paper on a lighter mount would be one
+                weights *= 1 - ramp(np.bincount(pieces.ravel()) / leaf.sum(), *TUNING.most_of_leaf)
             np.maximum(found, weights[pieces], out=found)
     return enlarged(dilated(found, 2), step, box)
 

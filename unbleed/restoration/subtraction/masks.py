@@ -77,7 +77,7 @@ def _bold_line_likeness(marks: Array, step: int) -> Array:
     return enlarged(ramp(aligned / (total + 1e-4), *TUNING.bold_line), step, whole(marks))
 
 
-def ink_levels(side: Side) -> Array:
+def ink_levels(side: Side, other: Side) -> Array:
     """The darkness of the ink round each pixel: the side's usual, or that of a paler hand there.
 
     That is the mean depth of the strokes nearby, if they cover as much paper as writing does.
@@ -85,9 +85,12 @@ def ink_levels(side: Side) -> Array:
     usual, stroke = float(side.parameters.ink[0]), side.stroke
     own, reach = blurred(side.own(), stroke / 4), TUNING.hand_reach * stroke
     depth, narrow = dilated(own, stroke), own - opened(own, TUNING.blot_width * stroke + 1)
-    least = max(TUNING.palest_hand, TUNING.clear * float(side.parameters.noise[0]))
-    written = ramp(side.writing, 0, TUNING.faintest_writing**2)
-    strokes = written * (as_ink(side, depth) < 1) * (narrow > np.maximum(depth / 2, least))
+    noise = max(float(side.parameters.noise[0]), TUNING.hand_noise)
+    strokes = ramp(narrow / noise, *TUNING.hand_clear) * (narrow > depth / 2)
+    strokes *= ramp(np.sqrt(side.writing) / TUNING.faintest_writing, 1, 2)
+    strokes *= as_ink(side, depth) < 1
+    if side.back:  # past the edge of the other scan, its ghost is still there
+        strokes *= -dilated(-side.back.overlay(np.ones_like(other.leaf)), 4 * stroke)
     total, cover = blurred(np.stack([strokes * depth, strokes]), reach)
     paler = np.maximum(usual - total / (cover + 1e-6), 0) * ramp(cover, 0, 0.005)
     return usual - paler * ramp(dilated(cover, reach), *TUNING.hand_cover)

@@ -64,7 +64,7 @@ class FullSize:
         self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
         self.doubtful = doubtful_share(side, other)
         self.unmasked = side.level + side.through - masks.wide_ink(side)
-        self.ink_levels = masks.ink_levels(side)
+        self.ink_levels = masks.ink_levels(side, other)
 
     def enlarged(self, planes: Array, box: Box) -> Array:
         return enlarged(planes, self.side.step, box)
