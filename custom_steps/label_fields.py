@@ -34,14 +34,6 @@ class ClassScores(NamedTuple):
     pairs: np.ndarray = NO_PAIRS
 
 
-class SoftSums(NamedTuple):
-    """What one mean-field pass adds up."""
-
-    moments: np.ndarray  # (joint class, planes + tallied pairs + 1), weighted by probability
-    agreement: np.ndarray  # expected number of edges with equal labels, for each source
-    bound: float  # expected log joint plus entropy, less the log-likelihood of class 0 everywhere
-
-
 class LabelLattice:
     """Planes of data (plane, y, x), less their `centre`, laid out for the label kernels."""
 
@@ -132,54 +124,20 @@ class LabelLattice:
         return joined
 
     def relax(
-        self,
-        packed: np.ndarray,
-        scores: ClassScores,
-        beta: np.ndarray | float,
-        tallied: np.ndarray | None = None,
-    ) -> SoftSums:
-        """One mean-field pass, in place. Moments are added up if `tallied` pairs are given."""
-        edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
-        return self._relax(packed, scores, beta, tallied, edges, np.empty((0,) * 4, np.float32))
-
-    def relax_jointly(
         self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float
-    ) -> tuple[SoftSums, np.ndarray]:
-        """As `relax`, and with the probabilities (joint class, y, x)."""
+    ) -> tuple[float, np.ndarray]:
+        """One mean-field pass, in place. It returns the expected log joint plus the entropy, less
+        the log-likelihood of class 0 everywhere, and the probabilities (joint class, y, x)."""
         edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
         joint = np.empty((len(self.slots), self.height, 2, self.field_shape[2] - 2), np.float32)
-        sums = self._relax(packed, scores, beta, None, edges, joint)
-        return sums, self._join(joint[:, :, 0], joint[:, :, 1])
-
-    def joint_probability(
-        self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float, rows: range
-    ) -> np.ndarray:
-        """Update `rows` once more and return their probabilities (joint class, y, x)."""
-        joint = np.empty((len(self.slots), len(rows), 2, self.field_shape[2] - 2), np.float32)
-        self._relax(packed, scores, beta, None, np.array([rows.start, rows.stop]), joint)
-        return self._join(joint[:, :, 0], joint[:, :, 1])
-
-    def _relax(
-        self,
-        packed: np.ndarray,
-        scores: ClassScores,
-        beta: np.ndarray | float,
-        tallied: np.ndarray | None,
-        edges: np.ndarray,
-        joint: np.ndarray,
-    ) -> SoftSums:
-        strips = len(edges) - 1
-        terms = 0 if tallied is None else self.data.shape[3] + len(tallied) + 1
-        moments = np.zeros((strips, len(self.slots), terms))
-        agreement, normaliser = np.zeros((strips, self.sources)), np.zeros(strips)
-        sums = (NO_PAIRS if tallied is None else tallied, moments, agreement, normaliser)
+        sums = agreement, normaliser = np.zeros((_STRIPS, self.sources)), np.zeros(_STRIPS)
         shared = (self.data, self._score(scores, beta), (packed, self.width, edges, joint), sums)
-        grain = _PIXELS_A_THREAD * strips // (self.height * self.width)
+        grain = _PIXELS_A_THREAD * _STRIPS // (self.height * self.width)
         for colour in self.colours:
-            run_bands(potts.relax_colour, strips, colour, *shared, grain=grain)
+            run_bands(potts.relax_colour, _STRIPS, colour, *shared, grain=grain)
         # Each edge is in the normalisers of both its ends, and is right only in the later one.
-        agreed = agreement.sum(0)
-        return SoftSums(moments.sum(0), agreed, normaliser.sum() - np.sum(beta * agreed))
+        bound = normaliser.sum() - np.sum(beta * agreement.sum(0))
+        return bound, self._join(joint[:, :, 0], joint[:, :, 1])
 
 
 def frozen(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -209,22 +167,6 @@ def draw_labels(
     """Exact sweeps over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
     lattice, scores = given_planes(log_likelihood, classes, neighbours)
     return lattice.draw(rng, labels, scores, beta, sweeps=sweeps)
-
-
-def mean_field_probability(
-    probability: np.ndarray | None,
-    log_likelihood: np.ndarray,
-    beta: np.ndarray | float,
-    classes: Sequence[int],
-    neighbours: int = 4,
-    passes: int = 1,
-) -> np.ndarray:
-    """Probabilities (source, class, y, x) after mean-field passes from `probability`, if any."""
-    lattice, scores = given_planes(log_likelihood, classes, neighbours)
-    packed = lattice.pack(probability)
-    for _ in range(passes):
-        lattice.relax(packed, scores, beta)
-    return lattice.unpack(packed)
 
 
 def draw_from_scores(

@@ -91,12 +91,12 @@ class GraphSearch(Search):
         lattice, weights = given_planes(scores, classes.tolist(), neighbours)
         packed = lattice.pack(soft)
         for _ in range(_PASSES):
-            sums, joint = lattice.relax_jointly(packed, weights, beta)
+            bound, joint = lattice.relax(packed, weights, beta)
         running = joint.cumsum(0)
         drawn = (running[:-1] <= self._uniform * running[-1]).sum(0)
         point = with_classes(block, point, drawn)
         equal = [agreement(stack.fields(point)[field], stack.neighbours[field]) for field in fields]
-        gap = sums.bound + scores[0].sum() - _at(scores, drawn).sum() - beta @ equal
+        gap = bound + scores[0].sum() - _at(scores, drawn).sum() - beta @ equal
         return point, lattice.unpack(packed), joint.argmax(0), gap
 
     def views(self, mode: Mode, field: int) -> list[np.ndarray]:

@@ -138,20 +138,17 @@ def relax_colour(
 ) -> None:
     """Update the probabilities of one colour, in strips `start` to `stop` of the rows `edges`.
 
-    Adds to each strip's sums: the classes' weighted `moments` of (planes, `tallied` pairs, 1),
-    each source's `agreement` over the first `later` offsets, and the log normaliser. A `joint`
-    that isn't empty receives the probabilities of the joint classes.
+    Adds to each strip's sums: each source's `agreement` over the first `later` offsets, and the
+    log normaliser. `joint` receives the probabilities of the joint classes.
     """
     parities, offsets, later = colour
     pairs, weights, slots, beta, most = score
     probability, width, edges, joint = state
-    tallied, moments, agreement, normaliser = sums
+    agreement, normaliser = sums
     sources, classes, blocks, planes = slots.shape[1], weights.shape[0], *data.shape[2:4]
-    field, terms = probability.size // probability.shape[0], moments.shape[2]
+    field = probability.size // probability.shape[0]
     pull = np.empty(sources * most * WIDTH, np.float32)
     odds = np.empty(classes * WIDTH, np.float32)
-    features = np.ones(terms * WIDTH, np.float32)
-    row_sums = np.zeros(classes * terms * WIDTH, np.float32)
     for strip in range(start, stop):
         for y in range(edges[strip], edges[strip + 1]):
             parity = parities[y & 1]
@@ -172,31 +169,17 @@ def relax_colour(
                 inside = (lane_numbers() + block * WIDTH) * 2 + parity < width
                 normaliser[strip] += total(where(inside, log(summed) + unit, 0.0))
                 scale = where(inside, 1.0 / summed, 0.0)
-                for f in range(planes if terms else 0):
-                    store(features, f * WIDTH, load(data, at + f * WIDTH))
-                for f in range(tallied.shape[0]):
-                    first = load(features, tallied[f, 0] * WIDTH)
-                    product = first * load(features, tallied[f, 1] * WIDTH)
-                    store(features, (planes + f) * WIDTH, product)
                 for q in range(classes):
                     share = load(odds, q * WIDTH) * scale
                     share = where(share > 1e-15, share, 0.0)
                     for source in range(sources):
                         to = slots[q, source] * field + here
                         store(probability, to, load(probability, to) + share)
-                    for f in range(terms):
-                        to = (q * terms + f) * WIDTH
-                        store(row_sums, to, load(row_sums, to) + share * load(features, f * WIDTH))
-                    if joint.size:
-                        row = (q * joint.shape[1] + y - edges[0]) * 2 + parity
-                        store(joint, (row * blocks + block) * WIDTH, share)
+                    row = (q * joint.shape[1] + y) * 2 + parity
+                    store(joint, (row * blocks + block) * WIDTH, share)
                 for slot in range(sources * most if later else 0):
                     count = floats(0)
                     for n in range(later):
                         count += load(probability, slot * field + here + offsets[parity, n])
                     count *= load(probability, slot * field + here)
                     agreement[strip, slot // most] += total(count)
-            for q in range(classes):
-                for f in range(terms):
-                    moments[strip, q, f] += total(load(row_sums, (q * terms + f) * WIDTH))
-                    store(row_sums, (q * terms + f) * WIDTH, floats(0))

@@ -62,9 +62,7 @@ class LinearFamily(Family):
         spec, spread = ModelSpec(**json.loads(attrs["spec"])), np.array(json.loads(attrs["spread"]))
         collapsed = json.loads(attrs["settings"]).get("collapsed", True)
         others = json.loads(attrs.get("sizes", "{}"))
-        sizes = Sizes(
-            spread, others.pop("white", 1.0), **{k: np.array(v) for k, v in others.items()}
-        )
+        sizes = Sizes(spread, **{k: np.array(v) if np.ndim(v) else v for k, v in others.items()})
         return cls(Problem(Mixtures.from_gaps(planes), spec, sizes), None, collapsed)
 
     def attrs(self) -> dict[str, Any]:

@@ -24,9 +24,8 @@ class PanelLikelihood:
         images += [~data.seen] if self.gaps else []
         self.images, self.zeros = images, np.append(self.centre, np.zeros(self.gaps, np.float32))
         self.lattice = LabelLattice(images, spec.class_counts, spec.neighbours, self.zeros)
-        self.rows, self.columns = np.tril_indices(planes.shape[1])
         first = np.arange(0, planes.size, planes.shape[1])[:, None, None]
-        self.pairs = (first + np.column_stack((self.rows, self.columns))).reshape(-1, 2)
+        self.pairs = (first + np.column_stack(np.tril_indices(planes.shape[1]))).reshape(-1, 2)
 
     def scores(self, matrices: Matrices) -> ClassScores:
         """Without products of planes when all classes have one covariance, as those then cancel."""
@@ -51,17 +50,6 @@ class PanelLikelihood:
         features = np.concatenate((centred, centred[scores.pairs].prod(1)))
         weights, constant = scores.weights[:, :-1], scores.weights[:, -1:, None]
         return np.tensordot(weights, features, 1) + constant
-
-    def gram(self, moments: np.ndarray) -> np.ndarray:
-        """Mean-field moments as the sums that `CollapsedPosterior` takes."""
-        groups, width = self.centre.shape
-        gram = np.zeros((len(moments), groups, width + 1, width + 1))
-        missing = moments[:, groups * width : self.zeros.size].sum(1, keepdims=True)
-        gram[:, :, -1, -1] = gram[:, :, 0, -1] = np.maximum(moments[:, -1:] - missing, 0)
-        gram[:, :, -1, :-1] = moments[:, : groups * width].reshape(-1, groups, width)
-        products = moments[:, self.zeros.size : -1].reshape(len(moments), groups, -1)
-        gram[:, :, self.rows, self.columns] = products
-        return gram.swapaxes(0, 1)
 
 
 class SourceConditional(NamedTuple):

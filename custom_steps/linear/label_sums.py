@@ -4,7 +4,8 @@ import numpy as np
 
 from unbleed.custom_steps.kernels.sources import move_between_classes
 from unbleed.custom_steps.label_fields import frozen
-from unbleed.custom_steps.linear.extended import drawn
+from unbleed.custom_steps.linear.state_sums import drawn_sums
+from unbleed.custom_steps.linear.states import StateLaws
 from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
 
@@ -22,7 +23,7 @@ class LabelSums:
     def gram(self, point: Point) -> np.ndarray:
         """The sums that `CollapsedPosterior` takes."""
         if self.problem.extended:  # every pixel's weight and background have changed
-            return drawn.gram(self.problem, point)
+            return drawn_sums(StateLaws(self.problem, point), point, knots=False).gram()
         problem, data, planes = self.problem, self.problem.data, self.problem.groups.data
         classes, missing = np.array(problem.spec.class_counts), np.zeros(self.sums.shape[:2])
         for (number, own), fields in problem.by_panel(point["labels"]):

@@ -1,24 +1,33 @@
 """Mean-field inference: independent pixels in the posterior, and one value for each parameter.
 
-A pass over the labels alternates with Fisher scoring of the parameters, both with the sources
-integrated out, and each raises one lower bound on the log posterior density.
+A pass over the labels alternates with Fisher scoring of the parameters and a solve for the
+background, all with the sources integrated out. Each raises one lower bound on the log posterior:
+
+    F = Σ_r Σ_z q_r(z) [log p(x_r | z) - log q_r(z)] + Σ_j β_j E[equal edges] + log p(parameters)
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from unbleed.custom_steps.kernels import mean_field as kernels
+from unbleed.custom_steps.kernels.lanes import WIDTH
 from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
-from unbleed.custom_steps.linear.gaussian import PanelLikelihood, source_conditional
+from unbleed.custom_steps.linear.gaussian import source_conditional
+from unbleed.custom_steps.linear.knots import knot_law
+from unbleed.custom_steps.linear.state_sums import StateSums
+from unbleed.custom_steps.linear.states import StateLaws, page_of
 from unbleed.models.family import Point
-from unbleed.models.linear.problem import Problem
-from unbleed.models.linear.starts import nearest_labels
+from unbleed.models.lattice import edge_ends, joint_classes, neighbour_offsets
+from unbleed.models.linear.background import KNOTS
+from unbleed.models.linear.problem import Panel, Problem
 from unbleed.models.normaliser import fitted_coupling
+from unbleed.threads import run_bands
 
 _TOLERANCE = 2e-5  # gain of the bound for each pixel, in nats
-_VALUES_AT_ONCE = 1 << 22
+_NOTHING = np.empty((0, 0, 0), np.float32)
+_NO_SOURCES = kernels.Sources(_NOTHING, _NOTHING, _NOTHING, np.empty(0, np.intp), _NOTHING)
 
 
 class Fields(NamedTuple):
@@ -26,7 +35,7 @@ class Fields(NamedTuple):
     probability: np.ndarray  # (panel, source, label, y, x)
 
 
-class MeanField(ABC):
+class MeanField:
     """The state of a mean-field fit. It takes the sources as independent, whatever their law."""
 
     def __init__(self, problem: Problem, start: Point) -> None:
@@ -34,16 +43,85 @@ class MeanField(ABC):
         self.posterior = CollapsedPosterior(problem, in_logs=True)
         self.bounds: list[float] = []
         self.gram = np.empty(0)  # the sums of the last iteration
+        self.knot_sd = np.zeros_like(start.get(KNOTS, 0.0))
+        spec, (height, width) = problem.spec, problem.data.shape
+        shape = len(problem.panels), spec.sources, max(spec.class_counts)
+        self._bordered = np.zeros((*shape, height + 2, width + WIDTH + 1), np.float32)
+        self._agreement = np.zeros(spec.sources)  # the expected number of equal edges
+        for panel in problem.panels:  # from the data alone, or labels would streak down the page
+            self._relax(panel, np.zeros(spec.sources))
+        if problem.data.missing.size:
+            self._put_paper_in_holes()
 
-    @abstractmethod
-    def iterate(self) -> None: ...
+    def _put_paper_in_holes(self) -> None:
+        """From no opinion, a stroke would run on through a hole, and fill a margin for good."""
+        seen, probability = self.problem.data.seen, self.probability()
+        commonest = probability.sum((3, 4), where=seen).argmax(2)[..., None, None]
+        probability[..., ~seen] = commonest == np.arange(probability.shape[2])[:, None]
+        ends = edge_ends(probability, self.problem.spec.neighbours)
+        self._agreement = np.sum([(a * b).sum((0, 2, 3, 4), dtype=float) for a, b in ends], 0)
 
-    @abstractmethod
     def probability(self) -> np.ndarray:
-        """(panel, source, label, y, x)"""
+        """(panel, source, label, y, x): a view, which the next iteration changes."""
+        return self._bordered[..., 1:-1, 1:-WIDTH]
 
-    @abstractmethod
-    def fields(self) -> Fields: ...
+    def _relax(
+        self, panel: Panel, beta: np.ndarray, moments: np.ndarray = _NOTHING
+    ) -> tuple[StateSums, float]:
+        """One pass. It fills the sources' `moments` if given, and else adds up the pixels."""
+        problem, bordered = self.problem, self._bordered[panel.number]
+        laws = StateLaws(problem, self.point, panel.groups)
+        page, (count, most, height, line) = (
+            page_of(problem, self.point, panel.groups),
+            bordered.shape,
+        )
+        sums = StateSums(laws, page, gram=True, knots=problem.movable(KNOTS) and not moments.size)
+        labels = kernels.Labels(
+            bordered.reshape(-1, height, line),
+            np.array(neighbour_offsets(problem.spec.neighbours)) @ (line, 1),
+            joint_classes(problem.spec.class_counts) + most * np.arange(count),
+            np.array(beta, np.float32),
+            np.zeros((sums.bands, count + 1)),
+        )
+        sources = _sources(laws, panel, moments) if moments.size else _NO_SOURCES
+        given = page, laws.packed(), labels, sums.arrays, sources
+        for parity in (0, 1):
+            bands = (sums.bands + 1 - parity) // 2
+            run_bands(kernels.relax, bands, parity, *given, grain=sums.grain)
+        *change, bound = labels.totals.sum(0)
+        self._agreement += change
+        return sums, bound
+
+    def iterate(self) -> None:
+        """The bound is taken after the labels have moved, and before the parameters do."""
+        problem, posterior, beta = self.problem, self.posterior, self.problem["beta"]
+        passes = [self._relax(panel, beta.value(self.point)) for panel in problem.panels]
+        self.gram, table = (
+            np.vstack([sums.gram() for sums, _ in passes]),
+            posterior.table(self.point),
+        )
+        bound = sum(part for _, part in passes) + self._couple(self._agreement)
+        bound += posterior.logp(table, 0 * self.gram)[0]
+        self.point |= posterior.point(posterior.climb(table, self.gram))
+        if problem.movable(KNOTS):
+            prior = vars(problem[KNOTS].variable_prior)
+            bound -= np.square((self.point[KNOTS] - prior["mu"]) / prior["sigma"]).sum() / 2
+            knots = knot_law(StateLaws(problem, self.point), self.point, passes[0][0])
+            self.point[KNOTS], self.knot_sd = knots.mean(), knots.least_sd()
+        self.bounds.append(float(bound))
+
+    def fields(self) -> Fields:
+        problem = self.problem
+        found = np.empty((2, problem.groups.sources.size, problem.data.seen.size), np.float32)
+        for panel in problem.panels:
+            self._relax(panel, problem["beta"].value(self.point), found)
+        mean, sd = found.reshape(2, *problem.source_shape)
+        moments = {"sources": (mean, sd)}
+        if problem.background:
+            moments[KNOTS] = knots = self.point[KNOTS], self.knot_sd
+            paper, paper_sd = (problem.background.planes(np.float32(each)) for each in knots)
+            moments["background"] = paper, paper_sd
+        return Fields(moments, self.probability().clip(0, 1))
 
     @property
     def converged(self) -> bool:
@@ -76,93 +154,18 @@ class MeanField(ABC):
         return self.posterior.point(table)
 
 
-class PlainMeanField(MeanField):
-    """For the paper's variants, whose scores are quadratic in data that stay as they are."""
-
-    def __init__(self, problem: Problem, start: Point) -> None:
-        super().__init__(problem, start)
-        self.panels = [PanelLikelihood(problem, panel) for panel in problem.panels]
-        first = paper_in_holes(problem, start)
-        self.packed = [
-            each.lattice.pack(held) for each, held in zip(self.panels, first, strict=True)
-        ]
-
-    def iterate(self) -> None:
-        problem = self.problem
-        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
-        grams, entropy, agreement = [], 0.0, np.zeros(problem.spec.sources)
-        for panel, packed in zip(self.panels, self.packed, strict=True):
-            scores = panel.scores(matrices)
-            sums = panel.lattice.relax(packed, scores, beta, panel.pairs)
-            moments = sums.moments[:, [*range(scores.weights.shape[1] - 1), -1]]
-            expected = ((scores.weights - scores.weights[0]) * moments).sum()
-            entropy += sums.bound - expected - beta @ sums.agreement
-            agreement += sums.agreement
-            grams.append(panel.gram(sums.moments))
-        self.gram = gram = np.concatenate(grams)
-        table = self.posterior.climb(self.posterior.table(self.point), gram)
-        self.point |= self.posterior.point(table)
-        self.bounds.append(self.posterior.logp(table, gram)[0] + entropy + self._couple(agreement))
-
-    def probability(self) -> np.ndarray:
-        pairs = zip(self.panels, self.packed, strict=True)
-        return np.array([panel.lattice.unpack(packed) for panel, packed in pairs]).clip(0, 1)
-
-    def fields(self) -> Fields:
-        """Each pixel's sources are a mixture of normals, one for each joint class."""
-        problem, (height, width) = self.problem, self.problem.data.shape
-        matrices, beta = problem.matrices(self.point), problem["beta"].value(self.point)
-        offset, gain, covariance = (
-            a.astype(np.float32) for a in source_conditional(problem, matrices)
-        )
-        variance = np.diagonal(covariance, axis1=-2, axis2=-1)
-        mean = np.empty((problem.groups.sources.size, height * width), np.float32)
-        sd = np.empty_like(mean)
-        band = max(_VALUES_AT_ONCE // (offset[0].size * width), 1)
-        for panel, packed in zip(self.panels, self.packed, strict=True):
-            scores = panel.scores(matrices)
-            for top in range(0, height, band):
-                rows = range(top, min(top + band, height))
-                pixels = slice(rows.start * width, rows.stop * width)
-                joint = panel.lattice.joint_probability(packed, scores, beta, rows)
-                joint = joint.reshape(len(joint), -1)
-                for g in range(len(offset))[panel.groups]:
-                    each = gain[g] @ problem.data.flat[problem.groups.data[g], pixels]
-                    each += offset[g][..., None]
-                    centre = np.einsum("qp,qjp->jp", joint, each)
-                    each -= centre
-                    spread = np.einsum("qp,qjp,qjp->jp", joint, each, each) + variance[g].T @ joint
-                    mean[problem.groups.sources[g], pixels] = centre
-                    sd[problem.groups.sources[g], pixels] = np.sqrt(spread)
-        probability = self.probability()
-        if (missing := problem.data.missing).size:
-            mean[:, missing], sd[:, missing] = self._from_classes(probability, missing)
-        shape = problem.source_shape
-        return Fields({"sources": (mean.reshape(shape), sd.reshape(shape))}, probability)
-
-    def _from_classes(self, probability: np.ndarray, pixels: np.ndarray) -> list[np.ndarray]:
-        """The sources' mean and sd (source plane, pixel) where there are no data."""
-        problem, values = self.problem, self.problem.values(self.point)
-        share = probability.reshape(*probability.shape[:3], -1)[..., pixels].transpose(1, 2, 0, 3)
-        means, variances = (
-            values[name].reshape(problem.spec.sources, -1, problem.data.channels, 1)
-            for name in ("class_mean", "class_var")
-        )
-        mean = (share * means).sum(1)
-        variance = (share * (variances + (means - mean[:, None]) ** 2)).sum(1)
-        return [each.reshape(-1, pixels.size) for each in (mean, np.sqrt(variance))]
-
-
-def paper_in_holes(problem: Problem, start: Point) -> list[np.ndarray | None]:
-    """Each panel's first probabilities: none where there are data, and else the commonest class.
-
-    From no opinion, a stroke would run on through a hole, and fill a margin for good.
-    """
-    data = problem.data
-    if not data.missing.size:
-        return [None] * len(problem.panels)
-    classes, found = np.arange(max(problem.spec.class_counts)), []
-    for _, labels in problem.by_panel(nearest_labels(problem, start)):
-        commonest = np.array([np.bincount(field[data.seen]).argmax() for field in labels])
-        found.append((commonest[:, None] == classes)[..., None, None] & ~data.seen)
-    return list(found)
+def _sources(laws: StateLaws, panel: Panel, moments: np.ndarray) -> kernels.Sources:
+    problem, states = laws.problem, len(laws.kind)
+    offset, gain, covariance = source_conditional(problem, laws.matrices)
+    offset = offset + (gain @ problem.centre[panel.groups, None, :, None])[..., 0]
+    mean, prior = problem.by_state(laws.matrices)
+    parts = (
+        offset,
+        covariance.diagonal(0, 2, 3),
+        mean,
+        problem.tails.inflation * prior.diagonal(0, 2, 3),
+    )
+    given, unseen = np.array(parts, np.float32).swapaxes(1, 2).copy().reshape(2, 2, states, -1)
+    gain = gain[:, laws.firsts].swapaxes(0, 1).reshape(len(laws.firsts), -1, gain.shape[3])
+    order = problem.groups.sources[panel.groups].flatten()
+    return kernels.Sources(np.array(gain, np.float32, order="C"), given, unseen, order, moments)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from unbleed.custom_steps import modes
-from unbleed.custom_steps.linear.mean_field import MeanField, PlainMeanField
+from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.custom_steps.modes import Mode
 from unbleed.models.lattice import likeliest
 from unbleed.models.linear import starts
@@ -40,7 +40,7 @@ def best_modes(first: Mode, iterations: int, advance: Callable[[], None]) -> lis
         if modes.likeness(mode.labels, begun.labels) < enough:
             labels = modes.aligned(mode.labels, begun.labels)
             point = starts.rough_point(problem, search.guess(labels))
-            found.append(converged(type(first.state)(problem, point), iterations, advance))
+            found.append(converged(MeanField(problem, point), iterations, advance))
     return modes.best_and_rival(found)
 
 
@@ -80,7 +80,7 @@ class _MosaicSearch(modes.Search):
 
     def climb(self, labels: np.ndarray) -> Mode:
         point = starts.rough_point(self.problem, self.guess(labels)._replace(knots=None))
-        return converged(PlainMeanField(self.problem, point), _ITERATIONS)
+        return converged(MeanField(self.problem, point), _ITERATIONS)
 
     def views(self, mode: Mode, field: int) -> list[np.ndarray]:
         """The unmixed source. Two classes need no averages, which would blur thin strokes."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from unbleed.custom_steps.linear.extended.mean_field import ExtendedMeanField
-from unbleed.custom_steps.linear.mean_field import MeanField, PlainMeanField
+from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.errors import InputError
 from unbleed.models.family import Point, Values
 from unbleed.models.initvals import checked_labels, checked_start, require_known
@@ -68,9 +67,7 @@ def mean_field_from(problem: Problem, rough: Point | None, given: Point) -> Mean
     if rough is None or "labels" in given:
         rough = rough_point(problem, guess_for(problem, given.get("labels")))
     parameters = {name: value for name, value in given.items() if name not in ("labels", "sources")}
-    return (ExtendedMeanField if problem.extended else PlainMeanField)(
-        problem, {**rough, **parameters}
-    )
+    return MeanField(problem, {**rough, **parameters})
 
 
 def fitted_fields(fit: MeanField) -> dict[str, np.ndarray]:

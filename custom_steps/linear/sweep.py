@@ -14,12 +14,12 @@ from unbleed.custom_steps.linear.conjugate import (
     PriorStep,
 )
 from unbleed.custom_steps.linear.corrected import CorrectedFieldStep
-from unbleed.custom_steps.linear.extended.depth import InkDepthStep
-from unbleed.custom_steps.linear.extended.steps import BackgroundStep, PixelStep, WeightedSourceStep
+from unbleed.custom_steps.linear.depth import InkDepthStep
 from unbleed.custom_steps.linear.joint import JointStep
 from unbleed.custom_steps.linear.labels import PottsLabelStep
 from unbleed.custom_steps.linear.mixing import MixingStep, PositiveMixingStep
 from unbleed.custom_steps.linear.moments import MomentCache
+from unbleed.custom_steps.linear.pixel_steps import BackgroundStep, PixelStep, WeightedSourceStep
 from unbleed.custom_steps.linear.shift import LevelShiftStep
 from unbleed.custom_steps.linear.smooth import SmoothFieldStep, SmoothVarianceStep
 from unbleed.custom_steps.linear.sources import SourceStep

@@ -54,6 +54,24 @@ class Density(AsGiven):
         return np.exp(np.minimum(values, 40))  # heavy tails would overflow now and then
 
 
+def rounding_step(data: Mixtures, spec: ModelSpec) -> float:
+    """That of 8-bit scans, if ties between their values could draw a variance to zero."""
+    levels = data.sample * 255
+    is_8_bit = np.abs(levels - levels.round()).max() < 1e-3 and levels.max() <= 255
+    return 1 / 255 if spec.tails and is_8_bit else 0.0
+
+
+def dequantised(data: Mixtures, step: float) -> Mixtures:
+    """With each value somewhere in the `step` that it was rounded from, by a fixed seed."""
+    if not step:
+        return data
+    planes = np.random.default_rng(0).random(data.planes.shape, np.float32)
+    planes -= 0.5
+    planes *= step
+    planes += data.with_gaps()
+    return Mixtures.from_gaps(planes)
+
+
 def scale_for(spec: ModelSpec, white: float) -> AsGiven:
     return Density(_BLACK * white) if spec.density else AsGiven()
 

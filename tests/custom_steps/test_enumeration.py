@@ -7,7 +7,7 @@ from scipy import special, stats
 from tiny_models import prior_points, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.label_fields import draw_labels, mean_field_probability
+from unbleed.custom_steps.label_fields import draw_labels, given_planes
 from unbleed.models.lattice import edge_ends, inside_region
 
 
@@ -73,7 +73,11 @@ def test_draws_from_given_log_likelihoods():
 @pytest.mark.parametrize("neighbours", [4, 8])
 def test_mean_field_reaches_its_fixed_point(shape, neighbours):
     likelihood = np.random.default_rng(0).normal(size=(6, *shape))
-    found = mean_field_probability(None, likelihood, 0.2, (3, 2), neighbours, passes=40)
+    lattice, weights = given_planes(likelihood, (3, 2), neighbours)
+    packed = lattice.pack()
+    for _ in range(40):
+        lattice.relax(packed, weights, 0.2)
+    found = lattice.unpack(packed)
     pull = np.zeros_like(found)
     ends = zip(edge_ends(pull, neighbours), edge_ends(found, neighbours), strict=True)
     for (first, second), (a, b) in ends:

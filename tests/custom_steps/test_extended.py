@@ -9,8 +9,7 @@ from scipy import special, stats
 from tiny_models import EXTENDED, case, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.linear.extended import pixels
-from unbleed.custom_steps.linear.extended.knots import knot_places
+from unbleed.custom_steps.linear import states as pixels
 from unbleed.custom_steps.linear.gaussian import source_conditional
 from unbleed.models.lattice import agreement
 from unbleed.models.linear.pointwise import PixelSample
@@ -53,14 +52,17 @@ def without_pixel_fields(variant, point):
     """The model's logp, less the conditionals of the sources, the weights and the edges."""
     problem = problem_of(case(variant)[0])
     laws, (strip,) = pixels.StateLaws(problem, point), pixels.strips(problem, point)
-    distances, at = laws.distances(strip), (pixels.states_at(problem, point), np.arange(25))
+    white = laws.whiten[:, laws.kind] @ (strip.data[:, None] - laws.mean[..., None])
+    distances, at = np.square(white).sum((0, 2)), (pixels.states_at(problem, point), np.arange(25))
     total = without_sources(variant, point)
     if nu := problem.spec.tails:
         shape, rate = (nu + laws.planes * strip.seen) / 2, (nu + distances[at] * strip.seen) / 2
         total -= stats.gamma.logpdf(point["weight"].ravel(), shape, scale=1 / rate).sum()
     if problem.spec.edges:
-        log_densities = laws.log_densities(distances, strip.seen)
-        total -= (log_densities - laws.by_class(log_densities)[problem.states.joint])[at].sum()
+        seen = problem.tails.log_density(distances, laws.planes) + laws.constant
+        odds = np.exp(np.where(strip.seen, seen - seen.max(0), problem.states.log_chance[:, None]))
+        same_class = np.equal.outer(problem.states.joint, problem.states.joint)
+        total -= np.log(odds[at] / (same_class @ odds)[at]).sum()
         total -= stats.bernoulli.logpmf(point["edge"][point["labels"] == 0], 0.3).sum()
     return total
 
@@ -104,10 +106,14 @@ def test_ink_depth(variant):
 @pytest.mark.parametrize("variant", ["background", "real paper"])
 def test_background(variant):
     model, _, point, other = case(variant)
-    law, places = step_of(model, "background").conditional(point), knot_places(problem_of(model))
+    law = step_of(model, "background").conditional(point)
+    groups, blocks, planes, size = law.basis.shape
 
     def conditional(knots):
-        misses, total = knots.ravel()[places] - law.mean, 0
+        basis = law.basis.swapaxes(1, 2).reshape(groups, planes, planes)
+        misses = (knots - law.mean()).ravel()[law.places] @ np.linalg.inv(basis).mT
+        misses = misses.reshape(groups, -1, blocks, size).swapaxes(1, 2).reshape(law.shift.shape)
+        total = 0
         for bands, miss in zip(law.roots, misses, strict=True):
             root = sum(
                 np.diag(band[: miss.size - n], -n) for n, band in enumerate(bands[: miss.size])

@@ -5,12 +5,12 @@ import numpy as np
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.label_fields import draw_from_scores, draw_labels
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.extended.drawn import knot_sums
-from unbleed.custom_steps.linear.extended.knots import KnotLaw, as_knots, knot_law
-from unbleed.custom_steps.linear.extended.pixels import StateLaws, states_at, strips
 from unbleed.custom_steps.linear.gaussian import source_conditional
+from unbleed.custom_steps.linear.knots import KnotLaw, knot_law
 from unbleed.custom_steps.linear.labels import LabelStep, label_sweeps
 from unbleed.custom_steps.linear.sources import missing_sources
+from unbleed.custom_steps.linear.state_sums import drawn_sums
+from unbleed.custom_steps.linear.states import StateLaws, states_at, strips
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.edges import draw_edges
@@ -78,10 +78,10 @@ class BackgroundStep(LinearStep):
 
     def conditional(self, point: Point) -> KnotLaw:
         laws = StateLaws(self.problem, point)
-        return knot_law(laws, point, *knot_sums(self.problem, point, laws))
+        return knot_law(laws, point, drawn_sums(laws, point, knots=True))
 
     def update(self, point: Point) -> Update:
-        return {KNOTS: as_knots(self.problem, self.conditional(point).draw(self.rng))}
+        return {KNOTS: self.conditional(point).draw(self.rng)}
 
 
 class WeightedSourceStep(LinearStep):

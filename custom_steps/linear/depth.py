@@ -10,7 +10,7 @@ from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels import states as kernels
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.extended.pixels import StateLaws, joint_at, strips
+from unbleed.custom_steps.linear.states import StateLaws, joint_at, strips
 from unbleed.custom_steps.slicing import slice_draw
 from unbleed.models.family import Point
 from unbleed.models.linear.reading import LinearReading

@@ -1,11 +1,11 @@
-"""Each pixel's data with its sources integrated out, for a few rows of the image at a time.
+"""Each pixel's data with its sources integrated out.
 
 A pixel is in one of the `States`. Given that and its weight w, its planes less the background are
 normal with the state's mean, and with its covariance over w.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,12 @@ from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.edges import numbered_jointly
-from unbleed.models.linear.problem import Problem
+from unbleed.models.linear.problem import Matrices, Problem
 from unbleed.threads import run_bands
 
 _VALUES_AT_ONCE = 400_000  # few enough to stay in the cache
 _PIXELS_A_THREAD = 20_000
+_ALL = slice(None)
 
 
 class Strip(NamedTuple):
@@ -28,14 +29,6 @@ class Strip(NamedTuple):
     pixels: slice  # the same, as flat positions
     data: np.ndarray  # (group, plane, pixel), less the background or the centre
     seen: np.ndarray
-
-
-class Weighted(NamedTuple):
-    """A strip whose pixels are shared out among the states. Missing ones have no share."""
-
-    strip: Strip
-    counts: np.ndarray  # (state): the sum of the shares
-    weights: np.ndarray  # (state, pixel): each share times the pixel's weight
 
 
 def strips(problem: Problem, point: Point) -> Iterator[Strip]:
@@ -55,11 +48,12 @@ def strips(problem: Problem, point: Point) -> Iterator[Strip]:
         yield Strip(rows, pixels, values, data.seen[rows].ravel())
 
 
-def page_of(problem: Problem, point: Point) -> kernels.Page:
+def page_of(problem: Problem, point: Point, groups: slice = _ALL) -> kernels.Page:
     """What the kernels take in place of `strips`."""
-    data, order, (height, width) = problem.data, problem.groups.data.ravel(), problem.data.shape
+    data, order = problem.data, problem.groups.data[groups].ravel()
+    height, width = data.shape
     upper, down = np.zeros(height, np.intp), np.zeros(height, np.float32)
-    paper = np.broadcast_to(problem.centre.reshape(-1, 1, 1), (order.size, 2, width))
+    paper = np.broadcast_to(problem.centre[groups].reshape(-1, 1, 1), (order.size, 2, width))
     if background := problem.background:
         knots = point[KNOTS].astype(np.float32).transpose(0, 3, 1, 2)
         paper = knots.reshape(-1, *background.shape)[order] @ background.across.T
@@ -76,11 +70,11 @@ def rows_a_thread(problem: Problem) -> int:
 class StateLaws:
     """At the parameters of `point`. States of one *kind* have one covariance."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, point: Point, groups: slice = _ALL) -> None:
         self.problem, states = problem, problem.states
-        matrices = problem.matrices(point)
+        self.matrices = matrices = Matrices(*(each[groups] for each in problem.matrices(point)))
         mean, covariance = matrices.observed(*problem.by_state(matrices))
-        self.mean = mean - problem.centre[:, None]  # (group, state, plane)
+        self.mean = mean - problem.centre[groups, None]  # (group, state, plane)
         self.kind = states.joint * problem.classes_differ_in_variance
         self.members = [np.flatnonzero(self.kind == kind) for kind in range(self.kind.max() + 1)]
         self.firsts = [members[0] for members in self.members]
@@ -88,38 +82,7 @@ class StateLaws:
         self.whiten = np.linalg.inv(root)  # (group, kind, plane, plane)
         log_det = np.log(root.diagonal(0, 2, 3)).sum((0, 2))[self.kind]
         self.constant = (states.log_chance - log_det).astype(np.float32)[:, None]
-        self.planes = problem.groups.data.size
-
-    def distances(self, strip: Strip) -> np.ndarray:
-        """Squared, as (state, pixel)."""
-        found = np.empty((len(self.kind), strip.seen.size), np.float32)
-        for whiten, members in zip(self.whiten.swapaxes(0, 1), self.members, strict=True):
-            # From the first member, so that little is lost where the squares cancel.
-            origin = self.mean[:, members[0], :, None]
-            means = (whiten @ (self.mean[:, members].mT - origin)).reshape(self.planes, -1)
-            white = whiten.astype(np.float32) @ (strip.data - origin.astype(np.float32))
-            white, means = white.reshape(self.planes, -1), means.astype(np.float32)
-            squares = np.einsum("ip,ip->p", white, white) + (means * means).sum(0)[:, None]
-            found[members] = squares - 2 * means.T @ white
-        return np.maximum(found, 0, out=found)
-
-    def log_densities(self, distances: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Of each state and the data, given the joint class and with the weight integrated out."""
-        found = self.problem.tails.log_density(distances, self.planes) + self.constant
-        if not seen.all():
-            found[:, ~seen] = self.problem.states.log_chance[:, None]
-        return found
-
-    def by_class(self, log_densities: np.ndarray) -> np.ndarray:
-        """With the edges summed out, as (joint class, pixel)."""
-        joint = self.problem.states.joint
-        found = np.empty((joint.max() + 1, log_densities.shape[1]), np.float32)
-        for number, summed in enumerate(found):
-            own = log_densities[joint == number]
-            summed[:] = own.max(0)
-            if len(own) > 1:
-                summed += np.log(odds(own - summed).sum(0))
-        return found
+        self.planes = problem.groups.data[groups].size
 
     def scores(self, point: Point) -> np.ndarray:
         """Each joint class's log-likelihood, as (joint class, y, x)."""
@@ -158,34 +121,9 @@ class StateLaws:
         )
 
 
-def odds(log_odds: np.ndarray) -> np.ndarray:
-    return np.exp(np.maximum(log_odds, -60))  # any smaller, and products would be slow
-
-
 def joint_at(problem: Problem, labels: np.ndarray) -> np.ndarray:
     return numbered_jointly(labels, problem.spec.class_counts)
 
 
 def states_at(problem: Problem, point: Point) -> np.ndarray:
     return problem.states.at(point["labels"], point["edge"] if problem.spec.edges else None).ravel()
-
-
-def gram(problem: Problem, parts: Iterable[Weighted]) -> np.ndarray:
-    """The sums that `CollapsedPosterior` takes."""
-    (groups, width), states = problem.groups.data.shape, len(problem.states.joint)
-    rows, columns = np.tril_indices(width + 1)
-    sums, counts = np.zeros((groups, rows.size, states)), np.zeros(states)
-    for strip, count, weights in parts:
-        products = np.empty((groups, rows.size, strip.seen.size))
-        data = products[:, -width - 1 : -1]
-        data[:], products[:, -1] = strip.data, 1
-        for row in range(width):
-            first = row * (row + 1) // 2
-            np.multiply(
-                data[:, : row + 1], data[:, row, None], products[:, first : first + row + 1]
-            )
-        sums += products @ weights.astype(float).T
-        counts += count
-    found = np.zeros((groups, states, width + 1, width + 1))
-    found[..., rows, columns], found[..., 0, -1] = sums.mT, counts
-    return found

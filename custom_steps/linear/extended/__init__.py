@@ -1,1 +1,0 @@
-"""Steps and a mean field for backgrounds, correlated channels, heavy tails and edges."""
