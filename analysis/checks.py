@@ -70,18 +70,18 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     >>> bool(posterior_check(fit).table.flagged.any())
     False
     """
-    rng, window, states = np.random.default_rng(seed), _window(fit), last_states(fit)
+    rng, window, states = np.random.default_rng(seed), middle(fit), last_states(fit)
     data, family = data_planes(fit, "a check")[window], fit._family("a check")
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
-    seen = [_residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
+    seen = [residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
     observed = pd.DataFrame(seen).mean().dropna()
     simulated: list[dict[str, float]] = []
     while True:
         for chain in np.arange(len(simulated), count) % len(states):
             replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
             mean, sd = moments[chain]
-            simulated.append(_residual_statistics((family.as_modelled(replicate) - mean) / sd))
+            simulated.append(residual_statistics((family.as_modelled(replicate) - mean) / sd))
         frame = pd.DataFrame(simulated)[observed.index]
         outside = _distance_outside(observed, frame)
         if count >= _MOST_REPLICATES or not 0 < outside.max() <= _FAR:
@@ -111,7 +111,7 @@ def prior_check(
         As for `posterior_check`, with statistics of the images themselves.
     """
     one_of("labels", labels, ("fitted", "prior"))
-    rng, window, simulated = np.random.default_rng(seed), _window(fit), []
+    rng, window, simulated = np.random.default_rng(seed), middle(fit), []
     data, family = data_planes(fit, "a check")[window], fit._family("a prior check", whole=True)
     fields = fit.labels.values if labels == "fitted" else None
     for _ in range(_enough(replicates)):
@@ -136,12 +136,12 @@ def _enough(replicates: int) -> int:
     return whole_number("replicates", replicates, _FEWEST_REPLICATES)
 
 
-def _window(fit: Fit) -> Window:
-    top, left = (max(size - _WINDOW, 0) // 2 for size in fit.labels.shape[1:])
-    return ..., slice(top, top + _WINDOW), slice(left, left + _WINDOW)
+def middle(fit: Fit, side: int = _WINDOW) -> Window:
+    top, left = (max(size - side, 0) // 2 for size in fit.labels.shape[1:])
+    return ..., slice(top, top + side), slice(left, left + side)
 
 
-def _residual_statistics(residual: np.ndarray) -> dict[str, float]:
+def residual_statistics(residual: np.ndarray) -> dict[str, float]:
     seen = residual[~np.isnan(residual)]
     square, some = seen * seen, np.abs(seen[:: -(-seen.size // _FOR_QUANTILES)])
     typical, large = np.quantile(some, (0.5, 0.99))
@@ -188,7 +188,7 @@ def _beside(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_mixtures(fit: Fit, planes: np.ndarray) -> xr.DataArray:
-    _, rows, columns = _window(fit)
+    _, rows, columns = middle(fit)
     return fit.mixtures.isel(y=rows, x=columns).copy(data=np.moveaxis(planes, 1, 3))
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from unbleed.analysis import classes
+from unbleed.analysis.adequacy import Adequacy
 from unbleed.analysis.draws import CLASS_DIM, Entries, entries, even_chains
 from unbleed.analysis.fit import Fit, require_draws
 from unbleed.errors import ignoring
@@ -29,7 +30,8 @@ COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
 @dataclass(frozen=True)
 class Verdict:
     """`table` has a row for each parameter entry and field summary. `more_draws` is how many
-    more each chain is likely to need, if that is all that is wrong."""
+    more each chain is likely to need, if that is all that is wrong. `adequacy` is that of the
+    model, which a result's own verdict checks if it is the linear one."""
 
     status: Literal["converged", "not converged", "not assessed"]
     message: str
@@ -37,13 +39,19 @@ class Verdict:
     notes: tuple[str, ...] = ()
     table: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
     more_draws: int | None = None
+    adequacy: Adequacy | None = None
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
+    @property
+    def misfits(self) -> bool:
+        return bool(self.adequacy and self.adequacy.flaws)
+
     def __str__(self) -> str:
-        return f"{self.status.capitalize()}: {self.message} {self.advice}".strip()
+        parts = f"{self.status.capitalize()}: {self.message}", self.advice, self.adequacy
+        return " ".join(str(part) for part in parts if part)
 
     def __repr__(self) -> str:
         return "\n".join((str(self), *(note for note in self.notes if note not in self.advice)))

@@ -173,6 +173,10 @@ class Family(Sampled):
         """What to try when a predictive check flags these statistics."""
         return ""
 
+    def other_ink(self, state: Values) -> np.ndarray:
+        """True (y, x) on writing that no class explains."""
+        return np.zeros((0, 0), bool)
+
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
+from unbleed.custom_steps.linear.other_inks import other_ink
 from unbleed.custom_steps.linear.search import best_modes, converged
 from unbleed.custom_steps.modes import Mode, mode_for, rival_note
 from unbleed.models import family
@@ -62,7 +63,8 @@ class LinearFamily(Family):
         spec, spread = ModelSpec(**json.loads(attrs["spec"])), np.array(json.loads(attrs["spread"]))
         collapsed = json.loads(attrs["settings"]).get("collapsed", True)
         others = json.loads(attrs.get("sizes", "{}"))
-        sizes = Sizes(spread, **{k: np.array(v) if np.ndim(v) else v for k, v in others.items()})
+        others.update({name: np.array(each) for name, each in others.items() if np.ndim(each)})
+        sizes = Sizes(spread, **others)
         return cls(Problem(Mixtures.from_gaps(planes), spec, sizes), None, collapsed)
 
     def attrs(self) -> dict[str, Any]:
@@ -278,6 +280,9 @@ class LinearFamily(Family):
 
     def advice(self, flagged: Sequence[str]) -> str:
         return advice_for(self.spec, flagged)
+
+    def other_ink(self, state: Values) -> np.ndarray:
+        return other_ink(self.problem, self.point(state))
 
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray

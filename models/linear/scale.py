@@ -45,7 +45,9 @@ class Density(AsGiven):
         return Mixtures.from_gaps(self.forth(data.with_gaps()))
 
     def forth(self, values: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(values + self.black, 1e-7 * self.black))  # against rounding
+        light = values + self.black
+        np.maximum(light, 1e-7 * self.black, out=light)  # against rounding
+        return np.log(light, out=light)
 
     def back(self, values: np.ndarray) -> np.ndarray:
         return self.slope(values) - self.black

@@ -295,12 +295,21 @@ class ModelSpec:
         return {k: value for k, value in vars(self).items() if value != getattr(default, k)}
 
     def __repr__(self) -> str:
-        return f"ModelSpec({', '.join(f'{k}={v!r}' for k, v in self.changes().items())})"
+        """From the defaults or from the preset for real paper, whichever is shorter."""
+        forms = []
+        for name, base in (("ModelSpec", ModelSpec()), ("ModelSpec.real_paper", self.real_paper())):
+            changed = (f"{k}={v!r}" for k, v in vars(self).items() if v != getattr(base, k))
+            forms.append(f"{name}({', '.join(changed)})")
+        return min(forms, key=len)
 
 
 def extensions(spec: ModelSpec) -> list[str]:
     """The names of the chosen variants that need the extended steps."""
     return [name for name in _EXTENSIONS if getattr(spec, name)]
+
+
+def suits_real_paper(changes: Mapping[str, Any]) -> bool:
+    return not any(changes.get(name) == value for name, value in _WITHOUT_EXTENSIONS)
 
 
 def require_steps(spec: ModelSpec, collapsed: bool) -> None:

@@ -43,7 +43,7 @@ def scans(tmp_path):
 
 def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
     out = tmp_path / "out"
-    done = run("separate", *scans, "--mirror", 2, "-o", out)
+    done = run("separate", *scans, "--mirror", 2, "--preset", "default", "-o", out)
     assert done.returncode == 0 and "Converged: 4 chains" in done.stderr
     for number, labels in ((1, TRUTH.labels[0]), (2, TRUTH.labels[1, :, ::-1])):
         assert (
@@ -62,6 +62,7 @@ def test_separate_writes_readable_sides_in_their_own_colours(scans, tmp_path):
     assert unbleed.load(out / "posterior.nc").verdict.converged
     report = (out / "report.html").read_text()
     assert "&lt;front&gt;" in report and "Level of source 2, ink, blue" in report
+    assert "Separation of &lt;front&gt;.png and Bäck" in report and "share of white" in report
     assert "class_mean[" not in report and "Separated: the images line up" in done.stderr
     refused = run("separate", *scans, "-o", out)
     assert refused.returncode == 2 and "--force" in refused.stderr
@@ -148,11 +149,13 @@ def test_the_verdict(second, mirror, outcome, words, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 @pytest.mark.parametrize("leaf", ["fraktur", "charter", "letter"])
 def test_the_verdict_on_real_paper(leaf, shared_data, tmp_path):
     folder = shared_data / "registered" / leaf
     x = np.stack([unbleed.read_scan(folder / f"mixture_{n}.png").pixels for n in (1, 2)])
-    good = written(tmp_path / "good", x)[0]
+    assert written(tmp_path / "plain", x)[0].outcome == "doubtful"
+    good = written(tmp_path / "good", x, unbleed.ModelSpec.real_paper())[0]
     assert good.outcome == "separated" and not good.check.passed
     x[1] = np.roll(x[1], 3, axis=0)
     assert written(tmp_path / "bad", x)[0].outcome == "not separated"

@@ -24,8 +24,9 @@ Draws = Annotated[
     typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or more if needed]"),
 ]
 Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
+PresetName = Literal["default", "paper", "real-paper"]
 Preset = Annotated[
-    Literal["default", "paper", "real-paper"],
+    PresetName,
     typer.Option(help="The settings that the other options change. real-paper suits scans."),
 ]
 PRESETS: dict[str, Callable[..., ModelSpec]] = {

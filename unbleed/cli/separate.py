@@ -12,7 +12,7 @@ from unbleed.cli.fitting import (
     Draws,
     Images,
     Mirror,
-    Preset,
+    PresetName,
     Tune,
     assignments,
     draw_off_screen,
@@ -21,6 +21,7 @@ from unbleed.cli.fitting import (
 from unbleed.errors import InputError
 from unbleed.models.linear.spec import (
     MAX_MIXTURES,
+    MAX_SOURCES,
     ChannelLabels,
     ChannelMixing,
     ClassVariance,
@@ -29,9 +30,10 @@ from unbleed.models.linear.spec import (
     Noise,
     Priors,
     SourcePrior,
+    suits_real_paper,
 )
 
-_DEFAULT = ModelSpec()
+_DEFAULT = ModelSpec.real_paper()
 _EACH = "one value, or one for each source with commas between"
 _PRIOR_NAMES = ", ".join(vars(Priors()))
 
@@ -46,9 +48,19 @@ def separate(
     output: Output,
     mirror: Mirror = None,
     engine: Annotated[
-        Literal["gibbs", "mean-field"], Option(help="Exact draws, or a fast approximation.")
-    ] = "gibbs",
-    preset: Preset = "default",
+        Literal["gibbs", "mean-field"] | None,
+        Option(
+            help="Exact draws, or a fast approximation.  [default: mean-field, but gibbs with "
+            "a --preset or an option of sampling]"
+        ),
+    ] = None,
+    preset: Annotated[
+        PresetName | None,
+        Option(
+            help="The settings that the other options change: default is ModelSpec(), the "
+            "paper's model with even light.  [default: real-paper]"
+        ),
+    ] = None,
     sources: Annotated[int | None, _field("sources", "Sources to find.")] = None,
     classes: Annotated[str | None, _field("classes", f"Classes: {_EACH}.")] = None,
     beta: Annotated[str | None, _field("beta", f"Potts coupling, or 'infer': {_EACH}.")] = None,
@@ -103,7 +115,10 @@ def separate(
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""
     given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}
-    spec = _spec(preset, given, assignments("--prior", prior))
+    for_scans = not preset and suits_real_paper(given)
+    base = preset or ("real-paper" if for_scans else "default")
+    spec = _spec(base, given, assignments("--prior", prior))
+    is_open = for_scans and not prior and all(value is None for value in given.values())
     draw_off_screen()
     from unbleed.outputs import guard_outputs
     from unbleed.separation.inputs import read_images, scan_pixels
@@ -111,15 +126,17 @@ def separate(
     scans = read_images(images)
     if spec.anchors and max(spec.anchors) >= (count := len(scan_pixels(scans))):
         raise InputError(f"--anchors names image {max(spec.anchors) + 1}, but there are {count}")
+    from unbleed.separation.driver import default_engine
     from unbleed.separation.driver import separate as fit
     from unbleed.separation.writing import output_paths, write_separation
 
-    guard_outputs(output_paths(output, spec.sources, scans[0].suffix), inputs=images, force=force)
+    most = min(MAX_SOURCES, len(scan_pixels(scans))) if is_open else spec.sources
+    guard_outputs(output_paths(output, most, scans[0].suffix), inputs=images, force=force)
     with compile_notice(quiet):
         result = fit(
             scans,
-            spec,
-            engine=engine,
+            None if is_open else spec,
+            engine=engine or default_engine(for_scans, chains, draws, tune, max_draws),
             chains=chains,
             draws=draws,
             tune=tune,

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 import xarray as xr
 
+from unbleed.analysis.adequacy import adequacy
 from unbleed.analysis.diagnostics import Verdict, diagnose
 from unbleed.analysis.fit import Fit, last_states, require_draws
 from unbleed.analysis.idata import inference_data
@@ -19,6 +21,7 @@ from unbleed.inference.assembly import data_digest
 from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import Running
 from unbleed.models.family import Family
+from unbleed.models.linear.spec import ModelSpec
 from unbleed.options import whole_number
 from unbleed.outputs import one_line
 from unbleed.phrases import counted
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     import pymc as pm
     from matplotlib.figure import Figure
 
+_UNCHECKED = "Believe the probabilities only if the model fits: see analysis.posterior_check."
 _SCALED_TO_DATA = {"spread", "sizes"}  # which rounding may change; the logp then decides
 
 
@@ -38,6 +42,8 @@ class Result(Fit):
     def announced(cls, tree: xr.DataTree, family: Family) -> Self:
         """With each of its warnings given, to the caller of the function that calls this."""
         result = cls(tree, family if tree.attrs["needs_model"] else None)
+        if isinstance(family.spec, ModelSpec) and not tree.attrs["needs_model"]:
+            vars(result)["_stored_family"] = family  # or it would copy the page twice more
         for message in result.warnings:
             warn(message, stacklevel=3)
         return result
@@ -48,8 +54,11 @@ class Result(Fit):
 
     @cached_property
     def verdict(self) -> Verdict:
-        """Whether the chains converged, in words and figures."""
-        return diagnose(self)
+        """Whether the chains converged and the model fits, in words and figures."""
+        verdict = diagnose(self)
+        if isinstance(self.spec, ModelSpec):
+            return replace(verdict, adequacy=adequacy(self))
+        return replace(verdict, notes=(*verdict.notes, _UNCHECKED))
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -110,7 +119,7 @@ class Result(Fit):
         is_clean = self.verdict.status == expected and not (
             self.verdict.converged and self.verdict.advice
         )
-        return found if is_clean else [*found, str(self.verdict)]
+        return found if is_clean and not self.verdict.misfits else [*found, str(self.verdict)]
 
     def __repr__(self) -> str:
         sizes = self.fields.sizes

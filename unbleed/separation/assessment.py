@@ -1,4 +1,4 @@
-"""Can a separation be used? One plain answer, from the images and the predictive check."""
+"""Can a separation be used? One plain answer, from the images and the fit's verdict."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -13,13 +13,7 @@ from unbleed.inference.result import Result
 
 _REPLICATES = 20
 _FEW, _MOST = 0.25, 0.5  # shares of the written tiles
-# Real paper always fails the predictive check, so only a gap to the replicates that well separated
-# leaves don't reach counts against a fit. Theirs are at most 1.9, 0.65 and 0.2.
-_GROSS = {
-    "variance": (3.0, "the images are much further from the fit than it expects"),
-    "neighbour correlation": (0.85, "strokes or shapes are left unexplained"),
-    "distant correlation": (0.25, "stains or uneven light are left unexplained"),
-}
+_LOOK = "Compare the labels with the images: paper may have been taken for ink, or ink missed."
 _RAW_SCANS = (
     "For raw scans of a leaf's two sides, use unbleed restore, which aligns them itself. "
     "This command needs images of one page that agree to within a pixel."
@@ -71,9 +65,9 @@ def assess(result: Result, mirrored: Collection[int] = ()) -> Assessment:
         message = f"{found} Elsewhere they may be out of line, and the results there wrong."
         return Assessment("doubtful", message, advice, check, lineups)
     start = "the images line up, " if lineups else "there is only one image, "
-    if flaws := _gross_flaws(check):
-        message = f"{start}but the predictive check shows that {', and '.join(flaws)}."
-        return Assessment("doubtful", message, tuple(_remedies(result)), check, lineups)
+    if (found_wrong := result.verdict.adequacy) and found_wrong.flaws:
+        message = f"{start}but {found_wrong.findings}."
+        return Assessment("doubtful", message, (_LOOK, *found_wrong.advice), check, lineups)
     if check.passed:
         message = f"{start}and the predictive check finds no difference between data and model."
     else:
@@ -83,12 +77,6 @@ def assess(result: Result, mirrored: Collection[int] = ()) -> Assessment:
 
 def _is_in_line(found: Lineup) -> bool:
     return found.in_line >= _MOST and found.shifted < _FEW
-
-
-def _gross_flaws(check: Check) -> list[str]:
-    flagged = check.table[check.table.flagged]
-    gaps = flagged.observed - flagged.replicated
-    return [flaw for name, (limit, flaw) in _GROSS.items() if gaps.get(name, 0) > limit]
 
 
 def _mirrorings(
@@ -101,10 +89,3 @@ def _mirrorings(
             change = f"leave out --mirror {given[0]}" if given else f"add --mirror {number + 1}"
             yield f"Images {number} and {number + 1} line up if one is flipped: {change}."
             return
-
-
-def _remedies(result: Result) -> Iterator[str]:
-    yield "Compare the labels with the images: paper may have been taken for ink, or ink missed."
-    if not result.spec.background:
-        yield "--preset real-paper allows for stains, uneven light and the grain of paper."
-    yield "More --classes or --sources may be needed, and any --noise-sd may be too small."

@@ -5,9 +5,11 @@ from itertools import count
 from typing import Any, Literal
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from unbleed.custom_steps.linear.family import LinearFamily
+from unbleed.custom_steps.linear.family import TUNE, LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
+from unbleed.custom_steps.linear.other_inks import other_ink, stays_on, with_other_ink
 from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
 from unbleed.errors import InputError, warn
 from unbleed.inference.assembly import mean_field_tree
@@ -21,17 +23,18 @@ from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
 from unbleed.models.linear.starts import pose, reanchored
 from unbleed.options import ENGINES, one_of, whole_number
-from unbleed.separation.inputs import gather
+from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
 
-_ANCHORINGS = 3
+_ANCHORINGS, _FURTHER_INKS = 3, 2
+_TRIAL = 3  # iterations, after which a class that strays has shown it
 
 
 def separate(
     x: Any,
     spec: ModelSpec | None = None,
     *,
-    engine: Literal["gibbs", "mean-field"] = "gibbs",
+    engine: Literal["gibbs", "mean-field"] | None = None,
     chains: int = 4,
     draws: int | None = None,
     tune: int = 60,
@@ -56,8 +59,11 @@ def separate(
         Floats are taken as they are; files and uint8 or uint16 arrays are scaled to [0, 1].
         The pages or bands of a single file are the mixtures.
     spec : ModelSpec, optional
-    engine : "gibbs" or "mean-field"
-        Exact draws, or a fast, deterministic approximation.
+        By default the paper's model, `ModelSpec()`, for arrays. Files get `ModelSpec.real_paper()`,
+        with a further source or class if they hold an ink that it would miss.
+    engine : "gibbs" or "mean-field", optional
+        Exact draws, or a fast, deterministic approximation. The default is Gibbs, but mean field
+        for files with no spec and none of `chains`, `draws`, `tune` and `max_draws`.
     chains, draws, tune : int
         Each chain keeps `draws` sweeps after discarding `tune`. By default it keeps 400, and as
         many again if those have not converged. It then goes on, to 3200 at most, while the verdict
@@ -92,7 +98,10 @@ def separate(
     >>> separate(simulate(shape=(48, 60)).x, engine="mean-field").sources.shape
     (2, 48, 60, 3)
     """
-    spec = checked_spec(spec)
+    for_scans = spec is None and are_files(x) and collapsed
+    spec = ModelSpec.real_paper() if for_scans else checked_spec(spec)
+    if engine is None:
+        engine = default_engine(for_scans, chains, draws, tune, max_draws)
     one_of("engine", engine, ENGINES)
     if engine == "mean-field" and (reason := source_law(spec).not_integrable):
         raise InputError(
@@ -106,9 +115,16 @@ def separate(
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     family, trial = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
     try:
+        most = STARTING_ITERATIONS if engine == "gibbs" else iterations
         if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
-            most = STARTING_ITERATIONS if engine == "gibbs" else iterations
             family, trial = _well_anchored(family, most, running)
+        if for_scans and not any(starts):
+            trial = trial or _fitted(family, {}, most, running)
+            for _ in range(_FURTHER_INKS):
+                if not (wider := _with_another_ink(trial, most, running)):
+                    break
+                family, trial = wider
+                starts = [trial.point] * len(starts)
         if engine == "gibbs":
             from unbleed.inference.gibbs import sample_new
 
@@ -129,10 +145,36 @@ def separate(
     return Result.announced(tree, family)
 
 
+def default_engine(
+    for_scans: bool, chains: int, draws: int | None, tune: int, max_draws: int | None
+) -> Literal["gibbs", "mean-field"]:
+    """Gibbs takes an hour on a whole page, so scans get it only if its options are given."""
+    untouched = (chains, draws, tune, max_draws) == (4, None, TUNE, None)
+    return "mean-field" if for_scans and untouched else "gibbs"
+
+
+def _with_another_ink(
+    fit: MeanField, iterations: int, running: Running
+) -> tuple[LinearFamily, MeanField] | None:
+    """Fitted again with room for an ink that `fit` has missed, if it has missed one."""
+    ink = other_ink(fit.problem, {**fit.point, "labels": likeliest(fit.probability())})
+    if not (ink.any() and (wider := with_other_ink(fit.problem, fit.point, ink))):
+        return None
+    (spec, start), before = wider, fit.problem.spec
+    family = LinearFamily(*pose(fit.problem.given, spec))
+    for most in (min(_TRIAL, iterations), iterations):
+        fit = _fitted(family, start, most, running)
+        if not stays_on(ink, likeliest(fit.probability()[0]), before):
+            return None
+        start = dict(fit.point)
+    return family, fit
+
+
 def _fitted(family: LinearFamily, start: Values, iterations: int, running: Running) -> MeanField:
     with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
         passes = count(1)
-        return family.modes(start, iterations, lambda: show(next(passes)))[0].state
+        with threadpool_limits(1, "blas"):  # its idle threads spin on the cores that passes need
+            return family.modes(start, iterations, lambda: show(next(passes)))[0].state
 
 
 def _well_anchored(

@@ -16,6 +16,12 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def are_files(x: Any) -> bool:
+    """Paths or scans, as opposed to arrays."""
+    items = x if isinstance(x, list | tuple) else [x]
+    return bool(items) and all(_is_path(item) or isinstance(item, Scan) for item in items)
+
+
 def read_images(paths: Sequence[Any]) -> list[Scan]:
     """One mixture from each file; from a lone file, one from each of its pages."""
     pages = page_count(paths[0]) if len(paths) == 1 else 1

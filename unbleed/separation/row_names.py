@@ -1,10 +1,12 @@
-"""The entries of a fit's parameters in words. Images and sources count from 1, as the files do."""
+"""A fit's spec and parameters in words. Images and sources count from 1, as the files do."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from unbleed.inference.result import Result
+from unbleed.models.linear.spec import ModelSpec
+from unbleed.phrases import counted
 
 _SUBJECTS = {
     "mixing": "Weight of {source} in {mixture}",
@@ -17,6 +19,30 @@ _SUBJECTS = {
     "beta": "Coupling of neighbouring labels in {source}",
 }
 _COLOURS = ("red", "green", "blue")
+
+
+def spec_in_words(spec: ModelSpec) -> str:
+    classes = " and ".join(map(str, dict.fromkeys(spec.class_counts)))
+    variants = {
+        "mix in optical density": spec.density,
+        f"lie on paper whose tone can change over {spec.background} pixels": spec.background,
+        "have strokes with pale edges": spec.edges,
+        "are smooth inside each region": spec.source_prior == "smooth",
+        "have labels for each channel": spec.channel_labels == "independent",
+        "vary by another amount in each class": spec.class_variance == "free",
+    }
+    sources = ", and ".join(words for words, chosen in variants.items() if chosen)
+    noise = f"Student-t with {spec.tails:g} degrees of freedom" if spec.tails else "normal"
+    return (
+        f"The model has {counted(spec.sources, 'source')} of {classes} classes, which "
+        f"{sources or 'mix linearly under even light'}. The noise is {noise}."
+    )
+
+
+def unit_of(entry: str, spec: ModelSpec) -> str:
+    level = "log of the light" if spec.density else "share of white"
+    units = {"mixing": "ratio", "beta": "log odds an edge", "class_mean": level}
+    return units.get(entry.partition("[")[0], f"{level}, squared")
 
 
 def row_names(result: Result) -> dict[str, str]:

@@ -88,7 +88,7 @@ def write_separation(
     status = "interrupted" if result.interrupted else "separated"
     said = [*(message for scan in scans for message in scan.warnings), *result.warnings]
     assessment = None if result.interrupted else assess(result, mirrored)
-    report = describe(result, assessment, panels, said)
+    report = describe(result, [scan.name for scan in scans], assessment, panels, said)
     if assessment and assessment.outcome != "separated":
         said.append(str(assessment))
     writers["report.html"] = lambda path: write_report(path, report)
@@ -103,7 +103,8 @@ def write_separation(
         "seed": result.settings.get("seed"),
         "settings": settings,
         "spec": result.spec.to_dict(),
-        "verdict": {k: getattr(verdict, k) for k in ("status", "message", "advice", "notes")},
+        "verdict": {k: getattr(verdict, k) for k in ("status", "message", "advice", "notes")}
+        | {"misfits": verdict.misfits},
         "assessment": assessment and assessment.to_dict(),
         "approximations": result.approximations,
         "parameters": mean_values(result),

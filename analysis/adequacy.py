@@ -1,0 +1,139 @@
+"""Can a fit of the linear model be believed? Quick checks for the ways in which it plainly fails.
+
+Chains converge as well on a wrong model as on a right one, so every verdict asks this too.
+"""
+
+from collections.abc import Iterator
+from itertools import permutations
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from unbleed.analysis.checks import middle, residual_statistics
+from unbleed.analysis.fit import Fit, data_planes, last_states
+from unbleed.models.family import Family, Values
+
+# How far a statistic may lie from a replicate's: in a model without a background, and in one with.
+# Real paper stays under the second. The last two are logarithms.
+_LIMITS = {
+    "distant correlation": (0.08, 0.2, "stains or uneven light are left unexplained"),
+    "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
+    "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
+    "tail ratio": (0.7, 1.1, "the residuals' tails are not those that it expects"),
+}
+_REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
+_GRAIN = 0.2  # the sign correlation from which errors come in patches
+_RESIDUALS, _STROKES = 300, 1200  # pixels: the side of the window on each
+_CROSSTALK, _CLEAR, _TILE = 0.15, 4.0, 24  # of a source's own contrast; standard errors; pixels
+
+
+class Flaw(NamedTuple):
+    message: str
+    advice: str
+
+
+class Adequacy(NamedTuple):
+    """`patchy` is true if neighbouring pixels stray together, as on all real paper."""
+
+    flaws: tuple[Flaw, ...]
+    patchy: bool
+
+    @property
+    def findings(self) -> str:
+        return ", and ".join(flaw.message for flaw in self.flaws)
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(flaw.advice for flaw in self.flaws))
+
+    def __str__(self) -> str:
+        if self.flaws:
+            said = f"The model misfits, so don't believe its probabilities: {self.findings}."
+            return " ".join((said, *self.advice))
+        if self.patchy:
+            return "The model fits, but for the grain: its probabilities are a little too sure."
+        return "The model fits, so its probabilities can be believed."
+
+
+def adequacy(fit: Fit) -> Adequacy:
+    family, state = fit._family("a check"), last_states(fit)[0]
+    gaps, pixels = _gaps(fit, family, state)
+    chance = 5 / pixels**0.5
+    far = {
+        name: message
+        for name, (*limits, message) in _LIMITS.items()
+        if gaps.get(name, 0) > limits[bool(fit.spec.background)] + chance
+    }
+    advice = family.advice(list(far)) if fit.spec.background else _REAL_PAPER
+    flaws = [Flaw(message, advice) for message in far.values()]
+    flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
+    return Adequacy(tuple(flaws), gaps.get("sign correlation", 0) > _GRAIN + chance)
+
+
+def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], int]:
+    """Between the statistics of the residuals and those of one replicate, and their pixels."""
+    window = middle(fit, _RESIDUALS)
+    data, (mean, sd) = data_planes(fit, "a check")[window], family.moments(state, window)
+    if not (pixels := int(np.isfinite(data[0, 0]).sum())):
+        return {}, 1
+    replicate = family.replicate(np.random.default_rng(0), state, window) + 0 * data
+    seen, expected = (
+        # Clipped, or a few pixels would decide the correlations under heavy tails.
+        residual_statistics(np.float32((family.as_modelled(planes) - mean) / sd).clip(-8, 8))
+        for planes in (data, replicate)
+    )
+    with np.errstate(all="ignore"):
+        return {
+            name: seen[name] - expected[name]
+            if "correlation" in name
+            else abs(np.log(seen[name] / expected[name]))
+            for name in _LIMITS.keys() & seen.keys()
+        }, pixels
+
+
+def _crosstalk(fit: Fit) -> Iterator[Flaw]:
+    """The slope of a source's gradient on that of another's ink, over the slope on its own.
+
+    Unlike levels, gradients are unrelated even where lines of writing lie on lines.
+    """
+    _, rows, columns = middle(fit, _STROKES)
+    probability = fit.label_probability.values[..., rows, columns]
+    inks = [_gradient(1 - each[each.sum((1, 2)).argmax()]) for each in probability]
+    sources = [_gradient(each.mean(2)) for each in fit.sources.values[:, rows, columns]]
+
+    def shows(j: int, k: int) -> bool:
+        own, other = (
+            _by_tile(sources[j] * ink) / ((ink * ink).sum() + 1e-9) for ink in (inks[j], inks[k])
+        )
+        error = other.std() * other.size**0.5 if other.size > 8 else np.inf
+        return bool(abs(other.sum()) > max(_CLEAR * error, _CROSSTALK * abs(own.sum())))
+
+    if pairs := [pair for pair in permutations(range(len(inks)), 2) if shows(*pair)]:
+        more = "more sources" if len(inks) < len(fit.mixtures) else "restore, for a leaf"
+        yield Flaw(
+            "source {} still shows the strokes of source {}".format(*np.add(pairs[0], 1)),
+            f"Try {more}." if fit.spec.background else _REAL_PAPER,
+        )
+
+
+def _gradient(plane: np.ndarray) -> np.ndarray:
+    smooth = cv2.GaussianBlur(np.ascontiguousarray(plane, np.float32), (0, 0), 1.5)
+    return np.stack([cv2.Sobel(smooth, -1, n, 1 - n, ksize=1) for n in (0, 1)])
+
+
+def _by_tile(products: np.ndarray) -> np.ndarray:
+    sums = products.sum(0, dtype=float)
+    for axis in (0, 1):
+        sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], _TILE), axis)
+    return sums
+
+
+def _other_ink(fit: Fit, family: Family, state: Values) -> Iterator[Flaw]:
+    if (places := np.argwhere(family.other_ink(state))).size:
+        y, x = places[len(places) // 2]
+        spare = fit.spec.sources < len(fit.mixtures)
+        yield Flaw(
+            f"the images hold writing that is in no source, as near x {x}, y {y}",
+            f"Try more {'sources' if spare else 'classes'}.",
+        )

@@ -1,0 +1,93 @@
+"""Writing in an ink that a fit has no class for, and a start for a model that has one more.
+
+Under heavy tails, a little such writing costs less as outliers of the paper than as a class, and no
+search by the bound would find it. But it lies far from the paper, in connected strokes.
+"""
+
+import cv2
+import numpy as np
+
+from unbleed.custom_steps.linear.states import StateLaws, strips
+from unbleed.models.family import Point
+from unbleed.models.linear.background import KNOTS
+from unbleed.models.linear.problem import Problem
+from unbleed.models.linear.spec import MAX_SOURCES, ModelSpec
+
+_FAR = 6  # times the paper's median Mahalanobis distance
+_THIN = 20  # a piece's rim squared, over its area: about 10 for a spot, and 30 or more for a letter
+_ALIKE = 0.8  # the cosine between two pixels of one ink
+_WORD = 200  # pixels
+_MOST_HIDDEN = 30  # times as much of it as is seen may lie near other writing
+
+
+def other_ink(problem: Problem, point: Point) -> np.ndarray:
+    """True (y, x) on the commonest such ink, if there is a word of it. `point` has labels."""
+    labels = point["labels"].reshape(-1, problem.spec.sources, *problem.data.shape)[0]
+    paper = [np.bincount(field[::3, ::3].ravel()).argmax() for field in labels]
+    inked = (labels != np.array(paper, np.int8)[:, None, None]).any(0).view(np.uint8)
+    bare = (cv2.dilate(inked, np.ones((5, 5), np.uint8)) == 0) & problem.data.seen
+    if not bare[::3, ::3].any():
+        return np.zeros_like(bare)
+    laws = StateLaws(problem, point)
+    squares = laws.draw_states(np.random.default_rng(0), point, labels)[1]
+    squares /= _FAR**2 * np.median(squares[::3, ::3][bare[::3, ::3]]) + 1e-30
+    # Smoothed, or a soft stain would have a ragged rim.
+    far = bare & (cv2.GaussianBlur(np.minimum(squares, 3, out=squares), (0, 0), 1) > 1)
+    count, pieces, stats, _ = cv2.connectedComponentsWithStats(far.view(np.uint8), connectivity=4)
+    # Where other writing cuts a stain into strips, that is no rim of theirs.
+    inside = cv2.erode(
+        (far | ~bare).view(np.uint8), cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
+    )
+    rim, area = np.bincount(pieces[far & (inside == 0)], minlength=count), stats[:, 4]
+    far[far] = (rim**2 > _THIN * area)[pieces[far]]
+    if np.count_nonzero(far) >= _WORD:
+        white = (laws.whiten[:, 0] @ _residuals(problem, point, far)).reshape(laws.planes, -1)
+        white /= np.linalg.norm(white, axis=0) + 1e-30
+        some = white[:, :: white.shape[1] // _WORD]
+        far[far] = some[:, (some.T @ some > _ALIKE).sum(0).argmax()] @ white > _ALIKE
+    return far & (np.count_nonzero(far) >= _WORD)
+
+
+def _residuals(problem: Problem, point: Point, where: np.ndarray) -> np.ndarray:
+    """(group, plane, pixel)"""
+    parts = [each.data[..., where.ravel()[each.pixels]] for each in strips(problem, point)]
+    return np.concatenate(parts, -1)
+
+
+def with_other_ink(
+    problem: Problem, point: Point, ink: np.ndarray
+) -> tuple[ModelSpec, dict[str, np.ndarray]] | None:
+    """For a fit of `ModelSpec.real_paper()`: a spec with room for the `ink`, and its start.
+
+    The ink gets a source if there is a mixture to spare, and else a class of the source whose
+    anchor shows it best. None if it is lighter than the paper, as a hole is.
+    """
+    spec, values, data = problem.spec, problem.values(point), problem.data
+    shade, anchors = np.empty((data.count, data.channels)), list(spec.anchors or ())
+    shade.flat[problem.groups.data] = np.median(_residuals(problem, point, ink), -1)
+    if -shade.min() < shade.max():
+        return None
+    depth, mean = np.abs(shade).sum(1), values["class_mean"]
+    start = {name: values[name] for name in (KNOTS, "mixing", "noise_cov")}
+    if spec.sources < min(data.count, MAX_SOURCES):
+        depth[anchors] = 0
+        anchor = int(depth.argmax())
+        mean = np.append(mean, np.zeros_like(mean[:1]), 0)
+        mean[-1, 1] = shade[anchor]
+        weights = shade * shade[anchor] / (shade[anchor] ** 2 + 1e-4)
+        weights[anchor] = 1
+        start["mixing"] = np.dstack([start["mixing"], weights.T])
+        changes = {"sources": spec.sources + 1, "anchors": (*anchors, anchor)}
+    else:
+        source, classes = int(depth[anchors].argmax()), list(spec.class_counts)
+        classes[source] += 1
+        mean = np.pad(mean, ((0, 0), (0, max(classes) - mean.shape[1]), (0, 0)))
+        mean[source, classes[source] - 1] = shade[anchors[source]]
+        changes, start["class_cov"] = {"classes": tuple(classes)}, values["class_cov"]
+    return spec.replace(**changes), start | {"class_mean": mean}
+
+
+def stays_on(ink: np.ndarray, labels: np.ndarray, before: ModelSpec) -> bool:
+    """Whether the new class has kept to the `ink`. A pale one can take up stains and ghosts."""
+    new = (labels >= np.array([*before.class_counts, 1])[: len(labels), None, None]).any(0)
+    return bool(new[ink].mean() > 0.5 and new.sum() < _MOST_HIDDEN * ink.sum())
