@@ -39,7 +39,7 @@ def scans(tmp_path):
         ("--anchors 17,1", "from 1 to 16"),
         ("--noise-sd 1e-200", "noise_sd is too small"),
         ("--prior class-mean-sd=1e200", "class_mean_sd is too large"),
-        ("--prior noise-scale=1e-30", "broke down in rounding"),
+        ("--preset default --prior noise-scale=1e-30", "broke down in rounding"),
     ],
 )
 def test_absurd_settings_are_named_as_they_were_typed(scans, tmp_path, options, cause):
