@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -187,22 +186,16 @@ def _arviz_figure(
     return figure
 
 
-def plot_trace(
-    fit: Fit, names: Sequence[str] | str | None = None, titles: Mapping[str, str] | None = None
-) -> Figure:
+def plot_trace(fit: Fit, names: Sequence[str] | str | None = None) -> Figure:
     """ArviZ's densities and traces of whole variables, or entries such as "mixing[0, 0, 1]".
 
-    By default, the entry of each parameter that mixes worst. `titles` gives entries other names.
+    By default, the entry of each parameter that mixes worst.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     draws = _chosen_draws(fit, names)
-    if titles:
-        posterior = draws["posterior"].to_dataset()
-        wrapped = {k: fill(titles[k], 24) for k in map(str, posterior) if k in titles}
-        draws = xr.DataTree.from_dict({"posterior": posterior.rename(wrapped)})
     return _arviz_figure("plot_trace_dist", draws, (10, 1.7 * len(draws["posterior"].data_vars)))
 
 

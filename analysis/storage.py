@@ -38,8 +38,8 @@ def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
         for node in tree.children.values()
     }
     # In memory first: HDF5 crashes the process if the disk fills under it.
-    content = bytes(tree.to_netcdf(None, engine="h5netcdf", encoding=encoding))
-    with atomic_write(path) as temporary:
+    content = tree.to_netcdf(None, engine="h5netcdf", encoding=encoding)
+    with content, atomic_write(path) as temporary:
         temporary.write_bytes(content)
     return path
 

@@ -74,7 +74,8 @@ def test_a_word_in_another_ink_gets_a_class_or_is_named():
         unbleed.separate(x, ModelSpec.real_paper(), engine="mean-field")
     fit = unbleed.separate(as_scans(x))
     assert fit.spec.classes == (3, 2) and not fit.warnings
-    assert (fit.labels.values[0, red] > 0).mean() > 0.95
+    for each in (fit, quiet_fit(as_scans(x), draws=4, tune=4)):
+        assert (each.labels.values[0, red] > 0).mean() > 0.95
 
 
 def test_a_word_in_another_ink_gets_a_source_if_there_are_bands_to_spare():

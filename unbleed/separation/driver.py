@@ -123,8 +123,9 @@ def separate(
             for _ in range(_FURTHER_INKS):
                 if not (wider := _with_another_ink(trial, most, running)):
                     break
-                family, trial = wider
-                starts = [trial.point] * len(starts)
+                trial, means = wider, wider.problem["class_mean"].variable
+                family = LinearFamily(trial.problem, trial.point)
+                starts = [{means: trial.point[means]}] * len(starts)  # so no search drops the ink
         if engine == "gibbs":
             from unbleed.inference.gibbs import sample_new
 
@@ -148,14 +149,12 @@ def separate(
 def default_engine(
     for_scans: bool, chains: int, draws: int | None, tune: int, max_draws: int | None
 ) -> Literal["gibbs", "mean-field"]:
-    """Gibbs takes an hour on a whole page, so scans get it only if its options are given."""
+    """Gibbs is too slow for a whole page, so scans get it only if its options are given."""
     untouched = (chains, draws, tune, max_draws) == (4, None, TUNE, None)
     return "mean-field" if for_scans and untouched else "gibbs"
 
 
-def _with_another_ink(
-    fit: MeanField, iterations: int, running: Running
-) -> tuple[LinearFamily, MeanField] | None:
+def _with_another_ink(fit: MeanField, iterations: int, running: Running) -> MeanField | None:
     """Fitted again with room for an ink that `fit` has missed, if it has missed one."""
     ink = other_ink(fit.problem, {**fit.point, "labels": likeliest(fit.probability())})
     if not (ink.any() and (wider := with_other_ink(fit.problem, fit.point, ink))):
@@ -167,7 +166,7 @@ def _with_another_ink(
         if not stays_on(ink, likeliest(fit.probability()[0]), before):
             return None
         start = dict(fit.point)
-    return family, fit
+    return fit
 
 
 def _fitted(family: LinearFamily, start: Values, iterations: int, running: Running) -> MeanField:

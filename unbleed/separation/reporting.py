@@ -53,9 +53,10 @@ def describe(
         from unbleed.analysis.plots import plot_trace, png_bytes
 
         caption = "For each parameter, the entry that mixes worst. The chains should overlap."
-        figures.append(
-            Figure("Traces", png_bytes(plot_trace(result, titles=names)), caption=caption)
-        )
+        traces = plot_trace(result)
+        for ax in traces.axes:
+            ax.set(xlabel=names.get(ax.get_xlabel(), ax.get_xlabel()), ylabel="")
+        figures.append(Figure("Traces", png_bytes(traces), caption=caption))
     checks = [_check_table(assessment)] if assessment else []
     return Report(
         f"Separation of {_listed(inputs)}",
@@ -84,7 +85,7 @@ def _quoted(names: dict[str, str], entry: str) -> str:
 def _check_table(assessment: Assessment) -> Table:
     table = assessment.check.table[["observed", "5%", "95%", "flagged"]]
     rows = [
-        (name.capitalize(), seen, f"{low:.2f} to {high:.2f}", differs, _STATISTICS[name])
+        (name.capitalize(), seen, f"{low:z.2f} to {high:z.2f}", differs, _STATISTICS[name])
         for name, seen, low, high, differs in table.round(2).itertuples()
     ]
     return Table(
