@@ -20,7 +20,7 @@ _LIMITS = {
     "distant correlation": (0.08, 0.2, "stains or uneven light are left unexplained"),
     "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
-    "tail ratio": (0.7, 1.1, "the residuals' tails are not those that it expects"),
+    "tail ratio": (0.7, 1.1, "some pixels stray much further than it expects"),
 }
 _REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
 _GRAIN = 0.2  # the sign correlation from which errors come in patches
@@ -83,13 +83,11 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
         residual_statistics(np.float32((family.as_modelled(planes) - mean) / sd).clip(-8, 8))
         for planes in (data, replicate)
     )
+    gaps = {name: seen[name] - expected.get(name, np.nan) for name in seen}
     with np.errstate(all="ignore"):
-        return {
-            name: seen[name] - expected[name]
-            if "correlation" in name
-            else abs(np.log(seen[name] / expected[name]))
-            for name in _LIMITS.keys() & seen.keys()
-        }, pixels
+        spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
+    # Tails that are lighter than expected only make the probabilities cautious.
+    return gaps | {"median deviation": abs(spread), "tail ratio": tails}, pixels
 
 
 def _crosstalk(fit: Fit) -> Iterator[Flaw]:

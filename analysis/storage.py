@@ -37,10 +37,14 @@ def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
         }
         for node in tree.children.values()
     }
-    # In memory first: HDF5 crashes the process if the disk fills under it.
-    content = tree.to_netcdf(None, engine="h5netcdf", encoding=encoding)
-    with content, atomic_write(path) as temporary:
-        temporary.write_bytes(content)
+    # In memory first: HDF5 crashes the process if the disk fills under it. So would a view of
+    # that memory that outlived the error, such as the one that `Path.write_bytes` makes.
+    with (
+        tree.to_netcdf(None, engine="h5netcdf", encoding=encoding) as content,
+        atomic_write(path) as temporary,
+        temporary.open("wb") as file,
+    ):
+        file.write(content)
     return path
 
 

@@ -84,6 +84,7 @@ def test_a_word_in_another_ink_gets_a_source_if_there_are_bands_to_spare():
     noise = np.random.default_rng(0).normal(0, 0.006, (4, 240, 260))
     fit = unbleed.separate(as_scans(0.8 * np.exp(-np.tensordot(depths, inks, 1)) + noise))
     assert fit.spec.sources == 3 and label_scores(fit, inks)["f_measure"] > 97
+    assert not fit.warnings
 
 
 def test_a_spot_of_rust_gets_no_class():
