@@ -50,7 +50,7 @@ PARTS = {
     "pale writing": {"of_detail": 0},
     "caution": {"caution": 0},
     "panels": {"panel_width": 60},
-    "leftovers": {"leftover": 0},
+    "echo": {"echo_gain": 0},
     "lone specks": {"speck": (-2, -1)},
     "least cause": {"least_cause": (0.01, 0)},
     "limit to the scatter": {"ink_over_scatter": 1e-6},

@@ -87,7 +87,6 @@ class Tuning:
 
     # The ghost's prior
     least_cause: Pair = (7.0, 0.45)  # in sds of the noise, and over the ghost on the same place
-    leftover: float = 0.9  # of the room below the bound: a paler mark may be ghost, and casts none
     blur_widths: tuple[float, ...] = (0.0, 0.18, 0.3, 0.48, 0.8, 1.4)  # the last is the haze
     colour_ridge: float = 0.01  # draws its colour towards that of the marks behind
     cell: float = 1.6  # between the strength's finest knots
@@ -138,10 +137,12 @@ class Tuning:
 
     # The subtraction
     grain: float = 0.6  # the blur of what a ghost is found to have beyond its expected shape
+    echo_gain: float = 1.15  # over the greatest gain: a mark that this would explain may be ghost
+    sure_mark: float = 3.0  # times what that leaves unexplained, from which it is no ghost
     plug_in_sd: float = 0.08  # over the ghost, besides its scatter, for all that was taken as known
     picture_sd: float = 0.15  # what is added to that for the ghost of a picture
     doubtful: Pair = (0.3, 0.7)  # ramp: the share of a ghost's cause that is no plain ink
-    flag_level: float = 5.5  # of 255: what was taken off for it
+    flag_level: float = 4.5  # of 255: what was taken off for it
 
     # The masks
     mask_blur: Pair = (42.0, 1.0)  # pixels for each unit of noise over ink, and at most

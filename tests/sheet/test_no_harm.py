@@ -12,7 +12,7 @@ from unbleed.analysis.metrics import psnr
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.simulation import scanned
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.regions.background import pictures, ruled
+from unbleed.restoration.regions.background import likeness, pictures, ruled
 from unbleed.scans.polarity import are_negatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
@@ -359,3 +359,29 @@ def test_paper_beside_a_lighter_hinge_is_not_a_picture():
     leaves, none = (np.ones((300, 400), np.float32),) * 2, np.zeros((300, 400), np.float32)
     assert pictures(front, 0.2 * front, leaves, none, 0.2, 2.0).max() < 0.05
     assert pictures(5 * front, front, leaves, none, 0.2, 2.0)[:, 80:].min() > 0.95
+
+
+def test_a_stain_that_touches_a_picture_is_no_part_of_it():
+    picture, stain = np.zeros((2, 1, 300, 400), np.float32)
+    picture[:, 40:260, 40:220], stain[:, 110:190, 220:300] = 0.9, 0.15
+    leaves, none = (np.ones((300, 400), np.float32),) * 2, np.zeros((300, 400), np.float32)
+    found = pictures(picture + stain, 0.2 * picture, leaves, none, 0.2, 2.0)
+    assert found[50:250, 50:210].min() > 0.95 and found[120:180, 240:290].max() < 0.05
+
+
+def test_a_hole_that_the_other_scan_cuts_short_still_goes_through():
+    hole = cv2.circle(np.zeros((60, 60), np.float32), (30, 30), 7, 2.5, -1)
+    hole, backed = cv2.GaussianBlur(hole, (0, 0), 1), np.float32(np.indices((60, 60))[0] < 29)
+    assert likeness(hole, hole * backed, backed, 3.0)[hole * backed > 0.5].min() > 0.95
+
+
+def test_what_is_left_of_heavy_bleed_spares_the_strokes_that_it_came_from(monkeypatch):
+    sheet = simulate_sheet(0, ghost=0.35, blotches=0.5, focus=1, pale_marks=False, **SMALL)
+
+    def lightened():
+        page = 255 * restore(sheet.front, sheet.back).front.pixels
+        return np.mean((page - sheet.front_clean).mean(2)[sheet.front_ink] > 8)
+
+    spared = lightened()
+    monkeypatch.setattr(TUNING, "echo_gain", 0)
+    assert spared < min(0.02, lightened() / 2)

@@ -79,7 +79,8 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
         side, other, (fine, blots) = sides[s], sides[1 - s], both[s]
         assert side.back and other.back
         behind = side.back.overlay
-        twin = background.likeness(fine, behind(both[1 - s][0]), side.stroke)
+        backed = behind(np.ones_like(other.leaf))
+        twin = background.likeness(fine, behind(both[1 - s][0]), backed, side.stroke)
         blot = background.balance(blots, behind(both[1 - s][1]))
         if with_pictures:
             noise = float(other.parameters.noise[0])
@@ -112,8 +113,7 @@ def _casting_marks(side: Side) -> Array:
     own, noise = np.maximum(side.own(), 0), float(side.parameters.noise[0])
     nearby = dilated(side.usual, side.stroke / 3)
     doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(TUNING.least_cause[1] * nearby)
-    leftover = falloff(own, TUNING.leftover * (side.parameters.bound - 1) * nearby + 1e-3)
-    weight = (1 - side.twin) * (1 - leftover) * own**2 / (own**2 + doubt)
+    weight = (1 - side.twin) * own**2 / (own**2 + doubt)
     weight *= 1 - background.pale_spots(own, float(side.parameters.ink[0]), side.stroke)
     usual, marks = side.usual_share(), np.empty_like(side.darkness)
     for c, (darkness, ghost, level) in enumerate(
@@ -125,7 +125,9 @@ def _casting_marks(side: Side) -> Array:
         marks[c] = np.maximum((darkness - ghost - level) * weight - side.through[c], 0)
     if side.picture.any():
         marks += wash(side)
-    return np.multiply(marks, side.leaf, out=marks)
+    marks *= side.leaf
+    side.casting = grey(marks)
+    return marks
 
 
 def _bare_weight(side: Side, miss: Array, slack: Array | float) -> Array:

@@ -54,6 +54,7 @@ class Side:
         )
         zero = np.zeros(self.leaf.shape, np.float32)
         self.usual: Array = zero  # the grey ghost at the strength that is usual nearby
+        self.casting: Array = zero  # the grey marks that cast this side's ghost on the other
         self.of_ink: Array = zero  # from 0 to 1, where that is of ink. Pale marks don't bleed
         # See `regions.background`. `panel` is wide paint; the last two are `likeness`, `balance`.
         self.picture = self.paint = self.panel = self.ruled = self.twin = self.blot = zero

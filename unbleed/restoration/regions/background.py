@@ -25,6 +25,7 @@ from unbleed.scans.planes import (
 
 Array = np.ndarray
 _DEPTHS = np.geomspace(0.05, 1.3, 10)  # over the cleanest paper: the outlines that are tried
+_OUTLINE = 20  # blocks of a piece's own outline that weigh as much as its whole one
 
 
 def without_strokes(darkness: Array, stroke: float) -> Array:
@@ -66,13 +67,14 @@ def balance(here: Array, there: Array) -> Array:
     return ramp(alike, *TUNING.balance) * ramp(paler, *TUNING.faintest_blot)
 
 
-def likeness(here: Array, there: Array, width: float) -> Array:
+def likeness(here: Array, there: Array, backed: Array, width: float) -> Array:
     """From 0 to 1, where the grey marks `here` have the edges of those `there`, and are no darker.
 
     They then go through the leaf, or are what is left of a ghost. It rises with the correlation of
-    the gradients over about `width`.
+    the gradients over about `width`, where the side is `backed` by the other's scan.
     """
-    first, second = gradient(here), gradient(there)
+    seen = -dilated(-backed, 2) > 0.99
+    first, second = gradient(here) * seen, gradient(there) * seen
     common, own, other = (
         blurred(dot(*pair), width) for pair in ((first, second), (first, first), (second, second))
     )
@@ -91,7 +93,7 @@ def pictures(
     """From 0 to 1, where the background `here` casts a ghost on that `there`, within the `leaves`.
 
     A piece does if most of its outline shows about as strongly as the writing does. A stain shows
-    far more or not at all, and uneven light has no outline. Pieces are tried at every depth.
+    far more or not at all, and uneven light has no outline. Pieces are tried from the deepest up.
     """
     step, box = max(round(stroke / 1.3), 2), whole(through)
     here, there, leaf, backed, through = (
@@ -118,12 +120,17 @@ def pictures(
         * ramp(-ratio, -1.2 * most, -0.8 * most)
     )
     found = np.zeros_like(depth)
-    for least_depth in _DEPTHS[depth.max() > _DEPTHS]:
+    for least_depth in _DEPTHS[depth.max() > _DEPTHS][::-1]:
         deeper = (depth > least_depth).view(np.uint8)
         count, pieces = cv2.connectedComponents(deeper)
         rim = (deeper > cv2.erode(deeper, np.ones((3, 3), np.uint8))) & backed
         agree, total = (np.bincount(pieces[rim], p, count) for p in (shows[rim], told[rim] + 0.05))
-        weights = ramp(agree / (total + 8), *TUNING.picture_outline).astype(np.float32)
+        share = agree / (total + 8)
+        if found.any():  # a stain that touches a picture is judged by its own outline
+            new = 1 - dilated(found, 4)[rim]
+            agree, total = (np.bincount(pieces[rim], new * p[rim], count) for p in (shows, told))
+            share = np.minimum(share, (agree + _OUTLINE * share) / (total + _OUTLINE))
+        weights = ramp(share, *TUNING.picture_outline).astype(np.float32)
         if weights.any():
             if least_depth < TUNING.palest_ink / 2:  # or paper on a lighter mount would be one
                 weights *= 1 - ramp(np.bincount(pieces.ravel()) / leaf.sum(), *TUNING.most_of_leaf)

@@ -57,7 +57,7 @@ def doubtful_share(side: Side, other: Side) -> Array:
 def flags_of(side: Side, lightened: Array, doubtful: Array) -> list[Flag]:
     """The worst first. `lightened` is the light that each pixel of the fit's grid has gained."""
     cell = round(2 * side.stroke)
-    to_lose = (1 + 3 * np.maximum(side.marked, side.picture)) / 4  # bare paper has less
+    to_lose = (1 + np.maximum(side.marked, side.picture)) / 2  # bare paper has less
     levels, at_risk, marked, painted = (
         block_means(plane, cell)
         for plane in (

@@ -19,8 +19,10 @@ from unbleed.scans.planes import (
     as_image,
     as_planes,
     block_means,
+    blurred,
     dilated,
     enlarged,
+    falloff,
     grey,
     per_plane,
 )
@@ -53,7 +55,9 @@ class FullSize:
 
     def __init__(self, side: Side, other: Side) -> None:
         self.side, self.stroke, plain = side, side.stroke * side.step, grey(side.ghost)
-        self.ghost = side.ghost * np.minimum(_darkest_ghost(side, plain) / (plain + 1e-6), 1)
+        echo = _echo(side, other)
+        sure = np.clip(plain - echo, 0, _darkest_ghost(side, plain))
+        self.ghost = side.ghost * (sure / (plain + 1e-6))
         # The warp, the shape, the marks behind and the gain's refinement were taken as known.
         spread = (side.gain - 1)[::5, ::5][plain[::5, ::5] > side.dark_ghost / 2]
         doubt: Array | float = TUNING.plug_in_sd + float(side.parameters.scatter[0])
@@ -61,7 +65,9 @@ class FullSize:
         if side.back:  # of a picture, any spots and soft details cast no ghost in the fit
             doubt = doubt + TUNING.picture_sd * side.back.overlay(other.picture)
         of_gain = side.gain_sd * grey(side.expected)
-        self.ghost_sd = np.sqrt(side.ghost_variance + np.square(doubt * plain) + of_gain**2)
+        self.ghost_sd = np.sqrt(
+            side.ghost_variance + np.square(doubt * plain) + of_gain**2 + echo**2
+        )
         self.doubtful = doubtful_share(side, other)
         self.unmasked = side.level + side.through - masks.wide_ink(side)
         self.ink_levels = masks.ink_levels(side, other)
@@ -83,6 +89,25 @@ class FullSize:
     def parts(self, box: Box) -> Array:
         """How the ghost divides among its sources, as weights (ghost, channel, y, x)."""
         return np.stack([self.enlarged(ghost.expected, box) for ghost in self.side.ghosts]) + 1e-7
+
+
+def _echo(side: Side, other: Side) -> Array | float:
+    """The grey ghost that is cast by what may itself be ghost. It stays.
+
+    If the side's own mark bled more than was estimated, the rest passes for a mark behind it. With
+    m the marks there, g their ghost and G the most that it may be, that is up to min(m, G - g).
+    Behind plain paper, a mark that is far darker than G - g is trusted whole.
+    """
+    if not side.back:
+        return 0.0
+    greatest = other.parameters.bound / TUNING.over_gain * TUNING.echo_gain * grey(other.expected)
+    room, marks = np.maximum(greatest - grey(other.ghost), 1e-4), other.casting
+    unsure = np.minimum(room, marks)
+    planes = unsure * falloff(marks, TUNING.sure_mark * room), unsure, marks
+    width = side.back.shape.core_and_halo()[0]
+    of_writing, of_paint, whole = blurred(side.back.overlay(np.stack(planes)), width)
+    unsure = of_paint + (of_writing - of_paint) * side.plain()
+    return unsure / (whole + 1e-3) * grey(side.back.expected) * side.gain
 
 
 def _darkest_ghost(side: Side, ghost: Array) -> float:
