@@ -12,7 +12,6 @@ import numpy as np
 from unbleed.custom_steps import curvature
 from unbleed.custom_steps.kernels.collapsed import hamiltonian_move, log_posterior
 from unbleed.models.family import Point
-from unbleed.models.linear.edges import covered_mean
 from unbleed.models.linear.parameter import ZERO, Parameter, lower_halves
 from unbleed.models.linear.problem import GAUSSIAN_ROLES, Matrices, Problem
 from unbleed.models.priors import InverseWishart, Terms
@@ -95,7 +94,7 @@ class CollapsedPosterior:
             centre=problem.centre.astype(float),
             free=self.free,
             terms=np.array(self.terms),
-            cover=covered_mean(1.0, 0.0, problem.plane_edges),
+            cover=1 - problem.plane_bare,
             pairs=np.argwhere(places[3][0, 0] != zero),
         )
         self.layout = tuple(np.ascontiguousarray(array) for array in (*layout, *self.wisharts))

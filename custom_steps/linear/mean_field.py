@@ -19,9 +19,10 @@ from unbleed.custom_steps.linear.knots import knot_law
 from unbleed.custom_steps.linear.state_sums import StateSums
 from unbleed.custom_steps.linear.states import StateLaws, page_of
 from unbleed.models.family import Point
-from unbleed.models.lattice import edge_ends, joint_classes, neighbour_offsets
+from unbleed.models.lattice import edge_ends, joint_classes, likeliest, neighbour_offsets
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Panel, Problem
+from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.normaliser import fitted_coupling
 from unbleed.threads import run_bands
 
@@ -64,6 +65,18 @@ class MeanField:
     def probability(self) -> np.ndarray:
         """(panel, source, label, y, x): a view, which the next iteration changes."""
         return self._bordered[..., 1:-1, 1:-WIDTH]
+
+    def estimate(self) -> Point:
+        """The parameters, and the likeliest labels."""
+        return {
+            **self.point,
+            "labels": likeliest(self.probability()).reshape(self.problem.label_shape),
+        }
+
+    def change_edges(self, spec: ModelSpec) -> None:
+        """Go on from here under a `spec` with other edges, and so with a new bound."""
+        self.problem, self.bounds = self.problem.with_edges(spec), []
+        self.posterior = CollapsedPosterior(self.problem, in_logs=True)
 
     def _relax(
         self, panel: Panel, beta: np.ndarray, moments: np.ndarray = _NOTHING

@@ -7,7 +7,7 @@ search by the bound would find it. But it lies far from the paper, in connected 
 import cv2
 import numpy as np
 
-from unbleed.custom_steps.linear.states import StateLaws, strips
+from unbleed.custom_steps.linear.states import StateLaws, residuals_at
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Problem
@@ -41,17 +41,11 @@ def other_ink(problem: Problem, point: Point) -> np.ndarray:
     rim, area = np.bincount(pieces[far & (inside == 0)], minlength=count), stats[:, 4]
     far[far] = (rim**2 > _THIN * area)[pieces[far]]
     if np.count_nonzero(far) >= _WORD:
-        white = (laws.whiten[:, 0] @ _residuals(problem, point, far)).reshape(laws.planes, -1)
+        white = (laws.whiten[:, 0] @ residuals_at(problem, point, far)).reshape(laws.planes, -1)
         white /= np.linalg.norm(white, axis=0) + 1e-30
         some = white[:, :: white.shape[1] // _WORD]
         far[far] = some[:, (some.T @ some > _ALIKE).sum(0).argmax()] @ white > _ALIKE
     return far & (np.count_nonzero(far) >= _WORD)
-
-
-def _residuals(problem: Problem, point: Point, where: np.ndarray) -> np.ndarray:
-    """(group, plane, pixel)"""
-    parts = [each.data[..., where.ravel()[each.pixels]] for each in strips(problem, point)]
-    return np.concatenate(parts, -1)
 
 
 def with_other_ink(
@@ -64,7 +58,7 @@ def with_other_ink(
     """
     spec, values, data = problem.spec, problem.values(point), problem.data
     shade, anchors = np.empty((data.count, data.channels)), list(spec.anchors or ())
-    shade.flat[problem.groups.data] = np.median(_residuals(problem, point, ink), -1)
+    shade.flat[problem.groups.data] = np.median(residuals_at(problem, point, ink), -1)
     if -shade.min() < shade.max():
         return None
     depth, mean = np.abs(shade).sum(1), values["class_mean"]

@@ -58,7 +58,9 @@ class PixelStep(LabelStep):
         states, distances = laws.draw_states(rng, point, labels)
         if spec.edges:  # where there is no ink, they stay as their prior has them
             on_ink = problem.states.edge.T.astype(np.int8).take(states, 1)
-            fields["edge"] = on_ink | draw_edges(rng, spec.edges, labels.shape) & (labels == 0)
+            fields["edge"] = on_ink | draw_edges(rng, spec.edge_chance, labels.shape) & (
+                labels == 0
+            )
         if isinstance(problem.tails, StudentTails):
             missing, weight = (
                 problem.data.missing,

@@ -6,7 +6,6 @@ from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.errors import InputError
 from unbleed.models.family import Point, Values
 from unbleed.models.initvals import checked_labels, checked_start, require_known
-from unbleed.models.lattice import likeliest
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import SOURCE_DIMS, Problem
@@ -71,8 +70,7 @@ def mean_field_from(problem: Problem, rough: Point | None, given: Point) -> Mean
 
 
 def fitted_fields(fit: MeanField) -> dict[str, np.ndarray]:
-    problem = fit.problem
-    fields = {"labels": likeliest(fit.probability()).reshape(problem.label_shape)}
+    problem, fields = fit.problem, {"labels": fit.estimate()["labels"]}
     return fields | (
         {"sources": fit.fields().moments["sources"][0]} if problem.sources.not_integrable else {}
     )

@@ -48,6 +48,15 @@ def strips(problem: Problem, point: Point) -> Iterator[Strip]:
         yield Strip(rows, pixels, values, data.seen[rows].ravel())
 
 
+def residuals_at(problem: Problem, point: Point, where: np.ndarray) -> np.ndarray:
+    """The data less the paper, as (group, plane, pixel), where a mask (y, x) is true."""
+    pixels, planes = np.flatnonzero(where), problem.groups.data
+    if not (background := problem.background):
+        return problem.data.flat.take(pixels, 1)[planes] - problem.centre[..., None]
+    paper = background.at(point[KNOTS].astype(np.float32), pixels)
+    return (problem.data.flat.take(pixels, 1) - paper)[planes]
+
+
 def page_of(problem: Problem, point: Point, groups: slice = _ALL) -> kernels.Page:
     """What the kernels take in place of `strips`."""
     data, order = problem.data, problem.groups.data[groups].ravel()

@@ -14,7 +14,7 @@ from unbleed.models.distributions import InverseWishart
 from unbleed.models.family import Dims, Point
 from unbleed.models.graph import UNCOMPILED
 from unbleed.models.linear.background import KNOTS
-from unbleed.models.linear.edges import covered_mean
+from unbleed.models.linear.edges import bare_share, covered_mean
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
@@ -162,7 +162,7 @@ def _users_variable(parameter: Parameter, returned: Any) -> Any:
 
 def _declare_pixel_fields(declaration: Declaration, problem: Problem, dtype: str) -> dict[str, Any]:
     dims, found = problem.pixel_fields, {}
-    if chance := problem.spec.edges:
+    if chance := problem.spec.edge_chance:
         found["edge"] = pm.Bernoulli("edge", chance, dims=dims["edge"], dtype=_INTEGERS[dtype])
     if nu := problem.spec.tails:
         options = {"dims": dims["weight"], "dtype": dtype, "default_transform": None}
@@ -181,7 +181,7 @@ def _declare_sources(problem: Problem, values: Mapping[str, Any], labels: Any, d
     )
     if "edge" in values:
         paper = values["class_mean"][:, 0, :, None, None]
-        mean = covered_mean(mean, paper, values["edge"][:, None])
+        mean = covered_mean(mean, paper, bare_share(problem.spec, values["edge"]))
     options = {"dims": SOURCE_DIMS, "dtype": dtype}
     return problem.sources.declare("sources", labels, mean, sd, values, **options)
 

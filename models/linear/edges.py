@@ -8,12 +8,16 @@ from unbleed.models.lattice import joint_classes
 from unbleed.models.linear.spec import ModelSpec
 
 EDGE_DIMS = ("source", "y", "x")
-EDGE_COVER = 1 / 3  # the share of a pixel on an edge that is ink; it suited real masks best
 
 
-def covered_mean(mean: Any, paper: Any, edge: Any) -> Any:
-    """For arrays or tensors. `edge` is 1 on an edge; on paper it makes no difference."""
-    return mean + (1 - EDGE_COVER) * edge * (paper - mean)
+def covered_mean(mean: Any, paper: Any, bare: Any) -> Any:
+    """For arrays or tensors, where the share `bare` of a pixel is paper."""
+    return mean + bare * (paper - mean)
+
+
+def bare_share(spec: ModelSpec, edge: Any) -> Any:
+    """(source, 1, y, x), from the field `edge`. On paper it makes no difference."""
+    return (1 - np.array(spec.edge_covers, np.float32))[:, None, None, None] * edge[:, None]
 
 
 def draw_edges(rng: np.random.Generator, chance: float, shape: tuple[int, ...]) -> np.ndarray:
@@ -31,7 +35,7 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, spec: ModelSpec) -> Self:
-        forms, on_edge = (2, spec.edges) if spec.edges else (1, 0)
+        forms, on_edge = (2, spec.edge_chance) if spec.edges else (1, 0)
         counts = tuple(1 + forms * (classes - 1) for classes in spec.class_counts)
         own = joint_classes(counts)
         labels, edge = -(-own // forms), own % forms

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbleed.models.family import Values
-from unbleed.models.linear.edges import covered_mean, draw_edges
+from unbleed.models.linear.edges import bare_share, covered_mean, draw_edges
 from unbleed.models.linear.mixing import mix
 from unbleed.models.linear.noise import noise_law
 from unbleed.models.linear.problem import source_law
@@ -31,24 +31,26 @@ def draw_pixel_fields(
     """The edges and weights that `spec` has, from their priors, on a lattice of `shape`."""
     found = {}
     if spec.edges:
-        found["edge"] = draw_edges(rng, spec.edges, (spec.sources, *shape))
+        found["edge"] = draw_edges(rng, spec.edge_chance, (spec.sources, *shape))
     if spec.tails:
         found["weight"] = np.asarray(tails_of(spec).prior_weights(rng, shape))
     return found
 
 
-def source_means(values: Values, labels: np.ndarray, edge: np.ndarray | None) -> np.ndarray:
+def source_means(
+    spec: ModelSpec, values: Values, labels: np.ndarray, edge: np.ndarray | None
+) -> np.ndarray:
     mean = paint(values["class_mean"], labels)
     if edge is None:
         return mean
-    return covered_mean(mean, values["class_mean"][:, 0, :, None, None], edge[:, None])
+    return covered_mean(mean, values["class_mean"][:, 0, :, None, None], bare_share(spec, edge))
 
 
 def draw_sources(
     rng: np.random.Generator, spec: ModelSpec, values: Values, labels: np.ndarray
 ) -> np.ndarray:
     """`values` includes the pixels' edges and weights."""
-    mean = source_means(values, labels, values.get("edge"))
+    mean = source_means(spec, values, labels, values.get("edge"))
     sd = paint(np.sqrt(values["class_var"]), labels)
     labels = labels[:, None] if labels.ndim == 3 else labels.swapaxes(0, 1)
     return _weighted(source_law(spec).draw(rng, labels, mean, sd, values), mean, values)
@@ -80,13 +82,13 @@ def class_moments(
     names = ("mixing", "class_mean", "class_var", "noise_var")
     values = {name: values[name].astype(np.float32) for name in names}
     mixing, inflation = values["mixing"], tails_of(spec).inflation
-    mean, variance = source_means(values, labels, None), paint(values["class_var"], labels)
+    mean, variance = source_means(spec, values, labels, None), paint(values["class_var"], labels)
     variance = inflation * variance
-    if spec.edges:
-        gap = source_means(values, labels, np.ones(labels.shape, np.int8)) - mean
+    if chance := spec.edge_chance:
+        gap = source_means(spec, values, labels, np.ones(labels.shape, np.int8)) - mean
         mean, variance = (
-            mean + spec.edges * gap,
-            variance + spec.edges * (1 - spec.edges) * gap**2,
+            mean + chance * gap,
+            variance + chance * (1 - chance) * gap**2,
         )
     variance = mix(mixing**2, variance) + inflation * values["noise_var"][..., None, None]
     return mix(mixing, mean), np.sqrt(variance)

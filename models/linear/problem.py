@@ -137,6 +137,13 @@ class Problem:
         changed.data, changed.given = data, Mixtures.from_gaps(self.scale.back(data.with_gaps()))
         return changed
 
+    def with_edges(self, spec: ModelSpec) -> Self:
+        """For a `spec` that differs only in its edges."""
+        changed = copy(self)
+        changed.spec, changed.states = spec, States.of(spec)
+        vars(changed).pop("plane_bare", None)
+        return changed
+
     def without_priors(self, roles: Iterable[str]) -> Self:
         """With these parameters left to others; a point then holds each whole, under its name."""
         changed = copy(self)
@@ -179,7 +186,7 @@ class Problem:
         """The sources' law in each state: see `Matrices.by_labels`."""
         mean, covariance = matrices.by_labels(self.plane_labels)
         if self.spec.edges:
-            mean = covered_mean(mean, mean[..., :1, :], self.plane_edges)
+            mean = covered_mean(mean, mean[..., :1, :], self.plane_bare)
         return mean, covariance
 
     def matrices(self, point: Point) -> Matrices:
@@ -229,8 +236,10 @@ class Problem:
         return self.states.labels.take(self.groups.sources[0] // self.data.channels, 1)
 
     @cached_property
-    def plane_edges(self) -> np.ndarray:
-        return self.states.edge.take(self.groups.sources[0] // self.data.channels, 1)
+    def plane_bare(self) -> np.ndarray:
+        """The share of each that is paper, as it lies on an edge."""
+        bare = self.states.edge * (1 - np.array(self.spec.edge_covers))
+        return bare.take(self.groups.sources[0] // self.data.channels, 1)
 
     @cached_property
     def panels(self) -> list[Panel]:

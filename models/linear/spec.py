@@ -44,7 +44,7 @@ _WITHOUT_EXTENSIONS = {
 }
 _OPTIONAL_RANGES = {
     "tails": (2, math.inf, "degrees of freedom above 2"),
-    "edges": (0, 1, "a chance between 0 and 1"),
+    "edges": (0, 1, "a chance between 0 and 1, or 'learn'"),
 }
 _REAL_PAPER = {
     "background": 24,
@@ -156,8 +156,11 @@ class ModelSpec:
         Classes, and noise that isn't known, have covariances between the channels.
     tails : float, optional
         Student-t tails with these degrees of freedom, above 2, for sources and noise together.
-    edges : float, optional
-        The prior chance that an inked pixel is only a third ink. The rest is paper: class 0.
+    edges : float or "learn", optional
+        The prior chance that an inked pixel is only partly ink. The rest is paper: class 0.
+        With "learn", `separate` measures this and `edge_cover` on the strokes of a first fit.
+    edge_cover : float, or one for each source
+        The share of such a pixel that is ink.
     priors : Priors
 
     Examples
@@ -182,7 +185,8 @@ class ModelSpec:
     density: bool = False
     correlated_channels: bool = False
     tails: float | None = None
-    edges: float | None = None
+    edges: float | Literal["learn"] | None = None
+    edge_cover: float | tuple[float, ...] = 1 / 3
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -198,11 +202,17 @@ class ModelSpec:
         def coupling(value: Any) -> Any:
             return value if value == "infer" else _positive("beta", value, or_zero=True)
 
+        def cover(value: Any) -> float:
+            if not (_is_number(value) and 0 < value < 1):
+                raise InputError(f"edge_cover must be a share between 0 and 1, not {value!r}")
+            return float(value)
+
         checked = {
             "sources": whole_number("sources", self.sources, 1, MAX_SOURCES),
             "neighbours": int(self.neighbours),
             "classes": _each(self.classes, lambda k: whole_number("classes", k, 1, MAX_CLASSES)),
             "beta": _each(self.beta, coupling),
+            "edge_cover": _each(self.edge_cover, cover),
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
@@ -214,7 +224,7 @@ class ModelSpec:
                 raise InputError("background is the pixels between its knots, such as 32, or None")
             checked["background"] = whole_number("background", self.background, 2)
         for name, (low, high, meaning) in _OPTIONAL_RANGES.items():
-            if (value := getattr(self, name)) is not None:
+            if (value := getattr(self, name)) is not None and (name, value) != ("edges", "learn"):
                 if not (_is_number(value) and low < value < high):
                     raise InputError(f"{name} must be {meaning}, or None, not {value!r}")
                 checked[name] = _in_range(name, value)
@@ -223,7 +233,7 @@ class ModelSpec:
                 self.anchors, lambda row: whole_number("an anchor", row, 0, MAX_MIXTURES - 1)
             )
             checked["anchors"] = rows if isinstance(rows, tuple) else (rows,)
-        for name in ("classes", "beta", "anchors"):
+        for name in ("classes", "beta", "edge_cover", "anchors"):
             given = checked.get(name)
             if isinstance(given, tuple) and (
                 len(given) != self.sources or any(isinstance(item, tuple) for item in given)
@@ -266,6 +276,17 @@ class ModelSpec:
     @property
     def betas(self) -> tuple[Any, ...]:
         return self.beta if isinstance(self.beta, tuple) else (self.beta,) * self.sources
+
+    @property
+    def edge_covers(self) -> tuple[float, ...]:
+        cover = self.edge_cover
+        return cover if isinstance(cover, tuple) else (cover,) * self.sources
+
+    @property
+    def edge_chance(self) -> float:
+        if self.edges == "learn":
+            raise InputError("only separate can learn the edges; take the spec of its result")
+        return self.edges or 0.0
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

@@ -23,12 +23,6 @@ class NormalTails:
         """Less half the log determinant."""
         return -0.5 * (distance + planes * math.log(2 * math.pi))
 
-    def mean_weight(self, distance: np.ndarray, planes: int) -> np.ndarray | float:
-        return 1.0
-
-    def mean_inflation(self, distance: np.ndarray, planes: int) -> np.ndarray | float:
-        return 1.0
-
     def prior_weights(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | float:
         return 1.0
 
@@ -47,12 +41,6 @@ class StudentTails(NormalTails):
         constant -= planes / 2 * math.log(math.pi * self.nu)
         # Only `log` is vectorised on most processors, and not `log1p`.
         return constant + shape * math.log(self.nu) - shape * np.log(self.nu + distance)
-
-    def mean_weight(self, distance: np.ndarray, planes: int) -> np.ndarray:
-        return (self.nu + planes) / (self.nu + distance)
-
-    def mean_inflation(self, distance: np.ndarray, planes: int) -> np.ndarray:
-        return (self.nu + distance) / (self.nu + planes - 2)
 
     def prior_weights(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return self.weights(rng, np.zeros(shape, np.float32), 0)

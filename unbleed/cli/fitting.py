@@ -18,12 +18,12 @@ Mirror = Annotated[
     list[int] | None,
     typer.Option(help="Flip this image, counted from 1, left to right first. May be repeated."),
 ]
-Chains = Annotated[int, typer.Option(min=1, help="Chains to run.")]
+Chains = Annotated[int | None, typer.Option(min=1, help="Chains to run.  [default: 4]")]
 Draws = Annotated[
     int | None,
     typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or more if needed]"),
 ]
-Tune = Annotated[int, typer.Option(min=0, help="Sweeps to discard first.")]
+Tune = Annotated[int | None, typer.Option(min=0, help="Sweeps to discard first.  [default: 60]")]
 PresetName = Literal["default", "paper", "real-paper"]
 Preset = Annotated[
     PresetName,

@@ -33,7 +33,7 @@ from unbleed.models.linear.spec import (
     suits_real_paper,
 )
 
-_DEFAULT = ModelSpec.real_paper()
+_DEFAULT = ModelSpec.real_paper(edges="learn")
 _EACH = "one value, or one for each source with commas between"
 _PRIOR_NAMES = ", ".join(vars(Priors()))
 
@@ -89,9 +89,9 @@ def separate(
         list[str] | None,
         Option(metavar="NAME=VALUE", help=f"A hyperparameter: {_PRIOR_NAMES}. May be repeated."),
     ] = None,
-    chains: Chains = 4,
+    chains: Chains = None,
     draws: Draws = None,
-    tune: Tune = 60,
+    tune: Tune = None,
     max_draws: Annotated[
         int | None, Option(min=1, help="Go on until converged, up to this many draws a chain.")
     ] = None,
@@ -110,15 +110,20 @@ def separate(
         str | None, _field("tails", "Degrees of freedom of Student-t tails, or none.")
     ] = None,
     edges: Annotated[
-        str | None, _field("edges", "The chance that an inked pixel is mostly paper, or none.")
+        str | None, _field("edges", "The chance that an inked pixel is partly paper, or none.")
+    ] = None,
+    edge_cover: Annotated[
+        str | None, Option(help=f"With a number for --edges, its share of ink: {_EACH}.")
     ] = None,
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""
     given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}
     for_scans = not preset and suits_real_paper(given)
     base = preset or ("real-paper" if for_scans else "default")
-    spec = _spec(base, given, assignments("--prior", prior))
     is_open = for_scans and not prior and all(value is None for value in given.values())
+    if for_scans and not (edges or edge_cover):
+        given["edges"] = _DEFAULT.edges
+    spec = _spec(base, given, assignments("--prior", prior))
     draw_off_screen()
     from unbleed.outputs import guard_outputs
     from unbleed.separation.inputs import read_images, scan_pixels

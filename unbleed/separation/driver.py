@@ -11,6 +11,7 @@ from unbleed.custom_steps.linear.family import TUNE, LinearFamily
 from unbleed.custom_steps.linear.mean_field import MeanField
 from unbleed.custom_steps.linear.other_inks import other_ink, stays_on, with_other_ink
 from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
+from unbleed.custom_steps.linear.stroke_depth import with_learnt_edges
 from unbleed.errors import InputError, warn
 from unbleed.inference.assembly import mean_field_tree
 from unbleed.inference.progress import progress_bar
@@ -22,11 +23,13 @@ from unbleed.models.lattice import likeliest
 from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
 from unbleed.models.linear.starts import pose, reanchored
+from unbleed.models.priors import given_or
 from unbleed.options import ENGINES, one_of, whole_number
 from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
 
-_ANCHORINGS, _FURTHER_INKS = 3, 2
+_CHAINS, _ANCHORINGS, _FURTHER_INKS = 4, 3, 2
+_ROUGH = 12  # iterations of a fit whose edges are yet to be learnt
 _TRIAL = 3  # iterations, after which a class that strays has shown it
 
 
@@ -35,9 +38,9 @@ def separate(
     spec: ModelSpec | None = None,
     *,
     engine: Literal["gibbs", "mean-field"] | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     draws: int | None = None,
-    tune: int = 60,
+    tune: int | None = None,
     max_draws: int | None = None,
     seed: int | None = 0,
     mirror: int | Sequence[int] = (),
@@ -59,15 +62,16 @@ def separate(
         Floats are taken as they are; files and uint8 or uint16 arrays are scaled to [0, 1].
         The pages or bands of a single file are the mixtures.
     spec : ModelSpec, optional
-        By default the paper's model, `ModelSpec()`, for arrays. Files get `ModelSpec.real_paper()`,
-        with a further source or class if they hold an ink that it would miss.
+        By default the paper's model, `ModelSpec()`, for arrays. Files get
+        `ModelSpec.real_paper(edges="learn")`, with a further source or class if they hold an ink
+        that it would miss.
     engine : "gibbs" or "mean-field", optional
         Exact draws, or a fast, deterministic approximation. The default is Gibbs, but mean field
         for files with no spec and none of `chains`, `draws`, `tune` and `max_draws`.
-    chains, draws, tune : int
-        Each chain keeps `draws` sweeps after discarding `tune`. By default it keeps 400, and as
-        many again if those have not converged. It then goes on, to 3200 at most, while the verdict
-        expects that to be enough.
+    chains, draws, tune : int, optional
+        Each chain keeps `draws` sweeps after discarding `tune`. By default four discard 60 and keep
+        400, and as many again if those have not converged. They then go on, to 3200 at most, while
+        the verdict expects that to be enough.
     max_draws : int, optional
         Go on until the verdict is "converged", up to this many draws in each chain.
     seed : int or None
@@ -99,7 +103,9 @@ def separate(
     (2, 48, 60, 3)
     """
     for_scans = spec is None and are_files(x) and collapsed
-    spec = ModelSpec.real_paper() if for_scans else checked_spec(spec)
+    spec = ModelSpec.real_paper(edges="learn") if for_scans else checked_spec(spec)
+    if learns_edges := spec.edges == "learn":
+        spec = spec.replace(edges=ModelSpec.real_paper().edges)
     if engine is None:
         engine = default_engine(for_scans, chains, draws, tune, max_draws)
     one_of("engine", engine, ENGINES)
@@ -110,29 +116,34 @@ def separate(
         )
     require_steps(spec, collapsed)
     running = Running.checked(max_draws, processes, threads, progress)
-    settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=tune)
+    settings, running = checked_settings(
+        running, seed=seed, chains=given_or(chains, _CHAINS), draws=draws, tune=given_or(tune, TUNE)
+    )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     family, trial = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
     try:
         most = STARTING_ITERATIONS if engine == "gibbs" else iterations
+        rough = min(most, _ROUGH) if learns_edges else most
         if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
-            family, trial = _well_anchored(family, most, running)
-        if for_scans and not any(starts):
-            trial = trial or _fitted(family, {}, most, running)
-            for _ in range(_FURTHER_INKS):
-                if not (wider := _with_another_ink(trial, most, running)):
+            family, trial = _well_anchored(family, rough, running)
+        if learns_edges:
+            trial = trial or _fitted(family, starts[0], rough, running)
+            for _ in range(_FURTHER_INKS * (for_scans and not any(starts))):
+                trial = _with_another_ink(trial, rough, running) or trial
+                if trial.problem.spec.class_counts == family.classes:
                     break
-                trial, means = wider, wider.problem["class_mean"].variable
-                family = LinearFamily(trial.problem, trial.point)
+                family, means = LinearFamily(trial.problem), trial.problem["class_mean"].variable
                 starts = [{means: trial.point[means]}] * len(starts)  # so no search drops the ink
+            trial.change_edges(with_learnt_edges(trial.problem, trial.estimate()))
+            family = LinearFamily(trial.problem, trial.point)
         if engine == "gibbs":
             from unbleed.inference.gibbs import sample_new
 
             del trial
             tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
         else:
-            fit = trial or _fitted(family, starts[0], iterations, running)
+            fit = _fitted(family, starts[0], iterations, running, trial)
             with use_threads(running.threads):
                 fields, probability = fit.fields()
             estimate, chosen = fit.problem.traced(fit.point), {"iterations": iterations}
@@ -146,17 +157,14 @@ def separate(
     return Result.announced(tree, family)
 
 
-def default_engine(
-    for_scans: bool, chains: int, draws: int | None, tune: int, max_draws: int | None
-) -> Literal["gibbs", "mean-field"]:
-    """Gibbs is too slow for a whole page, so scans get it only if its options are given."""
-    untouched = (chains, draws, tune, max_draws) == (4, None, TUNE, None)
-    return "mean-field" if for_scans and untouched else "gibbs"
+def default_engine(for_scans: bool, *options: int | None) -> Literal["gibbs", "mean-field"]:
+    """Gibbs is too slow for a whole page, so scans get it only if any of its `options` is given."""
+    return "mean-field" if for_scans and all(each is None for each in options) else "gibbs"
 
 
 def _with_another_ink(fit: MeanField, iterations: int, running: Running) -> MeanField | None:
     """Fitted again with room for an ink that `fit` has missed, if it has missed one."""
-    ink = other_ink(fit.problem, {**fit.point, "labels": likeliest(fit.probability())})
+    ink = other_ink(fit.problem, fit.estimate())
     if not (ink.any() and (wider := with_other_ink(fit.problem, fit.point, ink))):
         return None
     (spec, start), before = wider, fit.problem.spec
@@ -169,11 +177,20 @@ def _with_another_ink(fit: MeanField, iterations: int, running: Running) -> Mean
     return fit
 
 
-def _fitted(family: LinearFamily, start: Values, iterations: int, running: Running) -> MeanField:
+def _fitted(
+    family: LinearFamily,
+    start: Values,
+    iterations: int,
+    running: Running,
+    begun: MeanField | None = None,
+) -> MeanField:
     with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
         passes = count(1)
         with threadpool_limits(1, "blas"):  # its idle threads spin on the cores that passes need
-            return family.modes(start, iterations, lambda: show(next(passes)))[0].state
+            if not begun:
+                return family.modes(start, iterations, lambda: show(next(passes)))[0].state
+            begun.run(iterations, lambda: show(next(passes)))
+            return begun
 
 
 def _well_anchored(
