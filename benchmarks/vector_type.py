@@ -13,7 +13,7 @@ import numpy as np
 
 from unbleed.custom_steps.kernels.lanes import WIDTH, load_each, store_each
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
-from unbleed.custom_steps.label_fields import ClassScores, LabelLattice
+from unbleed.custom_steps.label_fields import LabelLattice
 from unbleed.threads import use_threads
 
 plain = numba.njit(fastmath=True, error_model="numpy")
@@ -68,12 +68,13 @@ def running_mean(draw: Array, share: float, mean: Array, squares: Array) -> None
 def pairs(rng: np.random.Generator) -> Iterator[Pair]:
     """The labels are all in doubt, so ours can skip no exponential."""
     data, weights = rng.normal(size=(6, 240, 320)).astype(f4), rng.normal(size=(4, 7)).astype(f4)
-    lattice, labels = LabelLattice(data, (2, 2)), np.zeros((2, 240, 320), np.int8)
+    lattice, labels = LabelLattice(data.shape, (2, 2)), np.zeros((2, 240, 320), np.int8)
+    lattice.fill(data)
     split = np.ascontiguousarray(data.reshape(6, 240, 160, 2).transpose(1, 3, 0, 2))
     bordered = np.zeros((2, 242, 2, 162), np.int8)
     yield (
         "label sweep",
-        lambda: lattice.draw(rng, labels, ClassScores(weights), 1.5),
+        lambda: lattice.draw(rng, labels, weights, 1.5),
         lambda: draw_labels(split, weights, 1.5, bordered, rng.random((240, 2, 160), f4)),
     )
     draw, *sums = rng.random((3, 416 * 416), f4)

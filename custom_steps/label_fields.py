@@ -5,7 +5,6 @@ Joint classes are numbered as `numpy.ndindex(*classes)` lists them: the last sou
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -19,7 +18,6 @@ from unbleed.models.lattice import joint_classes, neighbour_offsets
 from unbleed.threads import run_bands
 
 FORBIDDEN = -200.0  # log odds that stand for minus infinity, which the kernels can't take
-NO_PAIRS = np.empty((0, 2), np.intp)
 _PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken
 _STRIPS = 32
 _OFFSETS = np.array(neighbour_offsets(8))  # the four nearest come first
@@ -27,34 +25,26 @@ _OFFSETS = np.array(neighbour_offsets(8))  # the four nearest come first
 _COLOURINGS = {4: [(0, 1), (1, 0)], 8: [(0, -1), (1, -1), (-1, 0), (-1, 1)]}
 
 
-class ClassScores(NamedTuple):
-    """Log-likelihood of each joint class: `weights @ (planes, products of pairs, 1)`."""
-
-    weights: np.ndarray
-    pairs: np.ndarray = NO_PAIRS
-
-
 class LabelLattice:
-    """Planes of data (plane, y, x), less their `centre`, laid out for the label kernels."""
+    """Planes of the `shape` (plane, y, x), laid out for the label kernels.
 
-    def __init__(
-        self,
-        planes: Sequence[np.ndarray] | np.ndarray,
-        classes: Sequence[int],
-        neighbours: int = 4,
-        centre: np.ndarray | None = None,
-    ) -> None:
-        self.height, self.width = planes[0].shape
+    The joint classes' log-likelihoods are `weights @ (planes, 1)`.
+    """
+
+    def __init__(self, shape: tuple[int, ...], classes: Sequence[int], neighbours: int = 4) -> None:
+        count, self.height, self.width = shape
         self.sources, self.most = len(classes), max(classes)
         self.slots = joint_classes(tuple(classes)) + self.most * np.arange(self.sources)
         blocks = -(-self.width // (2 * WIDTH))
-        self.data = np.empty((self.height, 2, blocks, len(planes), WIDTH), np.float32)
-        padded = np.zeros((self.height, blocks * WIDTH * 2), np.float32)
-        for number, plane in enumerate(planes):
-            padded[:, : self.width] = plane if centre is None else plane - centre[number]
-            self.data[:, :, :, number] = np.moveaxis(padded.reshape(-1, blocks, WIDTH, 2), 3, 1)
+        self.data = np.zeros((self.height, 2, blocks, count, WIDTH), np.float32)
         self.field_shape = (2, self.height + 2, blocks * WIDTH + 2)
         self.colours = [self._colour(number, neighbours) for number in range(neighbours // 2)]
+
+    def fill(self, planes: np.ndarray) -> None:
+        grain = _PIXELS_A_THREAD // self.width
+        run_bands(
+            potts.split_planes, self.height, frozen(planes, np.float32), self.data, grain=grain
+        )
 
     @cached_property
     def _split_labels(self) -> np.ndarray:
@@ -77,16 +67,16 @@ class LabelLattice:
         ]
         return np.array(colouring[number]), np.array(offsets), sum(map(is_later, steps))
 
-    def _score(self, scores: ClassScores, beta: np.ndarray | float) -> tuple:
-        weights = np.ascontiguousarray(scores.weights - scores.weights[0], np.float32)
+    def _score(self, weights: np.ndarray, beta: np.ndarray | float) -> tuple:
+        weights = np.ascontiguousarray(weights - weights[0], np.float32)
         couplings = np.full(self.sources, beta, np.float32)
-        return scores.pairs, weights, self.slots, couplings, self.most
+        return weights, self.slots, couplings, self.most
 
     def draw(
         self,
         rng: np.random.Generator,
         labels: np.ndarray,
-        scores: ClassScores,
+        weights: np.ndarray,
         beta: np.ndarray | float,
         colours: slice = slice(None),
         sweeps: int = 1,
@@ -94,7 +84,7 @@ class LabelLattice:
         """New labels (source, y, x) after exact Gibbs sweeps, or the part for some `colours`."""
         split, grain = self._split_labels, _PIXELS_A_THREAD // self.width
         run_bands(potts.split_columns, self.height, frozen(labels, np.int8), split, grain=8 * grain)
-        score = self._score(scores, beta)
+        score = self._score(weights, beta)
         for _ in range(sweeps):
             shared = (self.data, score, split, stream_keys(rng))
             for colour in self.colours[colours]:
@@ -124,14 +114,14 @@ class LabelLattice:
         return joined
 
     def relax(
-        self, packed: np.ndarray, scores: ClassScores, beta: np.ndarray | float
+        self, packed: np.ndarray, weights: np.ndarray, beta: np.ndarray | float
     ) -> tuple[float, np.ndarray]:
         """One mean-field pass, in place. It returns the expected log joint plus the entropy, less
         the log-likelihood of class 0 everywhere, and the probabilities (joint class, y, x)."""
         edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
         joint = np.empty((len(self.slots), self.height, 2, self.field_shape[2] - 2), np.float32)
         sums = agreement, normaliser = np.zeros((_STRIPS, self.sources)), np.zeros(_STRIPS)
-        shared = (self.data, self._score(scores, beta), (packed, self.width, edges, joint), sums)
+        shared = (self.data, self._score(weights, beta), (packed, self.width, edges, joint), sums)
         grain = _PIXELS_A_THREAD * _STRIPS // (self.height * self.width)
         for colour in self.colours:
             run_bands(potts.relax_colour, _STRIPS, colour, *shared, grain=grain)
@@ -149,24 +139,11 @@ def frozen(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 def given_planes(
     log_likelihood: np.ndarray, classes: Sequence[int], neighbours: int
-) -> tuple[LabelLattice, ClassScores]:
+) -> tuple[LabelLattice, np.ndarray]:
     count = len(log_likelihood)
-    lattice = LabelLattice(log_likelihood[1:] - log_likelihood[0], classes, neighbours)
-    return lattice, ClassScores(np.eye(count, count, -1))
-
-
-def draw_labels(
-    rng: np.random.Generator,
-    labels: np.ndarray,
-    log_likelihood: np.ndarray,
-    beta: np.ndarray | float,
-    classes: Sequence[int],
-    neighbours: int = 4,
-    sweeps: int = 1,
-) -> np.ndarray:
-    """Exact sweeps over labels (source, y, x), given log-likelihoods (joint class, y, x)."""
-    lattice, scores = given_planes(log_likelihood, classes, neighbours)
-    return lattice.draw(rng, labels, scores, beta, sweeps=sweeps)
+    lattice = LabelLattice((count - 1, *log_likelihood.shape[1:]), classes, neighbours)
+    lattice.fill(log_likelihood[1:] - log_likelihood[0])
+    return lattice, np.eye(count, count, -1)
 
 
 def draw_from_scores(
@@ -177,7 +154,7 @@ def draw_from_scores(
     classes: Sequence[int],
     neighbours: ArrayLike,
 ) -> np.ndarray:
-    """As `draw_labels`, for any `scores`: minus infinity or NaN forbids a class at a pixel."""
+    """An exact sweep given `scores` (joint class, y, x). Minus infinity or NaN forbids a class."""
     drawn, count = np.array(labels, np.int8, order="C"), len(classes)
     if drawn.min() < 0 or (drawn.max((1, 2)) >= classes).any():
         raise InputError(f"the labels must count from 0 and stay below {tuple(classes)}")

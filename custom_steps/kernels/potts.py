@@ -2,7 +2,7 @@
 
 Fields are stored as (plane, column parity, row, half-row) with a border of one, so that the
 pixels of a colour, and each of their neighbours, are contiguous. The log-likelihood of joint
-class `q` is `weights[q] @ (planes, products of pairs of planes, 1)`, and zero for class 0.
+class `q` is `weights[q] @ (planes, 1)`, and zero for class 0.
 """
 
 from typing import Any
@@ -25,6 +25,21 @@ from unbleed.custom_steps.kernels.lanes import (
 
 Array = np.ndarray
 _CERTAIN = 20.0  # log odds past which a float32 uniform could not pick the lesser class anyway
+
+
+@kernel
+def split_planes(start: int, stop: int, planes: Array, data: Array) -> None:
+    """Into `data` (row, column parity, block, plane, lane)."""
+    padded = np.zeros((data.shape[2], 2 * WIDTH), np.float32)
+    for y in range(start, stop):
+        for f in range(len(planes)):
+            row, flat = planes[f, y], padded.ravel()
+            for x in range(row.size):
+                flat[x] = row[x]
+            for block in range(len(padded)):
+                both, even, odd = padded[block], data[y, 0, block, f], data[y, 1, block, f]
+                for i in range(WIDTH):
+                    even[i], odd[i] = both[2 * i], both[2 * i + 1]
 
 
 @kernel
@@ -53,22 +68,19 @@ def join_columns(start: int, stop: int, split: Array, labels: Array) -> None:
 
 @inline
 def _score_classes(
-    data: Array, at: int, pairs: Array, weights: Array, slots: Array, pull: Array, odds: Array
+    data: Array, at: int, weights: Array, slots: Array, pull: Array, odds: Array
 ) -> tuple[Vector, Vector]:
     """Fill `odds` with the log odds of the joint classes; return the highest and the next.
 
     `pull` holds beta times the number of neighbours in each of each source's classes.
     """
-    planes, products, classes = data.shape[3], pairs.shape[0], weights.shape[0]
+    planes, classes = data.shape[3], weights.shape[0]
     highest = second = floats(-np.inf)
     for q in range(classes):
-        score = floats(weights[q, planes + products])
+        score = floats(weights[q, planes])
         if q:
             for f in range(planes):
                 score += load(data, at + f * WIDTH) * weights[q, f]
-            for f in range(products):
-                weighted = load(data, at + pairs[f, 0] * WIDTH) * weights[q, planes + f]
-                score += weighted * load(data, at + pairs[f, 1] * WIDTH)
         for source in range(slots.shape[1]):
             score += load(pull, slots[q, source] * WIDTH)
         store(odds, q * WIDTH, score)
@@ -94,7 +106,7 @@ def draw_colour(
 ) -> None:
     """Draw all sources' labels jointly at the pixels of one colour in rows `start` to `stop`."""
     parities, offsets = colour
-    pairs, weights, slots, beta, most = score
+    weights, slots, beta, most = score
     sources, classes, blocks = labels.shape[0], weights.shape[0], data.shape[2]
     field = labels.size // sources
     pull = np.empty(sources * most * WIDTH, np.float32)
@@ -113,7 +125,7 @@ def draw_colour(
                     store(pull, (source * most + k) * WIDTH, floats(count) * beta[source])
             counter = ((y * 2 + parity) * blocks + block) * WIDTH
             at = counter * data.shape[3]
-            highest, second = _score_classes(data, at, pairs, weights, slots, pull, odds)
+            highest, second = _score_classes(data, at, weights, slots, pull, odds)
             outside, passed = load(labels, here) < 0, floats(0)
             if any_lane((highest - second < _CERTAIN) & (load(labels, here) >= 0)):
                 summed = _exponentiate(odds, highest)
@@ -142,7 +154,7 @@ def relax_colour(
     log normaliser. `joint` receives the probabilities of the joint classes.
     """
     parities, offsets, later = colour
-    pairs, weights, slots, beta, most = score
+    weights, slots, beta, most = score
     probability, width, edges, joint = state
     agreement, normaliser = sums
     sources, classes, blocks, planes = slots.shape[1], weights.shape[0], *data.shape[2:4]
@@ -164,7 +176,7 @@ def relax_colour(
                     store(pull, slot * WIDTH, count * beta[slot // most])
                     store(probability, slot * field + here, floats(0))
                 at = ((y * 2 + parity) * blocks + block) * planes * WIDTH
-                unit, _ = _score_classes(data, at, pairs, weights, slots, pull, odds)
+                unit, _ = _score_classes(data, at, weights, slots, pull, odds)
                 summed = _exponentiate(odds, unit)
                 inside = (lane_numbers() + block * WIDTH) * 2 + parity < width
                 normaliser[strip] += total(where(inside, log(summed) + unit, 0.0))

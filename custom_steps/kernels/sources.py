@@ -1,6 +1,6 @@
 """Drawing the sources and adding them up. Images are flat, as (plane, pixel), cut into chunks."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,58 +14,76 @@ from unbleed.custom_steps.kernels.lanes import (
     lane_numbers,
     load,
     load_first,
+    sqrt,
     store,
     store_first,
     total,
     where,
 )
+from unbleed.custom_steps.kernels.states import Page, off_paper
 
 Array = np.ndarray
 CHUNK = 1024  # pixels: short enough for float32 sums, and to stay in the first-level cache
 _ROW = CHUNK + WIDTH  # rows a whole page of memory apart would compete for one cache set
 
 
+class Conditional(NamedTuple):
+    """In each state, the sources are `offset + gain @ r + root @ normals / sqrt(weight)`.
+
+    r is the data less the paper. If the states share their `weights`, those are given once.
+    """
+
+    planes: Array  # (group, source plane)
+    offset: Array  # (group, source plane, 1, state)
+    weights: Array  # (group, source plane, entry, state): the gain, and a lower triangular root
+
+
 @inline
-def _look_up(table: Array, group: int, row: int, entry: int, joint: Vector, count: int) -> Vector:
+def _look_up(table: Array, group: int, row: int, entry: int, state: Vector) -> Vector:
     value = floats(table[group, row, entry, 0])
-    for q in range(1, count):
-        value = where(joint == q, table[group, row, entry, q], value)
+    for q in range(1, table.shape[3]):
+        value = where(state == q, table[group, row, entry, q], value)
     return value
 
 
 @kernel
 def draw_sources(
-    start: int, stop: int, data: Array, labels: Array, law: Any, keys: Array, sources: Array
+    start: int,
+    stop: int,
+    page: Page,
+    law: Conditional,
+    fields: tuple[Array, Array],
+    keys: Array,
+    sources: Array,
 ) -> None:
-    """Draw source planes as `offset + weights @ (data planes, standard normals)`.
-
-    Both tables are (group, source plane, entry, joint class); `weights` may hold one class for
-    all. Its part for the normals is lower triangular.
-    """
-    data_planes, source_planes, classes, offset, weights = law
-    pixels, (groups, width), depth = data.shape[1], data_planes.shape, source_planes.shape[1]
-    inputs = np.empty((width + depth + 1) * WIDTH, np.float32)
-    for at in range(start * CHUNK, min(stop * CHUNK, pixels), WIDTH):
-        left = pixels - at
-        joint = ints(0)
-        for source in range(classes.size):
-            joint = joint * classes[source] + ints(load_first(labels, source * pixels + at, left))
-        for g in range(groups):
-            for i in range(width):
-                store(inputs, i * WIDTH, load_first(data, data_planes[g, i] * pixels + at, left))
-            for j in range(0, depth, 2):
-                first, second = normal_pair(
-                    random_bits(keys[g, j, 0], keys[g, j, 1], at),
-                    random_bits(keys[g, j + 1, 0], keys[g, j + 1, 1], at),
-                )
-                store(inputs, (width + j) * WIDTH, first)
-                store(inputs, (width + j + 1) * WIDTH, second)
-            for j in range(depth):
-                value = _look_up(offset, g, j, 0, joint, offset.shape[3])
-                for i in range(width + j + 1):
-                    weight = _look_up(weights, g, j, i, joint, weights.shape[3])
-                    value += weight * load(inputs, i * WIDTH)
-                store_first(sources, source_planes[g, j] * pixels + at, value, left)
+    """`fields` are the pixels' states, and their weights if they have any."""
+    (states, weight), (groups, depth), width = fields, law.planes.shape, page.seen.shape[1]
+    size, residual = len(page.order) // groups, np.empty(len(page.order) * WIDTH, np.float32)
+    normals = np.empty((depth + 1) * WIDTH, np.float32)
+    for y in range(start, stop):
+        for x in range(0, width, WIDTH):
+            at, n = y * width + x, width - x
+            state, scale = load_first(states, at, n), floats(1)
+            if weight.size:
+                scale = 1.0 / sqrt(load_first(weight, at, n) + 1e-30)
+            off_paper(page, y, x, residual)
+            for g in range(groups):
+                for j in range(0, depth, 2):
+                    first, second = normal_pair(
+                        random_bits(keys[g, j, 0], keys[g, j, 1], at),
+                        random_bits(keys[g, j + 1, 0], keys[g, j + 1, 1], at),
+                    )
+                    store(normals, j * WIDTH, first * scale)
+                    store(normals, (j + 1) * WIDTH, second * scale)
+                for j in range(depth):
+                    value = _look_up(law.offset, g, j, 0, state)
+                    for i in range(size):
+                        gain = _look_up(law.weights, g, j, i, state)
+                        value += gain * load(residual, (g * size + i) * WIDTH)
+                    for i in range(j + 1):
+                        root = _look_up(law.weights, g, j, size + i, state)
+                        value += root * load(normals, i * WIDTH)
+                    store_first(sources, law.planes[g, j] * page.seen.size + at, value, n)
 
 
 @kernel

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.lane_math import Vector, exp, log, maximum, random_bits, uniform
+from unbleed.custom_steps.kernels.lane_math import (
+    Vector,
+    exp,
+    log,
+    maximum,
+    normal_pair,
+    random_bits,
+    uniform,
+)
 from unbleed.custom_steps.kernels.lanes import (
     WIDTH,
     any_lane,
@@ -157,3 +165,19 @@ def draw_states(
                 distance = where(reached, load(work, 2 * line + q * WIDTH), distance)
             store_first(states, at, state, n)
             store_first(distances, at, distance, n)
+
+
+@kernel
+def draw_gamma(shape: float, key: Array, out: Array) -> None:
+    """Of a `shape` of 1 or more and rate 1, by the method of Marsaglia and Tsang (2000)."""
+    d = np.float32(shape - 1 / 3)
+    c = np.float32((9 * d) ** -0.5)
+    for at in range(0, out.size, WIDTH):
+        drawn, attempt = floats(0), 0
+        while any_lane(drawn == 0.0):
+            first, second = key[0], key[1] + 3 * attempt
+            z, _ = normal_pair(random_bits(first, second, at), random_bits(first, second + 1, at))
+            v, u = maximum(z * c + 1.0, floats(1e-9)), uniform(random_bits(first, second + 2, at))
+            accept = log(u) < z * z * 0.5 + (1.0 - v * v * v + log(v) * 3.0) * d
+            drawn, attempt = where((drawn == 0.0) & accept, v * v * v * d, drawn), attempt + 1
+        store_first(out, at, drawn, out.size - at)

@@ -7,8 +7,9 @@ import numpy as np
 
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.gaussian import PanelLikelihood
+from unbleed.custom_steps.linear.labels import PanelLattice
 from unbleed.custom_steps.linear.sources import conditional_sources
+from unbleed.custom_steps.linear.states import StateLaws
 from unbleed.models.family import Point
 from unbleed.models.generic.ownership import Untraceable
 from unbleed.models.generic.pixel_sums import PixelSums, pixel_numbers
@@ -47,8 +48,8 @@ class CorrectedFieldStep(LinearStep):
         return True
 
     @cached_property
-    def panels(self) -> list[PanelLikelihood]:
-        return [PanelLikelihood(self.problem, panel) for panel in self.problem.panels]
+    def lattices(self) -> list[PanelLattice]:
+        return [PanelLattice(self.problem, panel) for panel in self.problem.panels]
 
     def reset(self) -> None:
         self.accepted = 0.0
@@ -63,17 +64,15 @@ class CorrectedFieldStep(LinearStep):
 
     def update(self, point: Point) -> Update:
         problem, known = self.problem, dict(self.linear.known(point))
-        matrices, beta = problem.matrices(known), problem["beta"].value(known)
+        beta, lattices = problem["beta"].value(known), self.lattices
+        weights = [each.weights(StateLaws(problem, known, each.groups), known) for each in lattices]
         held, before = {name: point[name] for name in self.dtypes}, self.added(point)
         # One colour at a time, so that each proposal sees neighbours that stay as they are.
         for colour in range(problem.spec.neighbours // 2 if "labels" in held else 1):
             if "labels" in held:
-                each = zip(self.panels, problem.by_panel(held["labels"]), strict=True)
+                each = zip(lattices, problem.as_panels(held["labels"]), weights, strict=True)
                 part = slice(colour, colour + 1)
-                drawn = [
-                    panel.lattice.draw(self.rng, labels, panel.scores(matrices), beta, part)
-                    for panel, (_, labels) in each
-                ]
+                drawn = [lattice.draw(self.rng, *given, beta, part) for lattice, *given in each]
                 known["labels"] = np.reshape(drawn, problem.label_shape)
             known["sources"] = conditional_sources(self.rng, problem, known)
             after = self.added({**point, **{name: known[name] for name in held}})

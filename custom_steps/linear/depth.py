@@ -10,7 +10,7 @@ from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels import states as kernels
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.states import StateLaws, joint_at, strips
+from unbleed.custom_steps.linear.states import StateLaws, joint_at, residuals_at
 from unbleed.custom_steps.slicing import slice_draw
 from unbleed.models.family import Point
 from unbleed.models.linear.reading import LinearReading
@@ -22,7 +22,7 @@ class InkDepthStep(LinearStep):
     """Slice-sample a factor on each ink's distance from the paper, given the labels alone.
 
     The weights and edges settle round the mean that they were drawn for, and then hold it there.
-    `PixelStep` must follow.
+    `PottsLabelStep` must follow.
     """
 
     name = "ink_depth"
@@ -57,13 +57,11 @@ class InkDepthStep(LinearStep):
         """The pixels of each joint class but bare paper, as a page of one row."""
         problem = self.problem
         joint = joint_at(problem, point["labels"]).ravel() * problem.data.seen.ravel()
-        parts = []
-        for strip in strips(problem, point):
-            data = strip.data.reshape(-1, strip.seen.size)
-            parts.append(data.take(np.flatnonzero(joint[strip.pixels]), 1))
-        data, joint = np.hstack(parts), joint[joint > 0]
+        pixels = np.flatnonzero(joint)
+        data, joint = np.vstack(residuals_at(problem, point, pixels)), joint[pixels]
         return {
-            each: _as_row(data.compress(joint == each, 1)) for each in np.unique(joint).tolist()
+            each: _as_row(data.compress(joint == each, 1))
+            for each in range(1, problem.states.joint[-1] + 1)
         }
 
     def conditional(

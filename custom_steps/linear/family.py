@@ -30,6 +30,7 @@ TUNE = 60
 _PRIOR_SWEEPS = 30
 _PLANE_DIMS = ("mixture", "channel", "y", "x")
 _MERGED = "Each channel has its own labels; those reported merge the channels' probabilities."
+_IMPUTED = "Values that were clipped at white are drawn once from above it, and then taken as data."
 
 
 class LinearFamily(Family):
@@ -52,6 +53,7 @@ class LinearFamily(Family):
         notes = {
             family.ESTIMATED_NORMALISER: problem["beta"].free.size,
             _MERGED: problem.panels[1:],
+            _IMPUTED: problem.sizes.clipped,
         }
         self.approximations = [note for note, holds in notes.items() if holds]
         # With no more to a pixel's law than its neighbours' labels, only those are recorded.
@@ -309,7 +311,8 @@ class LinearFamily(Family):
         self, rng: np.random.Generator, values: Values, labels: np.ndarray, window: Window
     ) -> np.ndarray:
         mixed = draw_mixtures(rng, self.spec, values, labels) + self._paper(values, window)
-        return self.problem.scale.back(mixed)
+        light = self.problem.scale.back(mixed)
+        return np.minimum(light, 1) if self.problem.sizes.clipped else light
 
     def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
         return self._drawn(rng, state, state["labels"][window], window)

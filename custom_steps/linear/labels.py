@@ -1,4 +1,4 @@
-"""The Potts label step."""
+"""The step for the labels, and for the edges and weights that are integrated out with them."""
 
 from functools import cached_property
 from typing import Any
@@ -7,13 +7,19 @@ import numpy as np
 
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.cautions import odds_cautions, tie_cautions
-from unbleed.custom_steps.label_fields import draw_from_scores
+from unbleed.custom_steps.kernels.lane_math import stream_keys
+from unbleed.custom_steps.kernels.states import draw_gamma
+from unbleed.custom_steps.label_fields import LabelLattice, draw_from_scores
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.gaussian import PanelLikelihood
+from unbleed.custom_steps.linear.states import StateLaws
 from unbleed.models.family import Point
+from unbleed.models.linear.edges import draw_edges
 from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.problem import Panel, Problem
+from unbleed.models.linear.reading import LinearReading
 
 _SWEEPS_WITH_HOLES, _PIXELS_FOR_REPEATS = 8, 140_000
+_MOST_PRODUCTS = 30_000_000  # values
 
 
 def label_sweeps(data: Mixtures) -> int:
@@ -21,6 +27,42 @@ def label_sweeps(data: Mixtures) -> int:
     let it wander further for each draw, and the tiniest have no need to."""
     cheap = min(_PIXELS_FOR_REPEATS // data.seen.size, min(data.shape) // 5)
     return max(cheap, _SWEEPS_WITH_HOLES if data.missing.size else 1)
+
+
+class PanelLattice(LabelLattice):
+    """One panel's labels. Its planes are the joint classes' log-likelihoods, from `StateLaws`.
+
+    A normal log-likelihood is linear in the data and their products. Where those are few enough,
+    they are the planes instead, and are laid out only once.
+    """
+
+    def __init__(self, problem: Problem, panel: Panel) -> None:
+        spec, data, self.groups = problem.spec, problem.data, panel.groups
+        order = problem.groups.data[panel.groups]
+        # Under one covariance for all classes, the products cancel.
+        self.pairs = np.tril_indices(order.shape[1] * problem.classes_differ_in_variance)
+        products = len(order) * len(self.pairs[0])
+        self.is_linear = not (
+            problem.extended or data.missing.size or products * data.seen.size > _MOST_PRODUCTS
+        )
+        count = order.size + products if self.is_linear else int(np.prod(spec.class_counts))
+        super().__init__((count, *data.shape), spec.class_counts, spec.neighbours)
+        if self.is_linear:  # about the paper's level, they lose least to float32
+            planes = data.flat[order]
+            planes -= problem.centre[panel.groups, :, None]
+            if products:
+                planes = np.hstack([planes, planes[:, self.pairs[0]] * planes[:, self.pairs[1]]])
+            self.fill(planes.reshape(-1, *data.shape))
+
+    def weights(self, laws: StateLaws, point: Point) -> np.ndarray:
+        """For `draw`. A class scores m' P x - x' P x / 2 - (m' P m - log |P|) / 2."""
+        if not self.is_linear:
+            self.fill(laws.scores(point))
+            return np.eye(len(self.slots), len(self.slots) + 1)
+        precision, (a, b) = (laws.whiten.mT @ laws.whiten)[:, laws.kind], self.pairs
+        slopes = (precision @ laws.mean[..., None])[..., 0]
+        terms = np.dstack([slopes, precision[..., a, b] / (-1.0 - (a == b))])
+        return np.hstack([*terms, laws.constant - (slopes * laws.mean).sum((0, 2))[:, None] / 2])
 
 
 class LabelStep(LinearStep):
@@ -44,31 +86,63 @@ class PottsLabelStep(LabelStep):
     .. math:: p(z_r) \propto N(x_r; A \mu_z, A V_z A' + R) \exp \sum_j \beta_j n_j(z_{rj})
 
     where :math:`n_j` counts the neighbours with that label. Terms that were added on the labels
-    multiply it. `SourceStep` must follow before anything conditions on the sources.
+    multiply it. Any edges and weights are integrated out too, and then drawn in turn.
+    `SourceStep` must follow before anything conditions on the sources.
     """
 
     name = "potts_labels"
-    roles = ("labels",)
     integrates = ("sources",)
 
+    @classmethod
+    def variables(cls, linear: LinearReading) -> list[str]:
+        fields = [name for name in linear.problem.pixel_fields if name != "sources"]
+        return ["labels"] * linear.moves_labels + fields
+
+    @classmethod
+    def applies(cls, linear: LinearReading) -> bool:
+        return linear.owns_sources and bool(cls.variables(linear))
+
     @cached_property
-    def panels(self) -> list[PanelLikelihood]:
-        return [PanelLikelihood(self.problem, panel) for panel in self.problem.panels]
+    def lattices(self) -> list[PanelLattice]:
+        return [PanelLattice(self.problem, panel) for panel in self.problem.panels]
 
     def update(self, point: Point) -> Update:
         problem, spec, known = self.problem, self.problem.spec, self.linear.known(point)
-        matrices, beta = problem.matrices(known), problem["beta"].value(known)
-        fields = [labels for _, labels in problem.by_panel(point["labels"])]
-        for number, panel in enumerate(self.panels):
-            scores = panel.scores(matrices)
+        fields, beta = list(problem.as_panels(known["labels"])), problem["beta"].value(known)
+        for number, groups in problem.panels:
+            laws = StateLaws(problem, known, groups)
+            if "labels" not in self.dtypes:
+                return self._edges_and_weights(laws, known, known["labels"])
             if self.has_terms:
-                now = {**point, "labels": np.array(fields)}
-                planes = panel.planes(scores) + self.linear.added_scores(now, number)
-                law = (planes, beta, spec.class_counts, spec.neighbours)
+                now = {**point, "labels": np.reshape(fields, problem.label_shape)}
+                scores = laws.scores(known) + self.linear.added_scores(now, number)
+                law = (scores, beta, spec.class_counts, spec.neighbours)
                 fields[number] = draw_from_scores(self.rng, fields[number], *law)
-                continue
-            sweeps = label_sweeps(problem.data)
-            fields[number] = panel.lattice.draw(
-                self.rng, fields[number], scores, beta, sweeps=sweeps
+            else:
+                lattice, sweeps = self.lattices[number], label_sweeps(problem.data)
+                weights = lattice.weights(laws, known)
+                fields[number] = lattice.draw(
+                    self.rng, fields[number], weights, beta, sweeps=sweeps
+                )
+        labels = fields[0] if len(problem.label_shape) == 3 else np.array(fields)
+        return {"labels": labels, **self._edges_and_weights(laws, known, labels)}
+
+    def _edges_and_weights(self, laws: StateLaws, point: Point, labels: np.ndarray) -> Update:
+        """With d² the distance over P planes, w ~ Gamma((nu + P) / 2, rate (nu + d²) / 2)."""
+        problem, rng, spec = self.problem, self.rng, self.problem.spec
+        fields: Update = {}
+        if not (spec.edges or spec.tails):
+            return fields
+        states, distances = laws.draw_states(rng, point, labels)
+        if spec.edges:  # where there is no ink, they stay as their prior has them
+            on_ink = problem.states.edge.T.astype(np.int8).take(states, 1)
+            fields["edge"] = on_ink | draw_edges(rng, spec.edge_chance, labels.shape) & (
+                labels == 0
             )
-        return {"labels": fields[0] if point["labels"].ndim == 3 else np.array(fields)}
+        if nu := spec.tails:
+            fields["weight"] = weight = np.empty_like(distances)
+            draw_gamma((nu + laws.planes) / 2, stream_keys(rng), weight)
+            weight *= 2 / (nu + distances)
+            missing = problem.data.missing
+            weight.flat[missing] = problem.tails.prior_weights(rng, missing.shape)
+        return fields

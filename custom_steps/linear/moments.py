@@ -10,7 +10,7 @@ from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
 from unbleed.threads import run_bands
 
-CHUNKS_A_THREAD = 24
+_CHUNKS_A_THREAD = 24
 
 
 class SourceMoments(NamedTuple):
@@ -69,7 +69,7 @@ def _add_up(
         law = (groups.data[own], groups.sources[own], owners, mixing[own], mean[own])
         sums = np.zeros((count, len(mean[own]), size, size)), np.empty((count, 3, *mean[own].shape))
         fields = (data, sources, frozen(labels, np.int8))
-        run_bands(add_up_sources, count, *fields, law, sums, grain=CHUNKS_A_THREAD)
+        run_bands(add_up_sources, count, *fields, law, sums, grain=_CHUNKS_A_THREAD)
         grams.append(sums[0].sum(0))
         by_class.append(sums[1].sum(0))
     lower = np.concatenate(grams)

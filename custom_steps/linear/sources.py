@@ -4,11 +4,11 @@ import numpy as np
 
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels.lane_math import stream_keys
-from unbleed.custom_steps.kernels.sources import chunks, draw_sources
+from unbleed.custom_steps.kernels.sources import Conditional, draw_sources
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.gaussian import SourceConditional, source_conditional
-from unbleed.custom_steps.linear.moments import CHUNKS_A_THREAD
+from unbleed.custom_steps.linear.states import page_of, rows_a_thread
 from unbleed.models.family import Point
 from unbleed.models.linear import forward
 from unbleed.models.linear.problem import Problem
@@ -19,6 +19,8 @@ class SourceStep(LinearStep):
     r"""Draw all sources at each pixel from their joint normal conditional.
 
     .. math:: C = (A' R^{-1} A + V_z^{-1})^{-1}, \quad m = C (A' R^{-1} x_r + V_z^{-1} \mu_z)
+
+    Any background is taken off x, an edge covers only part of the mean, and a weight divides C.
     """
 
     name = "sources"
@@ -32,27 +34,24 @@ class SourceStep(LinearStep):
 
 
 def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point) -> np.ndarray:
-    law, data, groups = (
-        source_conditional(problem, problem.matrices(point)),
-        problem.data,
-        problem.groups,
-    )
+    law, planes = source_conditional(problem, problem.matrices(point)), problem.groups.sources
     distinct = slice(None if problem.classes_differ_in_variance else 1)
     roots = np.linalg.cholesky(law.covariance[:, distinct])
-    offset, weights = (
+    offset = law.offset[..., None] + law.gain @ problem.centre[:, None, :, None]
+    tables = [
         np.ascontiguousarray(table.transpose(0, 2, 3, 1), np.float32)
-        for table in (law.offset[..., None], np.concatenate((law.gain[:, distinct], roots), -1))
-    )
-    sources, classes = (
-        np.empty(problem.source_shape, np.float32),
-        np.array(problem.spec.class_counts),
-    )
-    keys = stream_keys(rng, len(groups.sources), groups.sources.shape[1] + 1)
+        for table in (offset, np.concatenate((law.gain[:, distinct], roots), -1))
+    ]
+    sources, (height, width) = np.empty(problem.source_shape, np.float32), problem.data.shape
+    keys = stream_keys(rng, len(planes), planes.shape[1] + 1)
+    weight = frozen(point["weight"] if problem.spec.tails else np.empty((0, width)), np.float32)
     for (_, own), labels in problem.by_panel(point["labels"]):
-        tables = (groups.data[own], groups.sources[own], classes, offset[own], weights[own])
-        given = (data.flat, frozen(labels, np.int8), tables, keys[own], sources)
-        run_bands(draw_sources, chunks(data.seen.size), *given, grain=CHUNKS_A_THREAD)
-    sources.reshape(-1, data.seen.size)[:, data.missing] = missing_sources(rng, problem, point)
+        states = problem.states.at(labels, point["edge"] if problem.spec.edges else None)
+        conditional = Conditional(planes[own].copy(), *(table[own] for table in tables))
+        given = page_of(problem, point, own), conditional, (states, weight), keys[own], sources
+        run_bands(draw_sources, height, *given, grain=rows_a_thread(problem))
+    missing = problem.data.missing
+    sources.reshape(planes.size, -1)[:, missing] = missing_sources(rng, problem, point)
     return sources
 
 

@@ -5,8 +5,7 @@ normal with the state's mean, and with its covariance over w.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,38 +18,13 @@ from unbleed.models.linear.edges import numbered_jointly
 from unbleed.models.linear.problem import Matrices, Problem
 from unbleed.threads import run_bands
 
-_VALUES_AT_ONCE = 400_000  # few enough to stay in the cache
 _PIXELS_A_THREAD = 20_000
 _ALL = slice(None)
 
 
-class Strip(NamedTuple):
-    rows: slice
-    pixels: slice  # the same, as flat positions
-    data: np.ndarray  # (group, plane, pixel), less the background or the centre
-    seen: np.ndarray
-
-
-def strips(problem: Problem, point: Point) -> Iterator[Strip]:
-    data, planes, (height, width) = problem.data, problem.groups.data, problem.data.shape
-    widest = len(problem.states.joint) + planes.size * (planes.shape[1] + 3) // 2
-    step, paper = max(_VALUES_AT_ONCE // (widest * width), 1), problem.centre[..., None]
-    if background := problem.background:
-        knots = point[KNOTS].astype(np.float32).transpose(0, 3, 1, 2)
-        along_rows = knots.reshape(-1, *background.shape)[planes] @ background.across.T
-    for top in range(0, height, step):
-        rows = slice(top, min(top + step, height))
-        pixels = slice(top * width, rows.stop * width)
-        if background:
-            paper = (background.down[rows] @ along_rows).reshape(*planes.shape, -1)
-        values = data.flat[:, pixels][planes]
-        values -= paper
-        yield Strip(rows, pixels, values, data.seen[rows].ravel())
-
-
 def residuals_at(problem: Problem, point: Point, where: np.ndarray) -> np.ndarray:
-    """The data less the paper, as (group, plane, pixel), where a mask (y, x) is true."""
-    pixels, planes = np.flatnonzero(where), problem.groups.data
+    """The data less the paper, as (group, plane, pixel), at a mask (y, x) or flat positions."""
+    pixels, planes = np.flatnonzero(where) if where.ndim > 1 else where, problem.groups.data
     if not (background := problem.background):
         return problem.data.flat.take(pixels, 1)[planes] - problem.centre[..., None]
     paper = background.at(point[KNOTS].astype(np.float32), pixels)
@@ -58,7 +32,6 @@ def residuals_at(problem: Problem, point: Point, where: np.ndarray) -> np.ndarra
 
 
 def page_of(problem: Problem, point: Point, groups: slice = _ALL) -> kernels.Page:
-    """What the kernels take in place of `strips`."""
     data, order = problem.data, problem.groups.data[groups].ravel()
     height, width = data.shape
     upper, down = np.zeros(height, np.intp), np.zeros(height, np.float32)
@@ -80,7 +53,7 @@ class StateLaws:
     """At the parameters of `point`. States of one *kind* have one covariance."""
 
     def __init__(self, problem: Problem, point: Point, groups: slice = _ALL) -> None:
-        self.problem, states = problem, problem.states
+        self.problem, self.groups, states = problem, groups, problem.states
         self.matrices = matrices = Matrices(*(each[groups] for each in problem.matrices(point)))
         mean, covariance = matrices.observed(*problem.by_state(matrices))
         self.mean = mean - problem.centre[groups, None]  # (group, state, plane)
@@ -110,7 +83,7 @@ class StateLaws:
         return found
 
     def _on_rows(self, kernel: Any, point: Point, *more: Any) -> None:
-        given = page_of(self.problem, point), self.packed(), *more
+        given = page_of(self.problem, point, self.groups), self.packed(), *more
         run_bands(kernel, self.problem.data.shape[0], *given, grain=rows_a_thread(self.problem))
 
     def packed(self) -> kernels.Laws:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pymc as pm
 
+from unbleed.custom_steps.linear.background import BackgroundStep
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.beta import BetaStep
 from unbleed.custom_steps.linear.collapsed import CollapsedStep
@@ -19,7 +20,6 @@ from unbleed.custom_steps.linear.joint import JointStep
 from unbleed.custom_steps.linear.labels import PottsLabelStep
 from unbleed.custom_steps.linear.mixing import MixingStep, PositiveMixingStep
 from unbleed.custom_steps.linear.moments import MomentCache
-from unbleed.custom_steps.linear.pixel_steps import BackgroundStep, PixelStep, WeightedSourceStep
 from unbleed.custom_steps.linear.shift import LevelShiftStep
 from unbleed.custom_steps.linear.smooth import SmoothFieldStep, SmoothVarianceStep
 from unbleed.custom_steps.linear.sources import SourceStep
@@ -36,7 +36,7 @@ _SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
     ),
     "smooth": (SmoothFieldStep, *_GIVEN_SOURCES, SmoothVarianceStep, StepScaleStep, LevelShiftStep),
 }
-_EXTENDED = (InkDepthStep, PixelStep, BackgroundStep, JointStep, CollapsedStep, WeightedSourceStep)
+_EXTENDED = (InkDepthStep, PottsLabelStep, BackgroundStep, JointStep, CollapsedStep, SourceStep)
 _BEYOND_THE_PAPER = (JointStep, CollapsedStep, StepScaleStep, LevelShiftStep)
 
 
@@ -85,6 +85,5 @@ def without_sources(steps: Sequence[LinearStep]) -> list[LinearStep]:
     moved = {name for step in brief for name in step.dtypes} | {"sources"}
     whole = all(moved.issuperset(step.dtypes) for step in steps)
     # The collapsed step leaves out the classes that only another source has.
-    return (
-        brief if whole and collapsed and len(set(steps[0].problem.spec.class_counts)) == 1 else []
-    )
+    even = steps[0].problem.extended or len(set(steps[0].problem.spec.class_counts)) == 1
+    return brief if whole and collapsed and even else []

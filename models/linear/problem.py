@@ -18,7 +18,7 @@ from unbleed.models.linear.mixing import mixing_form, mixing_parameter
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.noise import VARIANCE_DIMS, noise_law
 from unbleed.models.linear.parameter import Parameter
-from unbleed.models.linear.scale import dequantised, scale_for
+from unbleed.models.linear.scale import scale_for, untied
 from unbleed.models.linear.smooth import SmoothSources
 from unbleed.models.linear.spec import ModelSpec, extensions
 from unbleed.models.linear.tails import tails_of
@@ -72,7 +72,8 @@ class Sizes(NamedTuple):
     classes: np.ndarray | None = None  # (source, channel, channel): the same, unmixed
     paper: np.ndarray | None = None  # (mean or sd, mixture, channel) of the background
     ink: np.ndarray | None = None  # (source, channel): over the background
-    step: float = 0.0  # see `dequantised`
+    step: float = 0.0  # see `untied`, as for the next
+    clipped: bool = False
 
 
 class Panel(NamedTuple):
@@ -101,7 +102,7 @@ class Problem:
         require_enough_mixtures(given, spec)
         assert spec.anchors is not None
         self.scale = scale_for(spec, sizes.white)
-        data, anchors = self.scale.of(dequantised(given, sizes.step)), list(spec.anchors)
+        data, anchors = self.scale.of(untied(given, sizes.step, sizes.clipped)), list(spec.anchors)
         self.given, self.data, self.spec, self.sizes = given, data, spec, sizes
         self.mixing = mixing_form(spec, data.count, data.channels)
         self.noise, self.sources = noise_law(spec, data.count, data.channels), source_law(spec)

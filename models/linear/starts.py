@@ -16,7 +16,7 @@ from unbleed.models.linear.anchors import better_anchors, choose_anchors
 from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Matrices, Problem, Sizes, require_enough_mixtures
-from unbleed.models.linear.scale import rounding_step, scale_for, white_of
+from unbleed.models.linear.scale import is_clipped, rounding_step, scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
@@ -121,7 +121,9 @@ def pose(given: Mixtures, spec: ModelSpec) -> Start:
 
 
 def _posed(given: Mixtures, data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Start:
-    sizes = _sizes(data, spec, guess, white)._replace(step=rounding_step(given, spec))
+    sizes = _sizes(data, spec, guess, white)._replace(
+        step=rounding_step(given, spec), clipped=is_clipped(given, spec)
+    )
     problem = Problem(given, spec.replace(anchors=guess.anchors), sizes)
     return problem, rough_point(problem, guess)
 

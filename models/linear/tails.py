@@ -43,12 +43,7 @@ class StudentTails(NormalTails):
         return constant + shape * math.log(self.nu) - shape * np.log(self.nu + distance)
 
     def prior_weights(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return self.weights(rng, np.zeros(shape, np.float32), 0)
-
-    def weights(self, rng: np.random.Generator, distance: np.ndarray, planes: int) -> np.ndarray:
-        """A draw from their conditional."""
-        drawn = rng.standard_gamma((self.nu + planes) / 2, distance.shape, np.float32)
-        return 2 * drawn / (self.nu + distance)
+        return rng.standard_gamma(self.nu / 2, shape, np.float32) * (2 / self.nu)
 
 
 def tails_of(spec: ModelSpec) -> NormalTails:

@@ -6,7 +6,9 @@ from scipy import stats
 from tiny_models import INDEPENDENT, SMOOTH, VARIANTS, case, problem_of
 
 from unbleed.custom_steps import gibbs_steps
+from unbleed.custom_steps.kernels.lanes import WIDTH
 from unbleed.custom_steps.linear.conjugate import ConjugateStep
+from unbleed.custom_steps.linear.states import StateLaws
 from unbleed.models.lattice import agreement
 from unbleed.models.linear.pointwise import PixelSample
 
@@ -83,9 +85,12 @@ def test_labels(variant):
 
     def conditional(labels):
         total = (problem["beta"].value(point) * agreement(labels, problem.spec.neighbours)).sum()
-        for panel in step.panels:
-            planes = panel.planes(panel.scores(problem.matrices(point)))
-            joint = joint_class(problem, labels)[panel.groups][0]
+        for lattice in step.lattices:
+            weights = lattice.weights(StateLaws(problem, point, lattice.groups), point)
+            held = lattice.data.transpose(3, 0, 2, 4, 1).reshape(-1, lattice.height, 2 * WIDTH)
+            planes = np.tensordot(weights[:, :-1], held[..., : lattice.width], 1)
+            planes += weights[:, -1:, None]
+            joint = joint_class(problem, labels)[lattice.groups][0]
             total += planes.reshape(len(planes), -1)[joint, np.arange(joint.size)].sum()
         return total
 

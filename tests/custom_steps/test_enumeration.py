@@ -7,7 +7,7 @@ from scipy import special, stats
 from tiny_models import prior_points, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.label_fields import draw_labels, given_planes
+from unbleed.custom_steps.label_fields import given_planes
 from unbleed.models.lattice import edge_ends, inside_region
 
 
@@ -65,7 +65,8 @@ def test_draws_from_given_log_likelihoods():
     log_weights = likelihood[(every[:, 0], *np.indices((1, 7)))].sum((1, 2))
     draws = [every[0]]
     for _ in range(5000):
-        draws.append(draw_labels(rng, draws[-1], likelihood, 0.7, [3]))
+        lattice, weights = given_planes(likelihood, [3], 4)
+        draws.append(lattice.draw(rng, draws[-1], weights, 0.7))
     assert_frequencies(draws[1:], every, log_weights + 0.7 * equal_edges(every, 4)[:, 0])
 
 

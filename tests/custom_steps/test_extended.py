@@ -13,7 +13,6 @@ from unbleed.custom_steps.linear import states as pixels
 from unbleed.custom_steps.linear.gaussian import source_conditional
 from unbleed.models.lattice import agreement
 from unbleed.models.linear.pointwise import PixelSample
-from unbleed.models.linear.tails import StudentTails
 
 CLOSE = {"rel": 2e-5, "abs": 5e-4}  # pixels are worked on in float32
 every_variant = pytest.mark.parametrize("variant", EXTENDED)
@@ -51,16 +50,17 @@ def without_sources(variant, point):
 def without_pixel_fields(variant, point):
     """The model's logp, less the conditionals of the sources, the weights and the edges."""
     problem = problem_of(case(variant)[0])
-    laws, (strip,) = pixels.StateLaws(problem, point), pixels.strips(problem, point)
-    white = laws.whiten[:, laws.kind] @ (strip.data[:, None] - laws.mean[..., None])
+    laws, is_seen = pixels.StateLaws(problem, point), problem.data.seen.ravel()
+    residuals = pixels.residuals_at(problem, point, np.arange(25))
+    white = laws.whiten[:, laws.kind] @ (residuals[:, None] - laws.mean[..., None])
     distances, at = np.square(white).sum((0, 2)), (pixels.states_at(problem, point), np.arange(25))
     total = without_sources(variant, point)
     if nu := problem.spec.tails:
-        shape, rate = (nu + laws.planes * strip.seen) / 2, (nu + distances[at] * strip.seen) / 2
+        shape, rate = (nu + laws.planes * is_seen) / 2, (nu + distances[at] * is_seen) / 2
         total -= stats.gamma.logpdf(point["weight"].ravel(), shape, scale=1 / rate).sum()
     if problem.spec.edges:
         seen = problem.tails.log_density(distances, laws.planes) + laws.constant
-        odds = np.exp(np.where(strip.seen, seen - seen.max(0), problem.states.log_chance[:, None]))
+        odds = np.exp(np.where(is_seen, seen - seen.max(0), problem.states.log_chance[:, None]))
         same_class = np.equal.outer(problem.states.joint, problem.states.joint)
         total -= np.log(odds[at] / (same_class @ odds)[at]).sum()
         total -= stats.bernoulli.logpmf(point["edge"][point["labels"] == 0], 0.3).sum()
@@ -177,8 +177,13 @@ def test_sweep_keeps_the_joint_law(variant):
 
 
 def test_weights_that_ignore_the_data_are_caught(monkeypatch):
-    right = StudentTails.weights
-    monkeypatch.setattr(StudentTails, "weights", lambda self, rng, d, n: right(self, rng, 0 * d, 0))
+    right = pixels.StateLaws.draw_states
+
+    def wrong(self, *given):
+        states, distances = right(self, *given)
+        return states, 0 * distances + self.planes
+
+    monkeypatch.setattr(pixels.StateLaws, "draw_states", wrong)
     model = tiny_model("tails")
     assert failures(z_scores(model, gibbs_steps(model), chains=250, rounds=1))
 

@@ -6,8 +6,9 @@ from scipy import stats
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.kernels import lane_math, potts
 from unbleed.custom_steps.kernels.lanes import WIDTH, load, load_first, store, store_first
+from unbleed.custom_steps.kernels.states import draw_gamma
 from unbleed.custom_steps.kernels.tally import tally
-from unbleed.custom_steps.label_fields import draw_labels
+from unbleed.custom_steps.label_fields import given_planes
 from unbleed.models import ModelSpec, build_model, simulate
 from unbleed.models.lattice import agreement
 from unbleed.threads import use_threads
@@ -70,14 +71,16 @@ def test_partial_loads_and_stores_stay_in_bounds(count):
 def test_the_last_of_256_joint_classes_can_be_drawn():
     likelihood = np.zeros((256, 2, 3))
     likelihood[255, 0], likelihood[129, 1] = 99, 99
-    labels = draw_labels(np.random.default_rng(0), np.zeros((4, 2, 3)), likelihood, 0.1, (4,) * 4)
+    lattice, weights = given_planes(likelihood, (4,) * 4, 4)
+    labels = lattice.draw(np.random.default_rng(0), np.zeros((4, 2, 3)), weights, 0.1)
     assert labels[:, :, 0].T.tolist() == [[3, 3, 3, 3], [2, 0, 0, 1]]
 
 
 def test_the_label_kernel_is_vector_code(monkeypatch):
     fresh = numba.njit(potts.draw_colour.py_func)  # cached code can't be inspected
     monkeypatch.setattr(potts, "draw_colour", fresh)
-    draw_labels(np.random.default_rng(0), np.zeros((1, 2, 2)), np.zeros((2, 2, 2)), 1.0, [2])
+    lattice, weights = given_planes(np.zeros((2, 2, 2)), [2], 4)
+    lattice.draw(np.random.default_rng(0), np.zeros((1, 2, 2)), weights, 1.0)
     (code,) = fresh.inspect_llvm().values()
     assert code.count(f"fmul contract <{WIDTH} x float>") > 10
 
@@ -109,3 +112,11 @@ def test_the_tally_counts_what_numpy_does(shape, neighbours):
     assert tally(labels, neighbours, counts, totals) == agreement(labels, neighbours)
     np.testing.assert_array_equal(counts, 1 + np.equal.outer(range(3), labels))
     np.testing.assert_array_equal(totals, np.bincount(labels.ravel(), minlength=3))
+
+
+@pytest.mark.parametrize("shape", [1.5, 4.25, 30.0])
+def test_gamma_draws(shape):
+    drawn = np.empty((200, 301), np.float32)
+    draw_gamma(shape, lane_math.stream_keys(np.random.default_rng(0)), drawn)
+    assert stats.kstest(drawn.ravel(), stats.gamma(shape).cdf).pvalue > 1e-3
+    assert abs(np.corrcoef(drawn.ravel()[1:], drawn.ravel()[:-1])[0, 1]) < 4 / drawn.size**0.5
