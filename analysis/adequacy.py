@@ -1,4 +1,4 @@
-"""Can a fit of the linear model be believed? Quick checks for the ways in which it plainly fails.
+"""Can a fit be believed? Quick checks for the ways in which it plainly fails.
 
 Chains converge as well on a wrong model as on a right one, so every verdict asks this too.
 """
@@ -10,21 +10,28 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.analysis.checks import middle, residual_statistics
+from unbleed.analysis.checks import middle, robust_statistics
 from unbleed.analysis.fit import Fit, data_planes, last_states
 from unbleed.models.family import Family, Values
+from unbleed.models.linear.spec import ModelSpec
 
-# How far a statistic may lie from a replicate's: in a model without a background, and in one with.
-# Real paper stays under the second. The last two are logarithms.
+# How far a statistic may lie from a replicate's: in most models, and in those for real paper, which
+# stays under the second. The last two are logarithms.
 _LIMITS = {
-    "distant correlation": (0.08, 0.2, "stains or uneven light are left unexplained"),
+    "distant correlation": (
+        0.08,
+        0.2,
+        "wide patterns, such as stains or uneven light, are left unexplained",
+    ),
     "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
     "tail ratio": (0.7, 1.1, "some pixels stray much further than it expects"),
 }
 _REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
+_OWN = "See analysis.residuals and posterior_check for what the model lacks."
 _GRAIN = 0.2  # the sign correlation from which errors come in patches
 _RESIDUALS, _STROKES = 300, 1200  # pixels: the side of the window on each
+_FEWEST_VALUES = 20
 _CROSSTALK, _CLEAR, _TILE = 0.15, 4.0, 24  # of a source's own contrast; standard errors; pixels
 
 
@@ -57,17 +64,21 @@ class Adequacy(NamedTuple):
 
 
 def adequacy(fit: Fit) -> Adequacy:
+    """It raises `InputError` if the model is not at hand, or data can't be drawn from it."""
     family, state = fit._family("a check"), last_states(fit)[0]
     gaps, pixels = _gaps(fit, family, state)
+    is_linear = isinstance(fit.spec, ModelSpec)
+    for_paper = bool(fit.spec.background if is_linear else fit.spec)
     chance = 5 / pixels**0.5
     far = {
         name: message
         for name, (*limits, message) in _LIMITS.items()
-        if gaps.get(name, 0) > limits[bool(fit.spec.background)] + chance
+        if gaps.get(name, 0) > limits[for_paper] + chance
     }
-    advice = family.advice(list(far)) if fit.spec.background else _REAL_PAPER
+    advice = _REAL_PAPER if is_linear and not for_paper else family.advice(list(far)) or _OWN
     flaws = [Flaw(message, advice) for message in far.values()]
-    flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
+    if is_linear:
+        flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
     return Adequacy(tuple(flaws), gaps.get("sign correlation", 0) > _GRAIN + chance)
 
 
@@ -80,12 +91,14 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
     replicate = family.replicate(np.random.default_rng(0), state, window) + 0 * data
     seen, expected = (
         # Clipped, or a few pixels would decide the correlations under heavy tails.
-        residual_statistics(np.float32((family.as_modelled(planes) - mean) / sd).clip(-8, 8))
+        robust_statistics(np.float32((family.as_modelled(planes) - mean) / sd).clip(-8, 8))
         for planes in (data, replicate)
     )
     gaps = {name: seen[name] - expected.get(name, np.nan) for name in seen}
     with np.errstate(all="ignore"):
         spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
+    if np.unique(data[0, 0, ::7, ::7]).size < _FEWEST_VALUES:  # whose quantiles jump
+        spread = tails = 0
     # Tails that are lighter than expected only make the probabilities cautious.
     return gaps | {"median deviation": abs(spread), "tail ratio": tails}, pixels
 
@@ -132,6 +145,6 @@ def _other_ink(fit: Fit, family: Family, state: Values) -> Iterator[Flaw]:
         y, x = places[len(places) // 2]
         spare = fit.spec.sources < len(fit.mixtures)
         yield Flaw(
-            f"the images hold writing that is in no source, as near x {x}, y {y}",
+            f"the images hold marks that no source accounts for, as near x {x}, y {y}",
             f"Try more {'sources' if spare else 'classes'}.",
         )

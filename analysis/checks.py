@@ -143,16 +143,23 @@ def middle(fit: Fit, side: int = _WINDOW) -> Window:
 
 def residual_statistics(residual: np.ndarray) -> dict[str, float]:
     seen = residual[~np.isnan(residual)]
-    square, some = seen * seen, np.abs(seen[:: -(-seen.size // _FOR_QUANTILES)])
-    typical, large = np.quantile(some, (0.5, 0.99))
+    square = seen * seen
     variance = square.mean(dtype=float)
     return {
         "variance": variance,
         "skewness": (square * seen).mean(dtype=float) / variance**1.5,
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
         **{name: float(each.mean()) for name, each in correlations(residual).items()},
+        **robust_statistics(residual),
+    }
+
+
+def robust_statistics(residual: np.ndarray) -> dict[str, float]:
+    """Under heavy tails a few pixels decide the moments, so the last three of these ignore them."""
+    seen = residual[~np.isnan(residual)]
+    typical, large = np.quantile(np.abs(seen[:: -(-seen.size // _FOR_QUANTILES)]), (0.5, 0.99))
+    return {
         **_distant_correlation(residual),
-        # Under heavy tails a few pixels decide all the above, so these three ignore them.
         "median deviation": typical,
         "tail ratio": large / typical if typical else np.nan,
         "sign correlation": _sign_correlation(residual),
@@ -161,7 +168,7 @@ def residual_statistics(residual: np.ndarray) -> dict[str, float]:
 
 def _sign_correlation(residual: np.ndarray) -> float:
     """Between neighbours."""
-    found = correlations(np.sign(residual)).get("neighbour correlation")
+    found = correlations(np.sign(residual), between_planes=False).get("neighbour correlation")
     return np.nan if found is None else float(found.mean())
 
 

@@ -31,7 +31,7 @@ COLUMNS = ["r_hat", "ess_bulk", "ess_tail", "mcse_mean"]
 class Verdict:
     """`table` has a row for each parameter entry and field summary. `more_draws` is how many
     more each chain is likely to need, if that is all that is wrong. `adequacy` is that of the
-    model, which a result's own verdict checks if it is the linear one."""
+    model, which a result's own verdict checks."""
 
     status: Literal["converged", "not converged", "not assessed"]
     message: str

@@ -42,7 +42,7 @@ def plane_means(planes: np.ndarray) -> np.ndarray:
     return planes.sum((2, 3), keepdims=True, where=seen, dtype=float) / count
 
 
-def correlations(planes: np.ndarray) -> dict[str, np.ndarray]:
+def correlations(planes: np.ndarray, between_planes: bool = True) -> dict[str, np.ndarray]:
     """Of each plane (mixture, channel) with its neighbouring pixels, channels and mixtures."""
     unit = planes - plane_means(planes).astype(planes.dtype)
     unit /= np.maximum(np.sqrt(plane_means(unit * unit)), 1e-30)
@@ -50,7 +50,7 @@ def correlations(planes: np.ndarray) -> dict[str, np.ndarray]:
     if edges := [plane_means(a * b) for a, b in edge_ends(unit, 4) if a.size]:
         found["neighbour correlation"] = np.mean(edges, 0)
     for axis, name in ((1, "channel correlation"), (0, "mixture correlation")):
-        if (others := unit.shape[axis] - 1) > 0:
+        if between_planes and (others := unit.shape[axis] - 1) > 0:
             found[name] = plane_means(unit * (np.nansum(unit, axis, keepdims=True) - unit)) / others
     return {name: each[..., 0, 0] for name, each in found.items()}
 

@@ -32,7 +32,7 @@ def statistics(linear, raw):
     values, labels, sources = problem.values(point), point["labels"], point["sources"]
     root_weight = np.sqrt(point.get("weight", 1))
     residual = (problem.data.planes - noiseless(problem, point)) * problem.data.seen * root_weight
-    miss = (sources - source_means(values, labels, point.get("edge"))) * root_weight
+    miss = (sources - source_means(problem.spec, values, labels, point.get("edge"))) * root_weight
     off_class = miss**2
     found = {
         "agreement": agreement(labels, problem.spec.neighbours).sum(),
@@ -76,7 +76,7 @@ def show_data(steps, planes):
         step._moments.clear()
         if hasattr(step, "sums") and isinstance(step.sums, LabelSums):
             step.sums = LabelSums(step.problem)
-        for cached in ("panels", "data", *["posterior"] * (step.name == "step_scale")):
+        for cached in ("lattices", "data", *["posterior"] * (step.name == "step_scale")):
             vars(step).pop(cached, None)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
-from unbleed.custom_steps.linear.other_inks import other_ink
+from unbleed.custom_steps.linear.other_inks import on_bare_paper, unmixable
 from unbleed.custom_steps.linear.search import best_modes, converged
 from unbleed.custom_steps.modes import Mode, mode_for, rival_note
 from unbleed.models import family
@@ -284,7 +284,9 @@ class LinearFamily(Family):
         return advice_for(self.spec, flagged)
 
     def other_ink(self, state: Values) -> np.ndarray:
-        return other_ink(self.problem, self.point(state))
+        point = self.point(state)
+        rare = on_bare_paper(self.problem, point)
+        return rare if rare.any() else unmixable(self.problem, point)
 
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray

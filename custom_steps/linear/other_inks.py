@@ -1,26 +1,33 @@
 """Writing in an ink that a fit has no class for, and a start for a model that has one more.
 
 Under heavy tails, a little such writing costs less as outliers of the paper than as a class, and no
-search by the bound would find it. But it lies far from the paper, in connected strokes.
+search by the bound would find it. But it lies far from the paper, in connected strokes. Much of it
+widens the noise instead, or joins another ink's class; but no mix of the sources gives its shade.
 """
 
 import cv2
 import numpy as np
+from scipy.linalg import null_space
 
 from unbleed.custom_steps.linear.states import StateLaws, residuals_at
 from unbleed.models.family import Point
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.spec import MAX_SOURCES, ModelSpec
+from unbleed.models.linear.starts import grey_mixing
 
 _FAR = 6  # times the paper's median Mahalanobis distance
 _THIN = 20  # a piece's rim squared, over its area: about 10 for a spot, and 30 or more for a letter
 _ALIKE = 0.8  # the cosine between two pixels of one ink
+# Of the darkest ink's contrast: between bands, and on a leaf, whose blurred ghost strays further.
+_OF_INK = 0.06, 0.2
+_MUCH = 0.005  # of the page
+_ONE_INK = 0.3  # the correlation from which two sources' labels follow the same strokes
 _WORD = 200  # pixels
 _MOST_HIDDEN = 30  # times as much of it as is seen may lie near other writing
 
 
-def other_ink(problem: Problem, point: Point) -> np.ndarray:
+def on_bare_paper(problem: Problem, point: Point) -> np.ndarray:
     """True (y, x) on the commonest such ink, if there is a word of it. `point` has labels."""
     labels = point["labels"].reshape(-1, problem.spec.sources, *problem.data.shape)[0]
     paper = [np.bincount(field[::3, ::3].ravel()).argmax() for field in labels]
@@ -46,6 +53,29 @@ def other_ink(problem: Problem, point: Point) -> np.ndarray:
         some = white[:, :: white.shape[1] // _WORD]
         far[far] = some[:, (some.T @ some > _ALIKE).sum(0).argmax()] @ white > _ALIKE
     return far & (np.count_nonzero(far) >= _WORD)
+
+
+def unmixable(problem: Problem, point: Point) -> np.ndarray:
+    """True where the grey data less the paper lie far from the span of the mixing matrix.
+
+    That needs a mixture to spare, and counts only if it is much of the page.
+    """
+    data, mixing = problem.data, grey_mixing(problem, point)
+    if data.count == problem.spec.sources:
+        return np.zeros(data.shape, bool)
+    contrast = np.ptp(problem["class_mean"].value(point).mean(2), axis=1)
+    squares = np.zeros(data.shape, np.float32)
+    for across in null_space(mixing.T).T.astype(np.float32):
+        plane = np.einsum("m,mcyx->yx", across / data.channels, data.planes)
+        if problem.background:
+            knots = np.tensordot(across, point[KNOTS].mean(3), 1)[None, ..., None]
+            plane -= problem.background.planes(np.float32(knots))[0, 0]
+        plane -= np.median(plane[::3, ::3])
+        squares += np.square(cv2.GaussianBlur(plane, (0, 0), 1))
+    darkest = np.linalg.norm(mixing * contrast, axis=0).max()
+    least = _OF_INK[data.count == 2] * darkest
+    far = data.seen & (squares > max(least**2, _FAR**2 * np.quantile(squares[::3, ::3], 0.3)))
+    return far & (np.count_nonzero(far) >= max(_MUCH * far.size, _WORD))
 
 
 def with_other_ink(
@@ -85,3 +115,11 @@ def stays_on(ink: np.ndarray, labels: np.ndarray, before: ModelSpec) -> bool:
     """Whether the new class has kept to the `ink`. A pale one can take up stains and ghosts."""
     new = (labels >= np.array([*before.class_counts, 1])[: len(labels), None, None]).any(0)
     return bool(new[ink].mean() > 0.5 and new.sum() < _MOST_HIDDEN * ink.sum())
+
+
+def are_distinct(point: Point) -> bool:
+    """Whether each source has writing of its own. A spare one takes up another's depth."""
+    inked = point["labels"].reshape(len(point["labels"]), -1)[:, ::3] > 0
+    if inked.sum(1).min() < _WORD or inked.mean(1).max() > 0.5:
+        return False
+    return bool(np.triu(np.corrcoef(inked), 1).max() < _ONE_INK)

@@ -36,7 +36,8 @@ def test_every_name_and_argument_is_kept():
     released, now = json.loads((RELEASE / "python.json").read_text()), surface.python_surface()
     assert len(released) > 150 and not set(released) - set(now)
     broken = {name: why for name, old in released.items() if (why := [*breaks(old, now[name])])}
-    assert broken == {"unbleed.separate": ["engine has another default"]}  # see the changelog
+    changed = [f"{name} has another default" for name in ("engine", "chains", "tune")]
+    assert broken == {"unbleed.separate": changed}  # see the changelog
 
 
 def test_each_kind_of_break_is_noticed():
@@ -50,7 +51,8 @@ def test_every_flag_keeps_its_default_and_choices():
     released = json.loads((RELEASE / "commands.json").read_text())
     assert all(set(choices) <= set(now[flag][1]) for flag, (_, choices) in released.items())
     changed = {flag for flag, (default, _) in released.items() if now[flag][0] != default}
-    assert changed == {"separate --engine", "separate --preset"}  # see the changelog
+    options = {"separate --engine", "separate --preset", "separate --chains", "separate --tune"}
+    assert changed == options  # see the changelog
 
 
 @pytest.mark.parametrize("name", results.SPECS)

@@ -10,10 +10,10 @@ from fits import converged_fit, quiet_fit
 from typer.testing import CliRunner
 
 import unbleed
-from unbleed import ModelSpec, UnbleedWarning
+from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis.labelling import label_scores
 from unbleed.cli import app
-from unbleed.models import simulate
+from unbleed.models import build_model, simulate
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
 
@@ -42,10 +42,30 @@ def word(shape, row):
 def test_files_get_the_model_for_real_paper_and_arrays_the_papers():
     x, ink = leaf()
     fit = unbleed.separate(as_scans(x))
-    assert (fit.engine, fit.spec) == ("mean-field", ModelSpec.real_paper(anchors=(0, 1)))
-    assert not fit.warnings and label_scores(fit, ink)["f_measure"] > 85
+    edges = {"edges": fit.spec.edges, "edge_cover": fit.spec.edge_cover}
+    assert (fit.engine, fit.spec) == ("mean-field", ModelSpec.real_paper(anchors=(0, 1), **edges))
+    assert not fit.warnings and label_scores(fit, ink)["f_measure"] > 93
     assert quiet_fit(x, engine="mean-field").spec == ModelSpec(anchors=(0, 1))
     assert quiet_fit(as_scans(x[:, :60, :80]), draws=4, tune=4).engine == "gibbs"
+    assert quiet_fit(as_scans(x[:, :30, :40]), chains=4).engine == "gibbs"
+
+
+def test_the_edges_are_learnt_for_each_side_and_keep_pale_strokes():
+    ink = leaf()[1]
+    depth = np.array([cv2.GaussianBlur(np.float32(each), (0, 0), 0.8) for each in ink])
+    depth[0, :, 170:] *= 0.35
+    noise = np.random.default_rng(0).normal(0, 0.006, ink.shape)
+    fit = unbleed.separate(as_scans(0.85 * np.exp(-1.2 * depth - 0.3 * depth[::-1]) + noise))
+    assert fit.spec.edge_cover[0] < 0.4 and fit.spec.edge_cover[1] > 0.6
+    assert fit.labels.values[0, :, 170:][ink[0, :, 170:]].mean() > 0.8
+    assert label_scores(fit, ink[1:])["f_measure"] > 93
+
+
+def test_only_separate_learns_the_edges():
+    spec = ModelSpec.real_paper(edges="learn")
+    for make in (lambda: build_model(leaf()[0], spec), lambda: simulate(spec)):
+        with pytest.raises(InputError, match="only separate"):
+            make()
 
 
 @pytest.mark.parametrize(
@@ -70,7 +90,7 @@ def test_the_command_starts_from_real_paper(options, engine, background, tmp_pat
 def test_a_word_in_another_ink_gets_a_class_or_is_named():
     x, red = leaf()[0].copy(), word((240, 260), 230)
     x[0, red] *= np.exp([0, -0.5, -0.4])
-    with pytest.warns(UnbleedWarning, match=r"in no source, as near x \d+, y 2[12]\d"):
+    with pytest.warns(UnbleedWarning, match=r"no source accounts for, as near x \d+, y 2[12]\d"):
         unbleed.separate(x, ModelSpec.real_paper(), engine="mean-field")
     fit = unbleed.separate(as_scans(x))
     assert fit.spec.classes == (3, 2) and not fit.warnings
@@ -87,6 +107,27 @@ def test_a_word_in_another_ink_gets_a_source_if_there_are_bands_to_spare():
     assert not fit.warnings
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_third_ink_that_fills_the_page_gets_a_source_or_is_named(seed):
+    rng, inks = np.random.default_rng(seed), np.array([*leaf()[1], np.roll(leaf()[1][0], 77, 0)])
+    light = 0.8 * np.exp(-np.tensordot(rng.uniform(0.05, 0.9, (6, 3)), inks, 1))
+    bands = as_scans(light + rng.normal(0, 0.006, light.shape))
+    fit = unbleed.separate(bands)
+    assert fit.spec.sources == 3 and label_scores(fit, inks)["f_measure"] > 97
+    with pytest.warns(UnbleedWarning, match="no source accounts for.*more sources"):
+        unbleed.separate(bands, ModelSpec.real_paper(), engine="mean-field")
+
+
+def test_one_source_is_too_few_for_a_leaf_with_two_written_sides():
+    x, one = leaf()[0][:, :200], ModelSpec.real_paper(sources=1)
+    with pytest.warns(UnbleedWarning, match="no source accounts for.*more sources"):
+        unbleed.separate(x, one, engine="mean-field")
+    fits = {n: quiet_fit(x, one.replace(sources=n), chains=1, draws=4, tune=10) for n in (1, 2)}
+    with pytest.warns(UnbleedWarning, match="No fit has converged"):
+        table = unbleed.compare(fits, by="blocks")
+    assert table.elpd_diff[1] < -4 * table.dse[1]
+
+
 def test_a_spot_of_rust_gets_no_class():
     x = leaf()[0].copy()
     spot = cv2.circle(np.zeros((240, 260), np.float32), (130, 220), 10, 1, -1)
@@ -94,14 +135,15 @@ def test_a_spot_of_rust_gets_no_class():
     assert unbleed.separate(as_scans(x)).spec.classes == 2
 
 
-def test_paper_that_is_clipped_at_white_settles():
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_paper_that_is_clipped_at_white_settles_and_is_labelled_as_well(dtype, tmp_path):
     sheet = simulate_sheet(5, (200, 260), text_size=24, **FLAT)
-    x = np.array([sheet.front, sheet.back[:, ::-1]]) / 170
-    fit = quiet_fit(as_scans(x), engine="mean-field")
+    x = np.array([sheet.front, sheet.back[:, ::-1]]) / 160
+    fit = unbleed.separate([Scan.from_array(dtype(np.iinfo(dtype).max * i.clip(0, 1))) for i in x])
     bound, ink = fit.trace["convergence"].bound, [sheet.front_ink, sheet.back_ink[:, ::-1]]
-    assert np.mean(x >= 1) > 0.5 and fit.verdict.status == "not assessed"
-    assert np.diff(bound).min() > -0.05
-    assert label_scores(fit, ink)["f_measure"] > 85
+    assert np.mean(x >= 1) > 0.5 and len(bound) < 50 and not fit.verdict.misfits
+    assert label_scores(fit, ink)["f_measure"] > 93 and "clipped" in fit.approximations[-1]
+    assert str(unbleed.load(fit.save(tmp_path / "fit.nc")).verdict) == str(fit.verdict)
 
 
 def test_the_verdict_of_a_model_that_fits_says_so():

@@ -18,12 +18,14 @@ Mirror = Annotated[
     list[int] | None,
     typer.Option(help="Flip this image, counted from 1, left to right first. May be repeated."),
 ]
-Chains = Annotated[int | None, typer.Option(min=1, help="Chains to run.  [default: 4]")]
+Chains = Annotated[int | None, typer.Option(min=1, help="Chains to run.", show_default="4")]
 Draws = Annotated[
     int | None,
     typer.Option(min=1, help="Draws to keep in each chain.  [default: 400, or more if needed]"),
 ]
-Tune = Annotated[int | None, typer.Option(min=0, help="Sweeps to discard first.  [default: 60]")]
+Tune = Annotated[
+    int | None, typer.Option(min=0, help="Sweeps to discard first.", show_default="60")
+]
 PresetName = Literal["default", "paper", "real-paper"]
 Preset = Annotated[
     PresetName,

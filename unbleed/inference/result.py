@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import pymc as pm
     from matplotlib.figure import Figure
 
-_UNCHECKED = "Believe the probabilities only if the model fits: see analysis.posterior_check."
+_UNCHECKED = "Believe the probabilities only if the model fits. That could not be checked"
 _SCALED_TO_DATA = {"spread", "sizes"}  # which rounding may change; the logp then decides
 
 
@@ -41,24 +41,26 @@ class Result(Fit):
     @classmethod
     def announced(cls, tree: xr.DataTree, family: Family) -> Self:
         """With each of its warnings given, to the caller of the function that calls this."""
-        result = cls(tree, family if tree.attrs["needs_model"] else None)
-        if isinstance(family.spec, ModelSpec) and not tree.attrs["needs_model"]:
-            vars(result)["_stored_family"] = family  # or it would copy the page twice more
+        result = cls(tree, family)
         for message in result.warnings:
             warn(message, stacklevel=3)
         return result
 
     @cached_property
     def _stored_family(self) -> Family | None:
+        given = self._with_model
+        if given and isinstance(given.spec, ModelSpec) and not self.tree.attrs["needs_model"]:
+            return given  # or it would copy the page twice more
         return stored_family(self.tree)
 
     @cached_property
     def verdict(self) -> Verdict:
         """Whether the chains converged and the model fits, in words and figures."""
         verdict = diagnose(self)
-        if isinstance(self.spec, ModelSpec):
+        try:
             return replace(verdict, adequacy=adequacy(self))
-        return replace(verdict, notes=(*verdict.notes, _UNCHECKED))
+        except InputError as error:
+            return replace(verdict, notes=(*verdict.notes, f"{_UNCHECKED}: {error}."))
 
     @cached_property
     def idata(self) -> xr.DataTree:

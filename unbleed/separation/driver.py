@@ -1,6 +1,7 @@
 """`separate`: registered mixtures in, a fitted model out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import count
 from typing import Any, Literal
 
@@ -8,8 +9,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from unbleed.custom_steps.linear.family import TUNE, LinearFamily
-from unbleed.custom_steps.linear.mean_field import MeanField
-from unbleed.custom_steps.linear.other_inks import other_ink, stays_on, with_other_ink
 from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
 from unbleed.custom_steps.linear.stroke_depth import with_learnt_edges
 from unbleed.errors import InputError, warn
@@ -17,20 +16,19 @@ from unbleed.inference.assembly import mean_field_tree
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.result import Result
 from unbleed.inference.settings import Running, checked_settings
-from unbleed.models.family import Values
 from unbleed.models.initvals import by_chain
-from unbleed.models.lattice import likeliest
 from unbleed.models.linear.problem import source_law
 from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
-from unbleed.models.linear.starts import pose, reanchored
+from unbleed.models.linear.starts import pose
 from unbleed.models.priors import given_or
 from unbleed.options import ENGINES, one_of, whole_number
+from unbleed.separation.first_fit import FirstFits
 from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
 
-_CHAINS, _ANCHORINGS, _FURTHER_INKS = 4, 3, 2
+_CHAINS = 4
 _ROUGH = 12  # iterations of a fit whose edges are yet to be learnt
-_TRIAL = 3  # iterations, after which a class that strays has shown it
+_POOR_ANCHOR = "A source may hardly show in its anchor. Try fewer sources, or give anchors."
 
 
 def separate(
@@ -121,35 +119,37 @@ def separate(
     )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
-    family, trial = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
+    family, fit = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
+    most = STARTING_ITERATIONS if engine == "gibbs" else iterations
+    anchoring = family.problem.data.count > spec.sources and not (spec.anchors or any(starts))
     try:
-        most = STARTING_ITERATIONS if engine == "gibbs" else iterations
-        rough = min(most, _ROUGH) if learns_edges else most
-        if family.problem.data.count > spec.sources and not (spec.anchors or any(starts)):
-            family, trial = _well_anchored(family, rough, running)
-        if learns_edges:
-            trial = trial or _fitted(family, starts[0], rough, running)
-            for _ in range(_FURTHER_INKS * (for_scans and not any(starts))):
-                trial = _with_another_ink(trial, rough, running) or trial
-                if trial.problem.spec.class_counts == family.classes:
-                    break
-                family, means = LinearFamily(trial.problem), trial.problem["class_mean"].variable
-                starts = [{means: trial.point[means]}] * len(starts)  # so no search drops the ink
-            trial.change_edges(with_learnt_edges(trial.problem, trial.estimate()))
-            family = LinearFamily(trial.problem, trial.point)
+        with _fitting(running._replace(progress=progress and engine != "gibbs")) as advance:
+            first = FirstFits(min(most, _ROUGH) if learns_edges else most, advance)
+            if anchoring:
+                family, fit = first.well_anchored(family)
+                if not fit:
+                    warn(_POOR_ANCHOR, 2)
+            if learns_edges:
+                fit = fit or first.fitted(family, starts[0])
+                if for_scans and not any(starts):
+                    fit = first.with_all_inks(fit)
+                if fit.problem.spec.class_counts != family.classes:  # so no search drops the ink
+                    means = fit.problem["class_mean"].variable
+                    starts = [{means: fit.point[means]}] * len(starts)
+                fit.change_edges(with_learnt_edges(fit.problem, fit.estimate()))
+                family = LinearFamily(fit.problem, fit.point)
+            if engine == "mean-field":
+                fit = fit or first.fitted(family, starts[0])
+                fit.run(iterations, advance)
+                estimate, chosen = fit.problem.traced(fit.point), {"iterations": iterations}
+                found = estimate, *fit.fields(), fit.bounds, fit.converged
+                del fit
+                tree = mean_field_tree(family, *found, chosen)
         if engine == "gibbs":
             from unbleed.inference.gibbs import sample_new
 
-            del trial
+            del fit
             tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
-        else:
-            fit = _fitted(family, starts[0], iterations, running, trial)
-            with use_threads(running.threads):
-                fields, probability = fit.fields()
-            estimate, chosen = fit.problem.traced(fit.point), {"iterations": iterations}
-            tree = mean_field_tree(
-                family, estimate, fields, probability, fit.bounds, fit.converged, chosen
-            )
     except np.linalg.LinAlgError as error:
         raise _beyond_arithmetic(spec) from error
     if not np.isfinite(tree["fields"].dataset.sources.values).all():
@@ -162,48 +162,16 @@ def default_engine(for_scans: bool, *options: int | None) -> Literal["gibbs", "m
     return "mean-field" if for_scans and all(each is None for each in options) else "gibbs"
 
 
-def _with_another_ink(fit: MeanField, iterations: int, running: Running) -> MeanField | None:
-    """Fitted again with room for an ink that `fit` has missed, if it has missed one."""
-    ink = other_ink(fit.problem, fit.estimate())
-    if not (ink.any() and (wider := with_other_ink(fit.problem, fit.point, ink))):
-        return None
-    (spec, start), before = wider, fit.problem.spec
-    family = LinearFamily(*pose(fit.problem.given, spec))
-    for most in (min(_TRIAL, iterations), iterations):
-        fit = _fitted(family, start, most, running)
-        if not stays_on(ink, likeliest(fit.probability()[0]), before):
-            return None
-        start = dict(fit.point)
-    return fit
-
-
-def _fitted(
-    family: LinearFamily,
-    start: Values,
-    iterations: int,
-    running: Running,
-    begun: MeanField | None = None,
-) -> MeanField:
-    with use_threads(running.threads), progress_bar("Fitting", None, running.progress) as show:
-        passes = count(1)
-        with threadpool_limits(1, "blas"):  # its idle threads spin on the cores that passes need
-            if not begun:
-                return family.modes(start, iterations, lambda: show(next(passes)))[0].state
-            begun.run(iterations, lambda: show(next(passes)))
-            return begun
-
-
-def _well_anchored(
-    family: LinearFamily, iterations: int, running: Running
-) -> tuple[LinearFamily, MeanField | None]:
-    """Only a fit tells where each source shows. It comes back too, once its anchors are good."""
-    for _ in range(_ANCHORINGS):
-        fit = _fitted(family, {}, iterations, running)
-        if not (posed := reanchored(fit.problem, fit.point, likeliest(fit.probability()))):
-            return LinearFamily(fit.problem, fit.point, family.collapsed), fit
-        family = LinearFamily(*posed, family.collapsed)
-    warn("A source may hardly show in its anchor. Try fewer sources, or give anchors.", 3)
-    return family, None
+@contextmanager
+def _fitting(running: Running) -> Iterator[Callable[[], None]]:
+    """It gives the function to call after each pass of the mean field."""
+    passes = count(1)
+    with (
+        use_threads(running.threads),
+        progress_bar("Fitting", None, running.progress) as show,
+        threadpool_limits(1, "blas"),  # its idle threads spin on the cores that passes need
+    ):
+        yield lambda: show(next(passes))
 
 
 def _beyond_arithmetic(spec: ModelSpec) -> InputError:
