@@ -21,7 +21,7 @@ _LIMITS = {
     "distant correlation": (
         0.08,
         0.2,
-        "wide patterns, such as stains or uneven light, are left unexplained",
+        "stains or uneven light are left unexplained",
     ),
     "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),

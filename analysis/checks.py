@@ -50,10 +50,10 @@ class Check:
         return f"{self}\n{self.table.round(3)}"
 
 
-def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
+def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0, side: int = _WINDOW) -> Check:
     """Simulate new data from each chain's last labels and parameters.
 
-    The statistics describe the standardised residuals in the middle 400 x 400 pixels. One is
+    The statistics describe the standardised residuals in the middle `side` x `side` pixels. One is
     flagged if the data rank outside all the replicates: at once if they lie far outside, and else
     if 1000 replicates bear it out. The message then names the variants that address it.
 
@@ -70,7 +70,11 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     >>> bool(posterior_check(fit).table.flagged.any())
     False
     """
-    rng, window, states = np.random.default_rng(seed), middle(fit), last_states(fit)
+    rng, window, states = (
+        np.random.default_rng(seed),
+        middle(fit, whole_number("side", side, 1)),
+        last_states(fit),
+    )
     data, family = data_planes(fit, "a check")[window], fit._family("a check")
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
@@ -91,7 +95,7 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0) -> Check:
     rank = ((frame < observed).sum() + (frame == observed).sum() / 2) / count
     table = _beside(observed, frame).assign(rank=rank, flagged=flagged)
     advice = family.advice([*table.index[table.flagged]]) if table.flagged.any() else ""
-    return Check(table, _as_mixtures(fit, replicate), advice)
+    return Check(table, _as_mixtures(fit, replicate, window), advice)
 
 
 def prior_check(
@@ -120,7 +124,9 @@ def prior_check(
     frame = pd.concat(simulated)
     observed = _image_statistics(data).mean()
     flagged = ~observed.between(frame.min(), frame.max())
-    return Check(_beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate))
+    return Check(
+        _beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate, window)
+    )
 
 
 def _distance_outside(observed: pd.Series, simulated: pd.DataFrame) -> pd.Series:
@@ -194,8 +200,8 @@ def _beside(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"observed": observed, "replicated": simulated.mean(), **spread})
 
 
-def _as_mixtures(fit: Fit, planes: np.ndarray) -> xr.DataArray:
-    _, rows, columns = middle(fit)
+def _as_mixtures(fit: Fit, planes: np.ndarray, window: Window) -> xr.DataArray:
+    _, rows, columns = window
     return fit.mixtures.isel(y=rows, x=columns).copy(data=np.moveaxis(planes, 1, 3))
 
 

@@ -1,7 +1,8 @@
 """Trees as netCDF files, which ArviZ and xarray open too."""
 
+import io
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +26,29 @@ _GROUPS = ("posterior", "fields")
 _IMPLIED_BY_FORMAT_1 = {"family": "linear", "needs_model": 0, "cautions": "[]"}
 
 
+class _PatientFile(io.FileIO):
+    """It raises an error in writing only when it is closed, as one would crash HDF5."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = content = memoryview(data).cast("B")
+        try:
+            while left and not self.error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)  # which would keep a view of HDF5's memory
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        return 0 if self.error else super().truncate(size)
+
+    def __exit__(self, *raised: Any) -> None:
+        self.close()
+        if self.error:
+            raise self.error
+
+
 def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
     tree = tree.copy()
     tree.attrs |= {"format": kind.name, "format_version": kind.version}
@@ -37,14 +61,8 @@ def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
         }
         for node in tree.children.values()
     }
-    # In memory first: HDF5 crashes the process if the disk fills under it. So would a view of
-    # that memory that outlived the error, such as the one that `Path.write_bytes` makes.
-    with (
-        tree.to_netcdf(None, engine="h5netcdf", encoding=encoding) as content,
-        atomic_write(path) as temporary,
-        temporary.open("wb") as file,
-    ):
-        file.write(content)
+    with atomic_write(path) as temporary, _PatientFile(temporary, "w+") as file:
+        tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
     return path
 
 

@@ -129,13 +129,14 @@ def separate(
     from unbleed.separation.inputs import read_images, scan_pixels
 
     scans = read_images(images)
-    if spec.anchors and max(spec.anchors) >= (count := len(scan_pixels(scans))):
+    count = len(scan_pixels(scans))
+    if spec.anchors and max(spec.anchors) >= count:
         raise InputError(f"--anchors names image {max(spec.anchors) + 1}, but there are {count}")
     from unbleed.separation.driver import default_engine
     from unbleed.separation.driver import separate as fit
     from unbleed.separation.writing import output_paths, write_separation
 
-    most = min(MAX_SOURCES, len(scan_pixels(scans))) if is_open else spec.sources
+    most = min(MAX_SOURCES, count) if is_open else spec.sources
     guard_outputs(output_paths(output, most, scans[0].suffix), inputs=images, force=force)
     with compile_notice(quiet):
         result = fit(

@@ -11,7 +11,7 @@ from unbleed.analysis.checks import Check, posterior_check
 from unbleed.analysis.lining_up import Lineup, lineup
 from unbleed.inference.result import Result
 
-_REPLICATES = 20
+_REPLICATES, _SIDE = 20, 240
 _FEW, _MOST = 0.25, 0.5  # shares of the written tiles
 _LOOK = "Compare the labels with the images: paper may have been taken for ink, or ink missed."
 _RAW_SCANS = (
@@ -46,7 +46,7 @@ class Assessment:
 def assess(result: Result, mirrored: Collection[int] = ()) -> Assessment:
     """`mirrored` are the images, from 1, that were flipped before the fit."""
     images = result.mixtures.values
-    check = posterior_check(result, replicates=_REPLICATES)
+    check = posterior_check(result, replicates=_REPLICATES, side=_SIDE)
     lineups = tuple(lineup(*pair) for pair in pairwise(images))
     apart = {number: each for number, each in enumerate(lineups, 1) if not _is_in_line(each)}
     if apart:

@@ -30,6 +30,11 @@ def read_images(paths: Sequence[Any]) -> list[Scan]:
     return [read_scan(path, page) for path in paths for page in range(pages)]
 
 
+def is_grey(image: np.ndarray) -> bool:
+    """A few rows usually settle it."""
+    return all((rows == rows[..., :1]).all() for rows in (image[::50], image))
+
+
 def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
     """The bands of a lone scan are its mixtures. Grey stored as colour counts as one channel."""
     first = scans[0]
@@ -42,11 +47,10 @@ def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
                 f"{first.name} is {sizes[0]} and {scan.name} is {sizes[1]}: the images must be "
                 "registered. For the raw scans of a leaf, use restore"
             )
-        if not np.ptp(scan.pixels, axis=(0, 1)).any():
+        if (scan.pixels[0] == scan.pixels[0, 0]).all() and (scan.pixels == scan.pixels[0]).all():
             raise InputError(f"{scan.name} is constant, so there is nothing to separate")
     images = [scan.pixels for scan in scans]
-    grey = [(image == image[..., :1]).all() for image in images]
-    if all(grey):
+    if all(map(is_grey, images)):
         return [image[..., :1] for image in images]
     shape = max(image.shape for image in images)
     return [np.broadcast_to(i, shape) if i.shape[2] == 1 else i for i in images]
@@ -54,9 +58,9 @@ def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
 
 def gather(x: Any, mirror: int | Sequence[int] = (), mask: Any = None) -> Mixtures:
     """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line."""
-    x = [x] if _is_path(x) or isinstance(x, Scan) else x
-    if isinstance(x, list | tuple) and x:
-        x = read_images(x) if all(map(_is_path, x)) else x
-        x = scan_pixels(x) if all(isinstance(item, Scan) for item in x) else x
+    if are_files(x):
+        x = x if isinstance(x, list | tuple) else [x]
+        scans = read_images(x) if all(map(_is_path, x)) else x
+        x = scan_pixels([read_scan(each) if _is_path(each) else each for each in scans])
     flipped = {mirror} if isinstance(mirror, int | np.integer) else set(mirror)
     return Mixtures.of(x, frozenset(flipped), mask)

@@ -16,6 +16,7 @@ from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.writing import write_page
 from unbleed.separation.assessment import Assessment, assess
+from unbleed.separation.inputs import is_grey
 from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1
@@ -116,7 +117,7 @@ def write_separation(
 
 def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
     """Grey that came stored as colour goes back so, with its profile; lone bands stay grey."""
-    grey_as_colour = like.pixels.shape[2] == 3 and not np.ptp(like.pixels, axis=2).any()
+    grey_as_colour = like.pixels.shape[2] == 3 and is_grey(like.pixels)
     return (
         np.broadcast_to(image, like.pixels.shape)
         if grey_as_colour and image.shape[2] == 1
