@@ -21,11 +21,11 @@ from unbleed.analysis import posterior_check
 from unbleed.analysis.baselines import fast_ica
 from unbleed.analysis.labelling import label_scores
 from unbleed.analysis.metrics import f_measure
+from unbleed.scans import Scan
 from unbleed.separation.inputs import gather
 
 CROP = np.s_[:, 200:440, 700:1000]
 SPECS = {"default": ModelSpec(), "real paper": ModelSpec.real_paper()}
-FOR_BANDS = {"for bands": ModelSpec.real_paper(density=False, edges=None, background=64)}
 
 
 def read(folder: Path, images: str, masks: str) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +37,7 @@ def cases(data: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for folder in sorted((data / "registered").iterdir()):
         yield folder.name, *read(folder, "mixture_*", "ink_*")
     yield "bands", *read(data / "multispectral", "F*", "*GT*")
-    for seed, kind in enumerate(KINDS, 700):
+    for seed, kind in enumerate(KINDS, 800):
         yield kind, *made_leaf(kind, seed)
 
 
@@ -54,9 +54,11 @@ def best_threshold(components: np.ndarray, truth: np.ndarray) -> float:
 def whole(data: Path) -> None:
     rows = {}
     for name, x, masks in cases(data):
-        for title, spec in (SPECS | (FOR_BANDS if name == "bands" else {})).items():
+        for title, spec in SPECS.items():
             fit = unbleed.separate(x, spec, engine="mean-field")
             rows[name, title] = label_scores(fit, masks)
+        scans = [Scan.from_array(np.uint8(255 * image + 0.5)) for image in x]
+        rows[name, "files with no spec"] = label_scores(unbleed.separate(scans), masks)
         components = fast_ica(x, min(len(x), 3))
         found = np.mean([best_threshold(components, mask) for mask in masks])
         rows[name, "FastICA, then Otsu"] = {"f_measure": found}
