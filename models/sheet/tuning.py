@@ -142,6 +142,7 @@ class Tuning:
     plug_in_sd: float = 0.08  # over the ghost, besides its scatter, for all that was taken as known
     picture_sd: float = 0.15  # what is added to that for the ghost of a picture
     doubtful: Pair = (0.3, 0.7)  # ramp: the share of a ghost's cause that is no plain ink
+    less_doubtful: Pair = (0.375, 0.65)  # a pale mark and a picture, than what may be ghost
     flag_level: float = 4.5  # of 255: what was taken off for it
 
     # The masks

@@ -1,7 +1,8 @@
 """Where a side's own marks may have been lightened.
 
 Harm is done where a ghost is removed that was never there. That of plain ink always is, so a flag
-stands where much was taken off for a doubtful cause: a pale mark, or what may itself be a ghost.
+stands where much was taken off for a doubtful cause: what may itself be a ghost, a picture, or a
+pale mark. Bare paper has less to lose than a mark.
 """
 
 from dataclasses import dataclass
@@ -43,13 +44,17 @@ class Flag:
 
 
 def doubtful_share(side: Side, other: Side) -> Array:
-    """From 0 to 1, where the ghost on a `side` was cast by doubtful marks of the `other`."""
+    """From 0 to 1: the share of the ghost on a `side` that may have been its own marks instead."""
     if not side.back:
         return np.zeros_like(side.leaf)
     own, ghost = np.maximum(other.own(), 0), dilated(other.usual, other.stroke / 3)
-    doubt = np.maximum(1 - other.inked, falloff(own, (other.parameters.bound + 0.3) * ghost + 1e-3))
-    doubtful, total = blurred(np.stack([own * doubt, own + 1e-3]), other.stroke / 2)
-    share = side.back.overlay(ramp(doubtful / total, *TUNING.doubtful))
+    may_be_ghost = falloff(own, (other.parameters.bound + 0.3) * ghost + 1e-3)
+    causes = blurred(np.stack([may_be_ghost, 1 - other.inked]) * own, other.stroke / 2)
+    causes = ramp(causes / blurred(own + 1e-3, other.stroke / 2), *TUNING.doubtful)
+    echo, pale, picture = side.back.overlay(np.stack([*causes, causes.max(0) * other.picture]))
+    marked, (of_pale, of_picture) = np.maximum(side.marked, side.picture), TUNING.less_doubtful
+    share = np.maximum(echo * (1 + marked) / 2, of_pale * pale * (1 + 3 * marked) / 4)
+    share = np.maximum(share, of_picture * picture)
     share *= 1 - side.ruled  # a rule is pale, but casts a ghost as writing does
     return share * grey(side.back.expected) / (grey(side.expected) + 1e-6)
 
@@ -57,12 +62,11 @@ def doubtful_share(side: Side, other: Side) -> Array:
 def flags_of(side: Side, lightened: Array, doubtful: Array) -> list[Flag]:
     """The worst first. `lightened` is the light that each pixel of the fit's grid has gained."""
     cell = round(2 * side.stroke)
-    to_lose = (1 + np.maximum(side.marked, side.picture)) / 2  # bare paper has less
     levels, at_risk, marked, painted = (
         block_means(plane, cell)
         for plane in (
             255 * lightened,
-            255 * lightened * doubtful * to_lose,
+            255 * lightened * doubtful,
             side.marked,
             side.panel,
         )
