@@ -1,7 +1,12 @@
 """How kernels are compiled and cached."""
 
+import ast
+import hashlib
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,9 +21,31 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.jit(cache=True, **options)(function)
+        compiled: Any = numba.jit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache
         return numba.jit(**options)(function)
+    # numba would notice a change to the kernel's own file alone, and keep its old helpers.
+    compiled._cache._cache_file._source_stamp = _digest(function.__module__)
+    return compiled
+
+
+def _digest(module: str) -> str:
+    """Of the source of a `module`, and of all ours that it imports at its top, however deep."""
+    names = [module]
+    for name in names:  # which grows
+        names += [each for each in _read(name)[1] if each not in names]
+    return hashlib.sha256(b"".join(_read(name)[0] for name in names)).hexdigest()
+
+
+@cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """Its source, and the names that it imports from us, some of which are modules."""
+    path = getattr(sys.modules.get(module), "__file__", None)
+    source = Path(path).read_bytes() if path else b""
+    imports = [each for each in ast.parse(source).body if isinstance(each, ast.ImportFrom)]
+    names = [str(each.module) for each in imports]
+    names += [f"{each.module}.{alias.name}" for each in imports for alias in each.names]
+    return source, [name for name in names if name.startswith("unbleed.")]
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -120,3 +123,16 @@ def test_gamma_draws(shape):
     draw_gamma(shape, lane_math.stream_keys(np.random.default_rng(0)), drawn)
     assert stats.kstest(drawn.ravel(), stats.gamma(shape).cdf).pvalue > 1e-3
     assert abs(np.corrcoef(drawn.ravel()[1:], drawn.ravel()[:-1])[0, 1]) < 4 / drawn.size**0.5
+
+
+def test_a_cached_kernel_is_compiled_again_when_a_helper_changes(tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "from unbleed.compiled import kernel\nfrom unbleed.helper import value\n"
+        "@kernel\ndef get(): return value()"
+    )
+    program = "import unbleed; unbleed.__path__.append('.'); import probe; print(probe.get())"
+    for number in ("1", "22"):
+        helper = f"from unbleed.compiled import inline\n@inline\ndef value(): return {number}"
+        (tmp_path / "helper.py").write_text(helper)
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        assert printed.strip() == number and [*tmp_path.rglob("*.nbi")]

@@ -207,3 +207,23 @@ def test_a_format_that_will_not_do_is_refused(tmp_path, channels, options, cause
     scan = Scan.from_array(np.zeros((2, 2, channels)))
     with pytest.raises(InputError, match=cause):
         write_scan(tmp_path / "a", scan.pixels, scan, **options)
+
+
+def test_previews_and_extensions_that_nothing_names_are_not_carried(tmp_path, picture):
+    packet = (
+        '<x:xmpmeta xmlns:x="adobe:ns:meta/">'
+        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description '
+        'xmlns:xmp="http://ns.adobe.com/xap/1.0/" xmlns:g="http://ns.adobe.com/xap/1.0/g/img/">'
+        "{}</rdf:Description></rdf:RDF></x:xmpmeta>"
+    )
+    pages = '<rdf:li g:image="PREVIEW"/><rdf:li rdf:parseType="Resource"><g:image>PREVIEW</g:image>'
+    main = f"<xmp:Label>KEPT</xmp:Label><xmp:PageInfo><rdf:Seq>{pages}</rdf:li></rdf:Seq>"
+    path, xmp = tmp_path / "in.jpg", packet.format(f"{main}</xmp:PageInfo>").encode()
+    Image.fromarray(picture).save(path, xmp=xmp)
+    orphan = packet.format("<xmp:Nickname>DELETED</xmp:Nickname>").encode()
+    body = b"http://ns.adobe.com/xmp/extension/\0" + b"A" * 32 + len(orphan).to_bytes(4) + bytes(4)
+    segment, data = (len(body + orphan) + 2).to_bytes(2) + body + orphan, path.read_bytes()
+    path.write_bytes(data[:20] + b"\xff\xe1" + segment + data[20:])
+    scan = read_scan(path)
+    written = write_scan(tmp_path / "out", scan.pixels, scan).read_bytes()
+    assert [word for word in (b"KEPT", b"PREVIEW", b"DELETED") if word in written] == [b"KEPT"]

@@ -284,3 +284,49 @@ def test_a_picture_that_was_cropped_is_not_stretched_over_the_page(document):
     with pytest.warns(UnbleedWarning, match="proportions"):
         replace_pages(source, source.with_name("out.pdf"), {0: picture})
     assert_array_equal(read_scan(source.with_name("out.pdf")).pixels, scan.pixels)
+
+
+def annotated(document, kind, with_look=False, **keys):
+    """Over the pixels [90:110, 40:120]."""
+    if with_look:
+        look = document.pdf.make_stream(b"0 g 0 0 9 9 re f", BBox=[0, 0, 9, 9])
+        keys["AP"] = Dictionary(N=look)
+    box = np.multiply((38, 88, 122, 112), POINTS).tolist()
+    marks = [Dictionary(Subtype=Name(f"/{kind}"), Rect=box, **keys)]
+    return document.save(draw("Scan"), keys={"Annots": marks}, Scan=document.image())
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [
+        ("Square", {"with_look": True}),
+        ("Stamp", {"with_look": True}),
+        ("Square", {"IC": [1, 1, 1]}),
+        ("Highlight", {"C": [0, 0, 0]}),
+    ],
+)
+def test_what_an_annotation_hides_stays_hidden(document, kind, keys, tmp_path):
+    scan = read_scan(annotated(document, kind, **keys))
+    assert not np.ptp(scan.pixels[90:110, 40:120])
+    assert_array_equal(np.rint(65535 * scan.pixels[:80]), SCAN[:80])
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [("Square", {"with_look": True, "F": 2}), ("Highlight", {"C": [1, 1, 0]}), ("Link", {})],
+)
+def test_an_annotation_that_hides_nothing_is_not_drawn_in(document, kind, keys):
+    assert_array_equal(np.rint(65535 * read_scan(annotated(document, kind, **keys)).pixels), SCAN)
+
+
+def test_a_replaced_scan_does_not_stay_in_resources_that_other_pages_share(document, tmp_path):
+    old = document.image()
+    secret = old.read_raw_bytes()
+    document.save(draw("Old"), pages=2, Old=old, Other=document.image(SCAN[::-1]))
+    document.pdf.pages[1].Contents = document.pdf.make_stream(draw("Other").encode())
+    document.pdf.save(document.path)
+    scan = read_scan(document.path)
+    page = write_scan(tmp_path / "page", 1 - scan.pixels, scan)
+    replace_pages(document.path, tmp_path / "out.pdf", {0: page})
+    assert secret in document.path.read_bytes()
+    assert secret not in (tmp_path / "out.pdf").read_bytes()

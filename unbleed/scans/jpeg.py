@@ -108,7 +108,9 @@ def metadata_in(segments: Segments) -> tuple[Directory, Metadata]:
 
     blocks = bodies(_APP1, exif.PREFIX)
     tags = exif.parsed(b"".join(blocks)) if blocks else ({}, True)
-    more = b"".join(part[40:] for part in sorted(bodies(_APP1, _MORE_XMP)))
+    # Extensions that the main packet doesn't name are left over from before an edit.
+    named = b"".join(bodies(_APP1, _XMP))
+    more = b"".join(part[40:] for part in sorted(bodies(_APP1, _MORE_XMP)) if part[:32] in named)
     comments = [("Comment", decoded(text)) for text in bodies(_COMMENT, b"")]
     records = b"".join(bodies(_APP13, _PHOTOSHOP))
     return tags[0], Metadata.of(tags, [*bodies(_APP1, _XMP), more], records, comments)

@@ -51,6 +51,7 @@ def replace_pages(
                 if not edits.place(pages[number], coded(pictures[number]), number):
                     cause = "no longer has its page's proportions, so the PDF shows the scan there"
                     warn(one_line(f"{pictures[number].name} {cause}."))
+            pdf.remove_unreferenced_resources()  # pages may share theirs, with the old scans in it
             standards.describe(pdf, source.name, made if edits.placed else None, edits.needs_1_5)
             pdf.save(
                 file,

@@ -12,6 +12,7 @@ import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
+from unbleed.restoration.regions.background import blots
 from unbleed.scans.planes import block_means, blurred, dilated, falloff, grey, ramp
 
 Array = np.ndarray
@@ -51,7 +52,10 @@ def doubtful_share(side: Side, other: Side) -> Array:
     may_be_ghost = falloff(own, (other.parameters.bound + 0.3) * ghost + 1e-3)
     causes = blurred(np.stack([may_be_ghost, 1 - other.inked]) * own, other.stroke / 2)
     causes = ramp(causes / blurred(own + 1e-3, other.stroke / 2), *TUNING.doubtful)
-    echo, pale, picture = side.back.overlay(np.stack([*causes, causes.max(0) * other.picture]))
+    wide = np.maximum(
+        other.picture, ramp(blots(own, other.stroke) / (own + 0.02), *TUNING.doubtful)
+    )
+    echo, pale, picture = side.back.overlay(np.stack([*causes, causes.max(0) * wide]))
     marked, (of_pale, of_picture) = np.maximum(side.marked, side.picture), TUNING.less_doubtful
     share = np.maximum(echo * (1 + marked) / 2, of_pale * pale * (1 + 3 * marked) / 4)
     share = np.maximum(share, of_picture * picture)

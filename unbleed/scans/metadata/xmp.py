@@ -32,6 +32,7 @@ _VOID = re.compile(
     r"\{(http://www\.aiim\.org/pdf(a|ua)/|http://www\.npes\.org/pdfx/|urn:unbleed:"
     r"|http://ns\.google\.com/photos/1\.0/(image|depthmap|container|audio)/)"
 )
+_PREVIEW = "{http://ns.adobe.com/xap/1.0/g/img/}image"
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _OPENING = '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>\n'.encode()
 
@@ -113,6 +114,9 @@ class Packet:
         for description, name in self._properties():
             if name in stale or _VOID.match(name):
                 self._drop(description, name)
+        for element in list(self.graph.iter(etree.Element)):  # a preview may lie in any property
+            element.attrib.pop(_PREVIEW, None)
+        etree.strip_elements(self.graph, _PREVIEW)
         for short, value in reset.items():
             self.add(short, value)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pikepdf import Dictionary, Name, Object
 from pypdfium2 import raw
 
+from unbleed.scans.pdf.annotations import covering
 from unbleed.scans.pdf.placements import (
     Matrix,
     form_of,
@@ -84,15 +85,18 @@ def render(
     with pikepdf.new() as alone:
         shared = {
             "/Page": form,
+            "/Over": pikepdf.Array(covering(pdf, page)),
             "/Layers": pdf.Root.get("/OCProperties"),
             "/Group": page.obj.get("/Group"),
         }
         kept = Dictionary({name: each for name, each in shared.items() if each is not None})
         copy, sheet = alone.copy_foreign(pdf.make_indirect(kept)), alone.add_blank_page()
         sheet.MediaBox = [-_INSET, -_INSET, width + _INSET, height + _INSET]
-        sheet.Resources = Dictionary(XObject=Dictionary(Page=copy.Page))
+        forms = {f"/F{number}": each for number, each in enumerate([copy.Page, *copy.Over])}
+        sheet.Resources = Dictionary(XObject=Dictionary(forms))
         to_sheet = np.array([[1, 0, 0], [0, -1, height], [0, 0, 1]]) @ np.linalg.inv(grid)
-        sheet.Contents = alone.make_stream(f"{operands_of(to_sheet)} cm /Page Do".encode())
+        drawn = "".join(f" {name} Do" for name in forms)
+        sheet.Contents = alone.make_stream(f"{operands_of(to_sheet)} cm{drawn}".encode())
         if "/Layers" in copy:
             alone.Root.OCProperties = copy.Layers
         if "/Group" in copy:
