@@ -16,7 +16,7 @@ from unbleed.models.family import Family, Values
 from unbleed.models.linear.spec import ModelSpec
 
 # How far a statistic may lie from a replicate's: in most models, and in those for real paper, which
-# stays under the second. The last two are logarithms.
+# stays under the second. The last three are logarithms.
 _LIMITS = {
     "distant correlation": (
         0.08,
@@ -24,14 +24,16 @@ _LIMITS = {
         "stains or uneven light are left unexplained",
     ),
     "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
+    "mean square": (0.5, np.inf, "the images stray further from the fit than it expects"),
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
     "tail ratio": (0.7, 1.1, "some pixels stray much further than it expects"),
 }
 _REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
+_FEWER = "Try fewer sources, or one class for that source."
 _OWN = "See analysis.residuals and posterior_check for what the model lacks."
 _GRAIN = 0.2  # the sign correlation from which errors come in patches
 _RESIDUALS, _STROKES = 300, 1200  # pixels: the side of the window on each
-_FEWEST_VALUES = 20
+_FEWEST_VALUES, _HALO = 20, 0.2  # the second is of a source's own contrast
 _CROSSTALK, _CLEAR, _TILE = 0.15, 4.0, 24  # of a source's own contrast; standard errors; pixels
 
 
@@ -79,6 +81,10 @@ def adequacy(fit: Fit) -> Adequacy:
     flaws = [Flaw(message, advice) for message in far.values()]
     if is_linear:
         flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
+        flaws += [
+            Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
+            for j in family.spare_sources(state)
+        ]
     return Adequacy(tuple(flaws), gaps.get("sign correlation", 0) > _GRAIN + chance)
 
 
@@ -89,14 +95,13 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
     if not (pixels := int(np.isfinite(data[0, 0]).sum())):
         return {}, 1
     replicate = family.replicate(np.random.default_rng(0), state, window) + 0 * data
-    seen, expected = (
-        # Clipped, or a few pixels would decide the correlations under heavy tails.
-        robust_statistics(np.float32((family.as_modelled(planes) - mean) / sd).clip(-8, 8))
-        for planes in (data, replicate)
-    )
+    # Clipped, or a few pixels would decide the correlations under heavy tails.
+    both = [np.float32((family.as_modelled(x) - mean) / sd).clip(-8, 8) for x in (data, replicate)]
+    seen, expected = map(robust_statistics, both)
     gaps = {name: seen[name] - expected.get(name, np.nan) for name in seen}
     with np.errstate(all="ignore"):
         spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
+        gaps["mean square"] = np.log(np.nanmean(both[0] ** 2) / np.nanmean(both[1] ** 2))
     if np.unique(data[0, 0, ::7, ::7]).size < _FEWEST_VALUES:  # whose quantiles jump
         spread = tails = 0
     # Tails that are lighter than expected only make the probabilities cautious.
@@ -110,15 +115,19 @@ def _crosstalk(fit: Fit) -> Iterator[Flaw]:
     """
     _, rows, columns = middle(fit, _STROKES)
     probability = fit.label_probability.values[..., rows, columns]
-    inks = [_gradient(1 - each[each.sum((1, 2)).argmax()]) for each in probability]
-    sources = [_gradient(each.mean(2)) for each in fit.sources.values[:, rows, columns]]
+    inked = [1 - each[each.sum((1, 2)).argmax()] for each in probability]
+    images = [each.mean(2) for each in fit.sources.values[:, rows, columns]]
+    inks, sources = ([*map(_gradient, each)] for each in (inked, images))
 
     def shows(j: int, k: int) -> bool:
+        if min(inked[j].max(), inked[k].max()) < 0.5:
+            return False
         own, other = (
             _by_tile(sources[j] * ink) / ((ink * ink).sum() + 1e-9) for ink in (inks[j], inks[k])
         )
         error = other.std() * other.size**0.5 if other.size > 8 else np.inf
-        return bool(abs(other.sum()) > max(_CLEAR * error, _CROSSTALK * abs(own.sum())))
+        sharply = abs(other.sum()) > max(_CLEAR * error, _CROSSTALK * abs(own.sum()))
+        return bool(sharply or _has_halo(images[j], inked[j], images[k]))
 
     if pairs := [pair for pair in permutations(range(len(inks)), 2) if shows(*pair)]:
         more = "more sources" if len(inks) < len(fit.mixtures) else "restore, for a leaf"
@@ -126,6 +135,20 @@ def _crosstalk(fit: Fit) -> Iterator[Flaw]:
             "source {} still shows the strokes of source {}".format(*np.add(pairs[0], 1)),
             f"Try {more}." if fit.spec.background else _REAL_PAPER,
         )
+
+
+def _has_halo(source: np.ndarray, ink: np.ndarray, other: np.ndarray) -> bool:
+    """Whether blurs of the `other` source explain much of a source's bare paper."""
+    bare = cv2.dilate((ink > 0.5).view(np.uint8), np.ones((5, 5), np.uint8)) == 0
+    if not _TILE**2 < np.count_nonzero(bare) < bare.size:
+        return False
+    blurs = [cv2.GaussianBlur(other, (0, 0), width)[bare][::5] for width in (0.5, 1.2, 2.5, 5)]
+    design, paper = np.column_stack([*blurs, np.ones_like(blurs[0])]), source[bare][::5]
+    halo = design @ np.linalg.lstsq(design, paper)[0]
+    contrast = abs(source[ink > 0.5].mean() - paper.mean())
+    return (
+        np.ptp(np.quantile(halo, (0.01, 0.99))) > _HALO * contrast and halo.var() > paper.var() / 2
+    )
 
 
 def _gradient(plane: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import xarray as xr
 from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import XARRAY_RENAMING, even_chains, untied
-from unbleed.analysis.fit import Fit, data_planes, require_draws
+from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
 from unbleed.analysis.labelling import label_scores
 from unbleed.errors import InputError, UnbleedWarning, ignoring
 from unbleed.models.family import GIVEN_LABELS
@@ -50,7 +50,8 @@ def loo(fit: Fit) -> Any:
 def compare(
     fits: Mapping[str, Fit], *, truth: Any = None, by: Literal["loo", "blocks"] = "loo"
 ) -> pd.DataFrame:
-    """Rank Gibbs fits of the same data, best first. Those that have not converged come last.
+    """Rank Gibbs fits of the same data, best first. Those that have not converged come last,
+    but for those with a source that marks no writing.
 
     Parameters
     ----------
@@ -65,7 +66,8 @@ def compare(
     -------
     DataFrame, indexed by name
         `elpd` and its standard error `se`, summed over the sample of pixels; `elpd_diff` from the
-        first and its standard error `dse`; and whether the fit converged. With "loo", the largest
+        first and its standard error `dse`; whether the fit converged; and, if any has one, whether
+        it has a `spare_source`. With "loo", the largest
         Pareto k, and the number of pixels whose k is too large to trust. With `truth`, the ink's
         `f_measure`, the `brier` score, and `sure_errors`: the per cent of wrong labels that were
         given over 99%.
@@ -77,7 +79,11 @@ def compare(
     scores, pareto = (
         _by_loo(fits) if by == "loo" else ({k: block_scores(fits[k]) for k in fits}, {})
     )
-    order = sorted(fits, key=lambda name: (not columns[name]["converged"], -scores[name].sum()))
+    # A spare source always gains, by fitting the paper's grain or the rims of strokes.
+    spare = {name: _has_a_spare_source(fit) for name, fit in fits.items()}
+    if any(spare.values()):
+        columns = {name: columns[name] | {"spare_source": spare[name]} for name in fits}
+    order = sorted(fits, key=lambda k: (spare[k], not columns[k]["converged"], -scores[k].sum()))
     rows = [
         {"rank": rank, **_beside(scores[name], scores[order[0]])}
         | pareto.get(name, {})
@@ -91,6 +97,10 @@ def compare(
     return table
 
 
+def _has_a_spare_source(fit: Fit) -> bool:
+    return bool((family := fit._stored_family) and family.spare_sources(last_states(fit)[0]))
+
+
 def _require_comparable(fits: Mapping[str, Fit]) -> None:
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError("compare needs a dict of at least two fits, by name")
@@ -101,6 +111,11 @@ def _require_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{name!r} is a {type(fit).__name__}, not a result of separate or sample"
             )
         require_draws(fit, f"comparing {name!r}")
+        if len({getattr(each.spec, "ghost_blur", False) for each in (fit, fits[first])}) > 1:
+            raise InputError(
+                f"only one of {first!r} and {name!r} has ghost_blur, which looks at the pixels "
+                "that it is to predict; fit both alike"
+            )
         if not _same_data(fit, fits[first]):
             raise InputError(f"{first!r} and {name!r} are fits of different data")
 

@@ -177,6 +177,10 @@ class Family(Sampled):
         """True (y, x) on writing that no class explains."""
         return np.zeros((0, 0), bool)
 
+    def spare_sources(self, state: Values) -> list[int]:
+        """Those whose labels mark no writing of their own."""
+        return []
+
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray:

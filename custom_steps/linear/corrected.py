@@ -72,7 +72,7 @@ class CorrectedFieldStep(LinearStep):
             if "labels" in held:
                 each = zip(lattices, problem.as_panels(held["labels"]), weights, strict=True)
                 part = slice(colour, colour + 1)
-                drawn = [lattice.draw(self.rng, *given, beta, part) for lattice, *given in each]
+                drawn = [own.draw(self.rng, z, weight, beta, part) for own, z, weight in each]
                 known["labels"] = np.reshape(drawn, problem.label_shape)
             known["sources"] = conditional_sources(self.rng, problem, known)
             after = self.added({**point, **{name: known[name] for name in held}})

@@ -58,7 +58,7 @@ class InkDepthStep(LinearStep):
         problem = self.problem
         joint = joint_at(problem, point["labels"]).ravel() * problem.data.seen.ravel()
         pixels = np.flatnonzero(joint)
-        data, joint = np.vstack(residuals_at(problem, point, pixels)), joint[pixels]
+        data, joint = np.concatenate(residuals_at(problem, point, pixels)), joint[pixels]
         return {
             each: _as_row(data.compress(joint == each, 1))
             for each in range(1, problem.states.joint[-1] + 1)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from unbleed.custom_steps.linear import held_out, starting
-from unbleed.custom_steps.linear.other_inks import on_bare_paper, unmixable
+from unbleed.custom_steps.linear.other_inks import on_bare_paper, spare_sources, unmixable
 from unbleed.custom_steps.linear.search import best_modes, converged
 from unbleed.custom_steps.modes import Mode, mode_for, rival_note
 from unbleed.models import family
@@ -30,6 +30,7 @@ TUNE = 60
 _PRIOR_SWEEPS = 30
 _PLANE_DIMS = ("mixture", "channel", "y", "x")
 _MERGED = "Each channel has its own labels; those reported merge the channels' probabilities."
+_HALO = "The blur of each ghost was estimated first, and is taken as known."
 _IMPUTED = "Values that were clipped at white are drawn once from above it, and then taken as data."
 
 
@@ -53,6 +54,7 @@ class LinearFamily(Family):
         notes = {
             family.ESTIMATED_NORMALISER: problem["beta"].free.size,
             _MERGED: problem.panels[1:],
+            _HALO: problem.sizes.blur is not None,
             _IMPUTED: problem.sizes.clipped,
         }
         self.approximations = [note for note, holds in notes.items() if holds]
@@ -288,6 +290,9 @@ class LinearFamily(Family):
         rare = on_bare_paper(self.problem, point)
         return rare if rare.any() else unmixable(self.problem, point)
 
+    def spare_sources(self, state: Values) -> list[int]:
+        return spare_sources(self.problem, self.point(state))
+
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray:
@@ -306,15 +311,19 @@ class LinearFamily(Family):
         return {**last, **means, "labels": labels}
 
     def _paper(self, values: Values, window: Window) -> np.ndarray | float:
-        background, (_, rows, columns) = self.problem.background, window
-        return background.planes(values[KNOTS], rows)[..., columns] if background else 0.0
+        """The background, and whatever was taken off the data before the fit."""
+        problem, (_, rows, columns), paper = self.problem, window, 0.0
+        if problem.sizes.clipped or problem.sizes.blur is not None:
+            paper = problem.scale.forth(problem.given.planes[window]) - problem.data.planes[window]
+        if problem.background:
+            paper += problem.background.planes(values[KNOTS], rows)[..., columns]
+        return paper
 
     def _drawn(
         self, rng: np.random.Generator, values: Values, labels: np.ndarray, window: Window
     ) -> np.ndarray:
         mixed = draw_mixtures(rng, self.spec, values, labels) + self._paper(values, window)
-        light = self.problem.scale.back(mixed)
-        return np.minimum(light, 1) if self.problem.sizes.clipped else light
+        return self.problem.scale.back(mixed)
 
     def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
         return self._drawn(rng, state, state["labels"][window], window)

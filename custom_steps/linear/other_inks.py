@@ -1,9 +1,12 @@
-"""Writing in an ink that a fit has no class for, and a start for a model that has one more.
+"""Whether a fit has a source for each ink and no more, and a start for a model with one more.
 
-Under heavy tails, a little such writing costs less as outliers of the paper than as a class, and no
-search by the bound would find it. But it lies far from the paper, in connected strokes. Much of it
-widens the noise instead, or joins another ink's class; but no mix of the sources gives its shade.
+Under heavy tails, a little writing in another ink costs less as outliers of the paper than as a
+class, and no search by the bound would find it. But it lies far from the paper, in connected
+strokes. Much of it widens the noise instead, or joins another ink's class; but no mix of the
+sources gives its shade.
 """
+
+from itertools import permutations
 
 import cv2
 import numpy as np
@@ -20,9 +23,13 @@ _FAR = 6  # times the paper's median Mahalanobis distance
 _THIN = 20  # a piece's rim squared, over its area: about 10 for a spot, and 30 or more for a letter
 _ALIKE = 0.8  # the cosine between two pixels of one ink
 # Of the darkest ink's contrast: between bands, and on a leaf, whose blurred ghost strays further.
-_OF_INK = 0.06, 0.2
+_OF_INK = 0.035, 0.2
 _MUCH = 0.005  # of the page
-_ONE_INK = 0.3  # the correlation from which two sources' labels follow the same strokes
+_FAINTEST = 0.05  # of the darkest ink's contrast
+_FOUND = 0.7  # of the pixels that were unmixable
+_BESIDE = 0.97  # of one ink, within three pixels of another
+# Correlations of two inks: that are apart, and of a rim, as a term and a factor on its contrast.
+_UNRELATED, _ALONG = 0.25, (0.3, 0.5)
 _WORD = 200  # pixels
 _MOST_HIDDEN = 30  # times as much of it as is seen may lie near other writing
 
@@ -63,7 +70,6 @@ def unmixable(problem: Problem, point: Point) -> np.ndarray:
     data, mixing = problem.data, grey_mixing(problem, point)
     if data.count == problem.spec.sources:
         return np.zeros(data.shape, bool)
-    contrast = np.ptp(problem["class_mean"].value(point).mean(2), axis=1)
     squares = np.zeros(data.shape, np.float32)
     for across in null_space(mixing.T).T.astype(np.float32):
         plane = np.einsum("m,mcyx->yx", across / data.channels, data.planes)
@@ -72,8 +78,7 @@ def unmixable(problem: Problem, point: Point) -> np.ndarray:
             plane -= problem.background.planes(np.float32(knots))[0, 0]
         plane -= np.median(plane[::3, ::3])
         squares += np.square(cv2.GaussianBlur(plane, (0, 0), 1))
-    darkest = np.linalg.norm(mixing * contrast, axis=0).max()
-    least = _OF_INK[data.count == 2] * darkest
+    least = _OF_INK[data.count == 2] * _contrasts(problem, point).max()
     far = data.seen & (squares > max(least**2, _FAR**2 * np.quantile(squares[::3, ::3], 0.3)))
     return far & (np.count_nonzero(far) >= max(_MUCH * far.size, _WORD))
 
@@ -117,9 +122,51 @@ def stays_on(ink: np.ndarray, labels: np.ndarray, before: ModelSpec) -> bool:
     return bool(new[ink].mean() > 0.5 and new.sum() < _MOST_HIDDEN * ink.sum())
 
 
-def are_distinct(point: Point) -> bool:
-    """Whether each source has writing of its own. A spare one takes up another's depth."""
-    inked = point["labels"].reshape(len(point["labels"]), -1)[:, ::3] > 0
-    if inked.sum(1).min() < _WORD or inked.mean(1).max() > 0.5:
+def spare_sources(problem: Problem, point: Point) -> list[int]:
+    """Those whose ink is no writing: the paper's grain, or the rim or depth of a darker ink."""
+    if not problem.background:
+        return []
+    contrasts, inked = _contrasts(problem, point), point["labels"] > 0
+
+    def is_spare(source: int, darker: int) -> bool:
+        ratio, pair = contrasts[source] / contrasts[darker], inked[[source, darker]]
+        if ratio < _FAINTEST or _correlation(pair) < _ALONG[0] + _ALONG[1] * ratio:
+            return ratio < _FAINTEST
+        return max(_share_beside(*pair), _share_beside(*pair[::-1])) > _BESIDE
+
+    written = [j for j, each in enumerate(inked) if each.any() and not each.all()]
+    return [
+        j for j in written if any(is_spare(j, k) for k in written if contrasts[j] < contrasts[k])
+    ]
+
+
+def earns_its_source(problem: Problem, point: Point, ink: np.ndarray) -> bool:
+    """Whether a fit with one more source labels the `ink` that was unmixable, and either leaves
+    none or keeps each source's ink apart.
+
+    Dense ink is not linear, and a source can take up part of that, with labels along another's.
+    """
+    inked = point["labels"] > 0
+    if inked.sum((1, 2)).min() < _WORD or inked.all((1, 2)).any() or spare_sources(problem, point):
         return False
-    return bool(np.triu(np.corrcoef(inked), 1).max() < _ONE_INK)
+    if inked.any(0)[ink].mean() < _FOUND:
+        return False
+    if problem.data.count > problem.spec.sources and not unmixable(problem, point).any():
+        return True
+    beside = max(_share_beside(*pair) for pair in permutations(inked, 2))
+    return beside < _BESIDE and _correlation(inked) < _UNRELATED
+
+
+def _correlation(inked: np.ndarray) -> float:
+    """The greatest between two sources."""
+    return float(np.triu(np.corrcoef(inked.reshape(len(inked), -1)[:, ::3]), 1).max())
+
+
+def _share_beside(ink: np.ndarray, other: np.ndarray) -> float:
+    return float(cv2.dilate(other.view(np.uint8), np.ones((7, 7), np.uint8))[ink].mean())
+
+
+def _contrasts(problem: Problem, point: Point) -> np.ndarray:
+    """Of each source's ink: the length of the change that it makes to the grey mixtures."""
+    depth = np.ptp(problem["class_mean"].value(point).mean(2), axis=1)
+    return np.linalg.norm(grey_mixing(problem, point) * depth, axis=0)

@@ -12,9 +12,9 @@ from unbleed.models.family import Point
 from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.spec import ModelSpec
 
-_PALEST = 0.2  # the share of the strokes whose mean depth is the cover
+_PALEST = 0.12  # the share of the strokes whose mean depth is the cover
 _COVERS = 0.3, 0.7  # under the first are stains and ghosts; over the second is the ink's own spread
-_FEWEST = 100  # pixels
+_FEWEST, _SPECK = 100, 8  # pixels
 
 
 def with_learnt_edges(problem: Problem, point: Point) -> ModelSpec:
@@ -32,15 +32,22 @@ def with_learnt_edges(problem: Problem, point: Point) -> ModelSpec:
     shades = (laws.mean[:, alone.clip(max=len(laws.kind) - 1)] - laws.mean[:, :1]).mT
     white, bare = laws.whiten[:, 0], residuals_at(problem, point, anywhere)
     design, data = (np.vstack(white @ each) for each in (shades, bare - laws.mean[:, :1].mT))
-    covers, chances = list(spec.edge_covers), [spec.edges]
+    covers, chances = list(spec.edge_covers), [spec.edge_chance]
     for source, depths in enumerate(np.linalg.pinv(design, 1e-6) @ data):
-        if (depth := np.sort(depths[middles[source][anywhere]])).size >= _FEWEST:
+        plane = np.zeros(anywhere.shape, np.float32)
+        plane[anywhere] = depths * middles[source][anywhere]
+        deepest = cv2.dilate(plane, np.ones((3, 3), np.uint8))  # or a serif would be a pale stroke
+        if (depth := np.sort(deepest[middles[source]])).size >= _FEWEST:
             covers[source] = np.clip(depth[: int(_PALEST * depth.size)].mean(), *_COVERS)
             chances.append(np.mean(depth < 0.5))
-    return spec.replace(edge_cover=np.round(covers, 2), edges=round(np.mean(chances), 3))
+    return spec.replace(
+        edge_cover=[round(float(each), 2) for each in covers], edges=round(np.mean(chances), 3)
+    )
 
 
 def _middles(ink: np.ndarray) -> np.ndarray:
     """The medial axis: where the distance to the paper is about as great as any next to it."""
+    _, pieces, stats, _ = cv2.connectedComponentsWithStats(ink.view(np.uint8))
+    ink = ink & (stats[:, 4] > _SPECK)[np.asarray(pieces, np.intp)]
     distance = cv2.distanceTransform(ink.view(np.uint8), cv2.DIST_L2, 3)
     return ink & (distance >= cv2.dilate(distance, np.ones((3, 3), np.uint8)) - 0.5)

@@ -13,6 +13,7 @@ from unbleed.models.family import Point, Values
 from unbleed.models.linear import classes
 from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.edges import EDGE_DIMS, States, covered_mean
+from unbleed.models.linear.ghost_blur import without_halo
 from unbleed.models.linear.independent import CorrelatedSources, IndependentSources
 from unbleed.models.linear.mixing import mixing_form, mixing_parameter
 from unbleed.models.linear.mixtures import Mixtures
@@ -74,6 +75,7 @@ class Sizes(NamedTuple):
     ink: np.ndarray | None = None  # (source, channel): over the background
     step: float = 0.0  # see `untied`, as for the next
     clipped: bool = False
+    blur: np.ndarray | None = None  # see `ghost_blur`
 
 
 class Panel(NamedTuple):
@@ -102,7 +104,8 @@ class Problem:
         require_enough_mixtures(given, spec)
         assert spec.anchors is not None
         self.scale = scale_for(spec, sizes.white)
-        data, anchors = self.scale.of(untied(given, sizes.step, sizes.clipped)), list(spec.anchors)
+        data = without_halo(self.scale.of(untied(given, sizes.step, sizes.clipped)), sizes.blur)
+        anchors = list(spec.anchors)
         self.given, self.data, self.spec, self.sizes = given, data, spec, sizes
         self.mixing = mixing_form(spec, data.count, data.channels)
         self.noise, self.sources = noise_law(spec, data.count, data.channels), source_law(spec)

@@ -56,6 +56,7 @@ _REAL_PAPER = {
     "neighbours": 8,
     "mixing_prior": "gaussian",
 }
+FOR_SCANS = {"edges": "learn", "ghost_blur": True}  # what files get besides
 _REAL_PAPER_PRIORS = {"mixing_mean": 0.3, "mixing_sd": 0.2}
 
 
@@ -161,6 +162,8 @@ class ModelSpec:
         With "learn", `separate` measures this and `edge_cover` on the strokes of a first fit.
     edge_cover : float, or one for each source
         The share of such a pixel that is ink.
+    ghost_blur : bool
+        With two mixtures, first take off each the halo of the other's blurred ghost.
     priors : Priors
 
     Examples
@@ -187,6 +190,7 @@ class ModelSpec:
     tails: float | None = None
     edges: float | Literal["learn"] | None = None
     edge_cover: float | tuple[float, ...] = 1 / 3
+    ghost_blur: bool = False
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -216,7 +220,7 @@ class ModelSpec:
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
-        for name in ("density", "correlated_channels"):
+        for name in ("density", "correlated_channels", "ghost_blur"):
             one_of(name, getattr(self, name), (False, True))
             checked[name] = bool(getattr(self, name))
         if self.background is not None:
@@ -257,6 +261,8 @@ class ModelSpec:
                 raise InputError(f"{chosen[0]} with {name}={value!r} is not supported: {reason}")
         if (self.noise == "known") != (self.noise_sd is not None):
             raise InputError("noise='known' and noise_sd go together: give both or neither")
+        if self.edge_cover != ModelSpec.edge_cover and self.edges in (None, "learn"):
+            raise InputError(f"edge_cover needs a number for edges, not {self.edges!r}")
         if self.anchors and len(set(self.anchors)) < self.sources:
             raise InputError(f"each source needs its own anchor mixture, not {self.anchors}")
         joint = math.prod(count + bool(self.edges) * (count - 1) for count in self.class_counts)

@@ -14,6 +14,7 @@ from unbleed.errors import UnbleedWarning
 from unbleed.models.family import Point
 from unbleed.models.linear.anchors import better_anchors, choose_anchors
 from unbleed.models.linear.background import KNOTS, Background
+from unbleed.models.linear.ghost_blur import blur_weights, without_halo
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Matrices, Problem, Sizes, require_enough_mixtures
 from unbleed.models.linear.scale import is_clipped, rounding_step, scale_for, white_of
@@ -117,12 +118,21 @@ def pose(given: Mixtures, spec: ModelSpec) -> Start:
     """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
     white = white_of(given)
     data = scale_for(spec, white).of(given)
-    return _posed(given, data, spec, rough_guess(data, spec), white)
+    blur = blur_weights(data) if spec.ghost_blur else None
+    data = without_halo(data, blur)
+    return _posed(given, data, spec, rough_guess(data, spec), white, blur)
 
 
-def _posed(given: Mixtures, data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Start:
+def _posed(
+    given: Mixtures,
+    data: Mixtures,
+    spec: ModelSpec,
+    guess: Guess,
+    white: float,
+    blur: np.ndarray | None,
+) -> Start:
     sizes = _sizes(data, spec, guess, white)._replace(
-        step=rounding_step(given, spec), clipped=is_clipped(given, spec)
+        step=rounding_step(given, spec), clipped=is_clipped(given, spec), blur=blur
     )
     problem = Problem(given, spec.replace(anchors=guess.anchors), sizes)
     return problem, rough_point(problem, guess)
@@ -146,7 +156,7 @@ def reanchored(problem: Problem, point: Point, labels: np.ndarray) -> Start | No
         return None
     weights = mixing[anchors, range(spec.sources)]
     guess = guess_for(problem, labels)._replace(anchors=anchors, mixing=mixing / weights)
-    posed, rough = _posed(problem.given, data, spec, guess, problem.sizes.white)
+    posed, rough = _posed(problem.given, data, spec, guess, problem.sizes.white, problem.sizes.blur)
     gain = weights.repeat(data.channels)[groups.sources][..., None]
     rescaled = fitted._replace(
         mixing=fitted.mixing / gain.mT,

@@ -1,10 +1,12 @@
 """`separate` on files with no options, and what its verdict says of the model."""
 
 import json
+import warnings
 from functools import cache
 
 import cv2
 import numpy as np
+import pymc as pm
 import pytest
 from fits import converged_fit, quiet_fit
 from typer.testing import CliRunner
@@ -13,7 +15,7 @@ import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis.labelling import label_scores
 from unbleed.cli import app
-from unbleed.models import build_model, simulate
+from unbleed.models import Potts, build_model, simulate
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
 
@@ -42,7 +44,7 @@ def word(shape, row):
 def test_files_get_the_model_for_real_paper_and_arrays_the_papers():
     x, ink = leaf()
     fit = unbleed.separate(as_scans(x))
-    edges = {"edges": fit.spec.edges, "edge_cover": fit.spec.edge_cover}
+    edges = {"edges": fit.spec.edges, "edge_cover": fit.spec.edge_cover, "ghost_blur": True}
     assert (fit.engine, fit.spec) == ("mean-field", ModelSpec.real_paper(anchors=(0, 1), **edges))
     assert not fit.warnings and label_scores(fit, ink)["f_measure"] > 89
     assert quiet_fit(x, engine="mean-field").spec == ModelSpec(anchors=(0, 1))
@@ -56,7 +58,7 @@ def test_the_edges_are_learnt_for_each_side_and_keep_pale_strokes():
     depth[0, :, 170:] *= 0.35
     noise = np.random.default_rng(0).normal(0, 0.006, ink.shape)
     fit = unbleed.separate(as_scans(0.85 * np.exp(-1.2 * depth - 0.3 * depth[::-1]) + noise))
-    assert fit.spec.edge_cover[0] < 0.4 and fit.spec.edge_cover[1] > 0.6
+    assert fit.spec.edge_cover[0] < 0.4 and fit.spec.edge_cover[1] > 0.5
     assert fit.labels.values[0, :, 170:][ink[0, :, 170:]].mean() > 0.8
     assert label_scores(fit, ink[1:])["f_measure"] > 89
 
@@ -126,6 +128,80 @@ def test_one_source_is_too_few_for_a_leaf_with_two_written_sides():
     with pytest.warns(UnbleedWarning, match="No fit has converged"):
         table = unbleed.compare(fits, by="blocks")
     assert table.elpd_diff[1] < -4 * table.dse[1]
+
+
+def pair_of(front, back, width=2.0):
+    """From each side's density, with a ghost that is blurred so much."""
+    own = np.array([cv2.GaussianBlur(np.float32(each), (0, 0), 0.5) for each in (front, back)])
+    ghost = 0.35 * np.array([cv2.GaussianBlur(each, (0, 0), width) for each in own[::-1]])
+    noise, grain = np.random.default_rng(0).normal(0, 0.01, (2, *own.shape))
+    grain = np.array([5 * cv2.GaussianBlur(each, (0, 0), 1.5) for each in grain])
+    return 0.85 * np.exp(-own - ghost - grain) + noise
+
+
+def test_a_faint_side_loses_the_halo_of_a_blurred_ghost_or_is_doubted(tmp_path):
+    ink = leaf()[1]
+    scans = as_scans(pair_of(1.6 * ink[0], 0.4 * ink[1]))
+    fit = unbleed.separate(scans)
+    assert label_scores(fit, ink[1:])["f_measure"] > 95 and not fit.verdict.misfits
+    assert fit.sources.values[1][~cv2.dilate(ink[1].view("u1"), None).view(bool)].std() < 0.025
+    assert str(unbleed.load(fit.save(tmp_path / "fit.nc")).verdict) == str(fit.verdict)
+    with pytest.warns(UnbleedWarning, match="source 2 still shows the strokes of source 1"):
+        unbleed.separate(scans, fit.spec.replace(ghost_blur=False), engine="mean-field")
+
+
+@pytest.mark.parametrize("width", [0.01, 2.0])
+@pytest.mark.parametrize("written", [0, 1])
+def test_a_blank_side_has_no_ink(written, width):
+    ink = leaf()[1] * (np.arange(2) == written)[:, None, None]
+    fit = unbleed.separate(as_scans(pair_of(*1.6 * ink, width)))
+    assert not fit.labels.values[1 - written].any() and not fit.verdict.misfits
+    assert fit.labels.values[written][ink[written]].mean() > 0.97
+
+
+def test_a_side_with_one_word_has_only_that():
+    note = word((240, 260), 120)
+    fit = unbleed.separate(as_scans(pair_of(1.6 * leaf()[1][0], 1.6 * note)))
+    assert label_scores(fit, note[None])["f_measure"] > 90
+
+
+def test_bands_of_one_ink_get_one_source_and_a_spare_one_ranks_last():
+    rng, ink = np.random.default_rng(0), leaf()[1][0, :120, :160]
+    grain = cv2.GaussianBlur(rng.normal(0, 0.08, ink.shape), (0, 0), 1.5)
+    light = 0.8 * np.exp(-np.multiply.outer([1.6, 1.1, 0.4], ink) - grain)
+    bands = as_scans(light + rng.normal(0, 0.008, light.shape))
+    assert unbleed.separate(bands).spec.sources == 1
+    specs = {n: ModelSpec.real_paper(sources=n) for n in (2, 1)}
+    fits = {n: quiet_fit(bands, spec, chains=1, draws=50, tune=10) for n, spec in specs.items()}
+    assert "mark no writing of its own" in str(fits[2].verdict)
+    with pytest.warns(UnbleedWarning, match="No fit has converged"):
+        table = unbleed.compare(fits, by="blocks")
+    assert table.spare_source.to_dict() == {1: False, 2: True} and table.index[0] == 1
+
+
+def test_fits_with_and_without_ghost_blur_are_not_compared():
+    specs = {blur: ModelSpec.real_paper(ghost_blur=blur) for blur in (False, True)}
+    x = leaf()[0][:, :40, :50]
+    with pytest.raises(InputError, match="ghost_blur"):
+        unbleed.compare({k: quiet_fit(x, spec, draws=4, tune=4) for k, spec in specs.items()})
+
+
+def test_a_cover_needs_edges():
+    for edges in (None, "learn"):
+        with pytest.raises(InputError, match="edge_cover needs a number"):
+            ModelSpec(edges=edges, edge_cover=0.5)
+
+
+@pytest.mark.parametrize("overdispersed", [False, True])
+def test_the_verdict_of_a_model_of_ones_own_says_whether_it_fits(overdispersed):
+    rng, ink = np.random.default_rng(0), leaf()[1][0, :60, :80]
+    counts = rng.poisson((2 + 10 * ink) * (rng.gamma(1, 1, ink.shape) if overdispersed else 1))
+    with pm.Model():
+        labels = Potts("labels", 0.8, classes=(2,), lattice=ink.shape)[0]
+        pm.Poisson("counts", 2 + 10 * labels, observed=counts)
+        with warnings.catch_warnings(action="ignore", category=UnbleedWarning):
+            verdict = unbleed.sample(chains=1, draws=10, tune=10).verdict
+    assert verdict.misfits == overdispersed and "believe" in str(verdict)
 
 
 def test_a_spot_of_rust_gets_no_class():

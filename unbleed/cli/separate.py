@@ -20,6 +20,7 @@ from unbleed.cli.fitting import (
 )
 from unbleed.errors import InputError
 from unbleed.models.linear.spec import (
+    FOR_SCANS,
     MAX_MIXTURES,
     MAX_SOURCES,
     ChannelLabels,
@@ -33,7 +34,7 @@ from unbleed.models.linear.spec import (
     suits_real_paper,
 )
 
-_DEFAULT = ModelSpec.real_paper(edges="learn")
+_DEFAULT = ModelSpec.real_paper(**FOR_SCANS)
 _EACH = "one value, or one for each source with commas between"
 _PRIOR_NAMES = ", ".join(vars(Priors()))
 
@@ -115,14 +116,17 @@ def separate(
     edge_cover: Annotated[
         str | None, Option(help=f"With a number for --edges, its share of ink: {_EACH}.")
     ] = None,
+    ghost_blur: Annotated[
+        bool | None, _field("ghost_blur", "Of two images, take off the halo of each ghost first.")
+    ] = None,
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""
     given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}
     for_scans = not preset and suits_real_paper(given)
     base = preset or ("real-paper" if for_scans else "default")
     is_open = for_scans and not prior and all(value is None for value in given.values())
-    if for_scans and not (edges or edge_cover):
-        given["edges"] = _DEFAULT.edges
+    if for_scans:
+        given |= {name: value for name, value in FOR_SCANS.items() if given[name] is None}
     spec = _spec(base, given, assignments("--prior", prior))
     draw_off_screen()
     from unbleed.outputs import guard_outputs

@@ -18,7 +18,7 @@ from unbleed.inference.result import Result
 from unbleed.inference.settings import Running, checked_settings
 from unbleed.models.initvals import by_chain
 from unbleed.models.linear.problem import source_law
-from unbleed.models.linear.spec import ModelSpec, checked_spec, require_steps
+from unbleed.models.linear.spec import FOR_SCANS, ModelSpec, checked_spec, require_steps
 from unbleed.models.linear.starts import pose
 from unbleed.models.priors import given_or
 from unbleed.options import ENGINES, one_of, whole_number
@@ -61,8 +61,8 @@ def separate(
         The pages or bands of a single file are the mixtures.
     spec : ModelSpec, optional
         By default the paper's model, `ModelSpec()`, for arrays. Files get
-        `ModelSpec.real_paper(edges="learn")`, with a further source or class if they hold an ink
-        that it would miss.
+        `ModelSpec.real_paper(edges="learn", ghost_blur=True)`, with as many sources and classes as
+        they hold inks.
     engine : "gibbs" or "mean-field", optional
         Exact draws, or a fast, deterministic approximation. The default is Gibbs, but mean field
         for files with no spec and none of `chains`, `draws`, `tune` and `max_draws`.
@@ -101,7 +101,7 @@ def separate(
     (2, 48, 60, 3)
     """
     for_scans = spec is None and are_files(x) and collapsed
-    spec = ModelSpec.real_paper(edges="learn") if for_scans else checked_spec(spec)
+    spec = ModelSpec.real_paper(**FOR_SCANS) if for_scans else checked_spec(spec)
     if learns_edges := spec.edges == "learn":
         spec = spec.replace(edges=ModelSpec.real_paper().edges)
     if engine is None:

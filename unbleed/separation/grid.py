@@ -95,8 +95,10 @@ def compare_specs(
         require_enough_mixtures(data, spec)
     try:
         for name, spec in named.items():
-            with muted("Not converged", "Interrupted"):  # the table has a column for that
+            with muted("Not converged", "Converged", "Interrupted"):  # the table has a column
                 fit = separate(data, spec, **options)
+            if fit.verdict.misfits:
+                warnings.warn(f"{name}: {fit.verdict.adequacy}", UnbleedWarning, stacklevel=2)
             if fit.interrupted:
                 raise KeyboardInterrupt
             fits[name] = fit

@@ -60,7 +60,7 @@ def gather(x: Any, mirror: int | Sequence[int] = (), mask: Any = None) -> Mixtur
     """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line."""
     if are_files(x):
         x = x if isinstance(x, list | tuple) else [x]
-        scans = read_images(x) if all(map(_is_path, x)) else x
+        scans: Any = read_images(x) if all(map(_is_path, x)) else x
         x = scan_pixels([read_scan(each) if _is_path(each) else each for each in scans])
     flipped = {mirror} if isinstance(mirror, int | np.integer) else set(mirror)
     return Mixtures.of(x, frozenset(flipped), mask)
