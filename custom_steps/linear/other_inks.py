@@ -25,6 +25,7 @@ _ALIKE = 0.8  # the cosine between two pixels of one ink
 # Of the darkest ink's contrast: between bands, and on a leaf, whose blurred ghost strays further.
 _OF_INK = 0.035, 0.2
 _MUCH = 0.005  # of the page
+_GRAIN = 4  # the Mahalanobis distance from the paper within which a class is its grain
 _FAINTEST = 0.05  # of the darkest ink's contrast
 _FOUND = 0.7  # of the pixels that were unmixable
 _BESIDE = 0.97  # of one ink, within three pixels of another
@@ -134,9 +135,15 @@ def spare_sources(problem: Problem, point: Point) -> list[int]:
             return ratio < _FAINTEST
         return max(_share_beside(*pair), _share_beside(*pair[::-1])) > _BESIDE
 
+    laws, states = StateLaws(problem, point), problem.states
+    white = (laws.mean - laws.mean[:, :1]) @ laws.whiten[:, 0].mT
+    distance, alone = np.sqrt(np.square(white).sum((0, 2))), (states.labels > 0).sum(1) == 1
     written = [j for j, each in enumerate(inked) if each.any() and not each.all()]
     return [
-        j for j in written if any(is_spare(j, k) for k in written if contrasts[j] < contrasts[k])
+        j
+        for j in written
+        if distance[alone & (states.labels[:, j] > 0)].max() < _GRAIN
+        or any(is_spare(j, k) for k in written if contrasts[j] < contrasts[k])
     ]
 
 

@@ -25,11 +25,11 @@ def with_learnt_edges(problem: Problem, point: Point) -> ModelSpec:
         return spec
     inks = [np.bincount(field[field > 0], minlength=2).argmax() for field in labels]
     middles = np.array([_middles(field == ink) for field, ink in zip(labels, inks, strict=True)])
-    middles &= problem.data.seen
+    middles &= problem.data.seen & (labels > 0)  # a blank source's commonest ink is its paper
     laws, anywhere = StateLaws(problem, point), middles.any(0)
     # Generalised least squares for r = Σ_j c_j (A μ_j), with the paper's covariance.
     alone = problem.states.at(np.diag(inks), np.zeros((len(inks),) * 2, int))
-    shades = (laws.mean[:, alone.clip(max=len(laws.kind) - 1)] - laws.mean[:, :1]).mT
+    shades = (laws.mean[:, alone] - laws.mean[:, :1]).mT
     white, bare = laws.whiten[:, 0], residuals_at(problem, point, anywhere)
     design, data = (np.vstack(white @ each) for each in (shades, bare - laws.mean[:, :1].mT))
     covers, chances = list(spec.edge_covers), [spec.edge_chance]

@@ -16,8 +16,8 @@ _STRONGEST = 0.9  # past this, the other side is itself the ghost
 
 
 def blur_weights(data: Mixtures) -> np.ndarray | None:
-    """The c, as (mixture, width), if there are two mixtures. They come from the busiest window."""
-    if data.count != 2:
+    """The c, as (mixture, width), from the busiest window of two mixtures that are not tiny."""
+    if data.count != 2 or min(data.shape) < 2 * _LIGHTING:
         return None
     step = _WINDOW // 3
     grey = block_means(data.planes[:, 0], 4).sum(0)
