@@ -85,7 +85,7 @@ def adequacy(fit: Fit) -> Adequacy:
             Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
             for j in family.spare_sources(state)
         ]
-    return Adequacy(tuple(flaws), gaps.get("sign correlation", 0) > _GRAIN + chance)
+    return Adequacy(tuple(flaws), bool(gaps.get("sign correlation", 0) > _GRAIN + chance))
 
 
 def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], int]:

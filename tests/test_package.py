@@ -37,10 +37,10 @@ def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
     where = [sys.executable, "-c", "import unbleed.models as m; print(m.__file__)"]
     assert subprocess.check_output(where, **options).startswith(str(target))
-    demo = [sys.executable, "-m", "unbleed", "demo", "-o", "out"]
-    first, second = (
-        subprocess.run(demo + more, capture_output=True, **options) for more in ([], ["--force"])
-    )
+    command = [sys.executable, "-m", "unbleed"]
+    subprocess.run([*command, "demo", "-o", "out"], check=True, **options)
+    fit = [*command, "separate", "out/demo_front.png", "-o", "layers", "--sources", "1", "--force"]
+    first, second = (subprocess.run(fit, capture_output=True, **options) for _ in range(2))
     assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
     assert "Compiling" in first.stderr and "Compiling" not in second.stderr
     assert (tmp_path / "out" / "report.html").exists()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 import xarray as xr
 
-from unbleed.analysis.adequacy import adequacy
+from unbleed.analysis.adequacy import Adequacy, Flaw, adequacy
 from unbleed.analysis.diagnostics import Verdict, diagnose
 from unbleed.analysis.fit import Fit, last_states, require_draws
 from unbleed.analysis.idata import inference_data
@@ -42,6 +42,8 @@ class Result(Fit):
     def announced(cls, tree: xr.DataTree, family: Family) -> Self:
         """With each of its warnings given, to the caller of the function that calls this."""
         result = cls(tree, family)
+        if tree.attrs["needs_model"] and (found := result.verdict.adequacy):
+            tree.attrs["adequacy"] = json.dumps(found)  # as the file won't hold the model
         for message in result.warnings:
             warn(message, stacklevel=3)
         return result
@@ -57,6 +59,9 @@ class Result(Fit):
     def verdict(self) -> Verdict:
         """Whether the chains converged and the model fits, in words and figures."""
         verdict = diagnose(self)
+        if stored := self.tree.attrs.get("adequacy"):
+            flaws, patchy = json.loads(stored)
+            return replace(verdict, adequacy=Adequacy(tuple(Flaw(*each) for each in flaws), patchy))
         try:
             return replace(verdict, adequacy=adequacy(self))
         except InputError as error:
