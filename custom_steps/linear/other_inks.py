@@ -11,6 +11,7 @@ from itertools import permutations
 import cv2
 import numpy as np
 from scipy.linalg import null_space
+from scipy.special import chdtri
 
 from unbleed.custom_steps.linear.states import StateLaws, residuals_at
 from unbleed.models.family import Point
@@ -26,7 +27,6 @@ _ALIKE = 0.8  # the cosine between two pixels of one ink
 _OF_INK = 0.035, 0.2
 _MUCH = 0.005  # of the page
 _GRAIN = 4  # the Mahalanobis distance from the paper within which a class is its grain
-_FAINTEST = 0.05  # of the darkest ink's contrast
 _FOUND = 0.7  # of the pixels that were unmixable
 _BESIDE = 0.97  # of one ink, within three pixels of another
 # Correlations of two inks: that are apart, and of a rim, as a term and a factor on its contrast.
@@ -69,7 +69,7 @@ def unmixable(problem: Problem, point: Point) -> np.ndarray:
     That needs a mixture to spare, and counts only if it is much of the page.
     """
     data, mixing = problem.data, grey_mixing(problem, point)
-    if data.count == problem.spec.sources:
+    if data.count == problem.spec.sources or not data.seen[::3, ::3].any():
         return np.zeros(data.shape, bool)
     squares = np.zeros(data.shape, np.float32)
     for across in null_space(mixing.T).T.astype(np.float32):
@@ -80,7 +80,10 @@ def unmixable(problem: Problem, point: Point) -> np.ndarray:
         plane -= np.median(plane[::3, ::3])
         squares += np.square(cv2.GaussianBlur(plane, (0, 0), 1))
     least = _OF_INK[data.count == 2] * _contrasts(problem, point).max()
-    far = data.seen & (squares > max(least**2, _FAR**2 * np.quantile(squares[::3, ::3], 0.3)))
+    # Noise is chi-squared here, and with one mixture to spare its quantiles lie far apart.
+    rare, usual = chdtri(data.count - problem.spec.sources, (1e-5, 0.7))
+    noise = max(rare / usual, _FAR**2) * np.quantile(squares[::3, ::3][data.seen[::3, ::3]], 0.3)
+    far = data.seen & (squares > max(least**2, noise))
     return far & (np.count_nonzero(far) >= max(_MUCH * far.size, _WORD))
 
 
@@ -129,10 +132,10 @@ def spare_sources(problem: Problem, point: Point) -> list[int]:
         return []
     contrasts, inked = _contrasts(problem, point), point["labels"] > 0
 
-    def is_spare(source: int, darker: int) -> bool:
+    def is_rim(source: int, darker: int) -> bool:
         ratio, pair = contrasts[source] / contrasts[darker], inked[[source, darker]]
-        if ratio < _FAINTEST or _correlation(pair) < _ALONG[0] + _ALONG[1] * ratio:
-            return ratio < _FAINTEST
+        if _correlation(pair) < _ALONG[0] + _ALONG[1] * ratio:
+            return False
         return max(_share_beside(*pair), _share_beside(*pair[::-1])) > _BESIDE
 
     laws, states = StateLaws(problem, point), problem.states
@@ -143,7 +146,7 @@ def spare_sources(problem: Problem, point: Point) -> list[int]:
         j
         for j in written
         if distance[alone & (states.labels[:, j] > 0)].max() < _GRAIN
-        or any(is_spare(j, k) for k in written if contrasts[j] < contrasts[k])
+        or any(is_rim(j, k) for k in written if contrasts[j] < contrasts[k])
     ]
 
 

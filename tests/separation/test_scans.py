@@ -179,6 +179,23 @@ def test_bands_of_one_ink_get_one_source_and_a_spare_one_ranks_last():
     assert table.spare_source.to_dict() == {1: False, 2: True} and table.index[0] == 1
 
 
+def test_a_very_faint_ink_that_stands_clear_of_the_noise_keeps_its_source():
+    inks, depths = leaf()[1], np.array([[1.6, 0.06], [1.4, 0.03], [1.1, 0], [0.6, 0]])
+    light = 0.8 * np.exp(-np.tensordot(depths, inks, 1))
+    fit = unbleed.separate(as_scans(light + np.random.default_rng(0).normal(0, 0.003, light.shape)))
+    bare = ~cv2.dilate(inks[0].view("u1"), None).view(bool)
+    assert fit.spec.sources == 2 and not fit.verdict.misfits
+    assert max((each[bare] == inks[1][bare]).mean() for each in fit.labels.values) > 0.98
+
+
+@pytest.mark.parametrize("mixtures", [2, 3, 5])
+def test_noise_in_a_spare_mixture_is_no_ink(mixtures):
+    rng, ink = np.random.default_rng(0), leaf()[1][0]
+    x = np.multiply.outer(rng.uniform(0.5, 1, mixtures), -1.0 * ink)
+    fit = quiet_fit(x + rng.normal(0, 0.3, x.shape), ModelSpec(sources=1), engine="mean-field")
+    assert not fit.verdict.misfits
+
+
 def test_fits_with_and_without_ghost_blur_are_not_compared():
     specs = {blur: ModelSpec.real_paper(ghost_blur=blur) for blur in (False, True)}
     x = leaf()[0][:, :40, :50]
