@@ -32,7 +32,7 @@ test-floors: | $(BIN)/python
 
 fuzz: install
 	$(BIN)/python -m pip install --quiet --editable '.[fuzz]'
-	for kind in png pnm jp2 jpeg exif; do $(BIN)/python fuzz/headers.py $$kind || exit; done
+	for kind in png jp2 jpeg exif; do $(BIN)/python fuzz/headers.py $$kind || exit; done
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

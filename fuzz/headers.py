@@ -1,6 +1,6 @@
 """Fuzz the parsers of file headers that are ours, from files made here.
 
-Usage: headers.py png|pnm|jp2|jpeg|exif [SECONDS]. A finding is written to the working folder.
+Usage: headers.py png|jp2|jpeg|exif [SECONDS]. A finding is written to the working folder.
 Each parser may give a result or an `InputError`, within 5 seconds and 1 GB. What it has read must
 then be written as a PNG and as a JPEG.
 """
@@ -21,7 +21,7 @@ from PIL import Image
 
 with atheris.instrument_imports(include=["unbleed.scans"]):
     from unbleed import InputError
-    from unbleed.scans import Scan, jpeg, jpeg2000, png, pnm, write_scan
+    from unbleed.scans import Scan, jpeg, jpeg2000, png, write_scan
     from unbleed.scans.metadata import exif
     from unbleed.scans.metadata.carried import Metadata, Outgoing
     from unbleed.scans.raster import Raster
@@ -38,11 +38,6 @@ def in_png(data: bytes) -> Metadata:
     return png.details_in(chunks)["metadata"]
 
 
-def in_pnm(data: bytes) -> Metadata:
-    (FOLDER / "pnm").write_bytes(b"P" + bytes([49 + data[0] % 6]) + data[1:] if data else b"P1")
-    return pnm.read(FOLDER / "pnm").metadata
-
-
 def in_jp2(data: bytes) -> Metadata:
     boxes = jpeg2000.header_of(data).boxes
     jpeg2000.dpi_in(boxes.get(b"resc"))
@@ -57,7 +52,6 @@ def in_jpeg(data: bytes) -> Metadata:
 
 PARSERS: dict[str, Callable[[bytes], Metadata]] = {
     "png": in_png,
-    "pnm": in_pnm,
     "jp2": in_jp2,
     "jpeg": in_jpeg,
     "exif": lambda data: Metadata.of(exif.parsed(data)),
@@ -70,8 +64,6 @@ def seeds(kind: str) -> list[bytes]:
     tags.get_ifd(exif.EXIF).update({37510: b"UNICODE\0\0A", 40962: 3})
     if kind == "exif":
         return [tags.tobytes()[6:], exif.block(exif.parsed(tags.tobytes())[0])]
-    if kind == "pnm":
-        return [b"\0 2 1 01", b"\1 1 1 #c\n9 3", b"\3 1 1 \0", b"\5 1 1 300 abcdef"]
     Image.new("RGB", (3, 2)).save(file := io.BytesIO(), "JPEG", exif=tags, comment="c", dpi=(9, 9))
     read = jpeg.decode(file.getvalue())
     scan = Scan(pixels=read.to_pixels(), bit_depth=8, dpi=read.dpi, _metadata=read.metadata)

@@ -5,7 +5,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-BASE = {"compiled", "errors", "lazy", "machine", "options", "outputs", "phrases", "threads"}
+BASE = {"compiled", "errors", "workers", "machine", "options", "outputs", "phrases", "threads"}
 BASE |= {"__version__"}
 MAY_IMPORT = {
     "models": {"scans"},

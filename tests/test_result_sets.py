@@ -130,6 +130,16 @@ def test_muting_one_thread_silences_no_other():
             },
         ),
         (
+            "0::/",
+            {
+                "cpu.max": "100000 100000",
+                "memory.max": "max",
+                "memory.high": "9000",
+                "memory.current": "8000",
+                "memory.stat": "anon 4000\nactive_file 3000\ninactive_file 1000",
+            },
+        ),
+        (
             "4:cpu,cpuacct:/docker/f00\n2:memory:/docker/f00",
             {
                 "cpu/cpu.cfs_quota_us": "100000",

@@ -1,52 +1,8 @@
 """Separate mixed document images: show-through, bleed-through and multispectral layers."""
 
-from typing import TYPE_CHECKING
-
-from unbleed.errors import InputError, UnbleedWarning
-from unbleed.lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from unbleed.analysis.comparison import compare
-    from unbleed.book import restore_book
-    from unbleed.inference.driver import sample
-    from unbleed.inference.result import load
-    from unbleed.models.linear.spec import ModelSpec, Priors
-    from unbleed.restoration import restore
-    from unbleed.scans import read_scan
-    from unbleed.separation.driver import separate
-    from unbleed.separation.grid import compare_specs
+import lazy_loader
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "ModelSpec",
-    "Priors",
-    "UnbleedWarning",
-    "compare",
-    "compare_specs",
-    "load",
-    "read_scan",
-    "restore",
-    "restore_book",
-    "sample",
-    "separate",
-]
-
-__getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        "ModelSpec": "models.linear.spec",
-        "Priors": "models.linear.spec",
-        "analysis": "analysis",
-        "compare": "analysis.comparison",
-        "compare_specs": "separation.grid",
-        "custom_steps": "custom_steps",
-        "load": "inference.result",
-        "models": "models",
-        "read_scan": "scans",
-        "restore": "restoration",
-        "restore_book": "book",
-        "sample": "inference.driver",
-        "separate": "separation.driver",
-    },
-)
+# The names are in __init__.pyi. Each loads on first use, so `--help` does not import PyMC.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in __all__ if name not in ("analysis", "custom_steps", "models")]

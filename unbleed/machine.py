@@ -8,10 +8,11 @@ from functools import cache
 from pathlib import Path
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# In versions 2 and 1 of control groups: the limit, the use, and the part of it that is only cache.
+# In versions 2 and 1 of control groups: a limit, the use, and the prefix of the statistics.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),  # past it, the group is throttled
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
@@ -42,9 +43,10 @@ def free_memory() -> int:
 
     free = [psutil.virtual_memory().available]
     for group in _groups("memory"):
-        for limit, use, cached in _MEMORY_FILES:
+        for limit, use, prefix in _MEMORY_FILES:
             with suppress(OSError, ValueError):
                 free.append(int((group / limit).read_text()))
                 figures = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-                free[-1] -= int((group / use).read_text()) - int(figures.get(cached, 0))
+                cached = (figures.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
+                free[-1] -= int((group / use).read_text()) - sum(map(int, cached))
     return max(int(min(free)), 0)

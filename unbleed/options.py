@@ -9,10 +9,15 @@ from unbleed.errors import InputError
 ENGINES = ("mean-field", "gibbs")
 GHOSTS = ("back", "facing", "beneath")
 STRONGEST = 2.0  # the share of a ghost that may be removed
+# Past these, a count is a slip of the keyboard, which would only fill the memory or never end.
+_MOST = dict.fromkeys(("draws", "max_draws", "tune", "iterations", "replicates"), 1_000_000)
+_MOST |= dict.fromkeys(("chains", "workers", "processes", "threads"), 1024)
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
     whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if high is None and whole and int(value) > _MOST.get(name, int(value)):
+        high = _MOST[name]
     if not whole or int(value) < low or (high is not None and int(value) > high):
         allowed = f"of {low} or more" if high is None else f"from {low} to {high}"
         raise InputError(f"{name} must be a whole number {allowed}, not {value!r}")

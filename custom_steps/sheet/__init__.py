@@ -1,12 +1,5 @@
 """How the sheet model is fitted: by mean field, or by Gibbs steps for `pm.sample`."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from unbleed.lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from unbleed.custom_steps.sheet.steps import sheet_steps
-
-__all__ = ["sheet_steps"]
-
-__getattr__, __dir__ = lazy_exports(__name__, {"sheet_steps": "steps"})
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -29,10 +29,7 @@ def read(folder, content, pages=PAGES):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            TABLE.encode(coding)
-            for coding in ("utf-8-sig", "utf-16", "cp1252", "mac-roman", "cp850")
-        ),
+        *(TABLE.encode(coding) for coding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         *(TABLE.replace(",", separator) for separator in (";", "\t", " | ", ", ")),
         *(TABLE.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n,,,,\n", ",,\n")),
         TABLE.upper(),
@@ -46,6 +43,12 @@ def read(folder, content, pages=PAGES):
 )
 def test_any_ordinary_form_reads_the_same(tmp_path, content):
     assert read(tmp_path, content) == MEANT
+
+
+@pytest.mark.parametrize("coding", ["mac-roman", "cp850", "cp932", "cp1251"])
+def test_notes_may_be_in_any_code_page(tmp_path, coding):
+    table = "page,skip,notes\nscan_9,x,für 表紙 Лист".encode(coding, "ignore")
+    assert read(tmp_path, table) == [("scan_9", "skip", True)]
 
 
 def test_pages_of_one_file_go_by_number(tmp_path):
@@ -73,6 +76,8 @@ def test_pages_of_one_file_go_by_number(tmp_path):
         ("page,protect\n7,gone.png", "line 2: the mask 'gone.png' is not there"),
         ('page,notes,skip\n7,"open,x\nscan_9,,x', "line 2: a quotation mark"),
         (b"PK\3\4workbook", "save it as CSV"),
+        *((TABLE.encode(c), "line 3: .* no page .* CSV UTF-8") for c in ("mac-roman", "cp850")),
+        pytest.param("page\n" + "7\n" * 5_000_000, "too large.* 10 MB", id="long"),
     ],
 )
 def test_a_mistake_is_named_with_its_line(tmp_path, content, message):

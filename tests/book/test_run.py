@@ -1,3 +1,4 @@
+import errno
 import shutil
 
 import numpy as np
@@ -180,6 +181,15 @@ def test_scans_are_never_overwritten(scans, out, tmp_path, contents):
     with pytest.raises(InputError, match="this is an input"):
         run(scans, out, force=True)
     assert contents(out) == before
+
+
+def test_a_folder_that_cannot_be_locked_is_named(scans, tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.raises(InputError, match="share: its file system can't lock"):
+        run(scans, tmp_path / "share")
 
 
 def test_one_run_at_a_time(scans, out):

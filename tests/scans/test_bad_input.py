@@ -156,13 +156,8 @@ def test_a_locked_pdf(tmp_path, picture):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (b"P2 1 1 9 \xff1", "not numbers"),
-        (b"P2 1 1 9 " + b"9" * 30, "not numbers"),
-        (b"P2 " + b"9" * 5000 + b" 1 9 1", "header is damaged"),
-    ],
+    "content", [b"P2 1 1 9 \xff1", b"P2 1 1 9 " + b"9" * 30, b"P2 " + b"9" * 5000 + b" 1 9 1"]
 )
-def test_what_fuzzing_found(tmp_path, content, cause):
+def test_what_fuzzing_found(tmp_path, content):
     (tmp_path / "a").write_bytes(content)
-    assert cause in refusal(tmp_path / "a")
+    assert "is damaged" in refusal(tmp_path / "a")

@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 
+import imagecodecs
 import numpy as np
 import pikepdf
 import pytest
@@ -227,3 +228,31 @@ def test_previews_and_extensions_that_nothing_names_are_not_carried(tmp_path, pi
     scan = read_scan(path)
     written = write_scan(tmp_path / "out", scan.pixels, scan).read_bytes()
     assert [word for word in (b"KEPT", b"PREVIEW", b"DELETED") if word in written] == [b"KEPT"]
+
+
+@pytest.mark.parametrize("kind", ["PNG", "JPEG", "TIFF", "WEBP"])
+@pytest.mark.parametrize(("in_exif", "shape"), [({}, (53, 37)), ({274: 1}, (37, 53))])
+def test_an_orientation_in_xmp_counts_unless_exif_has_one(tmp_path, picture, kind, in_exif, shape):
+    packet = b"""<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description
+    xmlns:tiff="http://ns.adobe.com/tiff/1.0/" tiff:Orientation="6"/></rdf:RDF>"""
+    texts, tags = PngImagePlugin.PngInfo(), Image.Exif()
+    texts.add_itxt("XML:com.adobe.xmp", packet)
+    tags.update(in_exif | ({700: packet} if kind == "TIFF" else {}))
+    Image.fromarray(picture).save(tmp_path / "a", kind, xmp=packet, pnginfo=texts, exif=tags)
+    scan = read_scan(tmp_path / "a")
+    again = read_scan(write_scan(tmp_path / "b", scan.pixels, scan))
+    assert scan.pixels.shape[:2] == again.pixels.shape[:2] == shape
+
+
+@pytest.mark.parametrize(
+    ("device", "brand", "method"), [(b"mntr", b"jp2 ", 2), (b"prtr", b"jpx ", 3)]
+)
+def test_a_profile_that_jp2_cannot_hold_makes_a_jpx(tmp_path, picture, device, brand, method):
+    grey = imagecodecs.cms_profile("gray", gamma=1.8)
+    profile = grey[:12] + device + grey[16:]
+    Image.fromarray(picture[..., 0]).save(tmp_path / "a.tif", icc_profile=profile)
+    scan = read_scan(tmp_path / "a.tif")
+    data = (path := write_scan(tmp_path / "b", scan.pixels, scan, format="jp2")).read_bytes()
+    assert (data[20:24], data[data.index(b"colr") + 4]) == (brand, method)
+    assert read_scan(path).icc_profile == profile
+    assert_array_equal(Image.open(path), picture[..., 0])

@@ -1,5 +1,7 @@
+import io
 import zlib
 
+import imagecodecs
 import numpy as np
 import pikepdf
 import pypdfium2 as pdfium
@@ -8,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pikepdf import Dictionary, Name
 from PIL import Image
 
+from unbleed import UnbleedWarning
 from unbleed.scans import read_scan, write_scan
+from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.pdf_writing import replace_pages
 
 # 53 x 37 pixels at 144 dpi.
@@ -142,3 +146,51 @@ def test_the_replaced_scan_is_not_carried_along(tmp_path, picture):
     scan = read_scan(source)
     replace_pages(source, tmp_path / "b", {0: write_scan(tmp_path / "p", scan.pixels * 0, scan)})
     assert (tmp_path / "b").stat().st_size < source.stat().st_size - picture.size / 2
+
+
+def with_a_jpeg(folder, picture, data):
+    with pikepdf.open(make_pdf(folder / "plain", picture)) as pdf:
+        pdf.pages[0].Resources.XObject.Scan.write(data, filter=Name.DCTDecode)
+        pdf.save(folder / "a")
+    return folder / "a"
+
+
+def jpeg_of(picture, **options):
+    Image.fromarray(picture).save(file := io.BytesIO(), "JPEG", subsampling=0, **options)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("stated", [0, 400, 65535])
+def test_a_jpeg_has_the_height_that_the_pdf_states(tmp_path, picture, stated):
+    data = jpeg_of(picture)
+    at = data.index(b"\xff\xc0") + 5
+    scan = read_scan(
+        with_a_jpeg(tmp_path, picture, data[:at] + stated.to_bytes(2) + data[at + 2 :])
+    )
+    assert_allclose(scan.pixels * 255, Image.open(io.BytesIO(data)), atol=1e-3)
+
+
+def test_a_profile_that_viewers_ignore_stays_ignored(tmp_path, picture):
+    data = jpeg_of(picture, icc_profile=imagecodecs.cms_profile("adobergb"))
+    scan = read_scan(source := with_a_jpeg(tmp_path, picture, data))
+    replace_pages(source, tmp_path / "b", {0: write_scan(tmp_path / "p", scan.pixels, scan)})
+    assert_allclose(as_a_viewer_shows(tmp_path / "b"), as_a_viewer_shows(source), atol=0.01)
+
+
+def test_a_copy_makes_no_false_claim(tmp_path, picture):
+    content = f"/Artifact BMC {UPRIGHT}{BLACK_CORNER} EMC"
+    with pikepdf.open(make_pdf(tmp_path / "plain", picture, content)) as pdf:
+        value = pdf.make_indirect(Dictionary(ByteRange=[0, 9, 20, 9], Contents=b"certificate"))
+        field = pdf.make_indirect(Dictionary(FT=Name.Sig, V=value))
+        pdf.Root.AcroForm = Dictionary(Fields=[Dictionary(Kids=[field])], SigFlags=3)
+        pdf.Root.Perms, pdf.docinfo["/GTS_PDFXVersion"] = Dictionary(DocMDP=value), "PDF/X-1:2001"
+        pdf.save(tmp_path / "a")
+    scan, made = read_scan(tmp_path / "a"), Provenance("restored", {}, (("a", None),))
+    page = write_scan(tmp_path / "p", scan.pixels, scan)
+    with pytest.warns(UnbleedWarning, match="a is signed"):
+        replace_pages(tmp_path / "a", tmp_path / "b", {0: page}, made)
+    data = (tmp_path / "b").read_bytes()
+    assert not [word for word in (b"ByteRange", b"DocMDP", b"SigFlags", b"PDFX") if word in data]
+    with pikepdf.open(tmp_path / "b") as pdf:
+        steps = [str(step.operator) for step in pikepdf.parse_content_stream(pdf.pages[0])]
+    assert [s for s in steps if s in ("BMC", "Do", "EMC")] == ["BMC", "Do", "EMC"] * 2

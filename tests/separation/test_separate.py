@@ -19,6 +19,7 @@ from unbleed.inference.settings import Running, checked_settings
 from unbleed.models import simulate
 from unbleed.models.linear import starts
 from unbleed.models.linear.mixtures import Mixtures
+from unbleed.scans import Scan
 
 
 def test_the_result_has_the_documented_parts():
@@ -40,6 +41,25 @@ def test_one_seed_gives_one_result_on_any_number_of_workers(monkeypatch):
     monkeypatch.setattr(chains, "_START_METHOD", "spawn")
     xr.testing.assert_identical(alone.tree, quiet_fit(TRUTH.x, chains=3, processes=2).tree)
     assert not alone.sources.equals(quiet_fit(TRUTH.x, chains=3, seed=1).sources)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the workers must inherit the fault")
+def test_a_chain_whose_process_dies_is_an_error_of_one_line(monkeypatch):
+    monkeypatch.setattr(chains, "_run", lambda *_: os._exit(1))
+    with pytest.raises(ChildProcessError, match="perhaps for lack of memory"):
+        quiet_fit(TRUTH.x, chains=2, processes=2)
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.parametrize("name", ["draws", "tune", "max_draws", "chains", "threads"])
+def test_an_absurd_count_is_refused(name):
+    with pytest.raises(InputError, match=f"{name} must be a whole number from . to 10"):
+        unbleed.separate(TRUTH.x, **{name: 99_999_999_999})
+
+
+def test_too_many_bands_are_called_bands():
+    with pytest.raises(InputError, match="has 17 bands, and the limit is 16"):
+        unbleed.separate(Scan.from_array(np.zeros((9, 9, 17), np.uint8)))
 
 
 def test_chains_start_apart():

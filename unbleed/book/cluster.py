@@ -6,14 +6,15 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
-from unbleed.book.workers import WORKER_DIED, Failure, Jobs, Task, attempt
+from unbleed.book.workers import Workers, attempt
 from unbleed.errors import InputError
 from unbleed.outputs import one_line
+from unbleed.workers import Jobs, Task, WorkerDied
 
 _PATIENCE = 30  # seconds to wait for the scheduler, and then for a first worker
 
 
-class Cluster:
+class Cluster(Workers):
     def __init__(self, address: str, shared: Sequence[Path]) -> None:
         try:
             from distributed import Client
@@ -28,22 +29,20 @@ class Cluster:
     def _error(self, cause: str) -> InputError:
         return InputError(one_line(f"{self._address}: {cause}"))
 
-    def run(self, task: Task, jobs: Jobs, memory: int) -> Iterator[tuple[int, Any]]:
+    def _once(self, task: Task, jobs: Jobs, memory: int) -> Iterator[tuple[int, Any]]:
         from distributed import KilledWorker, as_completed
 
-        if not jobs:
-            return
         self._check_workers()
         numbers = {
             self._client.submit(_attempt_on_one_thread, task, *job, pure=False): number
             for number, job in enumerate(jobs)
         }
-        # Dask itself sends the jobs of a worker that dies to another.
+        # Dask blames a death on every job that the worker held, begun or not.
         for future in as_completed(list(numbers), loop=self._client.loop):
             try:
                 result = future.result()
             except KilledWorker:
-                result = Failure(WORKER_DIED)
+                result = WorkerDied()
             except CancelledError:
                 raise self._error("the scheduler was lost; run again to carry on") from None
             yield numbers.pop(future), result

@@ -1,6 +1,5 @@
 """A user's corrections to a book: pages to skip, pairs to force or forbid, and pages' settings."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 from unbleed.book.page_names import Named, PageNames
 from unbleed.book.pages import Page
 from unbleed.book.settings import Treatment
-from unbleed.book.typed_table import NOTES, Row, readings, rows_of
+from unbleed.book.typed_table import NOTES, Row, if_garbled, rows_of
 from unbleed.errors import InputError
 from unbleed.options import removal_strength
 from unbleed.outputs import identity
@@ -42,18 +41,8 @@ class Correction(NamedTuple):
 
 
 def read_corrections(path: Path, pages: Sequence[Page]) -> list[Correction]:
-    """Of the encodings that fit the file, the first in which its names are the book's."""
-    names, errors = PageNames(pages), []
-    for text in readings(path):
-        try:
-            return [each for row in rows_of(path, text, COLUMNS) for each in _in_row(row, names)]
-        except InputError as error:
-            errors.append(error)
-    raise max(errors, key=_line_of)  # the right encoding gets farthest
-
-
-def _line_of(error: InputError) -> int:
-    return int(found[1]) if (found := re.search(r", line (\d+): ", str(error))) else 0
+    names = PageNames(pages)
+    return [each for row in rows_of(path, COLUMNS) for each in _in_row(row, names)]
 
 
 def _in_row(row: Row, names: PageNames) -> list[Correction]:
@@ -67,9 +56,8 @@ def _in_row(row: Row, names: PageNames) -> list[Correction]:
             row.path.parent / Path(each).expanduser() for each in (cell, cell.replace("\\", "/"))
         )
         if not (found := [path for path in spellings if path.is_file()]):
-            raise InputError(
-                f"the mask {cell!r} is not there; its path counts from this file's folder"
-            )
+            advice = f"its path counts from this file's folder{if_garbled(cell)}"
+            raise InputError(f"the mask {cell!r} is not there; {advice}")
         if identity(found[0]) == identity(page.scan.path):
             raise InputError(f"{cell!r} is the scan itself, and no mask")
         return found[0]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from unbleed.book.pages import Page, folded
-from unbleed.book.typed_table import squashed
+from unbleed.book.typed_table import if_garbled, squashed
 from unbleed.errors import InputError
 
 _HALF = re.compile(r"(.+?)[\s,_(-]+(left|right)(?:[\s_-]+(?:half|page))?\)?", re.IGNORECASE)
@@ -51,9 +51,8 @@ class PageNames:
         by_letters = {squashed(page.stem): page.name for page in self._pages}
         near = difflib.get_close_matches(squashed(typed), list(by_letters), 1)
         example = by_letters[near[0]] if near else self._pages[0].name
-        raise InputError(
-            f"the book has no page {typed!r}; its pages have names such as {example!r}"
-        )
+        advice = f"its pages have names such as {example!r}{if_garbled(typed)}"
+        raise InputError(f"the book has no page {typed!r}; {advice}")
 
     def _find(self, name: str) -> Page | None:
         for spelling, index in self._tiers:

@@ -1,5 +1,6 @@
 """One run over a book, from the guard to the index."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -202,6 +203,11 @@ def _locked(folder: Path) -> Iterator[None]:
         lock = FileLock(folder / LOCK).acquire(timeout=0)
     except Timeout:
         raise InputError(one_line(f"{folder}: another run is writing to this folder")) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        cause = "its file system can't lock files, so nothing would keep two runs apart"
+        raise InputError(one_line(f"{folder}: {cause}; write to a local disk instead")) from None
     with lock:
         yield
 

@@ -12,9 +12,10 @@ from unbleed.book.pairing import Pair, pair_scans
 from unbleed.book.results import SUMMARIES
 from unbleed.book.sheets import Sheet
 from unbleed.book.spreads import Outline, split_openings
-from unbleed.book.workers import Failure, Task, Workers
+from unbleed.book.workers import Failure, Workers
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.scans.gutters import Gutter
+from unbleed.workers import Task
 
 type Progress = Callable[[str, int, int], None]
 

@@ -15,7 +15,8 @@ from unbleed.scans.reading import blaming
 
 SEPARATORS, NOTES = ",;\t|", "notes"
 _LARGEST = 10_000_000  # bytes
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850")  # of Excel on Windows, on a Mac and "for MS-DOS"
+# A few names are too little text to tell one code page from another, so only Excel's own is tried.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
 
@@ -30,25 +31,29 @@ class Row(NamedTuple):
         return InputError(one_line(f"{self.path}, line {self.line}: {cause}"))
 
 
-def readings(path: Path) -> list[str]:
-    """The file's text in each encoding that fits it, the likeliest first."""
+def _text_of(path: Path) -> str:
     from charset_normalizer import from_bytes
 
     with blaming(path), path.open("rb") as file:
-        data = file.read(_LARGEST + 1)
-    # A few names are too little text to judge an encoding by, so unlikely ones are given too.
-    is_text = len(data) <= _LARGEST and not data.startswith(_WORKBOOKS)
-    if not (is_text and (texts := list(map(str, from_bytes(data, threshold=1.0))))):
-        raise InputError(one_line(f"{path}: this is not a text file; save it as CSV"))
-    return list(dict.fromkeys(texts + [data.decode(page, "replace") for page in _CODE_PAGES]))
+        if len(data := file.read(_LARGEST + 1)) > _LARGEST:
+            raise InputError(f"it is too large for a table; the limit is {_LARGEST // 10**6} MB")
+        text = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+        if text is None or data.startswith(_WORKBOOKS):
+            raise InputError("this is not a text file; save it as CSV")
+    return str(text)
 
 
-def rows_of(path: Path, text: str, columns: Mapping[str, str]) -> list[Row]:
+def if_garbled(cell: str) -> str:
+    """The end of a message on a name that was not found."""
+    return "" if cell.isascii() else ". If its letters look wrong, save the file as CSV UTF-8"
+
+
+def rows_of(path: Path, columns: Mapping[str, str]) -> list[Row]:
     """`columns` maps each heading that is allowed to its column. The first must be there.
 
     Columns of `NOTES`, lines above the headings and those that begin with # are passed over.
     """
-    needed = next(iter(columns))
+    needed, text = next(iter(columns)), _text_of(path)
     known = {squashed(heading): column for heading, column in columns.items()}
     tables = []
     for separator in SEPARATORS:

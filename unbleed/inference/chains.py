@@ -1,26 +1,25 @@
 """Running chains of PyMC steps, in this process or in several."""
 
 import multiprocessing
-import pickle
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
+from loky import wrap_non_picklable_objects
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from unbleed.custom_steps import potts_exchange
-from unbleed.errors import ignoring, muted
+from unbleed.errors import muted
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
 from unbleed.models.family import Point, Sampled
 from unbleed.threads import thread_count, use_threads
+from unbleed.workers import Jobs, Processes, WorkerDied
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _LARGEST_FOR_PROCESSES = 6_000_000  # values; above it threads do as well in less memory
@@ -99,18 +98,16 @@ def run_chains(
     """Extend `chains` and `means` in place. Return False if Ctrl-C cut that short."""
     due = [number for number, chain in enumerate(chains) if chain.drawn < goal.draws]
     workers, sweeps = min(processes, len(due)), sweeps_due(goal, chains)
-    context = multiprocessing.get_context(_START_METHOD)
     # Sweeps done by each chain, then a flag that asks all of them to stop.
-    shared = context.RawArray("q", len(chains) + 1) if workers > 1 else [0] * (len(chains) + 1)
+    size = len(chains) + 1
+    shared: Any = multiprocessing.RawArray("q", size) if workers > 1 else [0] * size
     with _stopping_on_interrupt(shared), progress_bar("Sampling", sweeps, progress) as show:
         if workers > 1:
-            with _pool(sampler, workers, context, shared) as pool:
-                jobs = [pool.submit(_run_in_worker, goal, n, chains[n]) for n in due]
-                for number, job in zip(due, jobs, strict=True):
-                    while wait([job], timeout=0.1).not_done:
-                        show(sum(shared[:-1]))
-                    chains[number], drawn = job.result()
-                    absorb(means, drawn)
+            jobs = [(goal, number, chains[number]) for number in due]
+            results = _in_processes(sampler, jobs, workers, shared, show)
+            for number, (chain, drawn) in zip(due, results, strict=True):
+                chains[number] = chain
+                absorb(means, drawn)
         else:
             for number in due:
                 absorb(means, _run(sampler, goal, number, chains[number], shared, show)[1])
@@ -153,34 +150,28 @@ def _stopping_on_interrupt(shared: Any) -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
-@contextmanager
-def _pool(
-    sampler: Sampler, workers: int, context: Any, shared: Any
-) -> Iterator[ProcessPoolExecutor]:
-    if forks := context.get_start_method() == "fork":
+def _in_processes(
+    sampler: Sampler, jobs: Jobs, workers: int, shared: Any, show: Callable[[int], None]
+) -> Iterator[tuple[Chain, Means]]:
+    """In the order of the `jobs`, so that sums of the results round alike in every run."""
+    if _START_METHOD == "fork":
         sampler.warm_up()
-    given = sampler if forks else cloudpickle.dumps(sampler)  # a model may hold lambdas
-    threads = max(thread_count() // workers, 1)
-    with ProcessPoolExecutor(workers, context, _adopt, (given, shared, threads)) as pool:
-        try:
-            # Our own threads are idle at the fork, and the workers start new ones.
-            with ignoring(".*use of fork", DeprecationWarning):
-                pool.submit(int)  # the first job starts them
-            yield pool
-        except BaseException:
-            shared[-1] = 1
-            raise
+    else:  # a model may hold lambdas
+        sampler = wrap_non_picklable_objects(sampler, keep_wrapper=False)
+    threads, done, turn = max(thread_count() // workers, 1), {}, 0
+    pool = Processes(workers, threads, (sampler, shared, threads), start=_START_METHOD)
+    with closing(pool):
+        for job, result in pool.run(_run_in_worker, jobs, lambda: show(sum(shared[:-1]))):
+            if isinstance(result, WorkerDied):
+                raise result
+            done[job] = result
+            while turn in done:
+                yield done.pop(turn)
+                turn += 1
 
 
-_adopted: list[Any] = []
-
-
-def _adopt(sampler: Sampler | bytes, *arguments: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _adopted[:] = pickle.loads(sampler) if isinstance(sampler, bytes) else sampler, *arguments
-
-
-def _run_in_worker(goal: Goal, number: int, chain: Chain) -> tuple[Chain, Means]:
-    sampler, shared, threads = _adopted
+def _run_in_worker(
+    sampler: Sampler, shared: Any, threads: int, goal: Goal, number: int, chain: Chain
+) -> tuple[Chain, Means]:
     with use_threads(threads):
         return _run(sampler, goal, number, chain, shared, lambda done: None)

@@ -17,7 +17,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 from unbleed.errors import InputError, warn
 from unbleed.scans.limits import check_size, cut_short
 from unbleed.scans.metadata import exif, iptc
-from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded
+from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded, orientation
 from unbleed.scans.metadata.directories import Directory, Value
 from unbleed.scans.pictures import dpi_in, raster_of
 from unbleed.scans.raster import Raster, stated_dpi
@@ -39,8 +39,11 @@ def read(path: Path) -> Raster:
     return decode(path.read_bytes())
 
 
-def decode(data: bytes) -> Raster:
+def decode(data: bytes, height: int | None = None) -> Raster:
+    """At most `height` rows, if that is known: a sheet feeder's header may hold a guess."""
     segments, rest = split(data)
+    if height and not 0 < size_in(segments)[1] <= height:
+        segments = _with_height(segments, min(height, 65535).to_bytes(2))
     check_size(*size_in(segments))
     if _END in rest:
         image = _pixels(segments, rest)
@@ -52,7 +55,7 @@ def decode(data: bytes) -> Raster:
     tags, metadata = metadata_in(segments)
     in_jfif = image.info.get("jfif_unit") in (1, 2)
     dpi = stated_dpi(*image.info.get("dpi", (0, 0))) if in_jfif else dpi_in(tags)
-    return raster_of(image, orientation=exif.orientation(tags), dpi=dpi, metadata=metadata)
+    return raster_of(image, orientation=orientation(tags, metadata), dpi=dpi, metadata=metadata)
 
 
 def _pixels(segments: Segments, rest: bytes) -> Image.Image:
@@ -75,10 +78,13 @@ def split(data: bytes) -> tuple[Segments, bytes]:
     rest = data[found.start() :]
     end = _END_OF_SCAN.search(rest, 2 + int.from_bytes(rest[2:4]))
     if end and rest.startswith(_LINES, end.start()) and end.start() + 6 <= len(rest):
-        lines = rest[end.start() + 4 : end.start() + 6]
-        segments = [(m, b[:1] + lines + b[3:] if m in _FRAMES else b) for m, b in segments]
+        segments = _with_height(segments, rest[end.start() + 4 : end.start() + 6])
         rest = rest[: end.start()] + rest[end.start() + 6 :]
     return segments, rest
+
+
+def _with_height(segments: Segments, lines: bytes) -> Segments:
+    return [(m, b[:1] + lines + b[3:] if m in _FRAMES else b) for m, b in segments]
 
 
 def size_in(segments: Segments) -> tuple[int, int]:
@@ -140,7 +146,7 @@ def bare(data: bytes) -> bytes | None:
     """Only what decides the pixels, if those are upright and grey or RGB as they stand."""
     segments, rest = split(data)
     frame = next(body for marker, body in segments if marker in _FRAMES)
-    if frame[5] not in (1, 3) or exif.orientation(metadata_in(segments)[0]) != 1:
+    if frame[5] not in (1, 3) or orientation(*metadata_in(segments)) != 1:
         return None
     return _joined([each for each in segments if _decides_pixels(each) and each[0] != _APP2], rest)
 

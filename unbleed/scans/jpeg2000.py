@@ -13,7 +13,7 @@ import numpy as np
 from unbleed.errors import InputError
 from unbleed.scans.limits import check_size, cut_short
 from unbleed.scans.metadata import exif
-from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded
+from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded, orientation
 from unbleed.scans.metadata.directories import Directory
 from unbleed.scans.raster import Dpi, Raster, stated_dpi, widen
 
@@ -25,6 +25,8 @@ _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _IPTC = bytes.fromhex("33c7a4d2b81d4723a0baf1a3e097ad38")
 _PHOTOSHOP = bytes.fromhex("2c4c0100850440b9a03e562148d6dfeb")
 _EXIF, _ADOBES_EXIF = b"JpgTiffExif->JP2", bytes.fromhex("0537cdab9d0c4431a72afa561f2a113e")
+# Reader requirements (ISO 15444-2, M.11.1): feature 5, a Part 1 codestream, and 44, any profile.
+_NEEDS_ANY_PROFILE = struct.pack(">3BH" + "HB" * 2 + "H", 1, 0xC0, 0xC0, 2, 5, 0x80, 44, 0x40, 0)
 _METRES_PER_INCH = 0.0254
 _LEAST_DECIBELS, _DECIBELS_A_POINT = 20, 0.25  # of PSNR, at a quality of 0 and for each point
 
@@ -63,7 +65,7 @@ def decode(data: bytes) -> Raster:
         samples = widen(samples, 2**header.bits - 1)
     dpi = dpi_in(boxes.get(b"resc")) or dpi_in(boxes.get(b"resd"))
     tags, metadata = metadata_in(boxes)
-    details = {"orientation": exif.orientation(tags), "metadata": metadata}
+    details = {"orientation": orientation(tags, metadata), "metadata": metadata}
     raster = Raster.of(samples, None, dpi=dpi, icc_profile=header.profile, **details)
     kinds = bytes(boxes.get(b"cdef", b""))[5::6]
     return replace(raster, alpha="premultiplied") if raster.alpha and 2 in kinds else raster
@@ -144,23 +146,23 @@ def _box(kind: bytes, *parts: bytes | memoryview) -> bytes:
 
 def _start(header: Header, profile: bytes | None, *more: bytes) -> bytes:
     depth = header.bits - 1 + 128 * header.signed
-    return b"".join(
-        (
-            _box(b"jP  ", b"\r\n\x87\n"),
-            _box(b"ftyp", b"jp2 \0\0\0\0jp2 "),
-            _box(
-                b"jp2h",
-                _box(
-                    b"ihdr", struct.pack(">IIH4B", *header.size, header.components, depth, 7, 0, 0)
-                ),
-                _box(
-                    b"colr",
-                    b"\2\0\0" + profile if profile else b"\1\0\0" + header.space.to_bytes(4),
-                ),
-                *more,
-            ),
-        )
-    )
+    kind = [_box(b"ftyp", b"jp2 \0\0\0\0jp2 ")]
+    colours = [_box(b"colr", b"\1\0\0", header.space.to_bytes(4))]
+    if profile and _is_restricted(profile):
+        colours = [_box(b"colr", b"\2\0\0", profile)]
+    elif profile:  # it needs JPX; a reader of plain JP2 passes over it, to the second box
+        kind = [_box(b"ftyp", b"jpx \0\0\0\0jpx jp2 "), _box(b"rreq", _NEEDS_ANY_PROFILE)]
+        colours.insert(0, _box(b"colr", b"\3\1\1", profile))
+    image = _box(b"ihdr", struct.pack(">IIH4B", *header.size, header.components, depth, 7, 0, 0))
+    return b"".join((_box(b"jP  ", b"\r\n\x87\n"), *kind, _box(b"jp2h", image, *colours, *more)))
+
+
+def _is_restricted(profile: bytes) -> bool:
+    """JP2 takes only an input's or a display's curves and matrix (ISO 15444-1, I.5.3.3)."""
+    table = profile[132 : 132 + 12 * int.from_bytes(profile[128:132])]
+    tags = {table[at : at + 4] for at in range(0, len(table), 12)}
+    has_curves = bool(tags & {b"kTRC", b"rTRC"}) and not tags & {b"A2B0", b"A2B1", b"A2B2"}
+    return profile[12:16] in (b"scnr", b"mntr") and profile[20:24] == b"XYZ " and has_curves
 
 
 def _resolution(dpi: Dpi) -> bytes:

@@ -52,6 +52,7 @@ def replace_pages(
                     cause = "no longer has its page's proportions, so the PDF shows the scan there"
                     warn(one_line(f"{pictures[number].name} {cause}."))
             pdf.remove_unreferenced_resources()  # pages may share theirs, with the old scans in it
+            standards.unsign(pdf, source.name)
             standards.describe(pdf, source.name, made if edits.placed else None, edits.needs_1_5)
             pdf.save(
                 file,
@@ -143,7 +144,8 @@ class _Edits:
         names = (f"/Restored{number}" for number in range(len(objects) + 1))
         objects[name := next(name for name in names if name not in objects)] = image
         content = pikepdf.unparse_content_stream([*_balanced(pikepdf.parse_content_stream(page))])
-        cover = f"\nQ q {operands_of(matrix)} cm {name} Do Q\n".encode()
+        # PDF/UA wants all content tagged or marked, and the tags stay on what lies beneath.
+        cover = f"\nQ /Artifact BMC q {operands_of(matrix)} cm {name} Do Q EMC\n".encode()
         page.obj.Contents = self.pdf.make_stream(b"q\n" + content + cover)
 
 

@@ -11,7 +11,7 @@ from PIL.ExifTags import Base as Tag
 from unbleed.errors import InputError
 from unbleed.scans.limits import check_size
 from unbleed.scans.metadata import exif
-from unbleed.scans.metadata.carried import Metadata
+from unbleed.scans.metadata.carried import Metadata, orientation
 from unbleed.scans.metadata.directories import Directory
 from unbleed.scans.raster import Dpi, Raster, from_palette, stated_dpi
 
@@ -24,7 +24,7 @@ def read(path: Path) -> Raster:
     tags = exif.parsed(image.info["exif"]) if image.info.get("exif") else ({}, True)
     dpi = stated_dpi(*image.info.get("dpi", (0, 0))) or dpi_in(tags[0])
     metadata = Metadata.of(tags, [image.info.get("xmp") or b""])
-    return raster_of(image, orientation=exif.orientation(tags[0]), dpi=dpi, metadata=metadata)
+    return raster_of(image, orientation=orientation(tags[0], metadata), dpi=dpi, metadata=metadata)
 
 
 def raster_of(image: Image.Image, **details: Any) -> Raster:

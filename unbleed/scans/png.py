@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 
 from unbleed.scans import png_texts
 from unbleed.scans.limits import check_size, cut_short
-from unbleed.scans.metadata import exif
-from unbleed.scans.metadata.carried import Outgoing
+from unbleed.scans.metadata.carried import Outgoing, orientation
 from unbleed.scans.raster import Raster, from_palette, stated_dpi
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -98,7 +97,7 @@ def details_in(listed: Sequence[tuple[str, bytes]]) -> dict[str, Any]:
             details["icc_profile"] = png_texts.inflated(packed, _LONGEST_PROFILE)
         except zlib.error:
             metadata = replace(metadata, damaged=(*metadata.damaged, "colour profile"))
-    return details | {"orientation": exif.orientation(tags), "metadata": metadata}
+    return details | {"orientation": orientation(tags, metadata), "metadata": metadata}
 
 
 def write(path: Path, raster: Raster, metadata: Outgoing | None = None) -> None:

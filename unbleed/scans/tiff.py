@@ -14,7 +14,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 from unbleed.errors import InputError
 from unbleed.scans.limits import check_page, check_size, cut_short
 from unbleed.scans.metadata import directories, exif
-from unbleed.scans.metadata.carried import Metadata
+from unbleed.scans.metadata.carried import Metadata, orientation
 from unbleed.scans.raster import Dpi, Raster, from_palette, stated_dpi, turn_upright
 from unbleed.scans.remembered import remembered
 from unbleed.scans.tiff_pages import Place, find_pages, page_at
@@ -44,7 +44,9 @@ def read(path: Path, page: int) -> Raster:
     with tifffile.TiffFile(path) as file:
         raster = _decoded(page_at(file, places[page].picture), path)
     with path.open("rb") as plain:
-        metadata = Metadata.of(directories.read(plain, places[page].described, exif.BULK))
+        metadata = Metadata.of(tags := directories.read(plain, places[page].described, exif.BULK))
+        if raster.orientation == 1:
+            raster = replace(raster, orientation=orientation(tags[0], metadata))
         if page:  # what describes the whole document is often on its first page alone
             first = Metadata.of(directories.read(plain, places[0].described, exif.BULK))
             shared = {tag: value for tag, value in first.tags.items() if tag in _OF_THE_DOCUMENT}

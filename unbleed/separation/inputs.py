@@ -38,6 +38,8 @@ def is_grey(image: np.ndarray) -> bool:
 def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
     """The bands of a lone scan are its mixtures. Grey stored as colour counts as one channel."""
     first = scans[0]
+    if (bands := first.pixels.shape[2]) > MAX_MIXTURES:
+        raise InputError(f"{first.name} has {bands} bands, and the limit is {MAX_MIXTURES}")
     if len(scans) == 1:
         return list(np.moveaxis(first.pixels, 2, 0))
     for scan in scans:

@@ -10,7 +10,7 @@ from PIL.ExifTags import Base as Tag
 from unbleed import __version__
 from unbleed.scans.metadata import exif, iptc
 from unbleed.scans.metadata.directories import Directory, Value
-from unbleed.scans.metadata.xmp import Packet, graph_in
+from unbleed.scans.metadata.xmp import NAMESPACES, Packet, graph_in
 
 SOFTWARE = f"unbleed {__version__}"
 # Where a format has no place for plain texts: the property for each keyword, and its container.
@@ -67,6 +67,14 @@ class Metadata:
             self.texts + other.texts,
             self.damaged + other.damaged,
         )
+
+
+def orientation(tags: Directory, metadata: Metadata) -> int:
+    """EXIF's or, if that states none, XMP's."""
+    if Tag.Orientation in tags or not metadata.xmp:
+        return exif.orientation(tags)
+    stated = (Packet(metadata.xmp).value(f"{{{NAMESPACES['tiff']}}}Orientation") or "").strip()
+    return int(stated) if stated in tuple("12345678") else 1
 
 
 def decoded(text: bytes) -> str:

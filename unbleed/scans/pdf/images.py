@@ -50,7 +50,8 @@ def raster_of(image: Object) -> Raster:
         bits = raster.bits if shape == raster.samples.shape else 8
         samples = samples if bits == raster.bits else samples * np.uint8(255)
         return replace(raster, samples=samples, bits=bits, colours=shape[2], icc_profile=profile)
-    return raster
+    # Viewers go by the image's colour space, and ignore a profile inside its JPEG or JPEG 2000.
+    return replace(raster, icc_profile=None) if colours else raster
 
 
 def _own_samples(image: Object, colours: Colours | None) -> Raster | None:
@@ -68,8 +69,8 @@ def _own_samples(image: Object, colours: Colours | None) -> Raster | None:
     if filters == ["/JPXDecode"]:
         return _plain(image, colours.channels)
     if filters == ["/DCTDecode"] and b"/ColorTransform" not in _spelt(parameters):
-        raster = jpeg.decode(image.read_raw_bytes())
-        samples = raster.samples[:height, :width]  # as viewers do with a height that was a guess
+        raster = jpeg.decode(image.read_raw_bytes(), int(height))
+        samples = raster.samples[:, :width]
     elif _LOSSLESS.issuperset(filters) and bits in (8, 16):
         dtype = np.dtype(">u2" if bits == 16 else "u1")
         data = image.read_bytes(pikepdf.StreamDecodeLevel.specialized)

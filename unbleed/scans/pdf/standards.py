@@ -1,4 +1,4 @@
-"""Keeping a document's claim to PDF/A true, and its history up to date."""
+"""Keeping a document's claims true, and its history up to date."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from unbleed.scans.metadata.xmp import Packet, graph_in
 from unbleed.scans.pdf.images import DEVICE_SPACES
 
 _PDF_A = "http://www.aiim.org/pdfa/ns/id/"
+_PDF_X = ("http://www.npes.org/pdfx/ns/id/", "http://ns.adobe.com/pdfx/1.3/}GTS_PDFX")
 _D65 = [0.9505, 1, 1.089]
 _SRGB = [0.4124, 0.2126, 0.0193, 0.3576, 0.7152, 0.1192, 0.1805, 0.0722, 0.9505]
 _CALIBRATED: dict[int, tuple[Name, dict[str, Any]]] = {
@@ -52,7 +53,35 @@ def describe(pdf: pikepdf.Pdf, name: str, made: Provenance | None, needs_1_5: bo
         cause = "PDF/A-1 allows neither 16 bits nor JPEG 2000"
         warn(one_line(f"{name}: {cause}, so the restored copy does not claim it."))
     if made:
+        _withdraw_pdf_x(pdf, packet)
         packet.add_event(made.event())
     is_damaged = old and graph_in(old) is None  # and so is better left as it is
     if (withdrawn or made) and not is_damaged:
         set_metadata(pdf, pdf.Root, packet)
+
+
+def _withdraw_pdf_x(pdf: pikepdf.Pdf, packet: Packet) -> None:
+    """It vouches for colours that are ready for one press, and pages in CMYK come back in RGB."""
+    for names in _PDF_X:
+        packet.remove(names)
+    if isinstance(information := pdf.trailer.get("/Info"), Dictionary):
+        for key in [key for key in information.keys() if key.startswith("/GTS_PDFX")]:  # noqa: SIM118
+            del information[key]
+
+
+def unsign(pdf: pikepdf.Pdf, name: str) -> None:
+    """A signature is of the file's bytes. Left in a copy, it would show as tampered with."""
+    dictionaries = [each for each in pdf.objects if isinstance(each, Dictionary)]
+    form = pdf.Root.get("/AcroForm")
+    fields = form.get("/Fields") if isinstance(form, Dictionary) else None
+    signed = False
+    for field in [*dictionaries, *(fields if isinstance(fields, pikepdf.Array) else ())]:
+        value = field.get("/V") if isinstance(field, Dictionary) else None
+        if isinstance(value, Dictionary) and "/ByteRange" in value:
+            del field.V
+            signed = True
+    for owner, key in ((pdf.Root, "/Perms"), (pdf.Root, "/DSS"), (form, "/SigFlags")):
+        if isinstance(owner, Dictionary) and key in owner:
+            del owner[key]
+    if signed:
+        warn(one_line(f"{name} is signed. No signature holds for a copy, so the copy has none."))

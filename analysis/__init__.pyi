@@ -1,0 +1,11 @@
+from . import baselines as baselines
+from . import metrics as metrics
+from . import plots as plots
+from .checks import posterior_check as posterior_check
+from .checks import prior_check as prior_check
+from .checks import prior_sensitivity as prior_sensitivity
+from .comparison import loo as loo
+from .diagnostics import diagnose as diagnose
+from .diagnostics import disagreement as disagreement
+from .misfit import residual_correlation as residual_correlation
+from .misfit import residuals as residuals

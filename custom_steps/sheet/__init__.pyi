@@ -1,0 +1,1 @@
+from .steps import sheet_steps as sheet_steps
