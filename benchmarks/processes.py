@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import psutil
 
-RELEASE = "3ca1206"
+RELEASE = "d16f5d5"
 
 
 class Cost(NamedTuple):
@@ -48,9 +48,9 @@ def resident(process: psutil.Process) -> int:
 
 
 @contextmanager
-def release(commit: str = RELEASE) -> Iterator[dict[str, str]]:
+def release() -> Iterator[dict[str, str]]:
     """The environment in which `import unbleed` gives a release, taken from git."""
-    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit]
+    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", RELEASE]
     archive = subprocess.run(command, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(name, filter="data")

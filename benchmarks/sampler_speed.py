@@ -61,10 +61,11 @@ def fits() -> None:
     with release() as old, ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         fitters = {
-            name: stack.enter_context(
+            f"{name}, {when}": stack.enter_context(
                 subprocess.Popen(python("-c", FITTER, name), env=os.environ | version, **pipes)
             )
-            for name, version in {"release": old, "default": {}, "real_paper": {}}.items()
+            for name in ("default", "real_paper")
+            for when, version in {"release": old, "now": {}}.items()
         }
         found: dict[str, list[list[str]]] = {name: [] for name in fitters}
         for seed, (name, fitter) in product(range(4), fitters.items()):

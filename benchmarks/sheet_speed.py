@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run is reported")
     parser.add_argument("--text-size", type=int, default=46, help="30 is small print")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name, release("d16f5d5") as old:
+    with tempfile.TemporaryDirectory() as name, release() as old:
         folder, versions = Path(name), {"release": old, "restore": {}}
         run("-c", MAKE, folder, *A4, options.text_size)
         for version in versions.values():  # compiles

@@ -7,6 +7,8 @@ from typing import Any
 from unbleed.errors import InputError
 
 ENGINES = ("mean-field", "gibbs")
+PILES = ("backs-reversed", "backs-in-order")  # all the fronts were scanned, and then the backs
+ORDERS = ("auto", "reading", *PILES)
 GHOSTS = ("back", "facing", "beneath")
 STRONGEST = 2.0  # the share of a ghost that may be removed
 # Past these, a count is a slip of the keyboard, which would only fill the memory or never end.

@@ -134,6 +134,10 @@ class Tuning:
     information: float = 4.0  # independent pixels in the square of a stroke
     neighbours_ink: float = 0.8  # of the darkness that splits its ink from its paper
     darkest_set_off: float = 0.65  # of the ink that it came from
+    faintest_ghost: float = 0.003  # a strength; scans with less on both sides are no leaf
+    # Of the other scan's ghost, and a least darkness: more writing than that is the true back's.
+    unexplained_ghost: Pair = (0.45, 0.015)
+    same_form: float = 0.18  # the correlation of that writing on both scans, at its best shift
 
     # The subtraction
     grain: float = 0.6  # the blur of what a ghost is found to have beyond its expected shape

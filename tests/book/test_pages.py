@@ -26,7 +26,7 @@ def test_strays_are_passed_over_but_a_broken_scan_is_not(tmp_path):
     (tmp_path / "4.tif").symlink_to("nowhere")
     for name in ("Thumbs.db", "mets.xml", ".DS_Store", "2.TIF", "3.heic"):
         (tmp_path / name).write_text("something else")
-    pages, ignored, _ = find_pages(tmp_path)
+    pages, ignored, *_ = find_pages(tmp_path)
     assert [page.name for page in pages if not page.error] == ["1.png"]
     assert [page.name for page in pages if page.error] == ["2.TIF", "3.heic", "4.tif"]
     assert ignored == ["mets.xml", "Thumbs.db"]

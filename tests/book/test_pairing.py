@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from unbleed.book.pairing import ORDERS, pair_scans
+from unbleed.book.pairing import pair_scans
+from unbleed.options import ORDERS, PILES
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 THRESHOLD = 0.2
@@ -13,7 +14,14 @@ THRESHOLD = 0.2
 def scanned(leaves, order, missing=()):
     """Page numbers in the order of scanning; pages 2n and 2n + 1 are one leaf."""
     pages = list(range(2 * leaves))
-    pages = pages if order == "reading" else pages[::2] + pages[::-2]
+    pages = {
+        "backs-reversed": pages[::2] + pages[::-2],
+        "backs-in-order": pages[::2] + pages[1::2],
+        "backs, then fronts": pages[1::2] + pages[::2],
+        "last page first": pages[::-1],
+        "openings swapped": sorted(pages, key=lambda page: (page + 1) ^ 1),
+        "leaves swapped": sorted(pages, key=lambda page: page ^ 1),
+    }.get(order, pages)
     return [page for page in pages if page not in missing]
 
 
@@ -24,8 +32,8 @@ def paired(pages, order, confidence):
         asked.extend(pairs)
         return {(a, b): confidence(pages[a], pages[b]) for a, b in pairs}
 
-    leaves = pair_scans(len(pages), order, measure, THRESHOLD)
-    assert len(asked) == len(set(asked)) <= 6 * len(pages)
+    leaves = pair_scans(len(pages), order, measure, THRESHOLD).leaves
+    assert len(asked) == len(set(asked)) <= 6 * len(pages) + 60
     return [tuple(pages[scan] for scan in leaf[:2] if scan is not None) for leaf in leaves]
 
 
@@ -39,7 +47,7 @@ def with_offset_ink(leaf, facing):
 @seeded
 @given(
     st.integers(1, 30),
-    st.sampled_from(ORDERS),
+    st.sampled_from(ORDERS[1:]),
     st.sets(st.integers(0, 59), max_size=3),
     st.floats(0, 0.6),
 )
@@ -59,17 +67,16 @@ def test_every_scan_is_in_exactly_one_leaf(count, order, seed, density):
         order,
         lambda pairs: {pair: rng.random() * (rng.random() < density) for pair in pairs},
         THRESHOLD,
-    )
+    ).leaves
     scans = [scan for leaf in leaves for scan in leaf[:2] if scan is not None]
     assert sorted(scans) == list(range(count))
 
 
+@pytest.mark.parametrize("order", PILES)
 @pytest.mark.parametrize("first", range(0, 19, 3))
-def test_four_scans_in_a_row_may_be_missing_from_a_pile(first):
+def test_four_scans_in_a_row_may_be_missing_from_a_pile(first, order):
     missing = range(first, first + 8, 2)
-    found = paired(
-        scanned(14, "backs-reversed", missing), "backs-reversed", with_offset_ink(0.9, 0.5)
-    )
+    found = paired(scanned(14, order, missing), order, with_offset_ink(0.9, 0.5))
     whole = [(n, n + 1) for n in range(0, 28, 2) if n not in missing and n + 1 not in missing]
     assert [leaf for leaf in found if len(leaf) == 2] == whole
 
@@ -97,5 +104,40 @@ def test_more_facing_pairs_do_not_outvote_fewer_true_leaves():
 
 def test_one_strong_offset_does_not_break_up_two_leaves():
     confidences = {(0, 1): 0.8, (1, 2): 0.85, (2, 3): 0.8}
-    leaves = pair_scans(4, "reading", lambda _: confidences, THRESHOLD)
+    leaves = pair_scans(4, "reading", lambda _: confidences, THRESHOLD).leaves
     assert leaves == [(0, 1, 0.8, 0.85), (2, 3, 0.8, 0.85)]
+
+
+HABITS = ["reading", *PILES, "backs, then fronts", "openings swapped", "leaves swapped"]
+
+
+@pytest.mark.parametrize("facing", [0, 0.6])
+@pytest.mark.parametrize("leaves", [2, 3, 4, 7, 1000])
+@pytest.mark.parametrize("habit", HABITS)
+def test_the_order_is_found(habit, leaves, facing):
+    found = paired(scanned(leaves, habit), "auto", with_offset_ink(0.9, facing))
+    # Only set-off can tell which side of a leaf is its front.
+    assert [leaf if facing else tuple(sorted(leaf)) for leaf in found] == [
+        (page, page + 1) for page in range(0, 2 * leaves, 2)
+    ]
+
+
+@seeded
+@given(
+    st.integers(6, 30),
+    st.sampled_from([*HABITS, "last page first"]),
+    st.sets(st.integers(0, 59), max_size=2),
+    st.floats(0, 0.6),
+)
+def test_the_order_is_found_although_scans_are_missing(leaves, habit, missing, facing):
+    pages = scanned(leaves, habit, missing)
+    found = {frozenset(leaf) for leaf in paired(pages, "auto", with_offset_ink(0.9, facing))}
+    assert found >= {frozenset((n, n + 1)) for n in pages if n % 2 == 0 and n + 1 in pages}
+
+
+@pytest.mark.parametrize("at", range(11))
+def test_two_scans_that_changed_places_find_their_leaves(at):
+    pages = list(range(12))
+    pages[at : at + 2] = pages[at + 1], pages[at]
+    found = paired(pages, "auto", with_offset_ink(0.9, 0.6))
+    assert [sorted(leaf) for leaf in found] == [[page, page + 1] for page in range(0, 12, 2)]

@@ -7,6 +7,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from unbleed.book.page_names import Named, PageNames
 from unbleed.book.pages import Page
 from unbleed.book.settings import Treatment
@@ -14,6 +16,7 @@ from unbleed.book.typed_table import NOTES, Row, if_garbled, rows_of
 from unbleed.errors import InputError
 from unbleed.options import removal_strength
 from unbleed.outputs import identity
+from unbleed.scans.openings import part_of
 from unbleed.scans.remembered import file_sha256
 
 COLUMNS = {
@@ -176,9 +179,8 @@ def _check_mask(row: Row, path: Path, page: Page, shape: Sequence[int]) -> None:
     """That of half an opening may be of the half's size or of the whole's."""
     from unbleed.restoration.inputs import read_mask
 
-    rows, columns = shape
-    width = {"left": page.gutter, "right": columns - page.gutter}.get(page.half or "", columns)
-    sizes = [(rows, columns), (rows, width)]
+    whole = np.broadcast_to(False, tuple(shape))
+    sizes = [whole.shape, whole[part_of(page.half, page.gutter) if page.half else ...].shape]
     try:
         read_mask(path, sizes, page.whole.name)
     except InputError as error:

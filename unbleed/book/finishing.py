@@ -8,17 +8,21 @@ from pathlib import Path, PurePosixPath
 from unbleed.book.overview import write_index, write_navigation
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Found, Page
-from unbleed.book.pairing import ORDERS
 from unbleed.book.results import CHANGED, INDEX, NAVIGATION, PDF, TABLE, Book, Leaf
 from unbleed.book.summary import write_table
 from unbleed.errors import InputError, warn
 from unbleed.options import GHOSTS
 from unbleed.outputs import one_line, unfinished_path
+from unbleed.phrases import some
 from unbleed.scans.metadata.carried import Provenance
 
+_WAYS: dict[str | None, str] = {"left": "left to right", "right": "right to left"}
+_WAYS |= {"top": "top to bottom", "bottom": "bottom to top"}
 
-def summarised(book: Book, source: Path, found: Found, files: OwnFiles) -> Book:
-    book = replace(book, notes=tuple(_notes(book, found, files)))
+
+def summarised(book: Book, source: Path, found: Found, files: OwnFiles, order: str) -> Book:
+    """`order` is the one that was asked for."""
+    book = replace(book, notes=(*book.notes, *map(one_line, _notes(book, found, files, order))))
     aside = unfinished_path(book.folder / "summaries")
     write_table(aside / TABLE, book)
     write_index(aside / INDEX, book, title=source.resolve().name)
@@ -29,7 +33,7 @@ def summarised(book: Book, source: Path, found: Found, files: OwnFiles) -> Book:
         _write_pdf(source, aside / PDF, found.pages, book, files)
         files.install(PDF, aside / PDF)
     if files.set_aside:
-        moved = _some(files.set_aside)
+        moved = one_line(some(files.set_aside))
         warn(f"Files that may hold your changes were moved, not replaced: {moved}.", stacklevel=3)
     return book
 
@@ -50,27 +54,24 @@ def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book, files:
         raise InputError(one_line(f"{source}: {cause}")) from error
 
 
-def _notes(book: Book, found: Found, files: OwnFiles) -> Iterator[str]:
+def _notes(book: Book, found: Found, files: OwnFiles, order: str) -> Iterator[str]:
     if found.strays:
-        yield f"Ignored, because they are not scans: {_some(found.strays)}."
+        yield f"Ignored, because they are not scans: {some(found.strays)}."
     if found.copies:
-        yield f"Ignored, because they are copies of other scans: {_some(found.copies)}."
-    names = Counter(path.stem for path in {page.path for page in found.pages})
-    if twice := sorted(name for name, count in names.items() if count > 1):
+        yield f"Ignored, because they are copies of other scans: {some(found.copies)}."
+    names = Counter(path.with_suffix("") for path in {page.path for page in found.pages})
+    if twice := sorted(path.name for path, count in names.items() if count > 1):
         yield (
-            f"Taken as different pages, although they differ only in suffix: {_some(twice)}. "
+            f"Taken as different pages, although they differ only in suffix: {some(twice)}. "
             "If some are copies, move those to another folder and use --force."
         )
     gone = files.journal.stems - _outputs(book.leaves).keys()
     left = [name for stem in sorted(gone) for name in files.of(stem)]
     if pages := [name for name in left if name.startswith("pages/")]:
-        yield f"Kept from an earlier run, although their scans are gone or failed: {_some(pages)}."
+        yield f"Kept from an earlier run, although their scans are gone or failed: {some(pages)}."
     leaves = book.leaves
     if halves := [side for leaf in leaves for side in leaf.sides if side.half]:
-        count, way = (
-            len(halves) // 2,
-            "left to right" if halves[0].half == "left" else "right to left",
-        )
+        count, way = len(halves) // 2, _WAYS[halves[0].half]
         scans = "One scan is an opening" if count == 1 else f"{count} scans are openings"
         yield f"{scans} of two pages, read from {way}. If that is wrong, use --spreads no."
     done = [leaf for leaf in leaves if leaf.status not in ("failed", "skipped")]
@@ -84,16 +85,11 @@ def _notes(book: Book, found: Found, files: OwnFiles) -> Iterator[str]:
         and len(leaves) > 2
         and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3
     ):
-        other = next(choice for choice in ORDERS if choice != book.settings["order"])
-        yield f"Few scans match. If these pages do show through, try --order {other}."
+        advice = "name some pairs with --corrections" if order == "auto" else "leave out --order"
+        yield f"Few scans match in this order. If these pages do show through, {advice}."
 
 
 def _outputs(leaves: Iterable[Leaf]) -> dict[str, str]:
     """By the stem of the whole scan."""
     names = (side.output for leaf in leaves for side in leaf.sides if side.output)
     return {PurePosixPath(name).stem: name for name in names}
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return one_line(", ".join(names[:5])) + more

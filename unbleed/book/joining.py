@@ -13,7 +13,7 @@ from unbleed.book.tasks import scan_of
 from unbleed.scans import write_grey
 from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.openings import columns_of
+from unbleed.scans.openings import part_of
 from unbleed.scans.reading import read_quietly
 from unbleed.scans.writing import write_page
 
@@ -33,7 +33,7 @@ def join_halves(
     def pasted(ground: np.ndarray, names: Sequence[str]) -> np.ndarray | None:
         found = [(h, book / n) for h, n in zip(halves, names, strict=True) if (book / n).is_file()]
         for half, path in found:
-            ground[:, columns_of(half.half or "", half.gutter)] = read_quietly(path).pixels
+            ground[part_of(half.half or "", half.gutter)] = read_quietly(path).pixels
         return ground if found else None
 
     page = scan.pixels.copy()

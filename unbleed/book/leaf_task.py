@@ -16,7 +16,7 @@ from unbleed.outputs import atomic_write
 from unbleed.scans import Scan, write_grey, write_mask
 from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.openings import columns_of
+from unbleed.scans.openings import part_of
 from unbleed.scans.writing import write_page
 
 if TYPE_CHECKING:
@@ -37,10 +37,10 @@ def restore_leaf(
     from unbleed.restoration.leaf import Fitting, restore_alone, restore_scans
     from unbleed.restoration.reporting import describe
 
-    scans = list(map(scan_of, sheet.pages))
+    scans = list(map(scan_of, sheet.sides))
     fitting = Fitting(engine=settings.engine, seed=settings.seed)
     removals = [
-        _removal(*each, settings) for each in zip(sheet.pages, scans, treatments, strict=True)
+        _removal(*each, settings) for each in zip(sheet.sides, scans, treatments, strict=True)
     ]
     losses = [message for scan in scans for message in settings.form.losses(scan)]
     with (
@@ -65,14 +65,14 @@ def restore_leaf(
         told = describe(sides, status, confidence, warnings, *rest)
         write_report(folder / report, replace(told, in_book=True))
     written = []
-    for page, side, treatment in zip(sheet.pages, sides, treatments, strict=True):
+    for page, side, treatment in zip(sheet.pages, sides, treatments, strict=False):
         stated = fitting.settings(removals) | {"ghosts": settings.removed}
         made = _provenance(side, scans, stated, treatment, settings.form)
         written.append(_write_side(page, side, folder, settings, made))
     return Leaf(
         status=status,
         front=written[0] if result else replace(written[0], ghost_strength=None),
-        back=written[1] if result else None,
+        back=written[1] if len(written) > 1 else None,
         confidence=confidence,
         warnings=tuple(warnings),
         report=report,
@@ -84,8 +84,8 @@ def sources_of(sheet: Sheet) -> list[list[str | None]]:
     """As `Side.sources`, for each side that `restore_leaf` would give. It takes half as long."""
     from unbleed.restoration.leaf import ghosts_from
 
-    found = map(dict, ghosts_from(list(map(scan_of, sheet.pages)), _neighbours(sheet)))
-    return [[names.get("facing"), names.get("beneath")] for names in found]
+    found = map(dict, ghosts_from(list(map(scan_of, sheet.sides)), _neighbours(sheet)))
+    return [[names.get("facing"), names.get("beneath")] for names in found][: len(sheet.pages)]
 
 
 def _neighbours(sheet: Sheet) -> list["Neighbour"]:
@@ -103,20 +103,21 @@ def _removal(page: Page, scan: Scan, treatment: Treatment, settings: Settings) -
 
     mask = read_mask(treatment.protect)[0] if treatment.protect else None
     if mask is not None and page.half and mask.shape != scan._image.shape[:2]:
-        mask = mask[:, columns_of(page.half, page.gutter)]
+        mask = mask[part_of(page.half, page.gutter)]
     strength = settings.strength if treatment.strength is None else treatment.strength
     cautious = settings.cautious if treatment.cautious is None else treatment.cautious
     return Removal(strength, cautious, mask, settings.removed)
 
 
 def _of_one_page(status: str, side: "RestoredSide") -> list[str]:
-    from unbleed.restoration.warnings import side_warnings
+    from unbleed.restoration.warnings import BITONAL, is_bitonal, side_warnings
 
     outcomes = {
         "unpaired": "it was copied unchanged",
         "partial": "only the ghosts of other pages were removed",
     }
     alone = [_ALONE.format(outcomes[status])] if status in outcomes else []
+    alone += [BITONAL] if alone and is_bitonal(side.scan) else []
     return [*alone, *side.scan.warnings, *side_warnings("page", side)]
 
 

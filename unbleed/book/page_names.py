@@ -10,11 +10,13 @@ from unbleed.book.pages import Page, folded
 from unbleed.book.typed_table import if_garbled, squashed
 from unbleed.errors import InputError
 
-_HALF = re.compile(r"(.+?)[\s,_(-]+(left|right)(?:[\s_-]+(?:half|page))?\)?", re.IGNORECASE)
+_HALF = re.compile(
+    r"(.+?)[\s,_(-]+(left|right|top|bottom)(?:[\s_-]+(?:half|page))?\)?", re.IGNORECASE
+)
 
 
 class Named(NamedTuple):
-    """A scan, or the "left" or "right" `half` of one."""
+    """A scan, or a `half` of one."""
 
     scan: Page
     half: str | None = None

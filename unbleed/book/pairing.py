@@ -1,16 +1,25 @@
-"""Decide which scans are the two sides of one leaf.
+"""Decide which scans are the two sides of one leaf, and in what order the scans were made.
 
-Scans are numbered from 0 in the order they were made. A page can also carry ink from the page
+Scans are numbered from 0 in the order of their names. A page can also carry ink from the page
 it faces, so no single match is trusted: the pairing with the most evidence over the whole book
-wins. Scans that match nothing are paired by position where that leaves no choice.
+wins. Scans that match nothing are paired by position where that leaves no choice. Each order
+asks about a bounded number of pairs for each scan.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import pairwise
+import math
+import sys
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
-ORDERS = ("reading", "backs-reversed")
-_REACH = 4  # how many scans in a row may be missing from one pile
+from unbleed.options import PILES
+from unbleed.scans.openings import SURE
+
+_MOST_MISSING = 4  # scans in a row, from one pile
+_FARTHEST = 3  # between a leaf's sides, if each opening was saved the wrong way round
+_PROBES = 5  # places in a book at which an order is tried first
+_CLEARLY = 3  # a ratio of evidence
 
 type Pair = tuple[int, int]
 type Measure = Callable[[list[Pair]], Mapping[Pair, float]]
@@ -26,113 +35,216 @@ class Pairing(NamedTuple):
     rival: float = 0.0
 
 
+class Arrangement(NamedTuple):
+    """Each scan is in exactly one of the `leaves`, which are in the order of the book."""
+
+    leaves: list[Pairing]
+    order: str
+
+
+class _Evidence:
+    """Measures each pair once, when it is first asked for."""
+
+    def __init__(self, measure: Measure, threshold: float, apart: Apart) -> None:
+        self.measure, self.threshold, self.apart = measure, threshold, apart
+        self.confidences: dict[Pair, float] = {}
+
+    def __call__(self, pairs: Iterable[Pair], least: float = 0) -> dict[Pair, float]:
+        """The odds of those that match, as three fair matches must not outvote two certain ones."""
+        keys = {pair: (min(pair), max(pair)) for pair in pairs}
+        new = sorted({key for key in keys.values() if key not in self.confidences})
+        self.confidences |= dict.fromkeys(new, 0.0)
+        self.confidences |= self.measure([pair for pair in new if not self.apart(*pair)])
+        found = {pair: self.confidences[key] for pair, key in keys.items()}
+        return {p: c / (1.001 - c) for p, c in found.items() if c >= max(self.threshold, least)}
+
+    def total(self, pairs: Iterable[Pair]) -> float:
+        return sum(self(pairs).values())
+
+
 def pair_scans(
     count: int, order: str, measure: Measure, threshold: float, apart: Apart = lambda *_: False
-) -> list[Pairing]:
-    """Put each scan in exactly one leaf, in the order of the book.
-
-    `measure` gives the confidence of each pair in a list; it is asked about no pair twice,
-    and about none that are known to be `apart`.
-    """
-
-    def measured(pairs: list[Pair]) -> dict[Pair, float]:
-        return dict.fromkeys(pairs, 0.0) | dict(measure([p for p in pairs if not apart(*p)]))
-
-    if order == "reading":
-        confidences = measured(list(pairwise(range(count))))
-        leaves = _in_reading_order(count, _evidence(confidences, threshold), apart)
+) -> Arrangement:
+    """`measure` gives the confidence of each pair in a list. It is spared those `apart`."""
+    evidence = _Evidence(measure, threshold, apart)
+    if order == "auto":
+        leaves, order = _in_any_order(count, evidence)
+    elif order == "reading":
+        leaves = _in_one_run(count, _best_matching(count, evidence(pairwise(range(count)))), apart)
     else:
-        confidences = {}
-        wanted = {(front, count - 1 - front) for front in range(count // 2)}
-        matched: list[Pair] = []
-        while wanted:
-            confidences |= measured(sorted(wanted))
-            matched = _best_nesting(_evidence(confidences, threshold))
-            wanted = set(_worth_trying(count, matched)) - confidences.keys()
-        leaves = _in_two_piles(count, matched, apart)
-    return _with_confidences(list(leaves), confidences)
+        leaves = _in_two_piles(count, order, evidence)
+    return Arrangement(_with_confidences(leaves, evidence.confidences), order)
 
 
-def _evidence(confidences: Mapping[Pair, float], threshold: float) -> dict[Pair, float]:
-    # Odds, because confidences saturate: three fair matches must not outvote two certain ones.
-    return {pair: c / (1.001 - c) for pair, c in confidences.items() if c >= threshold}
+def _in_any_order(count: int, evidence: _Evidence) -> tuple[list[Pairing], str]:
+    def matches(order: str) -> dict[Pair, float]:
+        return evidence(_pairs_of(tried[order]))
+
+    in_turn = _best_matching(count, evidence(pairwise(range(count))))
+    piles = _likely_piles(count, evidence) if 4 * len(in_turn) <= count else []
+    tried = {order: _in_two_piles(count, order, evidence) for order in piles}
+    if not any(2 * len(matches(order)) > 0.8 * count for order in tried):
+        tried = {"reading": _nearly_in_turn(count, evidence), **tried}
+    order = max(tried, key=lambda order: math.fsum(matches(order).values()))
+    return _fronts_first(tried[order], evidence), order
 
 
-def _in_reading_order(
-    count: int, evidence: Mapping[Pair, float], apart: Apart
-) -> Iterator[Pairing]:
-    best = [0.0] * (count + 2)  # the most evidence among the scans from each one on
-    for scan in reversed(range(count - 1)):
-        best[scan] = max(best[scan + 1], best[scan + 2] + evidence.get((scan, scan + 1), 0))
-    scan = unmatched = 0
-    while scan < count:
-        gain = evidence.get((scan, scan + 1))
-        if gain and best[scan + 2] + gain >= best[scan + 1]:
-            yield from _in_turn(unmatched, scan, apart)
-            yield Pairing(scan, scan + 1)
-            scan = unmatched = scan + 2
-        else:
-            scan += 1
-    yield from _in_turn(unmatched, count, apart)
+def _nearly_in_turn(count: int, evidence: _Evidence) -> list[Pairing]:
+    odds = evidence(pairwise(range(count)))
+    # Facing pages pass for leaves if each opening is the wrong way round, so that is always tried.
+    starts = range(count - _FARTHEST)
+    probes = {each + step for each in _spread(starts[:-1] or starts) for step in (0, 1)}
+    if evidence([(scan, scan + _FARTHEST) for scan in probes if scan in starts], SURE):
+        odds |= evidence([(scan, scan + _FARTHEST) for scan in starts], SURE)
+    matched = _best_matching(count, odds)
+    if matched or count <= 2 * _PROBES:  # or the paper may be too thick, and it would be in vain
+        alone = set(range(count)).difference(*matched)
+        steps = range(2, _FARTHEST + 1)
+        near = [(a, a + step) for scan in alone for step in steps for a in (scan - step, scan)]
+        odds |= evidence([(a, b) for a, b in near if a >= 0 and b < count], SURE)
+    return _in_one_run(count, _best_matching(count, odds), evidence.apart)
 
 
-def _in_turn(start: int, stop: int, apart: Apart) -> Iterator[Pairing]:
-    breaks = [scan for scan in range(start + 1, stop) if apart(scan - 1, scan)]
-    for first, end in pairwise([start, *breaks, stop]):
-        yield from _by_position(range(first, end, 2), range(first + 1, end, 2), apart)
+def _spread[T](items: Sequence[T]) -> list[T]:
+    some = min(len(items), _PROBES)
+    return [items[(2 * n + 1) * len(items) // (2 * some)] for n in range(some)]
 
 
-def _by_position(fronts: range, backs: range, apart: Apart) -> list[Pairing]:
+def _pairs_of(leaves: Iterable[Pairing]) -> list[Pair]:
+    return [(leaf.front, leaf.back) for leaf in leaves if leaf.back is not None]
+
+
+def _fronts_first(leaves: list[Pairing], evidence: _Evidence) -> list[Pairing]:
+    """A back faces the next front. If set-off says the opposite, each leaf is turned over."""
+    tried = _spread(list(pairwise(_pairs_of(leaves))))
+    turned = evidence.total((first[0], second[1]) for first, second in tried)
+    if turned and turned > _CLEARLY * evidence.total((one[1], two[0]) for one, two in tried):
+        return [leaf if leaf.back is None else Pairing(leaf.back, leaf.front) for leaf in leaves]
+    return leaves
+
+
+def _best_matching(count: int, odds: Mapping[Pair, float]) -> list[Pair]:
+    """The pairs that share no scan and have the most evidence, by dynamic programming.
+
+    A state is the set of scans from this one on that are taken, as bits. Its pairs are linked.
+    """
+    states: dict[int, tuple[float, tuple]] = {0: (0.0, ())}
+    for scan in range(count):
+        following: dict[int, tuple[float, tuple]] = {}
+        for taken, (total, chosen) in states.items():
+            options = [
+                (taken | 1 << step, total + odds[pair], (pair, chosen))
+                for step in range(1, _FARTHEST + 1)
+                if (pair := (scan, scan + step)) in odds and not taken & (1 | 1 << step)
+            ]
+            for bits, gain, pairs in [*options, (taken, total, chosen)]:
+                if gain > following.get(bits >> 1, (-1.0, ()))[0]:
+                    following[bits >> 1] = gain, pairs
+        states = following
+    return _unlinked(states[0][1])
+
+
+def _unlinked(link: tuple) -> list[Pair]:
+    pairs = []
+    while link:
+        pair, link = link
+        pairs.append(pair)
+    return pairs[::-1]
+
+
+def _in_one_run(count: int, matched: list[Pair], apart: Apart) -> list[Pairing]:
+    leaves, taken = [Pairing(*pair) for pair in matched], set().union(*matched)
+    for is_taken, run in groupby(range(count), taken.__contains__):
+        if not is_taken:
+            start, *rest = run
+            breaks = [scan for scan in rest if apart(scan - 1, scan)]
+            for first, end in pairwise([start, *breaks, start + len(rest) + 1]):
+                leaves += _by_position(range(first, end, 2), range(first + 1, end, 2), apart)
+    return sorted(leaves, key=lambda leaf: leaf.front)
+
+
+def _by_position(fronts: Sequence[int], backs: Sequence[int], apart: Apart) -> list[Pairing]:
     if len(fronts) == len(backs):
         pairs = zip(fronts, backs, strict=True)
         return [p for two in pairs for p in (map(Pairing, two) if apart(*two) else [Pairing(*two)])]
     return [Pairing(scan) for scan in sorted([*fronts, *backs])]
 
 
-def _best_nesting(evidence: Mapping[Pair, float]) -> list[Pair]:
-    """The chain of pairs, each inside the one before, that has the most evidence."""
-    total: dict[Pair, float] = {}
-    outside: dict[Pair, Pair | None] = {}
-    for pair in sorted(evidence):
-        around = (other for other in total if other[0] < pair[0] and pair[1] < other[1])
-        outside[pair] = outer = max(around, key=total.__getitem__, default=None)
-        total[pair] = evidence[pair] + (total[outer] if outer else 0)
-    chain = []
-    link = max(total, key=total.__getitem__, default=None)
-    while link:
-        chain.append(link)
-        link = outside[link]
-    return chain[::-1]
+def _likely_piles(count: int, evidence: _Evidence) -> list[str]:
+    fronts, found = _spread(range(count // 2)) if count > 3 else [], {}
+    least = _FARTHEST if count > 2 * _PROBES else 1  # nearer sides need no piles to explain them
+    for order in PILES:
+        near = [(a, _back_of(a, count, order) + miss) for a in fronts for miss in range(-2, 3)]
+        found[order] = len(evidence([(a, b) for a, b in near if a + least < b < count], SURE))
+    return [order for order in PILES if 2 * found[order] > max(found.values())]
 
 
-def _worth_trying(count: int, matched: list[Pair]) -> Iterator[Pair]:
+def _back_of(front: int, count: int, order: str) -> int:
+    """If no scan is missing."""
+    return count - 1 - front if order == "backs-reversed" else (count + 1) // 2 + front
+
+
+def _in_two_piles(count: int, order: str, evidence: _Evidence) -> list[Pairing]:
+    way = -1 if order == "backs-reversed" else 1
+    wanted, asked = {(a, _back_of(a, count, order)) for a in range(count // 2)}, set[Pair]()
+    chain: list[Pair] = []
+    while wanted:
+        asked |= wanted
+        chain = _best_chain(evidence(asked), way)
+        wanted = {(a, b) for a, b in _worth_trying(count, order, chain) if 0 <= a < b < count}
+        wanted -= asked
+    leaves = []
+    for fronts, backs in _gaps(count, way, chain):
+        leaves += _by_position(fronts, backs, evidence.apart)
+        leaves += [Pairing(*chain.pop(0))] if chain else []
+    return leaves
+
+
+def _best_chain(odds: Mapping[Pair, float], way: int) -> list[Pair]:
+    """The pairs with the most evidence whose fronts rise, and whose backs go one `way`."""
+    ends: list[tuple[int, float, tuple]] = [(-sys.maxsize, 0.0, ())]  # each beats the last
+    for front, back in sorted(odds, key=lambda pair: (pair[0], -way * pair[1])):
+        at = bisect_left(ends, way * back, key=lambda end: end[0])
+        total, link = ends[at - 1][1] + odds[front, back], ((front, back), ends[at - 1][2])
+        if at == len(ends) or ends[at][0] > way * back or total > ends[at][1]:
+            beaten = bisect_left(ends, total, lo=at, key=lambda end: end[1])
+            ends[at:beaten] = [(way * back, total, link)]
+    chain = _unlinked(ends[-1][2])
+    while chain and chain[-1][0] >= min(back for _, back in chain):  # the piles would overlap
+        chain.pop()
+    return chain
+
+
+def _gaps(count: int, way: int, chain: Sequence[Pair]) -> list[tuple[range, range]]:
+    """The unmatched fronts and backs before each link of the `chain`, and after the last."""
+    middle = (count + 1) // 2
+    if chain and way < 0:
+        middle = (sum(chain[-1]) + 1) // 2
+    elif chain:
+        middle = max(chain[0][1] - chain[0][0], chain[-1][0] + 1)
+    first, last = (count, middle - 1) if way < 0 else (middle - 1, count)
+    links = pairwise([(-1, first), *chain, (middle, last)])
+    return [(range(a[0] + 1, b[0]), range(a[1] + way, b[1], way)) for a, b in links]
+
+
+def _worth_trying(count: int, order: str, chain: list[Pair]) -> Iterator[Pair]:
     """The neighbours of each match, and unmatched scans that are nearly in step with one."""
-    for front, back in matched:
-        near = ((front - 1, back), (front + 1, back), (front, back - 1), (front, back + 1))
-        yield from ((a, b) for a, b in near if 0 <= a < b < count)
-    for outer, inner in _gaps(count, matched):
-        for front in range(outer[0] + 1, inner[0] if inner else outer[1]):
-            for in_step in (sum(pair) - front for pair in (outer, inner) if pair):
-                first = max(in_step - _REACH, (inner[1] if inner else front) + 1)
-                for back in range(first, min(in_step + _REACH + 1, outer[1])):
-                    yield front, back
-
-
-def _gaps(count: int, matched: list[Pair]) -> Iterable[tuple[Pair, Pair | None]]:
-    return zip([(-1, count), *matched], [*matched, None], strict=True)
-
-
-def _in_two_piles(count: int, matched: list[Pair], apart: Apart) -> Iterator[Pairing]:
-    for (front, back), inner in _gaps(count, matched):
-        middle = (front + back + 1) // 2
-        fronts_end, backs_end = inner or (middle, middle - 1)
-        yield from _by_position(range(front + 1, fronts_end), range(back - 1, backs_end, -1), apart)
-        if inner:
-            yield Pairing(*inner)
+    way, spare = -1 if order == "backs-reversed" else 1, _MOST_MISSING
+    for front, back in chain:
+        yield from ((front - 1, back), (front + 1, back), (front, back - 1), (front, back + 1))
+    gaps, taken = _gaps(count, way, chain), set().union(*chain)
+    for number, (fronts, _) in enumerate(gaps):
+        guides = chain[max(number - 1, 0) : number + 1] or [(0, _back_of(0, count, order))]
+        if number == len(chain):  # where the fronts end is not known
+            fronts = range(fronts.start, fronts.stop + spare)
+        for front in fronts:
+            for in_step in {back + way * (front - other) for other, back in guides}:
+                backs = range(in_step - spare, in_step + spare + 1)
+                yield from ((front, back) for back in backs if not {front, back} & taken)
 
 
 def _with_confidences(leaves: list[Pairing], confidences: Mapping[Pair, float]) -> list[Pairing]:
-    chosen = {leaf[:2] for leaf in leaves}
+    chosen = {(min(pair), max(pair)) for pair in _pairs_of(leaves)}
     rivals: dict[int | None, float] = {}
     for pair in confidences.keys() - chosen:
         for scan in pair:
@@ -141,7 +253,7 @@ def _with_confidences(leaves: list[Pairing], confidences: Mapping[Pair, float]) 
         Pairing(
             front,
             back,
-            0.0 if back is None else confidences.get((front, back), 0.0),
+            0.0 if back is None else confidences.get((min(front, back), max(front, back)), 0.0),
             max(rivals.get(front, 0.0), rivals.get(back, 0.0)),
         )
         for front, back, *_ in leaves

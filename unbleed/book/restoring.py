@@ -84,10 +84,10 @@ class Restoring:
         )
 
     def _treatments(self, sheet: Sheet) -> list[Treatment]:
-        return [self.treatments.get(page, Treatment()) for page in sheet.pages]
+        return [self.treatments.get(page, Treatment()) for page in sheet.sides]
 
     def _key(self, sheet: Sheet) -> str:
-        scans, stated = list(map(self.stages.identity, sheet.pages)), self.settings.stated()
+        scans, stated = list(map(self.stages.identity, sheet.sides)), self.settings.stated()
         if sheet.skipped:
             return key_of(scans, "skipped", self.settings.of_form(), self.settings.layers)
         return key_of(scans, stated, [each.key for each in self._treatments(sheet)])
@@ -95,7 +95,12 @@ class Restoring:
     def _key_of_one_ghost(self, sheet: Sheet) -> str | None:
         """That of a leaf from before there were three. It stands, unless more is asked for."""
         settings, plain = self.settings, Treatment().key
-        asked = settings.ghosts not in (None, ("back",)) or settings.layers or sheet.skipped
+        asked = (
+            settings.ghosts not in (None, ("back",))
+            or settings.layers
+            or sheet.skipped
+            or sheet.lent
+        )
         if asked or any(each.key != plain for each in self._treatments(sheet)):
             return None
         stated = settings.of_one_ghost() if len(sheet.pages) == 2 else settings.of_form() or None
@@ -111,7 +116,7 @@ class Restoring:
             if self._is_done("leaf", key := self._key(sheet)):
                 before, now = records[key]["neighbours"], self._neighbours(sheet)
                 used = [name for side in _sources(records[key]) for name in side if name]
-                if all(now.get(name) == before[name] for name in used):
+                if all(now.get(name) == before.get(name) for name in used):
                     kept[n] = key
                     unsure += [] if now.items() <= before.items() else [n]
             elif (older := self._key_of_one_ghost(sheet)) and self._is_done("leaf", older):
@@ -195,7 +200,7 @@ class Restoring:
         pages, stated = [opening], self.settings.stated() | {"gutter": next(iter(halves)).gutter}
         for half, n in halves.items():
             sources = leaves[n].sides[sheets[n].pages.index(half)].sources
-            pages += [*sheets[n].pages, *(p for p, _ in sheets[n].neighbours if p.name in sources)]
+            pages += [*sheets[n].sides, *(p for p, _ in sheets[n].neighbours if p.name in sources)]
             if said := str(replace(self.treatments.get(half, Treatment()), pairing="")):
                 stated[f"{half.half}_half"] = said
         changed = any(leaves[n].status in CHANGED for n in halves.values())
@@ -221,7 +226,7 @@ class Restoring:
                 side, sha256=side.sha256 or page.file_digest or None, corrections=str(treatment)
             )
             for side, page, treatment in zip(
-                leaf.sides, sheet.pages, self._treatments(sheet), strict=True
+                leaf.sides, sheet.pages, self._treatments(sheet), strict=False
             )
         )
         return _warned(replace(leaf, front=front, back=back[0] if back else None), sorted(doubts))

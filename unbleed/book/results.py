@@ -73,8 +73,9 @@ class PageFiles:
 class Side:
     """One input page. `output` is its result, relative to the output folder; None if it failed.
 
-    `sha256` is that of the file which the result was made from. A page that is the "left" or the
-    "right" `half` of an opening shares its `output` with the other half. `ghost_strength` is that
+    `sha256` is that of the file which the result was made from. A page that is the "left",
+    "right", "top" or "bottom" `half` of an opening shares its `output` with the other half.
+    `ghost_strength` is that
     of the back's ghost; the other two, and the names of their sources, are None where no such
     ghost was found. `flags` counts the places to look at, and `corrections` are those that were
     applied, in words.
@@ -103,7 +104,7 @@ class Side:
 class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
-    `status` is "restored"; "partial" if no back matched but another page's ghost was removed;
+    `status` is "restored"; "partial" if no back was found but another page's ghost was removed;
     "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed". `ghosts` are the
     kinds that were to be removed.
     """

@@ -17,7 +17,6 @@ from unbleed.book.guard import guard_folder, opened_journal, require_same_book
 from unbleed.book.journal import Journal
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Page, find_pages
-from unbleed.book.pairing import ORDERS
 from unbleed.book.restoring import Restoring
 from unbleed.book.results import FOLDERS, LOCK, PDF, SUMMARIES, Book
 from unbleed.book.settings import Engine, Settings, ghost_kinds
@@ -25,7 +24,7 @@ from unbleed.book.spreads import SPREADS
 from unbleed.book.stages import Progress, Stages
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import InputError
-from unbleed.options import ENGINES, one_of, removal_strength, whole_number
+from unbleed.options import ENGINES, ORDERS, PILES, one_of, removal_strength, whole_number
 from unbleed.outputs import one_line, remove_unfinished, write_text
 from unbleed.scans.forms import Form, Format
 from unbleed.scans.reading import file_format
@@ -35,7 +34,7 @@ def restore_book(
     source: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    order: str = "reading",
+    order: str = "auto",
     engine: Engine = "mean-field",
     strength: float = 1.0,
     cautious: bool = False,
@@ -60,8 +59,8 @@ def restore_book(
     Parameters
     ----------
     order
-        "reading" for front, back, front, back; "backs-reversed" for all the fronts and then all
-        the backs, last leaf first.
+        With "auto", the ghosts tell. "reading" is front, back, front, back. "backs-in-order" is all
+        the fronts and then all the backs, and "backs-reversed" the same with the last back first.
     engine, strength, cautious, seed
         As for `restore`.
     reports
@@ -136,17 +135,18 @@ def restore_book(
         _tidy(folder)
         try:
             errors = _read(stages, source, found.pages)
-            sheets, treatments = bound_sheets(stages, found.pages, errors, asked)
-            leaves, reused = Restoring(stages, settings, treatments)(sheets)
+            bound = bound_sheets(stages, found.pages, errors, asked)
+            leaves, reused = Restoring(stages, settings, bound.treatments)(bound.sheets)
             pool.close()
             book = Book(
                 folder=folder,
                 leaves=tuple(leaves),
                 reused=reused,
                 pdf=folder / PDF if is_pdf else None,
-                settings={"order": order, **settings.stated()},
+                settings={"order": bound.order, **settings.stated()},
+                notes=(*found.notes, *bound.notes),
             )
-            book = summarised(book, source, found, stages.files)
+            book = summarised(book, source, found, stages.files, order)
             stages.journal.save()
         finally:
             pool.close()
@@ -165,7 +165,7 @@ def _check_options(
 ) -> None:
     one_of("order", order, ORDERS)
     one_of("spreads", spreads, SPREADS)
-    if spreads == "yes" and order != "reading":
+    if spreads == "yes" and order in PILES:
         raise InputError("openings come in reading order, so --spreads yes takes no other --order")
     one_of("engine", engine, ENGINES)
     removal_strength(strength)

@@ -18,7 +18,8 @@ class Beside(NamedTuple):
 class Sheet:
     """One or two pages. It is `rivalled` if one of them matches another scan better.
 
-    A sheet that is `skipped`, or has an `error`, has no neighbours and is none.
+    A sheet that is `skipped`, or has an `error`, has no neighbours and is none. A page that was
+    shot again stands alone, and is restored against the other side that the later shot has `lent`.
     """
 
     pages: tuple[Page, ...]
@@ -26,6 +27,20 @@ class Sheet:
     skipped: bool = False
     error: str = ""
     neighbours: tuple[Beside, ...] = ()
+    lent: Page | None = None
+
+    @property
+    def sides(self) -> tuple[Page, ...]:
+        return (*self.pages, self.lent) if self.lent else self.pages
+
+    def for_repeat(self, repeat: Page, of: Page) -> "Sheet":
+        own = self.pages.index(of)
+        neighbours = tuple(
+            Beside(page, {int(side != own): kinds for side, kinds in may_cast.items()})
+            for page, may_cast in self.neighbours
+        )
+        lent = next((page for page in self.pages if page != of), None)
+        return Sheet((repeat,), neighbours=neighbours, lent=lent)
 
 
 def interleaved(paired: list[Sheet], others: list[Sheet], pages: Sequence[Page]) -> list[Sheet]:

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from unbleed.book import tasks
 from unbleed.book.journal import Journal, key_of
 from unbleed.book.ownership import OwnFiles
-from unbleed.book.pages import Page, folded
-from unbleed.book.pairing import Pair, pair_scans
+from unbleed.book.pages import Page, folded, halves_of
+from unbleed.book.pairing import Arrangement, Pair, pair_scans
 from unbleed.book.results import SUMMARIES
-from unbleed.book.sheets import Sheet
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.book.workers import Failure, Workers
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.scans.gutters import Gutter
+from unbleed.scans.openings import HALVES, HALVES_ON_ITS_SIDE
 from unbleed.workers import Task
 
 type Progress = Callable[[str, int, int], None]
@@ -24,6 +26,7 @@ _LIBRARY_BYTES = 600_000_000
 _BYTES_PER_PIXEL, _BYTES_PER_BLOCK = 40, 400
 _BYTES_TO_READ = 1_000_000_000  # before any page's size is known
 _SMALLEST_OPENING = 2 * 96**2  # pixels; smaller pages never match
+_RUN = 8  # scans that one job searches for repeats
 
 
 @dataclass
@@ -78,21 +81,60 @@ class Stages:
                 self.files.withdraw(self.files.of(stem), misnamed=True)
         before |= now
 
+    def repeats(self, scans: Sequence[Page]) -> dict[Page, Page]:
+        """For each scan whose page was shot again soon after, the last shot."""
+        reach, known = tasks.REPEATED_WITHIN, self.journal.sections["match"]
+        scans = [scan for scan in scans if "filled" in self.surveys[scan]]
+        runs = [scans[at : at + _RUN + reach] for at in range(0, len(scans) - 1, _RUN)]
+        keys = [key_of("repeats", *map(self._picture, run)) for run in runs]
+        self._matches_used.update(keys)
+        unknown = [number for number, key in enumerate(keys) if key not in known]
+        for job, found in self.run("Pairing", tasks.repeats_among, [(runs[n],) for n in unknown]):
+            if not isinstance(found, Failure):
+                self.journal.add("match", keys[unknown[job]], found)
+        again: dict[Page, Page] = {}
+        for run, key in reversed([*zip(runs, keys, strict=True)]):
+            for first, second in reversed(known.get(key, [])):
+                again[run[first]] = again.get(run[second], run[second])
+        # So many are no accidents, but blank forms or staves.
+        return again if len(again) <= max(len(scans) // 4, reach) else {}
+
     def split(self, scans: Sequence[Page], spreads: str) -> dict[Page, tuple[Page, Page]]:
-        """See `split_openings`."""
-        outlines = {
-            scan: Outline(
-                each["shape"][1] / each["shape"][0], Gutter(*gutter), each["like_an_opening"]
-            )
-            for scan in scans
-            if (gutter := (each := self.surveys[scan]).get("gutter"))
-        }
-        taken = set(map(folded, self.journal.stems))
-        return {} if spreads == "no" else split_openings(outlines, spreads, self._measured, taken)
+        """See `split_openings`. They may all lie on their sides."""
+        if spreads == "no":
+            return {}
+        upright, turned = {}, {}
+        for scan in scans:
+            if "filled" in (each := self.surveys[scan]):
+                aspect, across = each["shape"][1] / each["shape"][0], each["gutter_on_its_side"]
+                upright[scan] = Outline(
+                    aspect, Gutter(*each["gutter"]), each["like_an_opening"], each["filled"]
+                )
+                turned[scan] = Outline(1 / aspect, Gutter(*across or each["gutter"]), bool(across))
+        split = partial(split_openings, measure=self._measured, taken=self._taken)
+        if any(each.like_an_opening for each in upright.values()) and (
+            halves := split(upright, spreads)
+        ):
+            return halves
+        # Most upright pages have some gap across them, so a few are tried first.
+        few = dict(islice(turned.items(), max(len(turned) // 2 - 2, 0), len(turned) // 2 + 2))
+        if split(few, "auto", names=HALVES_ON_ITS_SIDE):
+            return split(turned, spreads, names=HALVES_ON_ITS_SIDE)
+        return split(upright, spreads) if spreads == "yes" else {}
+
+    def split_like(self, scan: Page, halves: Sequence[Page]) -> tuple[Page, Page]:
+        """Another shot of the opening that has these `halves`."""
+        names = [half.half or "" for half in halves]
+        gutter = self.surveys[scan].get("gutter" if names[0] in HALVES else "gutter_on_its_side")
+        return halves_of(scan, gutter[0] if gutter else halves[0].gutter, self._taken, names)
+
+    @property
+    def _taken(self) -> set[str]:
+        return set(map(folded, self.journal.stems))
 
     def pair(
         self, pages: Sequence[Page], order: str, apart: Callable[[Page, Page], bool]
-    ) -> list[Sheet]:
+    ) -> Arrangement:
         """Pages that are `apart` are never one leaf."""
         from unbleed.scans.alignment import MATCH_THRESHOLD
 
@@ -100,14 +142,11 @@ class Stages:
             found = self._measured([(pages[front], pages[back]) for front, back in pairs])
             return {(front, back): found[pages[front], pages[back]] for front, back in pairs}
 
-        pairings = pair_scans(
+        found = pair_scans(
             len(pages), order, measure, MATCH_THRESHOLD, lambda a, b: apart(pages[a], pages[b])
         )
         self.journal.keep_only("match", self._matches_used)
-        return [
-            Sheet(tuple(pages[i] for i in each[:2] if i is not None), each.rival >= each.confidence)
-            for each in pairings
-        ]
+        return found
 
     def _measured(self, pairs: list[tuple[Page, Page]]) -> dict[tuple[Page, Page], float]:
         known = self.journal.sections["match"]
@@ -140,5 +179,5 @@ class Stages:
 
 
 def _is_enough(survey: Mapping[str, Any] | None) -> bool:
-    """The first surveys did not look for a gutter."""
-    return survey is not None and ("gutter" in survey or survey["pixels"] < _SMALLEST_OPENING)
+    """The first surveys did not look for an opening."""
+    return survey is not None and ("filled" in survey or survey["pixels"] < _SMALLEST_OPENING)

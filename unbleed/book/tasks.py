@@ -2,18 +2,29 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
+
+import numpy as np
 
 from unbleed.book.pages import Page
 from unbleed.scans import Scan
-from unbleed.scans.gutters import find_gutter
+from unbleed.scans.grids import shrink
+from unbleed.scans.gutters import filled_share, find_gutter
+from unbleed.scans.likeness import detail_of, same_page
 from unbleed.scans.openings import half_of
 from unbleed.scans.reading import read_quietly
 from unbleed.scans.scan import fingerprint
 
+REPEATED_WITHIN = 2  # scans; both pages of an opening may be shot again
+
 
 def scan_of(page: Page) -> Scan:
     scan = read_quietly(page.path, page.index)
+    if "/" in page.whole.name:  # each camera's files may have the same names
+        scan = replace(scan, name=page.whole.name)
     return half_of(scan, page.half, page.gutter) if page.half else scan
 
 
@@ -24,8 +35,10 @@ def survey_page(page: Page) -> dict[str, Any]:
     for part in fingerprint(scan):
         digest.update(part)
     # What else a result repeats: its file's digest or, lest one page redo all, its own metadata.
-    said = ascii(scan.sha256 if scan.name == page.path.name else scan._metadata).encode()
+    said = ascii(scan.sha256 if scan.name.endswith(page.path.name) else scan._metadata).encode()
     gutter = find_gutter(scan._image)
+    grey = _grey(scan)
+    across = find_gutter(np.ascontiguousarray(grey.T)[..., None])
     return {
         "digest": digest.hexdigest()[:32],
         "described": hashlib.sha256(said).hexdigest()[:32],
@@ -33,7 +46,24 @@ def survey_page(page: Page) -> dict[str, Any]:
         "shape": scan._image.shape[:2],
         "gutter": gutter or find_gutter(scan._image, surely=True),
         "like_an_opening": gutter is not None,
+        "gutter_on_its_side": across and across._replace(x=across.x * _step(scan)),
+        "filled": filled_share(scan._image),
     }
+
+
+def _step(scan: Scan) -> int:
+    return max(max(scan._image.shape[:2]) // 1200, 1)
+
+
+def _grey(scan: Scan) -> np.ndarray:
+    return np.asarray(shrink(scan._image, _step(scan)), np.float32).mean(2)
+
+
+def repeats_among(scans: Sequence[Page]) -> list[tuple[int, int]]:
+    """The places of those that show the same page as one of the next two."""
+    details = [detail_of(_grey(scan_of(scan))) for scan in scans]
+    near = [(a, b) for a, b in combinations(range(len(scans)), 2) if b - a <= REPEATED_WITHIN]
+    return [(a, b) for a, b in near if same_page(details[a], details[b])]
 
 
 def match_pages(front: Page, back: Page) -> float:

@@ -16,12 +16,12 @@ def book(
     ],
     output: Output,
     order: Annotated[
-        Literal["reading", "backs-reversed"],
+        Literal["auto", "reading", "backs-in-order", "backs-reversed"],
         typer.Option(
-            help="reading: front, back, front, back. "
-            "backs-reversed: all the fronts, then all the backs, last leaf first."
+            help="auto: as the ghosts show. reading: front, back, front, back. backs-in-order: all "
+            "the fronts, then all the backs. backs-reversed: the same, with the last back first."
         ),
-    ] = "reading",
+    ] = "auto",
     strength: Annotated[float, typer.Option(help="Share of the ghost to remove, 0 to 2.")] = 1.0,
     cautious: Cautious = False,
     engine: Annotated[

@@ -15,7 +15,7 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.fit import run_round
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.em.start import first_sides
-from unbleed.restoration.neighbours import Neighbour, add_neighbours
+from unbleed.restoration.neighbours import Neighbour, add_neighbours, are_facing
 from unbleed.restoration.region import Place, RegionModel, busy_box, region_box, region_models
 from unbleed.restoration.regions.outline import Outline
 from unbleed.restoration.registration import Pair
@@ -23,8 +23,9 @@ from unbleed.restoration.restored_side import FoundGhost, RestoredSide, is_ink
 from unbleed.restoration.result import Restoration
 from unbleed.restoration.subtraction.masks import pale_mask
 from unbleed.restoration.subtraction.page import FullSize, Removal, page_of
-from unbleed.restoration.warnings import NEGATIVE, alignment_warnings, side_warnings
+from unbleed.restoration.warnings import FACING, NEGATIVE, alignment_warnings, side_warnings
 from unbleed.scans import Scan
+from unbleed.scans.alignment import Alignment
 from unbleed.scans.derived import Derived, Image, deferred
 from unbleed.scans.grids import Box
 from unbleed.scans.planes import enlarged
@@ -65,10 +66,10 @@ def restore_scans(
 ) -> Restoration:
     """Its warnings are only listed."""
     box = region_box(fitting.region, scans[0]._image.shape) if fitting.region else None
-    pair = Pair.of(scans)
-    fits, alignment = first_sides(pair, fitting.spec), pair.alignment
-    box = box or busy_box(fits)
-    marks = _first_rounds(fits, pair, neighbours)
+    pair, fits, marks, busy = _first_fit(Pair.of(scans), fitting.spec, neighbours)
+    alignment, box = pair.alignment, box or busy
+    faced = any(ghost.kind == "facing" for side in fits for ghost in side.ghosts)
+    facing = bool(pair.warps) and not faced and are_facing(fits)
     if any(side.ghosts for side in fits):
         if marks:
             run_round(fits, marks, 1, refit=False)
@@ -80,13 +81,13 @@ def restore_scans(
     sources = [*scans, *(neighbour.scan for neighbour in neighbours)]
     del fits, marks  # so that a side's planes are freed once its page is made
     sides = [
-        _restored_side(fulls.pop(0), sources, s, parts[s], removals[s], pair.negative)
+        _restored_side(fulls.pop(0), sources, s, parts[s], removals[s], pair.negative, facing)
         for s in range(2)
     ]
 
     changed = any(side._removed_ghosts for side in sides)
     doubts = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
-    doubts += alignment_warnings(alignment, changed)
+    doubts += [FACING] if facing else alignment_warnings(alignment, changed, scans)
     for name, side in zip(SIDES, sides, strict=True):
         doubts += side_warnings(name, side)
     sampled = None
@@ -99,7 +100,7 @@ def restore_scans(
         if not sampled.fit.verdict.converged:
             doubts.append(str(sampled.fit.verdict))
     return Restoration(
-        status="restored" if alignment.warp else "no-match",
+        status="partial" if facing else "restored" if alignment.warp else "no-match",
         confidence=alignment.confidence,
         front=sides[0],
         back=sides[1],
@@ -126,8 +127,7 @@ def ghosts_from(
 ) -> list[list[tuple[str, str]]]:
     """On each side, the kind and the source's name of each ghost that `restore_scans` would fit."""
     both = [*scans, _NO_BACK][:2]
-    pair = Pair.of(both)
-    _first_rounds(sides := first_sides(pair, SheetSpec()), pair, neighbours)
+    sides = _first_fit(Pair.of(both), SheetSpec(), neighbours)[1]
     sources = [*both, *(neighbour.scan for neighbour in neighbours)]
     return [
         [(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts]
@@ -135,17 +135,24 @@ def ghosts_from(
     ]
 
 
-def _first_rounds(
-    sides: Sequence[Side], pair: Pair, neighbours: Sequence[Neighbour]
-) -> list[np.ndarray]:
-    """Of the two sides alone. If any neighbour's ghost is then found, it returns their marks."""
+def _first_fit(
+    pair: Pair, spec: SheetSpec, neighbours: Sequence[Neighbour]
+) -> tuple[Pair, list[Side], list[np.ndarray], Box]:
+    """Two rounds of the sides alone. With the neighbours' marks if any of their ghosts then shows,
+    and a region for Gibbs."""
+    sides = first_sides(pair, spec)
+    box = busy_box(sides)
     for number in range(2):
         run_round(sides, [], number, refit=number > 0)
+    shares = [side.back.share for side in sides if side.back]
+    if shares and max(shares) < TUNING.faintest_ghost:  # what matched was a ruler or a backdrop
+        return _first_fit(pair._replace(alignment=Alignment(0.0), warps=[]), spec, neighbours)
     images = [
         inverted(each.scan._image) if pair.negative else each.scan._image for each in neighbours
     ]
     marks = add_neighbours(sides, images, neighbours) if neighbours else []
-    return marks if any(ghost.kind != "back" for side in sides for ghost in side.ghosts) else []
+    found = any(ghost.kind != "back" for side in sides for ghost in side.ghosts)
+    return pair, sides, marks if found else [], box
 
 
 def _restored_side(
@@ -155,12 +162,16 @@ def _restored_side(
     model: RegionModel,
     removal: Removal,
     negative: bool,
+    facing: bool,
 ) -> RestoredSide:
+    """If the scans are `facing` pages, the pixels are the same but the ghost is called set-off."""
     side, scan, page = full.side, sources[number], page_of(full, removal, negative)
+    if facing and "back" in removal.ghosts:
+        removal = removal._replace(ghosts=(*removal.ghosts, "facing"))
     shares = [None] * len(side.ghosts) if page.shares is None else page.shares
     ghosts = [
         FoundGhost(
-            ghost.kind,
+            "facing" if facing and ghost.kind == "back" else ghost.kind,
             source.name,
             _figures(ghost.share, ghost.shape, side.step),
             share,

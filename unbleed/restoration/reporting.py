@@ -39,8 +39,7 @@ _WHAT_TO_TRY = (
     "DPI. A small crop may hold too little to match.",
     "A ghost that is too faint, or was lost when the scan was made black and white, can't be "
     "found. Scan again in grey or colour, with the scanner's own cleaning turned off.",
-    "In a book, look for a missing or misplaced scan. Name the right pair with --corrections, or "
-    "use --order backs-reversed if all the fronts were scanned first.",
+    "In a book, look for a missing or misplaced scan. Name the right pair with --corrections.",
 )
 
 
@@ -55,7 +54,7 @@ def describe(
     """The report of a leaf's two sides, or of a page on its own."""
     sides = dict(zip(("Front", "Back") if len(leaf) > 1 else ("Page",), leaf, strict=True))
     panels = [_panel(name, side, status) for name, side in sides.items()]
-    unmatched = len(leaf) > 1 and status in ("no-match", "partial")
+    unmatched = len(leaf) > 1 and not alignment
     messages, tables = [], []
     if alignment:
         messages.append(

@@ -34,7 +34,8 @@ class Restoration:
     Attributes
     ----------
     status
-        "restored", or "no-match" if no ghost ties the scans together; they are then unchanged.
+        "restored"; "partial" if they are facing pages, and only their set-off was removed; or
+        "no-match" if no ghost ties the scans together, which are then unchanged.
     confidence
         Of the alignment, from 0 to 1.
     alignment
@@ -45,7 +46,7 @@ class Restoration:
         With the Gibbs engine, the fit of the region: as from `unbleed.sample`.
     """
 
-    status: Literal["restored", "no-match"]
+    status: Literal["restored", "partial", "no-match"]
     confidence: float
     front: RestoredSide
     back: RestoredSide
@@ -118,7 +119,7 @@ class Restoration:
     def _provenance(self, number: int, form: Form) -> Provenance:
         """Of a side, whose own scan is named first."""
         scans = [side.scan for side in (self.front, self.back)][:: -1 if number else 1]
-        outcome = "restored" if self.status == "restored" else "unchanged"
+        outcome = "unchanged" if self.status == "no-match" else "restored"
         sources = tuple((scan.name, scan.sha256) for scan in scans)
         return Provenance(outcome, {**self.settings, **asdict(form)}, sources)
 

@@ -1,6 +1,11 @@
 """What the user should be told of a restored leaf."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from unbleed.restoration.restored_side import RestoredSide
+from unbleed.scans import Scan
 from unbleed.scans.alignment import MATCH_THRESHOLD, Alignment
 
 SURE_MATCH = 0.4
@@ -8,6 +13,20 @@ NEGATIVE = (
     "The writing is lighter than its paper, so the scans were taken for negatives. They were "
     "cleaned as positives, and are negatives again."
 )
+FACING = (
+    "These seem to be facing pages and not one leaf, as each carries a strong ghost that the other "
+    "does not explain. Only the ink that they set off on each other was removed. To remove the "
+    "rest, give each page with its own back."
+)
+BITONAL = (
+    "A black-and-white (1-bit) scan holds too little to tell a ghost from ink. Scan again in grey "
+    "or colour."
+)
+
+
+def is_bitonal(scan: Scan) -> bool:
+    """It may be stored with more bits."""
+    return scan.bit_depth == 1 or len(np.unique(scan._image[::7, ::7])) == 2
 
 
 def side_warnings(name: str, side: RestoredSide) -> list[str]:
@@ -24,14 +43,15 @@ def side_warnings(name: str, side: RestoredSide) -> list[str]:
     ]
 
 
-def alignment_warnings(alignment: Alignment, changed: bool) -> list[str]:
+def alignment_warnings(alignment: Alignment, changed: bool, scans: Sequence[Scan]) -> list[str]:
     """Sides that don't match are `changed` if the ghost of another page was found on them."""
     if alignment.warp is None:
         outcome = "only the ghosts of other pages were removed" if changed else "both are unchanged"
+        cause = "They may not be one leaf, or nothing may show through."
         return [
             "No ghost of either side was found on the other "
             f"(confidence {alignment.confidence:.2f}; {MATCH_THRESHOLD} is needed), so {outcome}. "
-            "They may not be one leaf, or nothing may show through."
+            + (BITONAL if any(map(is_bitonal, scans)) else cause)
         ]
     pose, found = alignment.warp.pose(), []
     lays = {"mirrored_already": "was mirrored already", "on_its_side": "lay on its side"}

@@ -20,6 +20,7 @@ NARROWEST_GAP = 0.02  # the same
 EMPTY = 0.15  # a column with this share of the usual writing is part of a gap
 LEAST_WRITING = 0.01  # the share of a column that is ink
 FAINTEST_INK, FAINTEST_FOLD = 0.15, 0.06  # densities
+UNLIKE_BACKDROP = 0.06  # of white
 
 
 class Gutter(NamedTuple):
@@ -106,3 +107,12 @@ def find_gutter(pixels: Image, *, surely: bool = False) -> Gutter | None:
     )
     x = width // 2 if abs(2 * at - len(gaps)) <= 2 else at * columns.step
     return Gutter(x, fold is not None, (left, right))
+
+
+def filled_share(pixels: Image) -> float:
+    """How much of a scan's middle rows is not of its border's colour, and so no backdrop."""
+    small = np.asarray(shrink(pixels, max(min(pixels.shape[:2]) // 200, 1)), np.float32)
+    small = np.atleast_3d(cv2.resize(small, (200, 200), interpolation=cv2.INTER_AREA))
+    blocks = np.median(small.reshape(25, 8, 25, 8, -1), (1, 3))  # without the writing
+    border = np.concatenate([blocks[0], blocks[-1], blocks[:, 0], blocks[:, -1]])
+    return float((np.abs(blocks[8:17] - np.median(border, 0)).max(2) > UNLIKE_BACKDROP).mean())

@@ -55,16 +55,18 @@ def extract_features(pixels: Image, factor: float) -> Features:
     # The dark surround of a book is mostly noise once its log is taken.
     lit = np.exp(np.minimum(np.quantile(paper[::4, ::4], 0.2) + 0.4 - paper, 0) * 2)
     density = (absorbed - paper) * lit
-    threshold = ink_threshold(density[::2, ::2])
+    planes = planes_of(density, ink_threshold(density[::2, ::2]))
+    return Features(planes, density, scaling(step, step) @ to_blocks)
 
+
+def planes_of(density: np.ndarray, threshold: float) -> np.ndarray:
     ink = np.minimum(density, 2.5 * threshold)
     ink = blur(ink, 0.7) - _wide_blur(ink, 9)
     covered = cv2.dilate((density > threshold).astype(np.uint8), np.ones((3, 3), np.uint8))
     free = (1 - covered).astype(np.float32)
     around = _wide_blur(density * free, 9) / (_wide_blur(free, 9) + np.float32(1e-3))
     ghost = blur((density - around) * free, 0.7)
-    planes = np.dstack([even_contrast(ink), even_contrast(ghost)])
-    return Features(planes, density, scaling(step, step) @ to_blocks)
+    return np.dstack([even_contrast(ink), even_contrast(ghost)])
 
 
 def even_contrast(plane: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.scans.alignment.features import Features, Picture
+from unbleed.scans.alignment.features import Features, Picture, planes_of
 from unbleed.scans.alignment.flow import polish
 from unbleed.scans.alignment.search import candidate_poses
 from unbleed.scans.alignment.tiles import TileShifts, match_tiles
@@ -23,6 +23,9 @@ MATCH_THRESHOLD = 0.2
 OTHER_LAY_THRESHOLD = 0.3  # for a back that was mirrored or turned, as each is one more chance
 # Two scans are copies if the second share of their ink differs by less than the first.
 COPY, ROUGH_COPY = (0.15, 0.8), (0.4, 0.4)
+# A mark is on both scans if the paler has this share of the darker's density, and at least that.
+ALIKE, PALEST_PRINT = 0.6, 0.06
+LEFT_OF_A_FORM = 0.12  # the share of its evidence that outlasts the removal of such marks
 WORK_EDGE = 1100  # longer edge at which the sides are matched
 THINNEST_STROKE, ZOOM = 3.1, 1.8  # with thinner strokes, the warp is refined this much larger
 COARSEST, FINER = 5.5, 2.0  # a scan reduced by more than the first is refined at the second
@@ -206,11 +209,38 @@ def _try_pose(front: Features, back: Features, pose: np.ndarray) -> Trial:
     )
     warp = _follow(start, rigid, tiles, 3.0, (6, 3, 2))
     agree = np.linalg.norm(warp(tiles.centres) - found, axis=1) < 2
-    # Any three tiles agree with some affine map, so the three best count for nothing.
-    evidence = np.sort((tiles.margins[agree] - CHANCE_MARGIN).clip(0, 4))[:-3].sum()
+    evidence = _evidence(tiles.margins[agree])
     if evidence > 0 and _is_a_copy(front.density, back.density, warp, *COPY):
         evidence = 0
-    return Trial(float(evidence / (evidence + HALF_CONFIDENCE)), warp, front, back)
+    if evidence > 0:
+        unshared = _unshared_evidence(front, back, warp) - LEFT_OF_A_FORM * evidence
+        evidence = float(np.clip(2 * unshared, 0, evidence))
+    return Trial(evidence / (evidence + HALF_CONFIDENCE), warp, front, back)
+
+
+def _evidence(margins: np.ndarray) -> float:
+    # Any three tiles agree with some affine map, so the three best count for nothing.
+    return float(np.sort((margins - CHANCE_MARGIN).clip(0, 4))[:-3].sum())
+
+
+def _unshared_evidence(front: Features, back: Features, warp: Warp) -> float:
+    """Without the marks that are about as dark on both, such as a printed form.
+
+    A ghost is paler than the mark that casts it, so a leaf keeps much of its evidence.
+    """
+    sides = [front.density, warp.pull(back.density, Box(0, 0, *front.density.shape))]
+    papers = [np.median(side[::3, ::3]) for side in sides]
+    near = np.ones((5, 5), np.uint8)
+    here, there = (cv2.dilate(blur(s, 0.7), near) - p for s, p in zip(sides, papers, strict=True))
+    alike = np.minimum(here, there) > np.maximum(ALIKE * np.maximum(here, there), PALEST_PRINT)
+    shared = cv2.dilate(alike.view(np.uint8), near[:3, :3]) > 0
+    first, second = (
+        planes_of(np.where(shared, paper, side), ink_threshold(side[::2, ::2]))
+        for side, paper in zip(sides, papers, strict=True)
+    )
+    size = _tile_size(front)
+    tiles = match_tiles(first, second, size=size, stride=size, reach=12)
+    return _evidence(tiles.margins[np.linalg.norm(tiles.shifts, axis=1) < 2])
 
 
 def _consensus(here: np.ndarray, there: np.ndarray, pose: np.ndarray) -> np.ndarray:
