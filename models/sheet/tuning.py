@@ -136,7 +136,8 @@ class Tuning:
     darkest_set_off: float = 0.65  # of the ink that it came from
     faintest_ghost: float = 0.003  # a strength; scans with less on both sides are no leaf
     # Of the other scan's ghost, and a least darkness: more writing than that is the true back's.
-    unexplained_ghost: Pair = (0.45, 0.015)
+    unexplained_ghost: Pair = (0.4, 0.015)
+    usual_set_off: float = 0.13  # a darker ghost is taken to have come through the leaf
     same_form: float = 0.18  # the correlation of that writing on both scans, at its best shift
 
     # The subtraction

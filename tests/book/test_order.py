@@ -1,5 +1,7 @@
 """Books as people scan them come out as they do in plain order."""
 
+import warnings
+
 import cv2
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from PIL import Image
 
 from unbleed import InputError, UnbleedWarning, restore, restore_book
 from unbleed.book.pages import find_pages
+from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.book_simulation import simulate_book
 
 PAGES = range(6)
@@ -147,6 +150,13 @@ def test_a_shared_form_is_no_ghost(pages, symmetric):
     with pytest.warns(UnbleedWarning, match="No ghost"):
         assert restore(first, shot_again(second)).status == "no-match"
     assert restore(*(np.uint8(page.scan * printed) for page in pages[:2])).status == "restored"
+
+
+@pytest.mark.parametrize("ghost", [0.08, 0.35])
+def test_blotches_of_bleed_do_not_make_facing_pages_of_a_leaf(ghost):
+    sheet = simulate_sheet(832, (360, 450), ghost=ghost, blotches=0.5)
+    with warnings.catch_warnings(action="ignore", category=UnbleedWarning):  # of flags
+        assert restore(sheet.front, sheet.back).status == "restored"
 
 
 def test_bitonal_scans_are_named_as_the_cause(pages):

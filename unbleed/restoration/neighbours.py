@@ -96,13 +96,13 @@ def are_facing(sides: Sequence[Side]) -> bool:
 
 def _unexplained_writing(side: Side) -> Array | None:
     """The bare paper's detail, if what no scan explains there rivals the other scan's ghost."""
-    stroke, ghost = side.stroke, grey(side.expected) * side.gain
+    stroke, usual = side.stroke, grey(side.expected)
     bare = side.telling() * (1 - dilated((side.inked > 0.5).view(np.uint8), stroke)) > 0.5
     if not bare.any():
         return None
-    full = np.quantile(ghost[bare], 0.97)
+    full, ghost = np.quantile(usual[bare], 0.97), usual * np.maximum(side.gain, 1)
     clear, backed = bare & (ghost < 0.25 * full), bare & (ghost > 0.6 * full)
-    darkness = side.residual() + ghost
+    darkness = side.residual() + usual * side.gain
     near, around = (
         local_mean(darkness, where.astype(np.float32), width * stroke, 1e-3)
         for where, width in ((bare, 0.5), (clear, 4))
@@ -115,8 +115,8 @@ def _unexplained_writing(side: Side) -> Array | None:
     low, middle, high = np.quantile(among, [0.05, 0.5, 0.95])
     grain = np.ptp(np.quantile(margins, [0.5, 0.95])) if margins.size > 500 else middle - low
     unexplained = np.sqrt(max((high - middle) ** 2 - grain**2, 0))
-    share, least = TUNING.unexplained_ghost
-    if unexplained < max(share * np.median(detail[backed]), least):
+    (share, least), explained = TUNING.unexplained_ghost, detail[backed].mean()
+    if explained > TUNING.usual_set_off or unexplained < max(share * explained, least):
         return None
     return (near - blurred(near, 2 * stroke)) * clear * (writing > dense / 10)
 
