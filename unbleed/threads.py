@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+from unbleed.errors import InputError
 from unbleed.machine import usable_cores
 
 HUGE_PAGE = 130_000_000  # values; whole copies of a larger page are made in turn, to spare memory
@@ -16,8 +17,10 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 def thread_count() -> int:
     """Threads for one kernel: `use_threads`, else `UNBLEED_THREADS`, else every usable core."""
-    setting = os.environ.get("UNBLEED_THREADS", "")
-    return _threads.get() or (int(setting) if setting.isdecimal() else 0) or usable_cores()
+    setting = os.environ.get("UNBLEED_THREADS", "").strip() or "0"
+    if not (setting.isdecimal() and len(setting) < 5):
+        raise InputError(f"UNBLEED_THREADS must be a number of threads, not {setting!r}")
+    return _threads.get() or int(setting) or usable_cores()
 
 
 @contextmanager

@@ -137,7 +137,7 @@ class Tuning:
     faintest_ghost: float = 0.003  # a strength; scans with less on both sides are no leaf
     # Of the other scan's ghost, and a least darkness: more writing than that is the true back's.
     unexplained_ghost: Pair = (0.4, 0.015)
-    usual_set_off: float = 0.13  # a darker ghost is taken to have come through the leaf
+    usual_set_off: float = 0.22  # a stronger ghost is taken to have come through the leaf
     same_form: float = 0.18  # the correlation of that writing on both scans, at its best shift
 
     # The subtraction

@@ -75,6 +75,8 @@ def test_pages_of_one_file_go_by_number(tmp_path):
         ("page,skip\n,x", "line 2: the page is missing"),
         ("page,protect\n7,gone.png", "line 2: the mask 'gone.png' is not there"),
         ('page,notes,skip\n7,"open,x\nscan_9,,x', "line 2: a quotation mark"),
+        ("page,skip\n02-Jan,x", "format the column as text"),
+        ("<?xml version='1.0'?><Workbook/>", "save it as CSV"),
         (b"PK\3\4workbook", "save it as CSV"),
         *((TABLE.encode(c), "line 3: .* no page .* CSV UTF-8") for c in ("mac-roman", "cp850")),
         pytest.param("page\n" + "7\n" * 5_000_000, "too large.* 10 MB", id="long"),

@@ -67,6 +67,7 @@ def test_any_usual_order_gives_the_same_pages(pages, plain, tmp_path, names, sai
         "leaf1_front leaf1_back leaf2_front leaf2_back",
         "front-1 front-2 back-1 back-2",
         "1F 1B 2F 2B 10F",
+        "IMG_9998 IMG_9999 IMG_0001",
         "1_vorne 1_hinten",
         "p_iv p_v p_viii p_ix p_x p_1 p_2",
         "II_r II_v IX_r IX_v 1_r cover",
@@ -157,6 +158,14 @@ def test_blotches_of_bleed_do_not_make_facing_pages_of_a_leaf(ghost):
     sheet = simulate_sheet(832, (360, 450), ghost=ghost, blotches=0.5)
     with warnings.catch_warnings(action="ignore", category=UnbleedWarning):  # of flags
         assert restore(sheet.front, sheet.back).status == "restored"
+
+
+def test_squared_paper_is_no_ghost(pages):
+    squares = np.ones((400, 300, 1))
+    squares[::16] = squares[:, 4::16] = 0.7
+    first, second = (cv2.blur(np.uint8(page.clean * squares), (2, 2)) for page in pages[:2])
+    with pytest.warns(UnbleedWarning, match="No ghost"):
+        assert restore(first, second).status == "no-match"
 
 
 def test_bitonal_scans_are_named_as_the_cause(pages):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from unbleed.book.pairing import pair_scans
+from unbleed.book.pairing import Match, pair_scans
 from unbleed.options import ORDERS, PILES
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
@@ -30,7 +30,7 @@ def paired(pages, order, confidence):
 
     def measure(pairs):
         asked.extend(pairs)
-        return {(a, b): confidence(pages[a], pages[b]) for a, b in pairs}
+        return {(a, b): Match(confidence(pages[a], pages[b])) for a, b in pairs}
 
     leaves = pair_scans(len(pages), order, measure, THRESHOLD).leaves
     assert len(asked) == len(set(asked)) <= 6 * len(pages) + 60
@@ -65,7 +65,7 @@ def test_every_scan_is_in_exactly_one_leaf(count, order, seed, density):
     leaves = pair_scans(
         count,
         order,
-        lambda pairs: {pair: rng.random() * (rng.random() < density) for pair in pairs},
+        lambda pairs: {pair: Match(rng.random() * (rng.random() < density)) for pair in pairs},
         THRESHOLD,
     ).leaves
     scans = [scan for leaf in leaves for scan in leaf[:2] if scan is not None]
@@ -103,9 +103,15 @@ def test_more_facing_pairs_do_not_outvote_fewer_true_leaves():
 
 
 def test_one_strong_offset_does_not_break_up_two_leaves():
-    confidences = {(0, 1): 0.8, (1, 2): 0.85, (2, 3): 0.8}
-    leaves = pair_scans(4, "reading", lambda _: confidences, THRESHOLD).leaves
-    assert leaves == [(0, 1, 0.8, 0.85), (2, 3, 0.8, 0.85)]
+    matches = {(0, 1): Match(0.8), (1, 2): Match(0.85), (2, 3): Match(0.8)}
+    leaves = pair_scans(4, "reading", lambda _: matches, THRESHOLD).leaves
+    assert leaves == [(0, 1, True), (2, 3, True)]
+
+
+def test_set_off_that_is_surer_but_fainter_loses_to_show_through():
+    matches = {(0, 1): Match(0.7, 0.21), (1, 2): Match(0.78, 0.14)}
+    leaves = pair_scans(3, "reading", lambda _: matches, THRESHOLD).leaves
+    assert leaves == [(0, 1, False), (2, None, False)]
 
 
 HABITS = ["reading", *PILES, "backs, then fronts", "openings swapped", "leaves swapped"]

@@ -286,6 +286,9 @@ def test_a_picture_that_was_cropped_is_not_stretched_over_the_page(document):
     assert_array_equal(read_scan(source.with_name("out.pdf")).pixels, scan.pixels)
 
 
+ACROSS = np.multiply((38, 100, 122, 100), POINTS).tolist()
+
+
 def annotated(document, kind, with_look=False, **keys):
     """Over the pixels [90:110, 40:120]."""
     if with_look:
@@ -303,6 +306,12 @@ def annotated(document, kind, with_look=False, **keys):
         ("Stamp", {"with_look": True}),
         ("Square", {"IC": [1, 1, 1]}),
         ("Highlight", {"C": [0, 0, 0]}),
+        ("Highlight", {"C": [1, 1, 1], "with_look": True}),
+        ("StrikeOut", {"with_look": True}),
+        ("FreeText", {"C": [0]}),
+        ("Widget", {"MK": Dictionary(BG=[0])}),
+        ("Line", {"L": ACROSS, "BS": Dictionary(W=24 * POINTS)}),
+        ("Ink", {"InkList": [ACROSS], "Border": [0, 0, 24 * POINTS]}),
     ],
 )
 def test_what_an_annotation_hides_stays_hidden(document, kind, keys, tmp_path):
@@ -317,6 +326,27 @@ def test_what_an_annotation_hides_stays_hidden(document, kind, keys, tmp_path):
 )
 def test_an_annotation_that_hides_nothing_is_not_drawn_in(document, kind, keys):
     assert_array_equal(np.rint(65535 * read_scan(annotated(document, kind, **keys)).pixels), SCAN)
+
+
+def test_a_circle_hides_no_corner_of_its_box(document):
+    pixels = np.rint(65535 * read_scan(annotated(document, "Circle", IC=[0])).pixels)
+    assert not pixels[95:105, 60:100].any()
+    assert_array_equal(pixels[88:91, 38:44], SCAN[88:91, 38:44])
+
+
+def test_no_thumbnail_outlives_what_it_showed(document, tmp_path):
+    packet = b"""<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description
+    xmlns:xmp="http://ns.adobe.com/xap/1.0/" xmlns:g="http://ns.adobe.com/xap/1.0/g/img/"
+    xmp:Label="kept"><xmp:Thumbnails><g:image>secret</g:image></xmp:Thumbnails>
+    </rdf:Description></rdf:RDF>"""
+    keys = {"Thumb": b"secret", "Metadata": packet}
+    document.pdf.Root.Metadata = document.pdf.make_stream(packet)
+    keys = {key: document.pdf.make_stream(data) for key, data in keys.items()}
+    source = document.save(draw("Scan"), keys=keys, Scan=document.image())
+    replace_pages(source, tmp_path / "out.pdf", {})
+    with pikepdf.open(tmp_path / "out.pdf") as pdf:
+        left = b"".join(s.read_bytes() for s in pdf.objects if isinstance(s, pikepdf.Stream))
+    assert b"secret" not in left and left.count(b"kept") == 2
 
 
 def test_a_replaced_scan_does_not_stay_in_resources_that_other_pages_share(document, tmp_path):

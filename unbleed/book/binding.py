@@ -81,7 +81,7 @@ def bound_sheets(
 
     found = stages.pair(free, order, apart)
     paired = [
-        Sheet(tuple(free[n] for n in leaf[:2] if n is not None), leaf.rival >= leaf.confidence)
+        Sheet(tuple(free[n] for n in leaf[:2] if n is not None), leaf.rivalled)
         for leaf in found.leaves
     ]
     sheets = with_neighbours(interleaved(paired, others, pages), asked.ghosts, corrected.forbids)

@@ -35,7 +35,7 @@ class Journal:
         self.stems: set[str] = set()
         self.scans: set[str] = set()
         self.version = FORMAT_VERSION
-        names = ("copy", "page", "stem", "match", "leaf", "join", "file")
+        names = ("copy", "page", "stem", "match", "strength", "leaf", "join", "file")
         self.sections: dict[str, dict[str, Any]] = {name: {} for name in names}
 
     def load(self) -> None:

@@ -11,6 +11,7 @@ from unbleed.outputs import one_line
 
 _NATURAL = natsort_keygen(alg=ns.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]+")
+_COUNTER = re.compile(r"(?<!\d)\d{4}$")
 _ROMAN = re.compile(r"m{0,3}(cm|cd|d?c{0,3})(xc|xl|l?x{0,3})(ix|iv|v?i{0,3})")
 _NUMERALS = dict(zip("ivxlcdm", (1, 5, 10, 50, 100, 500, 1000), strict=True))
 # Words for a back that the alphabet puts before their word for a front.
@@ -28,6 +29,9 @@ def are_two_sides(names: Sequence[str]) -> bool:
 def in_order(paths: Sequence[Path]) -> list[Path]:
     """Numbers count by value, roman ones before arabic, and a front comes before its back."""
     stems = {path: one_line(path.stem).casefold() for path in paths}
+    counters = {found[0] for stem in stems.values() for found in _COUNTER.finditer(stem)}
+    if counters & {"9998", "9999"} and not counters & {"4999", "5000"}:  # a camera's has wrapped
+        stems = {path: _COUNTER.sub(_unwrapped, stem) for path, stem in stems.items()}
     after: dict[str, set[str]] = defaultdict(set)  # the words that follow each beginning
     for stem in stems.values():
         for word in _WORD.finditer(stem):
@@ -49,6 +53,10 @@ def in_order(paths: Sequence[Path]) -> list[Path]:
 def in_natural_order(paths: Sequence[Path]) -> bool:
     keys = [_NATURAL(one_line(path.stem)) for path in paths]
     return keys == sorted(keys)
+
+
+def _unwrapped(counter: re.Match[str]) -> str:
+    return "1" * (int(counter[0]) < 5000) + counter[0]
 
 
 def _are_numerals(words: set[str]) -> bool:

@@ -114,7 +114,7 @@ def find_pages(source: Path, known_copies: dict[str, str] | None = None) -> Foun
         found.strays.extend(names[path] for path in in_order(files) if path not in scans)
         found.copies.extend(names[path] for path in scans if path in copies)
         if not in_natural_order(masters):
-            notes.append("The order follows the roman numerals, or the sides, in the scans' names.")
+            notes.append("The order follows the roman numerals, sides or counter in the names.")
     if not found.pages:
         raise InputError(
             one_line(" ".join([f"{source}: there are no scans in this folder.", *notes]))

@@ -21,18 +21,31 @@ _FARTHEST = 3  # between a leaf's sides, if each opening was saved the wrong way
 _PROBES = 5  # places in a book at which an order is tried first
 _CLEARLY = 3  # a ratio of evidence
 
+
+class Match(NamedTuple):
+    """Of two scans. `strength` is that of the ghosts that they cast on each other."""
+
+    confidence: float = 0.0
+    strength: float = 0.1
+
+    @property
+    def evidence(self) -> float:
+        """Odds, so that three fair matches don't outvote two certain ones. Set-off is sharp and so
+        is found as surely as show-through, but it is fainter."""
+        return self.confidence / (1.001 - self.confidence) * (self.strength + 0.02) ** 2
+
+
 type Pair = tuple[int, int]
-type Measure = Callable[[list[Pair]], Mapping[Pair, float]]
+type Measure = Callable[[list[Pair]], Mapping[Pair, Match]]
 type Apart = Callable[[int, int], bool]
 
 
 class Pairing(NamedTuple):
-    """One leaf. `rival` is the confidence of the best other match that either side has."""
+    """One leaf. It is `rivalled` if either side has as good a match with another scan."""
 
     front: int
     back: int | None = None
-    confidence: float = 0.0
-    rival: float = 0.0
+    rivalled: bool = False
 
 
 class Arrangement(NamedTuple):
@@ -47,16 +60,16 @@ class _Evidence:
 
     def __init__(self, measure: Measure, threshold: float, apart: Apart) -> None:
         self.measure, self.threshold, self.apart = measure, threshold, apart
-        self.confidences: dict[Pair, float] = {}
+        self.matches: dict[Pair, Match] = {}
 
     def __call__(self, pairs: Iterable[Pair], least: float = 0) -> dict[Pair, float]:
-        """The odds of those that match, as three fair matches must not outvote two certain ones."""
+        """Of those that match."""
         keys = {pair: (min(pair), max(pair)) for pair in pairs}
-        new = sorted({key for key in keys.values() if key not in self.confidences})
-        self.confidences |= dict.fromkeys(new, 0.0)
-        self.confidences |= self.measure([pair for pair in new if not self.apart(*pair)])
-        found = {pair: self.confidences[key] for pair, key in keys.items()}
-        return {p: c / (1.001 - c) for p, c in found.items() if c >= max(self.threshold, least)}
+        new = sorted({key for key in keys.values() if key not in self.matches})
+        self.matches |= dict.fromkeys(new, Match())
+        self.matches |= self.measure([pair for pair in new if not self.apart(*pair)])
+        found, least = {p: self.matches[key] for p, key in keys.items()}, max(self.threshold, least)
+        return {pair: each.evidence for pair, each in found.items() if each.confidence >= least}
 
     def total(self, pairs: Iterable[Pair]) -> float:
         return sum(self(pairs).values())
@@ -65,7 +78,7 @@ class _Evidence:
 def pair_scans(
     count: int, order: str, measure: Measure, threshold: float, apart: Apart = lambda *_: False
 ) -> Arrangement:
-    """`measure` gives the confidence of each pair in a list. It is spared those `apart`."""
+    """`measure` gives the match of each pair in a list. It is spared those `apart`."""
     evidence = _Evidence(measure, threshold, apart)
     if order == "auto":
         leaves, order = _in_any_order(count, evidence)
@@ -73,7 +86,7 @@ def pair_scans(
         leaves = _in_one_run(count, _best_matching(count, evidence(pairwise(range(count)))), apart)
     else:
         leaves = _in_two_piles(count, order, evidence)
-    return Arrangement(_with_confidences(leaves, evidence.confidences), order)
+    return Arrangement(_with_rivals(leaves, evidence(list(evidence.matches))), order)
 
 
 def _in_any_order(count: int, evidence: _Evidence) -> tuple[list[Pairing], str]:
@@ -243,18 +256,10 @@ def _worth_trying(count: int, order: str, chain: list[Pair]) -> Iterator[Pair]:
                 yield from ((front, back) for back in backs if not {front, back} & taken)
 
 
-def _with_confidences(leaves: list[Pairing], confidences: Mapping[Pair, float]) -> list[Pairing]:
+def _with_rivals(leaves: list[Pairing], odds: Mapping[Pair, float]) -> list[Pairing]:
     chosen = {(min(pair), max(pair)) for pair in _pairs_of(leaves)}
-    rivals: dict[int | None, float] = {}
-    for pair in confidences.keys() - chosen:
-        for scan in pair:
-            rivals[scan] = max(rivals.get(scan, 0.0), confidences[pair])
-    return [
-        Pairing(
-            front,
-            back,
-            0.0 if back is None else confidences.get((min(front, back), max(front, back)), 0.0),
-            max(rivals.get(front, 0.0), rivals.get(back, 0.0)),
-        )
-        for front, back, *_ in leaves
-    ]
+    rivals = {scan: 0.0 for pair in odds for scan in pair}
+    for pair in odds.keys() - chosen:
+        rivals |= {scan: max(rivals[scan], odds[pair]) for scan in pair}
+    beaten = {a for a, b in chosen & odds.keys() if max(rivals[a], rivals[b]) >= odds[a, b]}
+    return [leaf._replace(rivalled=not beaten.isdisjoint(leaf[:2])) for leaf in leaves]

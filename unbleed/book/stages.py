@@ -10,7 +10,7 @@ from unbleed.book import tasks
 from unbleed.book.journal import Journal, key_of
 from unbleed.book.ownership import OwnFiles
 from unbleed.book.pages import Page, folded, halves_of
-from unbleed.book.pairing import Arrangement, Pair, pair_scans
+from unbleed.book.pairing import Arrangement, Match, Pair, pair_scans
 from unbleed.book.results import SUMMARIES
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.book.workers import Failure, Workers
@@ -138,18 +138,22 @@ class Stages:
         """Pages that are `apart` are never one leaf."""
         from unbleed.scans.alignment import MATCH_THRESHOLD
 
-        def measure(pairs: list[Pair]) -> Mapping[Pair, float]:
-            found = self._measured([(pages[front], pages[back]) for front, back in pairs])
+        def measure(pairs: list[Pair]) -> Mapping[Pair, Match]:
+            found = self._matches([(pages[front], pages[back]) for front, back in pairs])
             return {(front, back): found[pages[front], pages[back]] for front, back in pairs}
 
         found = pair_scans(
             len(pages), order, measure, MATCH_THRESHOLD, lambda a, b: apart(pages[a], pages[b])
         )
-        self.journal.keep_only("match", self._matches_used)
+        for section in ("match", "strength"):
+            self.journal.keep_only(section, self._matches_used)
         return found
 
     def _measured(self, pairs: list[tuple[Page, Page]]) -> dict[tuple[Page, Page], float]:
-        known = self.journal.sections["match"]
+        return {pair: match.confidence for pair, match in self._matches(pairs).items()}
+
+    def _matches(self, pairs: list[tuple[Page, Page]]) -> dict[tuple[Page, Page], Match]:
+        known, strengths = (self.journal.sections[name] for name in ("match", "strength"))
         keys = {pair: key_of(*map(self._picture, pair)) for pair in pairs}
         self._matches_used.update(keys.values())
         unknown = [pair for pair, key in keys.items() if key not in known]
@@ -157,8 +161,10 @@ class Stages:
             if isinstance(result, Failure):
                 self.unmeasured.update(dict.fromkeys(unknown[number], result.cause))
             else:
-                self.journal.add("match", keys[unknown[number]], result)
-        return {pair: known.get(key, 0.0) for pair, key in keys.items()}
+                self.journal.add("strength", keys[unknown[number]], result.strength)
+                self.journal.add("match", keys[unknown[number]], result.confidence)
+        usual = Match().strength  # earlier releases did not record it
+        return {p: Match(known.get(key, 0.0), strengths.get(key, usual)) for p, key in keys.items()}
 
     def _picture(self, page: Page) -> str:
         digest = self.surveys[page.whole]["digest"]

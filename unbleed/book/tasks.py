@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from unbleed.book.pages import Page
+from unbleed.book.pairing import Match
 from unbleed.scans import Scan
 from unbleed.scans.grids import shrink
 from unbleed.scans.gutters import filled_share, find_gutter
@@ -66,7 +67,11 @@ def repeats_among(scans: Sequence[Page]) -> list[tuple[int, int]]:
     return [(a, b) for a, b in near if same_page(details[a], details[b])]
 
 
-def match_pages(front: Page, back: Page) -> float:
-    from unbleed.scans.alignment import match_confidence
+def match_pages(front: Page, back: Page) -> Match:
+    from unbleed.scans.alignment.matching import MATCH_THRESHOLD, best_trial, pictures_of
+    from unbleed.scans.alignment.one_way import rough_strength
 
-    return float(match_confidence(scan_of(front), scan_of(back)))
+    best = best_trial(*pictures_of(scan_of(front), scan_of(back)))
+    if not best or best.confidence < MATCH_THRESHOLD:
+        return Match(best.confidence if best else 0.0)
+    return Match(best.confidence, rough_strength(best))

@@ -17,7 +17,7 @@ SEPARATORS, NOTES = ",;\t|", "notes"
 _LARGEST = 10_000_000  # bytes
 # A few names are too little text to tell one code page from another, so only Excel's own is tried.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
-_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"<?xml")
 
 
 class Row(NamedTuple):
@@ -39,12 +39,14 @@ def _text_of(path: Path) -> str:
             raise InputError(f"it is too large for a table; the limit is {_LARGEST // 10**6} MB")
         text = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
         if text is None or data.startswith(_WORKBOOKS):
-            raise InputError("this is not a text file; save it as CSV")
+            raise InputError("this is no table in plain text; save it as CSV")
     return str(text)
 
 
 def if_garbled(cell: str) -> str:
     """The end of a message on a name that was not found."""
+    if re.fullmatch(r"[\d.,]+E\+\d+|\d+[-. ]+[^\W\d_]{3}|[^\W\d_]{3}[- ]\d\d", cell):
+        return ". If a spreadsheet made a date or number of it, format the column as text"
     return "" if cell.isascii() else ". If its letters look wrong, save the file as CSV UTF-8"
 
 

@@ -83,6 +83,8 @@ def add_neighbours(
 
 def are_facing(sides: Sequence[Side]) -> bool:
     """Whether two scans that match are facing pages: each then shows its own back's ghost too."""
+    if np.mean([side.back.share for side in sides if side.back]) > TUNING.usual_set_off:
+        return False
     if (first := _unexplained_writing(sides[0])) is None:
         return False
     if (second := _unexplained_writing(sides[1])) is None:
@@ -115,8 +117,8 @@ def _unexplained_writing(side: Side) -> Array | None:
     low, middle, high = np.quantile(among, [0.05, 0.5, 0.95])
     grain = np.ptp(np.quantile(margins, [0.5, 0.95])) if margins.size > 500 else middle - low
     unexplained = np.sqrt(max((high - middle) ** 2 - grain**2, 0))
-    (share, least), explained = TUNING.unexplained_ghost, detail[backed].mean()
-    if explained > TUNING.usual_set_off or unexplained < max(share * explained, least):
+    share, least = TUNING.unexplained_ghost
+    if unexplained < max(share * detail[backed].mean(), least):
         return None
     return (near - blurred(near, 2 * stroke)) * clear * (writing > dense / 10)
 

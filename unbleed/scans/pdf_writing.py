@@ -52,6 +52,7 @@ def replace_pages(
                     cause = "no longer has its page's proportions, so the PDF shows the scan there"
                     warn(one_line(f"{pictures[number].name} {cause}."))
             pdf.remove_unreferenced_resources()  # pages may share theirs, with the old scans in it
+            standards.remove_previews(pdf)
             standards.unsign(pdf, source.name)
             standards.describe(pdf, source.name, made if edits.placed else None, edits.needs_1_5)
             pdf.save(
@@ -102,8 +103,6 @@ class _Edits:
         else:  # cover it, so that its text can still be searched
             self._replace(page, dict.fromkeys(_covered(layout), form_of(self.pdf, np.eye(3))))
             self._cover(page, image, layout.grid @ np.linalg.inv(pixel_grid(layout.size)) @ turn)
-        if "/Thumb" in page.obj:
-            del page.obj.Thumb
         return True
 
     def _empty_image(self, picture: Coded, layout: Layout) -> Object:

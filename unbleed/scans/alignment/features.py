@@ -59,11 +59,13 @@ def extract_features(pixels: Image, factor: float) -> Features:
     return Features(planes, density, scaling(step, step) @ to_blocks)
 
 
-def planes_of(density: np.ndarray, threshold: float) -> np.ndarray:
+def planes_of(
+    density: np.ndarray, threshold: float, hidden: np.ndarray | bool = False
+) -> np.ndarray:
     ink = np.minimum(density, 2.5 * threshold)
     ink = blur(ink, 0.7) - _wide_blur(ink, 9)
     covered = cv2.dilate((density > threshold).astype(np.uint8), np.ones((3, 3), np.uint8))
-    free = (1 - covered).astype(np.float32)
+    free = ((covered | hidden) == 0).astype(np.float32)
     around = _wide_blur(density * free, 9) / (_wide_blur(free, 9) + np.float32(1e-3))
     ghost = blur((density - around) * free, 0.7)
     return np.dstack([even_contrast(ink), even_contrast(ghost)])

@@ -67,7 +67,7 @@ def align(front: Scan, back: Scan) -> Alignment:
     >>> found.warp.pose()["upside_down"]
     True
     """
-    here, there = _pictures(front, back)
+    here, there = pictures_of(front, back)
     best = best_trial(here, there)
     if best and best.confidence >= MATCH_THRESHOLD:
         return _refined(here, there, best)
@@ -85,7 +85,7 @@ def align(front: Scan, back: Scan) -> Alignment:
     return Alignment(best.confidence if best else 0.0)
 
 
-def _pictures(*scans: Scan) -> list[Picture]:
+def pictures_of(*scans: Scan) -> list[Picture]:
     images = [scan._image for scan in scans]
     positives = map(inverted, images) if are_negatives(images) else images
     return [
@@ -150,7 +150,7 @@ def match_confidence(front: Scan, back: Scan) -> float:
     -------
     float
     """
-    best = best_trial(*_pictures(front, back))
+    best = best_trial(*pictures_of(front, back))
     return best.confidence if best else 0.0
 
 
@@ -230,12 +230,18 @@ def _unshared_evidence(front: Features, back: Features, warp: Warp) -> float:
     """
     sides = [front.density, warp.pull(back.density, Box(0, 0, *front.density.shape))]
     papers = [np.median(side[::3, ::3]) for side in sides]
-    near = np.ones((5, 5), np.uint8)
-    here, there = (cv2.dilate(blur(s, 0.7), near) - p for s, p in zip(sides, papers, strict=True))
-    alike = np.minimum(here, there) > np.maximum(ALIKE * np.maximum(here, there), PALEST_PRINT)
-    shared = cv2.dilate(alike.view(np.uint8), near[:3, :3]) > 0
+    marks = [blur(side, 0.7) - paper for side, paper in zip(sides, papers, strict=True)]
+    alike = np.zeros(marks[0].shape, bool)
+    # Any marks, and then rules both ways, which run on beneath the writing.
+    for slack, line in (((5, 5), (1, 1)), ((3, 1), (1, 25)), ((1, 3), (25, 1))):
+        here, there = (
+            cv2.morphologyEx(cv2.dilate(each, np.ones(slack)), cv2.MORPH_OPEN, np.ones(line))
+            for each in marks
+        )
+        alike |= np.minimum(here, there) > np.maximum(ALIKE * np.maximum(here, there), PALEST_PRINT)
+    shared = cv2.dilate(alike.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
     first, second = (
-        planes_of(np.where(shared, paper, side), ink_threshold(side[::2, ::2]))
+        planes_of(np.where(shared, paper, side), ink_threshold(side[::2, ::2]), shared)
         for side, paper in zip(sides, papers, strict=True)
     )
     size = _tile_size(front)

@@ -62,6 +62,13 @@ def find_ghost(
     return Found(warp, strength, width * found.front.to_page[0, 0])
 
 
+def rough_strength(trial: Trial) -> float:
+    """Of the ghosts that two scans which match cast on each other."""
+    back = trial.warp.inverse(trial.back.density.shape)
+    views = (trial.front, trial.back, trial.warp), (trial.back, trial.front, back)
+    return max(_View(*each, set_off=True).ghost()[0] for each in views)
+
+
 def _is_blank(page: np.ndarray, facing: np.ndarray) -> bool:
     densities = (absorbance(each[::3, ::3]) for each in (page, facing))
     own, other = (ink_threshold(each - np.median(each)) for each in densities)

@@ -114,11 +114,15 @@ class Packet:
         for description, name in self._properties():
             if name in stale or _VOID.match(name):
                 self._drop(description, name)
-        for element in list(self.graph.iter(etree.Element)):  # a preview may lie in any property
-            element.attrib.pop(_PREVIEW, None)
-        etree.strip_elements(self.graph, _PREVIEW)
+        self.remove_previews()
         for short, value in reset.items():
             self.add(short, value)
+
+    def remove_previews(self) -> None:
+        """They may lie in any property, and show what has since been hidden."""
+        self.remove(f"{NAMESPACES['xmp']}}}Thumbnails")
+        etree.strip_attributes(self.graph, _PREVIEW)
+        etree.strip_elements(self.graph, _PREVIEW)
 
     def remove(self, namespace: str) -> None:
         for description, name in self._properties():

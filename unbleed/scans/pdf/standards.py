@@ -85,3 +85,13 @@ def unsign(pdf: pikepdf.Pdf, name: str) -> None:
             del owner[key]
     if signed:
         warn(one_line(f"{name} is signed. No signature holds for a copy, so the copy has none."))
+
+
+def remove_previews(pdf: pikepdf.Pdf) -> None:
+    """A thumbnail shows its page as it was, perhaps before something on it was hidden."""
+    for owner in (pdf.Root, *(page.obj for page in pdf.pages)):
+        if "/Thumb" in owner:
+            del owner.Thumb
+        if b"/xap/1.0/g/img/" in (old := metadata_of(owner)) and graph_in(old) is not None:
+            (packet := Packet([old])).remove_previews()
+            set_metadata(pdf, owner, packet)
