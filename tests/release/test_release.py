@@ -37,7 +37,9 @@ def test_every_name_and_argument_is_kept():
     assert len(released) > 150 and not set(released) - set(now)
     broken = {name: why for name, old in released.items() if (why := [*breaks(old, now[name])])}
     changed = [f"{name} has another default" for name in ("engine", "chains", "tune")]
-    assert broken == {"unbleed.separate": changed}  # see the changelog
+    books = ("unbleed.restore_book", "unbleed.book.restore_book")
+    expected = {"unbleed.separate": changed} | {n: ["order has another default"] for n in books}
+    assert broken == expected  # see the changelog
 
 
 def test_each_kind_of_break_is_noticed():
@@ -52,7 +54,7 @@ def test_every_flag_keeps_its_default_and_choices():
     assert all(set(choices) <= set(now[flag][1]) for flag, (_, choices) in released.items())
     changed = {flag for flag, (default, _) in released.items() if now[flag][0] != default}
     options = {"separate --engine", "separate --preset", "separate --chains", "separate --tune"}
-    assert changed == options  # see the changelog
+    assert changed == options | {"book --order"}  # see the changelog
 
 
 @pytest.mark.parametrize("name", results.SPECS)

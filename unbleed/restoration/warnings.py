@@ -27,7 +27,7 @@ BITONAL = (
 def is_bitonal(scan: Scan) -> bool:
     """It may be stored with more bits, or as a JPEG."""
     sample = scan._image[::7, ::7]
-    black, grey, white = np.histogram(sample, [0, 0.15, 0.85, 1])[0]
+    black, grey, white = map(int, np.histogram(sample, [0, 0.15, 0.85, 1])[0])
     return scan.bit_depth == 1 or len(np.unique(sample)) == 2 or 20 * grey < min(black, white)
 
 

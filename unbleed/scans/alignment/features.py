@@ -65,7 +65,7 @@ def planes_of(
     ink = np.minimum(density, 2.5 * threshold)
     ink = blur(ink, 0.7) - _wide_blur(ink, 9)
     covered = cv2.dilate((density > threshold).astype(np.uint8), np.ones((3, 3), np.uint8))
-    free = ((covered | hidden) == 0).astype(np.float32)
+    free = (~np.logical_or(covered, hidden)).astype(np.float32)
     around = _wide_blur(density * free, 9) / (_wide_blur(free, 9) + np.float32(1e-3))
     ghost = blur((density - around) * free, 0.7)
     return np.dstack([even_contrast(ink), even_contrast(ghost)])
