@@ -1,5 +1,22 @@
 """How the model is sampled: PyMC step methods, thin over compiled array kernels."""
 
+from typing import TYPE_CHECKING
+
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+if TYPE_CHECKING:
+    from unbleed.custom_steps.linear.sweep import gibbs_steps
+    from unbleed.custom_steps.potts_exchange import PottsExchange
+    from unbleed.custom_steps.potts_gibbs import PottsGibbs
+
+__all__ = ["PottsExchange", "PottsGibbs", "gibbs_steps"]
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    [],
+    {
+        "potts_exchange": ["PottsExchange"],
+        "potts_gibbs": ["PottsGibbs"],
+        "linear.sweep": ["gibbs_steps"],
+    },
+)

@@ -1,1 +1,0 @@
-from .steps import sheet_steps as sheet_steps
