@@ -120,6 +120,13 @@ def test_both_shots_of_an_opening_are_restored_with_their_own_backs(pages, tmp_p
     assert restore_book(tmp_path / "in", book.folder, workers=0, reports=False).reused == 5
 
 
+def test_a_leaf_with_the_same_print_on_both_sides_was_not_shot_twice(pages, tmp_path):
+    own = pages[0].clean
+    side = np.uint8(own * cv2.GaussianBlur(own[:, ::-1] / own.max(), (0, 0), 1.5) ** 0.3)
+    book = run(tmp_path, {"1": side, "2": shot_again(side)})
+    assert [leaf.status for leaf in book.leaves] == ["restored"] and not book.notes
+
+
 def test_openings_on_their_side(pages, plain, tmp_path):
     scans = {"0": pages[0].scan, "1": opening(pages, 1), "2": opening(pages, 3), "3": pages[5].scan}
     book = run(tmp_path, {name: np.rot90(image) for name, image in scans.items()})

@@ -47,6 +47,9 @@ def bound_sheets(
     again = stages.repeats(usable)
     spreads = "no" if asked.order in PILES else asked.spreads
     halves = stages.split([scan for scan in usable if scan not in again], spreads)
+    # A leaf may bear the same print on both sides. An opening matches itself by its set-off.
+    leaves = stages.are_one_leaf([pair for pair in again.items() if pair[1] not in halves])
+    again = dict(pair for pair in again.items() if pair not in leaves)
     order = "reading" if halves else asked.order
     halves |= {
         s: stages.split_like(s, halves[later]) for s, later in again.items() if later in halves

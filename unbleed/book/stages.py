@@ -16,7 +16,7 @@ from unbleed.book.spreads import Outline, split_openings
 from unbleed.book.workers import Failure, Workers
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.scans.gutters import Gutter
-from unbleed.scans.openings import HALVES, HALVES_ON_ITS_SIDE
+from unbleed.scans.openings import HALVES, HALVES_ON_ITS_SIDE, SURE
 from unbleed.workers import Task
 
 type Progress = Callable[[str, int, int], None]
@@ -89,15 +89,19 @@ class Stages:
         keys = [key_of("repeats", *map(self._picture, run)) for run in runs]
         self._matches_used.update(keys)
         unknown = [number for number, key in enumerate(keys) if key not in known]
-        for job, found in self.run("Pairing", tasks.repeats_among, [(runs[n],) for n in unknown]):
-            if not isinstance(found, Failure):
-                self.journal.add("match", keys[unknown[job]], found)
+        for job, result in self.run("Pairing", tasks.repeats_among, [(runs[n],) for n in unknown]):
+            if not isinstance(result, Failure):
+                self.journal.add("match", keys[unknown[job]], result)
+        found = zip(runs, keys, strict=True)
+        alike = [(run[a], run[b]) for run, key in found for a, b in known.get(key, [])]
         again: dict[Page, Page] = {}
-        for run, key in reversed([*zip(runs, keys, strict=True)]):
-            for first, second in reversed(known.get(key, [])):
-                again[run[first]] = again.get(run[second], run[second])
+        for first, second in reversed(alike):
+            again[first] = again.get(second, second)
         # So many are no accidents, but blank forms or staves.
         return again if len(again) <= max(len(scans) // 4, reach) else {}
+
+    def are_one_leaf(self, pairs: list[tuple[Page, Page]]) -> set[tuple[Page, Page]]:
+        return {pair for pair, confidence in self._measured(pairs).items() if confidence >= SURE}
 
     def split(self, scans: Sequence[Page], spreads: str) -> dict[Page, tuple[Page, Page]]:
         """See `split_openings`. They may all lie on their sides."""
@@ -112,15 +116,14 @@ class Stages:
                 )
                 turned[scan] = Outline(1 / aspect, Gutter(*across or each["gutter"]), bool(across))
         split = partial(split_openings, measure=self._measured, taken=self._taken)
-        if any(each.like_an_opening for each in upright.values()) and (
-            halves := split(upright, spreads)
-        ):
-            return halves
-        # Most upright pages have some gap across them, so a few are tried first.
-        few = dict(islice(turned.items(), max(len(turned) // 2 - 2, 0), len(turned) // 2 + 2))
-        if split(few, "auto", names=HALVES_ON_ITS_SIDE):
-            return split(turned, spreads, names=HALVES_ON_ITS_SIDE)
-        return split(upright, spreads) if spreads == "yes" else {}
+        halves = split(upright, "auto")
+        if 2 * len(halves) <= len(upright):
+            # Most upright pages have some gap across them, so a few are tried first.
+            few = dict(islice(turned.items(), max(len(turned) // 2 - 2, 0), len(turned) // 2 + 2))
+            on_their_sides = partial(split, names=HALVES_ON_ITS_SIDE)
+            if on_their_sides(few, "auto") and len(on_their_sides(turned, "auto")) > len(halves):
+                return on_their_sides(turned, spreads)
+        return split(upright, spreads)
 
     def split_like(self, scan: Page, halves: Sequence[Page]) -> tuple[Page, Page]:
         """Another shot of the opening that has these `halves`."""
