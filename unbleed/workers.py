@@ -20,6 +20,7 @@ import cloudpickle
 import psutil
 
 from unbleed.errors import ignoring
+from unbleed.threads import use_threads
 
 type Task = Callable[..., Any]
 type Jobs = Sequence[tuple[Any, ...]]
@@ -87,7 +88,8 @@ class Processes:
 
     def _started(self) -> _Worker:
         ours, theirs = multiprocessing.Pipe()
-        given: dict[str, Any] = {"target": _serve, "args": (theirs, os.getpid(), self._shared)}
+        arguments = theirs, os.getpid(), self.threads, self._shared
+        given: dict[str, Any] = {"target": _serve, "args": arguments}
         if self._start != "loky":
             process = multiprocessing.get_context(self._start).Process(**given)  # type: ignore[attr-defined]
         else:
@@ -134,10 +136,10 @@ def _interrupts_held() -> Iterator[None]:
             signal.raise_signal(signal.SIGINT)
 
 
-def _serve(pipe: Connection, parent: int, shared: tuple[Any, ...]) -> None:
+def _serve(pipe: Connection, parent: int, threads: int, shared: tuple[Any, ...]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    with suppress(EOFError, ConnectionError):
+    with use_threads(threads), suppress(EOFError, ConnectionError):
         while True:
             pipe.send(_outcome(pipe.recv_bytes(), shared))
 

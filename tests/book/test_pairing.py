@@ -33,7 +33,7 @@ def paired(pages, order, confidence):
         return {(a, b): Match(confidence(pages[a], pages[b])) for a, b in pairs}
 
     leaves = pair_scans(len(pages), order, measure, THRESHOLD).leaves
-    assert len(asked) == len(set(asked)) <= 6 * len(pages) + 60
+    assert len(asked) == len(set(asked)) <= 6 * len(pages) + 60 * (order == "auto")
     return [tuple(pages[scan] for scan in leaf[:2] if scan is not None) for leaf in leaves]
 
 

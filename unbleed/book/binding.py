@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 from unbleed.book.corrections import Correction, applied
 from unbleed.book.pages import Page
-from unbleed.book.pairing import Arrangement
+from unbleed.book.pairing import Arrangement, pairs_of
 from unbleed.book.settings import Treatment
 from unbleed.book.sheets import Sheet, interleaved, with_neighbours
 from unbleed.book.stages import Stages
 from unbleed.options import PILES
-from unbleed.outputs import one_line
 from unbleed.phrases import some
 
 _PILES = "The ghosts show that one side of every leaf was scanned first, and then the other, {}."
@@ -94,11 +93,11 @@ def bound_sheets(
     if twice := [f"{s.name} and {again[s].name}" for s in scans if s in again]:
         notes.append(f"Shot twice, and restored twice: {some(twice)}.")
     sheets = interleaved(sheets, others, pages)
-    return Bound(sheets, corrected.treatments, found.order, list(map(one_line, notes)))
+    return Bound(sheets, corrected.treatments, found.order, notes)
 
 
 def _order_notes(found: Arrangement, pages: Sequence[Page]) -> Iterator[str]:
-    pairs = [(leaf.front, leaf.back) for leaf in found.leaves if leaf.back is not None]
+    pairs = pairs_of(found.leaves)
     if found.order in PILES:
         yield _FOUND[found.order]
     elif far := [f"{pages[a].name} with {pages[b].name}" for a, b in pairs if abs(a - b) > 1]:

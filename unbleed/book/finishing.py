@@ -22,7 +22,8 @@ _WAYS |= {"top": "top to bottom", "bottom": "bottom to top"}
 
 def summarised(book: Book, source: Path, found: Found, files: OwnFiles, order: str) -> Book:
     """`order` is the one that was asked for."""
-    book = replace(book, notes=(*book.notes, *map(one_line, _notes(book, found, files, order))))
+    notes = *book.notes, *_notes(book, found, files, order)
+    book = replace(book, notes=tuple(map(one_line, notes)))
     aside = unfinished_path(book.folder / "summaries")
     write_table(aside / TABLE, book)
     write_index(aside / INDEX, book, title=source.resolve().name)

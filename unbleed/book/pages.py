@@ -147,7 +147,7 @@ def _folders(source: Path) -> tuple[list[Path], list[str]]:
         notes.append(f"The subfolders {piles[0].name} and {piles[1].name} were read as one book.")
     if unread := [path.name for path in counts if path not in piles]:
         notes.append(f"Not read, although they hold scans: the subfolders {some(unread)}.")
-    return [source, *piles], list(map(one_line, notes))
+    return [source, *piles], notes
 
 
 def _is_scan(path: Path) -> bool:

@@ -91,7 +91,7 @@ def pair_scans(
 
 def _in_any_order(count: int, evidence: _Evidence) -> tuple[list[Pairing], str]:
     def matches(order: str) -> dict[Pair, float]:
-        return evidence(_pairs_of(tried[order]))
+        return evidence(pairs_of(tried[order]))
 
     in_turn = _best_matching(count, evidence(pairwise(range(count))))
     piles = _likely_piles(count, evidence) if 4 * len(in_turn) <= count else []
@@ -123,13 +123,13 @@ def _spread[T](items: Sequence[T]) -> list[T]:
     return [items[(2 * n + 1) * len(items) // (2 * some)] for n in range(some)]
 
 
-def _pairs_of(leaves: Iterable[Pairing]) -> list[Pair]:
+def pairs_of(leaves: Iterable[Pairing]) -> list[Pair]:
     return [(leaf.front, leaf.back) for leaf in leaves if leaf.back is not None]
 
 
 def _fronts_first(leaves: list[Pairing], evidence: _Evidence) -> list[Pairing]:
     """A back faces the next front. If set-off says the opposite, each leaf is turned over."""
-    tried = _spread(list(pairwise(_pairs_of(leaves))))
+    tried = _spread(list(pairwise(pairs_of(leaves))))
     turned = evidence.total((first[0], second[1]) for first, second in tried)
     if turned and turned > _CLEARLY * evidence.total((one[1], two[0]) for one, two in tried):
         return [leaf if leaf.back is None else Pairing(leaf.back, leaf.front) for leaf in leaves]
@@ -257,7 +257,7 @@ def _worth_trying(count: int, order: str, chain: list[Pair]) -> Iterator[Pair]:
 
 
 def _with_rivals(leaves: list[Pairing], odds: Mapping[Pair, float]) -> list[Pairing]:
-    chosen = {(min(pair), max(pair)) for pair in _pairs_of(leaves)}
+    chosen = {(min(pair), max(pair)) for pair in pairs_of(leaves)}
     rivals = {scan: 0.0 for pair in odds for scan in pair}
     for pair in odds.keys() - chosen:
         rivals |= {scan: max(rivals[scan], odds[pair]) for scan in pair}

@@ -110,20 +110,20 @@ class Stages:
         upright, turned = {}, {}
         for scan in scans:
             if "filled" in (each := self.surveys[scan]):
-                aspect, across = each["shape"][1] / each["shape"][0], each["gutter_on_its_side"]
+                aspect, gutter = each["shape"][1] / each["shape"][0], each["gutter_on_its_side"]
                 upright[scan] = Outline(
                     aspect, Gutter(*each["gutter"]), each["like_an_opening"], each["filled"]
                 )
-                turned[scan] = Outline(1 / aspect, Gutter(*across or each["gutter"]), bool(across))
+                turned[scan] = Outline(1 / aspect, Gutter(*gutter or each["gutter"]), bool(gutter))
         split = partial(split_openings, measure=self._measured, taken=self._taken)
-        halves = split(upright, "auto")
-        if 2 * len(halves) <= len(upright):
-            # Most upright pages have some gap across them, so a few are tried first.
-            few = dict(islice(turned.items(), max(len(turned) // 2 - 2, 0), len(turned) // 2 + 2))
-            on_their_sides = partial(split, names=HALVES_ON_ITS_SIDE)
-            if on_their_sides(few, "auto") and len(on_their_sides(turned, "auto")) > len(halves):
-                return on_their_sides(turned, spreads)
-        return split(upright, spreads)
+        outlines, names, halves = upright, HALVES, split(upright, "auto")
+        # Most upright pages have some gap across them, so a few are tried first.
+        few = dict(islice(turned.items(), max(len(turned) // 2 - 2, 0), len(turned) // 2 + 2))
+        if 2 * len(halves) <= len(upright) and split(few, "auto", names=HALVES_ON_ITS_SIDE):
+            across = split(turned, "auto", names=HALVES_ON_ITS_SIDE)
+            if len(across) > len(halves):
+                outlines, names, halves = turned, HALVES_ON_ITS_SIDE, across
+        return halves if spreads == "auto" else split(outlines, spreads, names=names)
 
     def split_like(self, scan: Page, halves: Sequence[Page]) -> tuple[Page, Page]:
         """Another shot of the opening that has these `halves`."""

@@ -9,7 +9,6 @@ from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from loky import wrap_non_picklable_objects
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
@@ -18,7 +17,7 @@ from unbleed.errors import muted
 from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
 from unbleed.models.family import Point, Sampled
-from unbleed.threads import thread_count, use_threads
+from unbleed.threads import thread_count
 from unbleed.workers import Jobs, Processes, WorkerDied
 
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
@@ -157,9 +156,11 @@ def _in_processes(
     if _START_METHOD == "fork":
         sampler.warm_up()
     else:  # a model may hold lambdas
+        from loky import wrap_non_picklable_objects
+
         sampler = wrap_non_picklable_objects(sampler, keep_wrapper=False)
     threads, done, turn = max(thread_count() // workers, 1), {}, 0
-    pool = Processes(workers, threads, (sampler, shared, threads), start=_START_METHOD)
+    pool = Processes(workers, threads, (sampler, shared), start=_START_METHOD)
     with closing(pool):
         for job, result in pool.run(_run_in_worker, jobs, lambda: show(sum(shared[:-1]))):
             if isinstance(result, WorkerDied):
@@ -171,7 +172,6 @@ def _in_processes(
 
 
 def _run_in_worker(
-    sampler: Sampler, shared: Any, threads: int, goal: Goal, number: int, chain: Chain
+    sampler: Sampler, shared: Any, goal: Goal, number: int, chain: Chain
 ) -> tuple[Chain, Means]:
-    with use_threads(threads):
-        return _run(sampler, goal, number, chain, shared, lambda done: None)
+    return _run(sampler, goal, number, chain, shared, lambda done: None)

@@ -22,7 +22,7 @@ NAMESPACES = {
     "xmpRights": "http://ns.adobe.com/xap/1.0/rights/",
 }
 _OF_THE_OLD_FILE = (
-    *("xmp:Thumbnails", "xmpNote:HasExtendedXMP", "exif:PixelXDimension", "exif:PixelYDimension"),
+    *("xmpNote:HasExtendedXMP", "exif:PixelXDimension", "exif:PixelYDimension"),
     *("tiff:ImageWidth", "tiff:ImageLength", "tiff:BitsPerSample", "tiff:Compression"),
     *("tiff:PhotometricInterpretation", "tiff:SamplesPerPixel", "tiff:PlanarConfiguration"),
     *("tiff:YCbCrSubSampling", "tiff:YCbCrPositioning", "pdf:PDFVersion"),
