@@ -18,6 +18,7 @@ from unbleed.cli import app
 from unbleed.models import Potts, build_model, simulate
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
+from unbleed.separation.inputs import gather
 
 FLAT = {"angle": 0, "scale": 1, "shift": (0, 0), "bend": 0, "pale_marks": False}
 
@@ -63,6 +64,60 @@ def test_the_edges_are_learnt_for_each_side_and_keep_pale_strokes():
     assert label_scores(fit, ink[1:])["f_measure"] > 89
 
 
+def run_on(x, folder, *options):
+    """The command's pages and labels."""
+    paths = [str(folder / f"{side}.png") for side in "ab"]
+    for path, image in zip(paths, x, strict=True):
+        cv2.imwrite(path, np.uint8(255 * image.clip(0, 1) + 0.5))
+    run = CliRunner().invoke(app, ["separate", *paths, *options, "-o", str(folder / "o")])
+    assert run.exit_code == 0, run.output
+    pages, labels = (
+        np.array([cv2.imread(folder / f"o/{name}_{n}.png") for n in (1, 2)])
+        for name in ("source", "labels")
+    )
+    return pages / 255, labels[..., 0] < 128
+
+
+@pytest.mark.parametrize(
+    ("widths", "colour", "noise"),
+    [
+        (((40, 40), (40, 40)), 0.05, 0),
+        (((4, 4), (4, 4)), 0, 0),
+        (((0, 0), (70, 0)), 0.05, 0.01),
+        (((150, 150), (200, 200)), (0.5, 0.3, 0.1), 0.01),
+    ],
+)
+def test_a_dark_border_changes_no_label_and_stays_as_scanned(widths, colour, noise, tmp_path):
+    x = leaf()[0]
+    inside = np.pad(np.ones(x.shape[1:3], bool), widths)
+    framed = colour + np.random.default_rng(0).normal(0, noise, (2, *inside.shape, 3))
+    framed[:, inside] = x.reshape(2, -1, 3)
+    framed[1] = framed[1, :, ::-1]
+    pages, labels = run_on(framed, tmp_path, "--mirror", "2")
+    for each in (framed, pages, labels):
+        each[1] = each[1, :, ::-1]
+    alone = unbleed.separate(as_scans(x[..., ::-1])).labels.values.reshape(2, -1)
+    assert (labels[:, inside] == alone).mean(1).min() > 0.99 and not labels[:, ~inside].any()
+    assert np.abs(pages - framed.clip(0, 1))[:, ~inside].max() < 0.51 / 255
+
+
+def test_writing_is_no_border_in_a_shadow_or_behind_one():
+    x, ink = leaf()[0].copy(), leaf()[1]
+    x[:, :, :90] *= 0.25
+    x[1, :, -70:] = 0
+    seen = gather(as_scans(x), specs=[ModelSpec.real_paper()]).seen
+    assert seen[ink[0]].all() and seen[:, :180][ink[1, :, :180]].all() and not seen[-1, -1]
+
+
+def test_pencil_too_pale_for_a_label_keeps_its_contrast(tmp_path):
+    x, pencil = leaf()[0].copy(), word((240, 260), 230)
+    x[0, pencil] *= 0.96
+    pages, _ = run_on(x, tmp_path)
+    around = cv2.dilate(pencil.view("u1"), np.ones((7, 7))).view(bool) & ~pencil
+    before, after = (each[around].mean() - each[pencil].mean() for each in (x[0], pages[0]))
+    assert after > 0.95 * before > 0
+
+
 def test_only_separate_learns_the_edges():
     spec = ModelSpec.real_paper(edges="learn")
     for make in (lambda: build_model(leaf()[0], spec), lambda: simulate(spec)):
@@ -80,11 +135,7 @@ def test_only_separate_learns_the_edges():
     ],
 )
 def test_the_command_starts_from_real_paper(options, engine, background, tmp_path):
-    paths = [str(tmp_path / f"{side}.png") for side in "ab"]
-    for path, image in zip(paths, leaf()[0][:, :90, :120], strict=True):
-        cv2.imwrite(path, np.uint8(255 * image))
-    run = CliRunner().invoke(app, ["separate", *paths, *options.split(), "-o", str(tmp_path / "o")])
-    assert run.exit_code == 0, run.output
+    run_on(leaf()[0][:, :90, :120], tmp_path, *options.split())
     written = json.loads((tmp_path / "o" / "result.json").read_text())
     assert (written["engine"], written["spec"]["background"]) == (engine, background)
 

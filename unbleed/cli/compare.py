@@ -98,7 +98,7 @@ def _fit_grid(
     from unbleed.separation.grid import compare_specs, expand
     from unbleed.separation.inputs import gather
 
-    data = gather(images, mirror)
+    data = gather(images, mirror, specs=[PRESETS[preset]()])
     if not any(isinstance(values, tuple) for values in grid.values()):
         varied = ["class_variance", "channel_mixing"][: 1 + (data.channels > 1)]
         grid = {name: CHOICES[name] for name in varied} | grid

@@ -78,7 +78,8 @@ def separate(
         Mixtures to flip left to right first, counted from 1.
     mask : bool array (y, x), optional
         False where a pixel is missing. Its values, NaN or not, then play no part, and its labels
-        and sources are inferred from its neighbours. It may also be given for each mixture.
+        and sources are inferred from its neighbours. It may also be given for each mixture. By
+        default a spec with a `background` leaves out the dark border of files.
     initvals : dict, or a list of one for each chain, optional
         Starting values for any of the parameters, by their names in the trace, and for `labels`.
     collapsed : bool
@@ -119,7 +120,8 @@ def separate(
     )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
-    family, fit = LinearFamily(*pose(gather(x, mirror, mask), spec), bool(collapsed)), None
+    family = LinearFamily(*pose(gather(x, mirror, mask, [spec]), spec), bool(collapsed))
+    fit = None
     most = STARTING_ITERATIONS if engine == "gibbs" else iterations
     anchoring = family.problem.data.count > spec.sources and not (spec.anchors or any(starts))
     try:

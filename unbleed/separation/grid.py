@@ -87,7 +87,8 @@ def compare_specs(
         raise InputError("there must be at least two specs to compare")
     if options.get("engine", "gibbs") != "gibbs":
         raise InputError("comparing needs posterior draws, so the engine must be 'gibbs'")
-    data, fits = gather(x, options.pop("mirror", ()), options.pop("mask", None)), {}
+    data = gather(x, options.pop("mirror", ()), options.pop("mask", None), named.values())
+    fits = {}
     one_of("by", by, SCORES)  # now, and not after all the fits
     if truth is not None:
         checked_masks(truth, data.shape)

@@ -1,15 +1,16 @@
 """The mixtures as users give them: arrays, scans, files, or one file of many bands."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.spec import MAX_MIXTURES
+from unbleed.models.linear.spec import MAX_MIXTURES, ModelSpec
 from unbleed.scans import Scan, page_count, read_scan
+from unbleed.separation.border import dark_border
 
 
 def _is_path(value: Any) -> bool:
@@ -58,11 +59,22 @@ def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
     return [np.broadcast_to(i, shape) if i.shape[2] == 1 else i for i in images]
 
 
-def gather(x: Any, mirror: int | Sequence[int] = (), mask: Any = None) -> Mixtures:
-    """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line."""
-    if are_files(x):
-        x = x if isinstance(x, list | tuple) else [x]
-        scans: Any = read_images(x) if all(map(_is_path, x)) else x
-        x = scan_pixels([read_scan(each) if _is_path(each) else each for each in scans])
-    flipped = {mirror} if isinstance(mirror, int | np.integer) else set(mirror)
-    return Mixtures.of(x, frozenset(flipped), mask)
+def gather(
+    x: Any, mirror: int | Sequence[int] = (), mask: Any = None, specs: Iterable[ModelSpec] = ()
+) -> Mixtures:
+    """`mirror` numbers the mixtures to flip left to right, from 1 as on the command line.
+
+    Files with no `mask` lose their dark border, if any of the `specs` is of a page.
+    """
+    flipped = frozenset({mirror} if isinstance(mirror, int | np.integer) else mirror)
+    if not are_files(x):
+        return Mixtures.of(x, flipped, mask)
+    x = x if isinstance(x, list | tuple) else [x]
+    scans: Any = read_images(x) if all(map(_is_path, x)) else x
+    images = scan_pixels([read_scan(each) if _is_path(each) else each for each in scans])
+    data = Mixtures.of(images, flipped, mask)
+    if mask is None and any(spec.background for spec in specs):
+        border = dark_border(data.planes)
+        if 0 < border.sum() < border.size - 1:
+            return Mixtures.of(data, mask=~border)
+    return data

@@ -14,12 +14,14 @@ from unbleed.result_sets import Writer, write_set
 from unbleed.scans import Scan, write_grey
 from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
+from unbleed.scans.planes import as_image, blurred, dilated
 from unbleed.scans.writing import write_page
 from unbleed.separation.assessment import Assessment, assess
-from unbleed.separation.inputs import is_grey
+from unbleed.separation.inputs import is_grey, scan_pixels
 from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1
+_GHOST_RIM = 2  # pixels
 _REMOVED = (
     "What was taken out of the image, as if on white paper. You should see only the other sources. "
     "If this source's own writing shows here, it has been lightened."
@@ -52,7 +54,16 @@ def appearance(result: Result, source: int) -> np.ndarray:
     level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
     if "background" in result.fields:
         level = level + result.fields.background.values[anchors[source]]
-    return result._family("a page").as_data(result.sources.values[source] + np.float32(level))
+    family, image = result._family("a page"), result.sources.values[source] + np.float32(level)
+    if result.spec.background and len(result.mixtures) == len(anchors):
+        # The posterior mean shrinks pale marks with the noise. Clear of ghosts, the scan is better.
+        sources = np.moveaxis(result.sources.values, 3, 1).copy()
+        sources[source] = 0
+        scan = family.problem.data.planes[anchors[source]]
+        rest = as_image(np.float32(scan - mix(values["mixing"], sources)[anchors[source]]))
+        inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
+        image += (rest - image) * (1 - blurred(dilated(inked, _GHOST_RIM), 1))[..., None]
+    return family.as_data(image)
 
 
 def write_separation(
@@ -65,9 +76,14 @@ def write_separation(
     writers: dict[str, Writer] = {"posterior.nc": result.save}
     panels, settings = [], {**result.settings, "mirror": sorted(mirrored)}
     chosen = {**settings, "engine": result.engine, "spec": result.spec.to_dict()}
+    images = scan_pixels(scans)
     for source, anchor in enumerate(result.spec.anchors or ()):
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
         image, darkest = appearance(result, source)[own], result.spec.class_counts[source] - 1
+        mixture = result.mixtures.values[anchor][own]
+        if (border := np.isnan(mixture)).any():
+            scanned = images[anchor].reshape(mixture.shape)
+            image, mixture = np.where(border, scanned, image), np.where(border, scanned, mixture)
         labels = 1 - result.labels.values[source][own] / np.float32(max(darkest, 1))
         scan = scans[anchor % len(scans)]
         like = scan if scan.suffix == scans[0].suffix else scans[0]
@@ -77,7 +93,6 @@ def write_separation(
         page = partial(write_page, pixels=pixels, like=like, form=Form(), made=made)
         writers[f"source_{source + 1}{like.suffix}"] = page
         writers[f"labels_{source + 1}.png"] = partial(write_grey, image=labels, dpi=like.dpi)
-        mixture = result.mixtures.values[anchor][own]
         doubt = 1 - result.label_probability.values[source].max(0)[own]
         layers = [
             Layer("Removed", image - mixture, limits=(0.5, 0), caption=_REMOVED),
