@@ -135,8 +135,12 @@ class Tuning:
     neighbours_ink: float = 0.8  # of the darkness that splits its ink from its paper
     darkest_set_off: float = 0.65  # of the ink that it came from
     faintest_ghost: float = 0.003  # a strength; scans with less on both sides are no leaf
-    # Of the other scan's ghost, and a least darkness: more writing than that is the true back's.
-    unexplained_ghost: Pair = (0.4, 0.015)
+    # Detail that no scan explains, over the other scan's ghost: from the first, on average, it may
+    # be the true back's, and from the second, on both sides, it is taken to be.
+    rival_ghost: Pair = (0.7, 0.92)
+    least_unexplained: Pair = (0.9, 0.002)  # a share of the paper's grain, and a darkness
+    sparse_detail: float = 8.5  # its 97th percentile over its median: blotches and specks pass it
+    mere_haze: Pair = (0.08, 1.5)  # a ghost fainter, and blurred by more strokes, shows no letter
     usual_set_off: float = 0.22  # a stronger ghost is taken to have come through the leaf
     same_form: float = 0.18  # the correlation of that writing on both scans, at its best shift
 

@@ -146,6 +146,21 @@ def test_set_off_between_facing_pages_goes_under_its_own_name(pages, tmp_path):
     assert restore_book(tmp_path / "in", tmp_path / "out", workers=0, reports=False).reused == 1
 
 
+@pytest.mark.parametrize("first", range(5))
+def test_close_lines_do_not_hide_which_scans_face_each_other(first):
+    book = simulate_book(41, 6, (480, 360), text_size=18)
+    with warnings.catch_warnings(action="ignore", category=UnbleedWarning):
+        pair = restore(book[first].scan, book[first + 1].scan)
+    assert pair.status == ("partial" if first % 2 else "restored")
+
+
+@pytest.mark.parametrize("first", [1, 3, 5])
+def test_set_off_as_strong_as_the_back_never_passes_for_a_leaf_in_silence(first):
+    book = simulate_book(63, 8, (400, 300), text_size=18, back=0.15, facing=0.12)
+    with pytest.warns(UnbleedWarning, match="facing pages"):
+        restore(book[first].scan, book[first + 1].scan)
+
+
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_shared_form_is_no_ghost(pages, symmetric):
     form = np.zeros((400, 300), np.uint8)

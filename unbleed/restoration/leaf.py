@@ -15,7 +15,8 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.fit import run_round
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.em.start import first_sides
-from unbleed.restoration.neighbours import Neighbour, add_neighbours, are_facing
+from unbleed.restoration.facing import kinship
+from unbleed.restoration.neighbours import Neighbour, add_neighbours
 from unbleed.restoration.region import Place, RegionModel, busy_box, region_box, region_models
 from unbleed.restoration.regions.outline import Outline
 from unbleed.restoration.registration import Pair
@@ -23,7 +24,13 @@ from unbleed.restoration.restored_side import FoundGhost, RestoredSide, is_ink
 from unbleed.restoration.result import Restoration
 from unbleed.restoration.subtraction.masks import pale_mask
 from unbleed.restoration.subtraction.page import FullSize, Removal, page_of
-from unbleed.restoration.warnings import FACING, NEGATIVE, alignment_warnings, side_warnings
+from unbleed.restoration.warnings import (
+    FACING,
+    NEGATIVE,
+    UNDECIDED,
+    alignment_warnings,
+    side_warnings,
+)
 from unbleed.scans import Scan
 from unbleed.scans.alignment import Alignment
 from unbleed.scans.derived import Derived, Image, deferred
@@ -69,7 +76,8 @@ def restore_scans(
     pair, fits, marks, busy = _first_fit(Pair.of(scans), fitting.spec, neighbours)
     alignment, box = pair.alignment, box or busy
     faced = any(ghost.kind == "facing" for side in fits for ghost in side.ghosts)
-    facing = bool(pair.warps) and not faced and are_facing(fits)
+    kin = kinship(fits) if pair.warps and not faced else "leaf"
+    facing = kin == "facing"
     if any(side.ghosts for side in fits):
         if marks:
             run_round(fits, marks, 1, refit=False)
@@ -88,6 +96,7 @@ def restore_scans(
     changed = any(side._removed_ghosts for side in sides)
     doubts = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
     doubts += [FACING] if facing else alignment_warnings(alignment, changed, scans)
+    doubts += [UNDECIDED] * (kin == "either" and not neighbours)
     for name, side in zip(SIDES, sides, strict=True):
         doubts += side_warnings(name, side)
     sampled = None

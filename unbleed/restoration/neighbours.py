@@ -20,7 +20,7 @@ from unbleed.scans.alignment.flow import own_marks
 from unbleed.scans.alignment.one_way import Found, find_ghost
 from unbleed.scans.derived import Image
 from unbleed.scans.paper import ink_threshold
-from unbleed.scans.planes import blurred, dilated, grey, local_mean
+from unbleed.scans.planes import blurred, dilated, grey
 from unbleed.threads import in_threads
 
 Array = np.ndarray
@@ -79,48 +79,6 @@ def add_neighbours(
         overlay = Overlay(found.warp, side.leaf.shape)
         side.ghosts.append(Ghost(kind, len(BOTH) + number, overlay, shape, found.strength))
     return [ink.marks for ink in inks]
-
-
-def are_facing(sides: Sequence[Side]) -> bool:
-    """Whether two scans that match are facing pages: each then shows its own back's ghost too."""
-    if np.mean([side.back.share for side in sides if side.back]) > TUNING.usual_set_off:
-        return False
-    if (first := _unexplained_writing(sides[0])) is None:
-        return False
-    if (second := _unexplained_writing(sides[1])) is None:
-        return False
-    # Pale print that is the same on both is a form.
-    size = np.minimum(first.shape, second.shape)
-    first, second = (each[: size[0], : size[1]] for each in (first, second))
-    likeness = np.fft.irfft2(np.fft.rfft2(first) * np.fft.rfft2(second).conj()).max()
-    return likeness < TUNING.same_form * np.linalg.norm(first) * np.linalg.norm(second)
-
-
-def _unexplained_writing(side: Side) -> Array | None:
-    """The bare paper's detail, if what no scan explains there rivals the other scan's ghost."""
-    stroke, usual = side.stroke, grey(side.expected)
-    bare = side.telling() * (1 - dilated((side.inked > 0.5).view(np.uint8), stroke)) > 0.5
-    if not bare.any():
-        return None
-    full, ghost = np.quantile(usual[bare], 0.97), usual * np.maximum(side.gain, 1)
-    clear, backed = bare & (ghost < 0.25 * full), bare & (ghost > 0.6 * full)
-    darkness = side.residual() + usual * side.gain
-    near, around = (
-        local_mean(darkness, where.astype(np.float32), width * stroke, 1e-3)
-        for where, width in ((bare, 0.5), (clear, 4))
-    )
-    detail, writing = near - around, blurred(side.inked, 8 * stroke)
-    dense = np.quantile(writing, 0.9)
-    among, margins = detail[clear & (writing > 0.4 * dense)], detail[clear & (writing < dense / 10)]
-    if min(among.size, backed.sum()) < 50:
-        return None
-    low, middle, high = np.quantile(among, [0.05, 0.5, 0.95])
-    grain = np.ptp(np.quantile(margins, [0.5, 0.95])) if margins.size > 500 else middle - low
-    unexplained = np.sqrt(max((high - middle) ** 2 - grain**2, 0))
-    share, least = TUNING.unexplained_ghost
-    if unexplained < max(share * detail[backed].mean(), least):
-        return None
-    return (near - blurred(near, 2 * stroke)) * clear * (writing > dense / 10)
 
 
 def _detections(

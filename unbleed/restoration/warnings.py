@@ -18,6 +18,11 @@ FACING = (
     "does not explain. Only the ink that they set off on each other was removed. To remove the "
     "rest, give each page with its own back."
 )
+UNDECIDED = (
+    "These may be one leaf or two facing pages: what each shows of the other is only a haze, or "
+    "little stronger than other pale marks, which stay. With the pages on either side, unbleed "
+    "book can tell, and removes their ghosts too."
+)
 BITONAL = (
     "A black-and-white (1-bit) scan holds too little to tell a ghost from ink. Scan again in grey "
     "or colour."

@@ -1,0 +1,99 @@
+"""Two scans that match may be facing pages. Each then also shows its own back, and more clearly."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import cv2
+import numpy as np
+
+from unbleed.models.sheet.tuning import TUNING
+from unbleed.restoration.em.side import Side
+from unbleed.scans.planes import blurred, dilated, grey
+
+Array = np.ndarray
+type Kinship = Literal["leaf", "facing", "either"]
+_FINEST = 3.1  # pixels: finer detail is mostly the ringing of the side's own strokes
+
+
+class Detail(NamedTuple):
+    """Of a side's bare paper, at the size of a letter. Sizes are 70th percentiles of darkness."""
+
+    left: Array  # what the other scan's ghost leaves among the lines
+    unexplained: float  # its size, less the grain
+    explained: float
+    grain: float  # the size of what is left in the margins
+    sparseness: float  # the 97th percentile of `left` over its median
+
+
+def kinship(sides: Sequence[Side]) -> Kinship:
+    """It is "either" if their shared ghost is a haze, or about as strong as another page's."""
+    ghosts = [(side.back, side.stroke) for side in sides if side.back]
+    share, rivals = np.mean([ghost.share for ghost, _ in ghosts]), _rival_ghosts(sides)
+    if min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
+        return "facing"
+    blur = min(ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts)
+    haze = share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1]
+    return "either" if haze or np.mean(rivals) > TUNING.rival_ghost[0] else "leaf"
+
+
+def _rival_ghosts(sides: Sequence[Side]) -> list[float]:
+    """On each side, the writing that neither scan explains, over the other scan's ghost."""
+    if not ((first := _detail(sides[0])) and (second := _detail(sides[1]))):
+        return [0, 0]
+    unexplained, _, _, sparseness = np.mean([first[1:], second[1:]], 0)
+    of_grain, least = TUNING.least_unexplained
+    if (
+        unexplained < max(of_grain * min(first.grain, second.grain), least)
+        or sparseness > TUNING.sparse_detail
+        or _likeness(first.left, second.left) > TUNING.same_form
+    ):
+        return [0, 0]
+    return [each.unexplained / each.explained for each in (first, second)]
+
+
+def _likeness(first: Array, second: Array) -> float:
+    """The correlation at the best shift."""
+    rows, columns = np.minimum(first.shape, second.shape)
+    first, second = first[:rows, :columns], second[:rows, :columns]
+    product = np.fft.irfft2(np.fft.rfft2(first) * np.fft.rfft2(second).conj()).max()
+    return float(product / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))
+
+
+def _detail(side: Side) -> Detail | None:
+    stroke, usual = max(side.stroke, _FINEST), grey(side.expected)
+    bare = side.telling() * (1 - dilated((side.inked > 0.5).view(np.uint8), stroke / 2)) > 0.5
+    darkness, writing = side.residual() + usual * side.gain, blurred(side.inked, 8 * stroke)
+    dense = np.quantile(writing, 0.9)
+    among, margins = bare & (writing > 0.4 * dense), bare & (writing < dense / 10)
+    if among.sum() < 50:
+        return None
+    if margins.sum() < 500:
+        around = blurred(darkness, 3 * stroke)
+        margins = bare & (around <= np.quantile(around[bare], 0.1))
+    shown, ghost = (_letters(plane, bare, stroke) for plane in (darkness, usual))
+    ghost *= shown[among] @ ghost[among] / (ghost[among] @ ghost[among] + 1e-20)
+    left = shown - ghost
+    middle, size, extreme = np.quantile(np.abs(left[among]), [0.5, 0.7, 0.97]) + 1e-9
+    explained, grain = (np.quantile(np.abs(each), 0.7) for each in (ghost[among], left[margins]))
+    unexplained = np.sqrt(max(size**2 - grain**2, 0))
+    left = left.clip(-2 * size, 2 * size) * among  # or one stamp on both would pass for a form
+    return Detail(left, unexplained, explained + 1e-9, grain, extreme / middle)
+
+
+def _letters(plane: Array, where: Array, stroke: float) -> Array:
+    """Detail of a letter's size, from the pixels `where`.
+
+    The mean of each row and column nearby is taken off, as any two pages' lines can coincide.
+    """
+    weight = where.astype(np.float32)
+
+    def mean(values: Array, across: float, down: float) -> Array:
+        total, count = (
+            cv2.GaussianBlur(each, (0, 0), sigmaX=across, sigmaY=down)
+            for each in (values * weight, weight)
+        )
+        return total / (count + 1e-6)
+
+    plane = mean(plane, 0.7 * stroke, 0.7 * stroke)
+    plane -= mean(plane, 4 * stroke, 0.3)
+    return plane - mean(plane, 0.3, 4 * stroke)
