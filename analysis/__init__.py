@@ -6,10 +6,15 @@ import lazy_loader
 
 if TYPE_CHECKING:
     from unbleed.analysis import baselines, metrics, plots
-    from unbleed.analysis.checks import posterior_check, prior_check, prior_sensitivity
+    from unbleed.analysis.checks import (
+        posterior_check,
+        prior_check,
+        prior_sensitivity,
+        residual_correlation,
+        residuals,
+    )
     from unbleed.analysis.comparison import loo
     from unbleed.analysis.diagnostics import diagnose, disagreement
-    from unbleed.analysis.misfit import residual_correlation, residuals
 
 __all__ = [
     "baselines",
@@ -31,7 +36,12 @@ __getattr__, __dir__, _ = lazy_loader.attach(
     {
         "diagnostics": ["diagnose", "disagreement"],
         "comparison": ["loo"],
-        "checks": ["posterior_check", "prior_check", "prior_sensitivity"],
-        "misfit": ["residual_correlation", "residuals"],
+        "checks": [
+            "posterior_check",
+            "prior_check",
+            "prior_sensitivity",
+            "residual_correlation",
+            "residuals",
+        ],
     },
 )

@@ -7,15 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 
-from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import XARRAY_RENAMING, even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
-from unbleed.analysis.labelling import label_scores
-from unbleed.errors import InputError, UnbleedWarning, ignoring
-from unbleed.models.family import GIVEN_LABELS
-from unbleed.options import one_of
+from unbleed.analysis.metrics import f_measure
+from unbleed.errors import InputError, UnbleedWarning, ignoring, one_of
+from unbleed.models.family import GIVEN_LABELS, seen_in
 
 SCORES = ("loo", "blocks")
 _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
@@ -169,3 +168,92 @@ def _same_data(fit: Fit, other: Fit) -> bool:
         return True
     first, second = (np.sort(each.reshape(-1, *each.shape[2:]), axis=0) for each in planes)
     return np.array_equal(first, second, equal_nan=True)
+
+
+_SIDE, _RIM, _PERIOD = 8, 2, 20  # pixels; a block's rim is held out, but not scored
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 250
+
+
+def held_out_blocks(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What is hidden (y, x), and the flat positions (block, pixel) of what is scored."""
+    starts = (np.arange((_PERIOD - _SIDE) // 2, size - _SIDE + 1, _PERIOD) for size in seen.shape)
+    corners = np.ravel_multi_index(np.meshgrid(*starts, indexing="ij"), seen.shape).ravel()
+    offsets = np.arange(_SIDE)[:, None] * seen.shape[1] + np.arange(_SIDE)
+    blocks = corners[:, None, None] + offsets
+    blocks = blocks[seen.ravel()[blocks].all((1, 2))]
+    if len(blocks) < _FEWEST_BLOCKS:
+        raise InputError(
+            f"a score on blocks needs {_FEWEST_BLOCKS} of {_SIDE} x {_SIDE} pixels that are whole "
+            f"and {_PERIOD} apart, and these data have {len(blocks)}"
+        )
+    blocks = np.random.default_rng(0).permutation(blocks)[:_MOST_BLOCKS]
+    hidden = np.zeros(seen.shape, bool)
+    hidden.flat[blocks] = True
+    return hidden, blocks[:, _RIM:-_RIM, _RIM:-_RIM].reshape(len(blocks), -1)
+
+
+def block_scores(fit: Fit) -> np.ndarray:
+    """For each block, the sum of its scored pixels' log predictive densities."""
+    purpose = "a score on blocks"
+    hidden, scored = held_out_blocks(seen_in(data_planes(fit, purpose)))
+    found = fit._family(purpose, whole=True).held_out(last_states(fit), hidden, scored.ravel())
+    return found.reshape(scored.shape).sum(1)
+
+
+SURE = 0.99
+
+
+def checked_masks(truth: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if hasattr(truth, "dims") and {"y", "x"} <= set(truth.dims):
+        truth = truth.transpose(..., "y", "x")
+    try:
+        masks = np.asarray(truth)
+    except ValueError:
+        raise InputError("the masks in truth must all have one shape") from None
+    if masks.dtype.kind not in "biuf" or not np.isin(masks, (0, 1)).all():
+        raise InputError("truth must hold true or 1 on ink, and false or 0 elsewhere")
+    if masks.ndim not in (2, 3) or masks.shape[-2:] != shape or not masks.size:
+        raise InputError(f"truth has the shape {masks.shape}, but each mask must be {shape}")
+    return masks.astype(bool).reshape(-1, *shape)
+
+
+def _as_ink(probability: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The probability of those classes (label, pixel) that together suit `mask` best.
+
+    The best set holds the classes that lie most on the mask, so only such sets are tried.
+    """
+    precision = probability[:, mask].sum(1) / np.maximum(probability.sum(1), 1)
+    held = probability[np.argsort(-precision, kind="stable")]
+    sets = held[held.sum(1) >= 1][:-1].cumsum(0)  # the last class is the paper
+    return max([*sets, 0 * held[0]], key=lambda ink: f_measure(ink > 0.5, mask))
+
+
+def matched_ink(fit: Fit, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The probability of ink and the truth, as (mask, pixel), without missing pixels.
+
+    Each mask gets the source that suits it best; one that is left over counts as found nowhere.
+    """
+    seen = seen_in(data_planes(fit, "scoring labels"))
+    masks, family = checked_masks(truth, seen.shape)[:, seen], fit._stored_family
+    if family and family.ink_field:
+        ink = [list(fit.fields[family.ink_field].values[:, seen])] * len(masks)
+    else:
+        probability = fit.label_probability.values[..., seen]
+        ink = [[_as_ink(source, mask) for source in probability] for mask in masks]
+    scores = [
+        [f_measure(each > 0.5, mask) for each in own] for own, mask in zip(ink, masks, strict=True)
+    ]
+    found = np.zeros(masks.shape)
+    for mask, source in zip(*linear_sum_assignment(scores, maximize=True), strict=True):
+        found[mask] = ink[mask][source]
+    return found, masks
+
+
+def label_scores(fit: Fit, truth: Any) -> dict[str, float]:
+    ink, masks = matched_ink(fit, truth)
+    sureness = np.maximum(ink, 1 - ink)[(ink > 0.5) != masks]
+    return {
+        "f_measure": float(np.mean([*map(f_measure, ink > 0.5, masks)])),
+        "brier": float(np.mean((ink - masks) ** 2)),
+        "sure_errors": 100 * np.count_nonzero(sureness > SURE) / max(sureness.size, 1),
+    }

@@ -12,15 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from scipy.special import expit
 
-from unbleed.analysis.checks import Check
+from unbleed.analysis.checks import Check, residuals
+from unbleed.analysis.comparison import matched_ink
 from unbleed.analysis.diagnostics import diagnose, disagreement
 from unbleed.analysis.draws import XARRAY_RENAMING, entries, even_chains
 from unbleed.analysis.fit import Fit, data_planes, mean_values, require_draws, sd_name
-from unbleed.analysis.labelling import matched_ink
-from unbleed.analysis.misfit import residuals
-from unbleed.errors import InputError, ignoring
+from unbleed.errors import InputError, counted, ignoring
 from unbleed.models.family import SAMPLE_DIMS
-from unbleed.phrases import counted
 
 _PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
 _ODDS_BINS, _FEWEST_IN_BIN = np.arange(-6.5, 7), 20

@@ -1,4 +1,8 @@
-"""The table of parameters."""
+"""A fit in brief: its table of parameters, and how it shows itself in a notebook."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -6,6 +10,7 @@ import pandas as pd
 from unbleed.analysis.diagnostics import COLUMNS, diagnose
 from unbleed.analysis.draws import entries
 from unbleed.analysis.fit import Fit
+from unbleed.analysis.plots import plot_fields, png_bytes
 from unbleed.errors import InputError
 
 
@@ -27,3 +32,14 @@ def summary(fit: Fit, prob: float = 0.9) -> pd.DataFrame:
         columns[f"{100 * tail:g}%"] = np.nanquantile(values, tail, axis=1)
     figures = diagnose(fit).table.reindex(listed.names, columns=COLUMNS)
     return pd.DataFrame(columns, listed.names).join(figures).assign(fixed=listed.fixed)
+
+
+def fit_html(fit: Fit, lines: Sequence[str]) -> str:
+    picture = b64encode(png_bytes(plot_fields(fit))).decode()
+    table = summary(fit).to_html(float_format="{:.4g}".format, na_rep="")
+    return (
+        f"<p>{'<br>'.join(map(escape, lines))}</p>"
+        f'<img src="data:image/png;base64,{picture}" style="max-width:100%" '
+        'alt="Mixtures, sources, labels and their uncertainty">'
+        f"<details><summary>Parameters</summary>{table}</details>"
+    )

@@ -19,7 +19,7 @@ import unbleed
 from unbleed import ModelSpec
 from unbleed.analysis import posterior_check
 from unbleed.analysis.baselines import fast_ica
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import label_scores
 from unbleed.analysis.metrics import f_measure
 from unbleed.scans import Scan
 from unbleed.separation.inputs import gather

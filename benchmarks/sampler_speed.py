@@ -27,8 +27,8 @@ from processes import python, release
 import unbleed
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.base import ModelStep
-from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.inference import gibbs
+from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.record import Recorder
 from unbleed.models import build_model, simulate
 from unbleed.threads import use_threads
@@ -51,7 +51,7 @@ def fastest(work: Callable[[], object], repeats: int = 40) -> float:
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
-def page_of(snr: float, spread: float) -> np.ndarray:
+def image_data(snr: float, spread: float) -> np.ndarray:
     tile = simulate(shape=(877, 620), snr=snr, spread=spread).x.astype(np.float32)
     return np.tile(tile, (1, 4, 4, 1))
 
@@ -120,8 +120,8 @@ def sweep() -> None:
     print(f"the machine itself: a checksum is {alone / together:.2f} x faster on two threads")
     for name, x in {
         "300 x 240, 20 dB": simulate().x,
-        "A4, 20 dB": page_of(20, 0.04),
-        "A4, 5 dB": page_of(5, 0.12),
+        "A4, 20 dB": image_data(20, 0.04),
+        "A4, 5 dB": image_data(5, 0.12),
     }.items():
         model = build_model(x)
         step, planes = gibbs_steps(model)[0], np.moveaxis(x, 3, 1).astype(np.float32, order="C")
@@ -167,14 +167,14 @@ def stock() -> None:
     print(f"a draw is {seconds['stock'] / seconds['ours']:.0f} times faster")
 
 
-def page() -> None:
+def image() -> None:
     """Peak memory of Gibbs on an A4 pair, in a process of its own for each length of run."""
     for draws in (10, 40):
         subprocess.run([sys.executable, __file__, "page-run", str(draws)], check=True)
 
 
 def page_run(draws: int) -> None:
-    x, started = page_of(20, 0.04), time.perf_counter()
+    x, started = image_data(20, 0.04), time.perf_counter()
     unbleed.separate(x, draws=draws, tune=10)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"A4, four chains of 10 + {draws}: {time.perf_counter() - started:.0f} s, {peak:.2f} GiB")
@@ -208,7 +208,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["page-run"]:
         page_run(int(sys.argv[2]))
     else:
-        # `page` is first, as a child's peak memory starts from that of its parent.
-        for part in (page, fits, profile, sweep, stock, start):
+        # `image` is first, as a child's peak memory starts from that of its parent.
+        for part in (image, fits, profile, sweep, stock, start):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()

@@ -6,8 +6,8 @@ import lazy_loader
 
 if TYPE_CHECKING:
     from unbleed.custom_steps.linear.sweep import gibbs_steps
-    from unbleed.custom_steps.potts_exchange import PottsExchange
-    from unbleed.custom_steps.potts_gibbs import PottsGibbs
+    from unbleed.custom_steps.user_models.potts_exchange import PottsExchange
+    from unbleed.custom_steps.user_models.potts_gibbs import PottsGibbs
 
 __all__ = ["PottsExchange", "PottsGibbs", "gibbs_steps"]
 
@@ -15,8 +15,8 @@ __getattr__, __dir__, _ = lazy_loader.attach(
     __name__,
     [],
     {
-        "potts_exchange": ["PottsExchange"],
-        "potts_gibbs": ["PottsGibbs"],
+        "user_models.potts_exchange": ["PottsExchange"],
+        "user_models.potts_gibbs": ["PottsGibbs"],
         "linear.sweep": ["gibbs_steps"],
     },
 )

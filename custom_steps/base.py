@@ -1,7 +1,7 @@
 """What all our step methods share."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from unbleed.errors import InputError, warn
 from unbleed.models.family import Point
-from unbleed.models.graph import require_own_variables, same_arrays, shared_values, terms_of
+from unbleed.models.graph.queries import require_own_variables, same_arrays, shared_values, terms_of
 
 Update = dict[str, np.ndarray]
 
@@ -78,3 +78,31 @@ class ModelStep(BlockedStep):
 def acceptance(log_ratio: float) -> float:
     """The chance that Metropolis and Hastings give a proposal."""
     return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
+
+
+_MOST_STEPS = 50
+
+
+def slice_draw(
+    rng: np.random.Generator, logp: Callable[[float], float], value: float, width: float
+) -> float:
+    """The next value of a chain that leaves `logp`, which is -inf out of bounds, invariant."""
+    level = logp(value) - rng.exponential()
+    if not math.isfinite(level):
+        raise ValueError(f"the current value {value} has no posterior density")
+    low = value - width * rng.random()
+    high = low + width
+    downward = int(_MOST_STEPS * rng.random())
+    for _ in range(downward):
+        if logp(low) <= level:
+            break
+        low -= width
+    for _ in range(_MOST_STEPS - 1 - downward):
+        if logp(high) <= level:
+            break
+        high += width
+    while True:
+        proposal = low + (high - low) * rng.random()
+        if logp(proposal) >= level:
+            return proposal
+        low, high = (proposal, high) if proposal < value else (low, proposal)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from unbleed.custom_steps.kernels import potts
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
-from unbleed.custom_steps.kernels.scored import draw_scored
+from unbleed.custom_steps.kernels.potts import draw_scored
 from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes, neighbour_offsets
 from unbleed.threads import run_bands
@@ -41,9 +41,13 @@ class LabelLattice:
         self.colours = [self._colour(number, neighbours) for number in range(neighbours // 2)]
 
     def fill(self, planes: np.ndarray) -> None:
-        grain = _PIXELS_A_THREAD // self.width
+        grain_size = _PIXELS_A_THREAD // self.width
         run_bands(
-            potts.split_planes, self.height, frozen(planes, np.float32), self.data, grain=grain
+            potts.split_planes,
+            self.height,
+            frozen(planes, np.float32),
+            self.data,
+            grain_size=grain_size,
         )
 
     @cached_property
@@ -82,15 +86,23 @@ class LabelLattice:
         sweeps: int = 1,
     ) -> np.ndarray:
         """New labels (source, y, x) after exact Gibbs sweeps, or the part for some `colours`."""
-        split, grain = self._split_labels, _PIXELS_A_THREAD // self.width
-        run_bands(potts.split_columns, self.height, frozen(labels, np.int8), split, grain=8 * grain)
+        split, grain_size = self._split_labels, _PIXELS_A_THREAD // self.width
+        run_bands(
+            potts.split_columns,
+            self.height,
+            frozen(labels, np.int8),
+            split,
+            grain_size=8 * grain_size,
+        )
         score = self._score(weights, beta)
         for _ in range(sweeps):
             shared = (self.data, score, split, stream_keys(rng))
             for colour in self.colours[colours]:
-                run_bands(potts.draw_colour, self.height, colour[:2], *shared, grain=grain)
+                run_bands(
+                    potts.draw_colour, self.height, colour[:2], *shared, grain_size=grain_size
+                )
         drawn = np.empty((self.sources, self.height, self.width), np.int8)
-        run_bands(potts.join_columns, self.height, split, drawn, grain=8 * grain)
+        run_bands(potts.join_columns, self.height, split, drawn, grain_size=8 * grain_size)
         return drawn
 
     def pack(self, probability: np.ndarray | None = None) -> np.ndarray:
@@ -122,9 +134,9 @@ class LabelLattice:
         joint = np.empty((len(self.slots), self.height, 2, self.field_shape[2] - 2), np.float32)
         sums = agreement, normaliser = np.zeros((_STRIPS, self.sources)), np.zeros(_STRIPS)
         shared = (self.data, self._score(weights, beta), (packed, self.width, edges, joint), sums)
-        grain = _PIXELS_A_THREAD * _STRIPS // (self.height * self.width)
+        grain_size = _PIXELS_A_THREAD * _STRIPS // (self.height * self.width)
         for colour in self.colours:
-            run_bands(potts.relax_colour, _STRIPS, colour, *shared, grain=grain)
+            run_bands(potts.relax_colour, _STRIPS, colour, *shared, grain_size=grain_size)
         # Each edge is in the normalisers of both its ends, and is right only in the later one.
         bound = normaliser.sum() - np.sum(beta * agreement.sum(0))
         return bound, self._join(joint[:, :, 0], joint[:, :, 1])

@@ -15,12 +15,11 @@ from pytensor.gradient import disconnected_grad, undefined_grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from unbleed.errors import InputError
-from unbleed.models.graph import UNCOMPILED
+from unbleed.errors import InputError, whole_number
+from unbleed.models.graph.queries import UNCOMPILED
 from unbleed.models.lattice import EDGE_STEPS, edge_ends, neighbour_offsets
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.potts_draws import draw_potts
-from unbleed.options import whole_number
 
 _MOST_CLASSES = 127  # the kernels and the stored fits hold labels as int8
 
@@ -55,8 +54,8 @@ class PottsRV(RandomVariable):
     def _offer_steps(self) -> None:
         """Once there is a Potts variable, `pm.sample` must know how to treat it."""
         PottsRV.any_lacks_normaliser |= self.lacks_normaliser
-        import_module("unbleed.custom_steps.assignment")
-        import_module("unbleed.models.predictive")
+        import_module("unbleed.custom_steps.user_models.assignment")
+        import_module("unbleed.inference.in_pymc")
 
     @property
     def lacks_normaliser(self) -> bool:

@@ -1,19 +1,19 @@
 """Geweke's test of some steps.
 
-Sweeps alternate with fresh data, which must leave the joint law unchanged. Many short chains each
-start from one of PyMC's own prior draws, so the change in a statistic is independent between
-chains with mean zero, and its standard error needs no estimate of autocorrelation.
+Sweeps alternate with fresh data, which must leave the joint distribution unchanged. Many short
+chains each start from one of PyMC's own prior draws, so the change in a statistic is independent
+between chains with mean zero, and its standard error needs no estimate of autocorrelation.
 """
 
 import numpy as np
 from scipy import stats
 from tiny_models import prior_points
 
-from unbleed.custom_steps.linear.label_sums import LabelSums
+from unbleed.custom_steps.linear.states import LabelSums
 from unbleed.models.lattice import agreement, inside_region
 from unbleed.models.linear.forward import add_noise, paint, source_means
 from unbleed.models.linear.mixing import mix
-from unbleed.models.linear.smooth_field import neighbour_mean
+from unbleed.models.linear.smooth import neighbour_mean
 
 CHAINS, ROUNDS, FALSE_ALARMS = 400, 4, 1e-3
 

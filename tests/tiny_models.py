@@ -1,4 +1,5 @@
-"""Small models with moderate priors, one for each variant, for tests against the joint law."""
+"""Small models with moderate priors, one for each variant, for tests against the joint
+distribution."""
 
 from functools import cache
 
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 
 from unbleed import ModelSpec, Priors
 from unbleed.models import build_model
-from unbleed.models.linear.reading import LinearReading
+from unbleed.models.linear.graph_match import LinearMatch
 
 PRIORS = Priors(
     class_mean_centre=0.4,
@@ -80,11 +81,11 @@ def tiny_model(variant, shape=(5, 5), channels=2, declared=None, **changes):
 
 
 def problem_of(model):
-    return LinearReading.of(model).problem
+    return LinearMatch.of(model).problem
 
 
 def prior_points(model, count, seed):
-    """Points that PyMC draws from the model's joint law, each with its data planes.
+    """Points that PyMC draws from the model's joint distribution, each with its data planes.
 
     Potentials, which must not be positive, act by rejection.
     """

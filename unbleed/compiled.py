@@ -24,8 +24,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled: Any = numba.jit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache
         return numba.jit(**options)(function)
-    # numba would notice a change to the kernel's own file alone, and keep its old helpers.
-    compiled._cache._cache_file._source_stamp = _digest(function.__module__)
+    # numba would notice a change to the kernel's own file alone, and keep its old helpers. It reads
+    # the stamp along with the old arguments' types, which may be gone, but the version first.
+    index = compiled._cache._cache_file
+    index._source_stamp = _digest(function.__module__)
+    index._version = f"{numba.__version__} {index._source_stamp}"
     return compiled
 
 

@@ -39,13 +39,13 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="unbleed")
 
 
-def run_bands(function: Callable[..., Any], count: int, *args: Any, grain: int = 1) -> None:
+def run_bands(function: Callable[..., Any], count: int, *args: Any, grain_size: int = 1) -> None:
     """Call `function(start, stop, *args)` on bands that cover `range(count)`, one a thread.
 
-    `grain` is the fewest items worth a thread. What `function` does for an item must not depend
-    on its band: random numbers are keyed by pixel, and sums are kept for each item.
+    `grain_size` is the fewest items worth a thread. What `function` does for an item must not
+    depend on its band: random numbers are keyed by pixel, and sums are kept for each item.
     """
-    most = count // max(grain, 1)
+    most = count // max(grain_size, 1)
     if most <= 1 or (bands := min(thread_count(), most)) <= 1:
         function(0, count, *args)
         return

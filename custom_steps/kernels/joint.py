@@ -25,7 +25,7 @@ def joint_log_posterior(
     position: Array, gradient: Array, forward: Any, backward: Any, target: Any
 ) -> float:
     """Fill `gradient` and the `table` in `target`. Return the log density, or -inf."""
-    table, layout, gram, given, inputs, places, in_logs, centre, spread = target
+    table, layout, gram, given, inputs, places, in_logs, centre, scale = target
     own = layout[5]
     theirs, log_jacobian = places.size, 0.0
     for n in range(own.size):
@@ -35,7 +35,7 @@ def joint_log_posterior(
         if in_logs[n]:
             value = math.log(value) if value > 0 else math.nan
             log_jacobian -= value
-        inputs[places[n]] = (value - centre[n]) / spread[n]
+        inputs[places[n]] = (value - centre[n]) / scale[n]
     # Prefilled, as an error inside either function can't be raised through this one.
     outputs, slope = np.full(inputs.size + 1, np.nan), np.empty(table.size)
     forward(inputs, outputs)
@@ -51,7 +51,7 @@ def joint_log_posterior(
     for n in range(own.size):
         gradient[n] = slope[own[n]]
     for n in range(theirs):
-        gradient[own.size + n] = outputs[1 + places[n]] / spread[n]
+        gradient[own.size + n] = outputs[1 + places[n]] / scale[n]
         if in_logs[n]:
             gradient[own.size + n] = (gradient[own.size + n] - 1) / position[own.size + n]
     logp += outputs[0] + log_jacobian

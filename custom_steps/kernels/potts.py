@@ -5,6 +5,7 @@ pixels of a colour, and each of their neighbours, are contiguous. The log-likeli
 class `q` is `weights[q] @ (planes, 1)`, and zero for class 0.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -68,11 +69,11 @@ def join_columns(start: int, stop: int, split: Array, labels: Array) -> None:
 
 @inline
 def _score_classes(
-    data: Array, at: int, weights: Array, slots: Array, pull: Array, odds: Array
+    data: Array, at: int, weights: Array, slots: Array, effective_field: Array, odds: Array
 ) -> tuple[Vector, Vector]:
     """Fill `odds` with the log odds of the joint classes; return the highest and the next.
 
-    `pull` holds beta times the number of neighbours in each of each source's classes.
+    `effective_field` holds beta times the number of neighbours in each of each source's classes.
     """
     planes, classes = data.shape[3], weights.shape[0]
     highest = second = floats(-np.inf)
@@ -82,7 +83,7 @@ def _score_classes(
             for f in range(planes):
                 score += load(data, at + f * WIDTH) * weights[q, f]
         for source in range(slots.shape[1]):
-            score += load(pull, slots[q, source] * WIDTH)
+            score += load(effective_field, slots[q, source] * WIDTH)
         store(odds, q * WIDTH, score)
         second = maximum(second, where(score < highest, score, highest))
         highest = maximum(highest, score)
@@ -109,7 +110,7 @@ def draw_colour(
     weights, slots, beta, most = score
     sources, classes, blocks = labels.shape[0], weights.shape[0], data.shape[2]
     field = labels.size // sources
-    pull = np.empty(sources * most * WIDTH, np.float32)
+    effective_field = np.empty(sources * most * WIDTH, np.float32)
     odds = np.empty(classes * WIDTH, np.float32)
     for y in range(start, stop):
         parity = parities[y & 1]
@@ -122,10 +123,12 @@ def draw_colour(
                         for m in range(4):
                             at = source * field + here + offsets[parity, n + m]
                             count += octets(load(labels, at) == k)
-                    store(pull, (source * most + k) * WIDTH, floats(count) * beta[source])
+                    store(
+                        effective_field, (source * most + k) * WIDTH, floats(count) * beta[source]
+                    )
             counter = ((y * 2 + parity) * blocks + block) * WIDTH
             at = counter * data.shape[3]
-            highest, second = _score_classes(data, at, weights, slots, pull, odds)
+            highest, second = _score_classes(data, at, weights, slots, effective_field, odds)
             outside, passed = load(labels, here) < 0, floats(0)
             if any_lane((highest - second < _CERTAIN) & (load(labels, here) >= 0)):
                 summed = _exponentiate(odds, highest)
@@ -159,7 +162,7 @@ def relax_colour(
     agreement, normaliser = sums
     sources, classes, blocks, planes = slots.shape[1], weights.shape[0], *data.shape[2:4]
     field = probability.size // probability.shape[0]
-    pull = np.empty(sources * most * WIDTH, np.float32)
+    effective_field = np.empty(sources * most * WIDTH, np.float32)
     odds = np.empty(classes * WIDTH, np.float32)
     for strip in range(start, stop):
         for y in range(edges[strip], edges[strip + 1]):
@@ -173,10 +176,10 @@ def relax_colour(
                     count = floats(0)
                     for n in range(offsets.shape[1]):
                         count += load(probability, slot * field + here + offsets[parity, n])
-                    store(pull, slot * WIDTH, count * beta[slot // most])
+                    store(effective_field, slot * WIDTH, count * beta[slot // most])
                     store(probability, slot * field + here, floats(0))
                 at = ((y * 2 + parity) * blocks + block) * planes * WIDTH
-                unit, _ = _score_classes(data, at, weights, slots, pull, odds)
+                unit, _ = _score_classes(data, at, weights, slots, effective_field, odds)
                 summed = _exponentiate(odds, unit)
                 inside = (lane_numbers() + block * WIDTH) * 2 + parity < width
                 normaliser[strip] += total(where(inside, log(summed) + unit, 0.0))
@@ -195,3 +198,63 @@ def relax_colour(
                         count += load(probability, slot * field + here + offsets[parity, n])
                     count *= load(probability, slot * field + here)
                     agreement[strip, slot // most] += total(count)
+
+
+# A Gibbs sweep over Potts fields whose scores are given, in double precision.
+#
+# Users' scores may be of any size or minus infinity, and a forbidden class must never be drawn. The
+# float32 kernels of `potts` can't promise that.
+
+_NEGLIGIBLE = -40.0  # log odds that no float64 uniform could pick
+
+
+@kernel
+def draw_scored(
+    rng: np.random.Generator,
+    labels: Array,
+    scores: Array,
+    joint: Array,
+    beta: Array,
+    neighbours: Array,
+    offsets: Array,
+) -> int:
+    """Redraw `labels` (field, y, x) in place, pixel by pixel, with all fields jointly.
+
+    `scores` is (joint class, y, x), `joint` (joint class, field), and a field's neighbours are its
+    first so many `offsets`. Return the first pixel at which no class is possible, or -1.
+    """
+    fields, height, width = labels.shape
+    effective_field, odds = np.empty((fields, joint.max() + 1)), np.empty(len(joint))
+    for y in range(height):
+        for x in range(width):
+            for field in range(fields):
+                for label in range(effective_field.shape[1]):
+                    effective_field[field, label] = 0.0
+                for n in range(neighbours[field]):
+                    row, column = y + offsets[n, 0], x + offsets[n, 1]
+                    if 0 <= row < height and 0 <= column < width:
+                        effective_field[field, labels[field, row, column]] += beta[field]
+            highest, chosen = -math.inf, 0
+            for q in range(len(joint)):
+                score = scores[q, y, x]
+                for field in range(fields):
+                    score += effective_field[field, joint[q, field]]
+                odds[q] = score
+                if score > highest:  # never for NaN, which so counts as impossible
+                    highest, chosen = score, q
+            if not math.isfinite(highest):
+                return y * width + x
+            total = 0.0
+            for q in range(len(joint)):
+                gap = odds[q] - highest
+                odds[q] = 1.0 if gap == 0 else math.exp(gap) if gap > _NEGLIGIBLE else 0.0
+                total += odds[q]
+            left = rng.random() * total
+            for q in range(len(joint)):
+                left -= odds[q]
+                if left < 0:
+                    chosen = q
+                    break
+            for field in range(fields):
+                labels[field, y, x] = joint[chosen, field]
+    return -1

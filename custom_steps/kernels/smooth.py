@@ -37,19 +37,19 @@ MARGIN = 2
 
 
 @kernel
-def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Array) -> None:
+def draw_rows(start: int, stop: int, phase: int, fields: Any, dist: Any, keys: Array) -> None:
     """Update the rows `3 * row + phase`, one source at a time.
 
     `evidence` holds A' R^-1 x and `coupling` (channel, source, source) holds A' R^-1 A.
-    `class_law` is (channel, source, label, [mean, precision, log precision]) and `smooth_law`
+    `class_normal` is (channel, source, label, [mean, precision, log precision]) and `step_normal`
     the last two for a step inside a region. `offsets` begins with right, left, below, above.
     `seen` is 0 at a missing pixel, and `added`, unless empty, has a score for each joint class.
     """
     labels, sources, evidence, seen, added = fields
-    planes, classes, beta, offsets, coupling, class_law, smooth_law = law
+    planes, classes, beta, offsets, coupling, class_normal, step_normal = dist
     stride, field = labels.shape[2], labels.shape[1] * labels.shape[2]
-    channels, most = planes.shape[0], class_law.shape[2]
-    calm = np.empty(offsets.size * WIDTH, np.int32)
+    channels, most = planes.shape[0], class_normal.shape[2]
+    region_label = np.empty(offsets.size * WIDTH, np.int32)
     odds = np.empty(most * WIDTH, np.float32)
     posterior = np.empty(most * channels * 2 * WIDTH, np.float32)
     blocks = (stride - 2 * MARGIN) // WIDTH
@@ -66,7 +66,7 @@ def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Ar
             for m in range(offsets.size):
                 if offsets[m] != -offsets[n]:
                     kept = where(load(labels, own + offsets[n] + offsets[m]) == label, kept, -1)
-            store(calm, n * WIDTH, ints(kept))
+            store(region_label, n * WIDTH, ints(kept))
 
         highest = floats(-np.inf)
         for k in range(classes[j]):
@@ -83,8 +83,8 @@ def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Ar
                     score += where(joint == q, load(added, q * field + here), 0.0)
             for c in range(channels):
                 at = planes[c, j] * field + here
-                mean, precision, log_precision = class_law[c, j, k]
-                tight, log_tight = smooth_law[c, j]
+                mean, precision, log_precision = class_normal[c, j, k]
+                step_precision, log_step_precision = step_normal[c, j]
                 pull, full_weight = load(evidence, at), coupling[c, j, j]
                 for other in range(classes.size):
                     if other != j:
@@ -94,25 +94,27 @@ def draw_rows(start: int, stop: int, phase: int, fields: Any, law: Any, keys: Ar
                 pull, weight = pull * load(seen, here), load(seen, here) * full_weight
                 followed = (load(sources, at - 1) + load(sources, at - stride)) * 0.5
                 centre = where(inside, followed, mean)
-                hold = where(inside, floats(tight), precision)
-                twice = where(inside, floats(log_tight), log_precision)
+                hold = where(inside, floats(step_precision), precision)
+                twice = where(inside, floats(log_step_precision), log_precision)
                 # Multiply in one normal factor at a time, keeping what its mismatch costs.
                 twice -= hold * weight / (hold + weight) * (centre - alone) * (centre - alone)
                 centre, hold = (centre * hold + pull) / (hold + weight), hold + weight
                 for n in range(offsets.size):
-                    freed, there = load(calm, n * WIDTH) == k, at + offsets[n]
+                    freed, there = load(region_label, n * WIDTH) == k, at + offsets[n]
                     value = load(sources, there)
-                    gain = (value - mean) * (value - mean) * precision + (log_tight - log_precision)
+                    gain = (value - mean) * (value - mean) * precision + (
+                        log_step_precision - log_precision
+                    )
                     if n == 0 or n == 2:  # this pixel is half of what that one follows
                         wanted = value * 2.0 - load(sources, there - (stride if n == 0 else 1))
-                        share = where(freed, floats(tight / 4), 0.0)
-                        miss, summed = wanted - centre, hold + share
-                        gain -= hold * share / summed * miss * miss
-                        centre, hold = centre + miss * share / summed, summed
+                        share = where(freed, floats(step_precision / 4), 0.0)
+                        deviation, summed = wanted - centre, hold + share
+                        gain -= hold * share / summed * deviation * deviation
+                        centre, hold = centre + deviation * share / summed, summed
                     else:
                         parents = load(sources, there - 1) + load(sources, there - stride)
-                        miss = value - parents * 0.5
-                        gain -= miss * miss * tight
+                        deviation = value - parents * 0.5
+                        gain -= deviation * deviation * step_precision
                     twice += where(freed, gain, 0.0)
                 score += (twice - log(hold)) * 0.5
                 store(posterior, (k * channels + c) * 2 * WIDTH, centre)

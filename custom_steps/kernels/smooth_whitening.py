@@ -34,24 +34,24 @@ def backward_filter(cells: Any, fields: Any, tables: Any, basis: Any, handed: Ar
     That is exact for a level field: an incomplete Cholesky factor that keeps the row sums.
     """
     (stride, blocks), (labels, inside, seen, unmixed) = cells, fields
-    (class_law, tight, weights), (gain, centre, sd, mean, precision) = tables, basis
+    (class_normal, step_precision, weights), (gain, centre, sd, mean, precision) = tables, basis
     for j in range(len(gain)):
         for block in blocks[::-1]:
             at = j * gain.shape[1] + block
             label, within = load(labels, at), load(inside, at) > 0
             level, hold = floats(0), floats(0)
-            for k in range(class_law.shape[1]):
-                level = where(label == k, floats(class_law[j, k, 0]), level)
-                hold = where(label == k, floats(class_law[j, k, 1]), hold)
+            for k in range(class_normal.shape[1]):
+                level = where(label == k, floats(class_normal[j, k, 0]), level)
+                hold = where(label == k, floats(class_normal[j, k, 1]), hold)
             store(mean, at, level)
             store(precision, at, hold)
             own = load(seen, block) * weights[j]
             weight = own + _children(handed, at, stride)
             pull = own * load(unmixed, at) + _children(handed, gain.size + at, stride)
             variance = where(
-                label >= 0, 1.0 / (where(within, floats(tight[j]), hold) + weight), 0.0
+                label >= 0, 1.0 / (where(within, floats(step_precision[j]), hold) + weight), 0.0
             )
-            half = where(within, variance * tight[j] * 0.5, 0.0)
+            half = where(within, variance * step_precision[j] * 0.5, 0.0)
             store(gain, at, half)
             store(centre, at, where(within, pull, pull + hold * level) * variance)
             store(sd, at, sqrt(variance))
@@ -66,16 +66,23 @@ def whiten(cells: Any, basis: Any, growth: Array, values: Array, white: Array) -
     for j in range(len(gain)):
         for at in j * gain.shape[1] + blocks:
             half, scale = load(gain, at), load(sd, at)
-            miss = load(values, at) - load(centre, at) - half * _parents(values, at, stride)
+            deviation = load(values, at) - load(centre, at) - half * _parents(values, at, stride)
             scale = where(half > 0.0, scale * growth[j], scale)
-            store(white, at, where(scale > 0.0, miss / scale, 0.0))
+            store(white, at, where(scale > 0.0, deviation / scale, 0.0))
 
 
 @kernel
 def colour(
-    cells: Any, basis: Any, growth: Array, tight: Array, white: Array, values: Array, slope: Array
+    cells: Any,
+    basis: Any,
+    growth: Array,
+    step_precision: Array,
+    white: Array,
+    values: Array,
+    slope: Array,
 ) -> Array:
-    """The reverse of `whiten`. `slope` gets each pixel's miss of its own law, times its precision.
+    """The reverse of `whiten`. `slope` gets each pixel's miss of its own distribution, times its
+    precision.
 
     Returns half the squared misses, as (on contours or inside regions, source).
     """
@@ -86,34 +93,34 @@ def colour(
             half, followed = load(gain, at), _parents(values, at, stride)
             inside, own = half > 0.0, load(sd, at) * load(white, at)
             value = load(centre, at) + where(inside, own * growth[j], own) + half * followed
-            miss = value - where(inside, followed * 0.5, load(mean, at))
-            pull = miss * where(inside, floats(tight[j]), load(precision, at))
+            deviation = value - where(inside, followed * 0.5, load(mean, at))
+            pull = deviation * where(inside, floats(step_precision[j]), load(precision, at))
             store(values, at, value)
             store(slope, at, pull)
-            squares[0, j] += total(where(inside, 0.0, pull * miss))
-            squares[1, j] += total(where(inside, pull * miss, 0.0))
+            squares[0, j] += total(where(inside, 0.0, pull * deviation))
+            squares[1, j] += total(where(inside, pull * deviation, 0.0))
     return squares / 2
 
 
 @kernel
-def data_misses(blocks: Array, data: Any, values: Array, misses: Array) -> float:
+def data_deviations(blocks: Array, data: Any, values: Array, deviations: Array) -> float:
     """Of `root @ values` from the `projected` data, which have unit noise. Half their squares."""
     (root, projected, seen), size, squares = data, values.shape[1], 0.0
     for block in blocks:
         for j in range(len(root)):
-            miss = floats(0) - load(projected, j * size + block)
+            deviation = floats(0) - load(projected, j * size + block)
             for other in range(len(root)):
-                miss += load(values, other * size + block) * root[j, other]
-            miss *= load(seen, block)
-            store(misses, j * size + block, miss)
-            squares += total(miss * miss)
+                deviation += load(values, other * size + block) * root[j, other]
+            deviation *= load(seen, block)
+            store(deviations, j * size + block, deviation)
+            squares += total(deviation * deviation)
     return squares / 2
 
 
 @kernel
 def pull_back(cells: Any, basis: Any, growth: Array, root: Array, work: Any) -> Array:
     """Turn `slope` into the whole gradient in `white`. Return that in the log of `growth`."""
-    (stride, blocks), (gain, _, sd, _, _), (white, misses, slope, handed) = cells, basis, work
+    (stride, blocks), (gain, _, sd, _, _), (white, deviations, slope, handed) = cells, basis, work
     size, found = gain.shape[1], np.zeros(len(gain))
     for j in range(len(gain)):
         for block in blocks[::-1]:
@@ -121,7 +128,7 @@ def pull_back(cells: Any, basis: Any, growth: Array, root: Array, work: Any) -> 
             half, pull = load(gain, at), load(slope, at)
             inside, whole = half > 0.0, pull + _children(handed, at, stride)
             for other in range(len(root)):
-                whole += load(misses, other * size + block) * root[other, j]
+                whole += load(deviations, other * size + block) * root[other, j]
             store(handed, at, half * whole - where(inside, pull * 0.5, 0.0))
             whole = where(inside, whole * growth[j], whole) * load(sd, at)
             store(slope, at, whole)

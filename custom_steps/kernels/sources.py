@@ -20,7 +20,7 @@ from unbleed.custom_steps.kernels.lanes import (
     total,
     where,
 )
-from unbleed.custom_steps.kernels.states import Page, off_paper
+from unbleed.custom_steps.kernels.states import ImageData, off_paper
 
 Array = np.ndarray
 CHUNK = 1024  # pixels: short enough for float32 sums, and to stay in the first-level cache
@@ -50,15 +50,15 @@ def _look_up(table: Array, group: int, row: int, entry: int, state: Vector) -> V
 def draw_sources(
     start: int,
     stop: int,
-    page: Page,
-    law: Conditional,
+    image: ImageData,
+    dist: Conditional,
     fields: tuple[Array, Array],
     keys: Array,
     sources: Array,
 ) -> None:
     """`fields` are the pixels' states, and their weights if they have any."""
-    (states, weight), (groups, depth), width = fields, law.planes.shape, page.seen.shape[1]
-    size, residual = len(page.order) // groups, np.empty(len(page.order) * WIDTH, np.float32)
+    (states, weight), (groups, depth), width = fields, dist.planes.shape, image.seen.shape[1]
+    size, residual = len(image.order) // groups, np.empty(len(image.order) * WIDTH, np.float32)
     normals = np.empty((depth + 1) * WIDTH, np.float32)
     for y in range(start, stop):
         for x in range(0, width, WIDTH):
@@ -66,7 +66,7 @@ def draw_sources(
             state, scale = load_first(states, at, n), floats(1)
             if weight.size:
                 scale = 1.0 / sqrt(load_first(weight, at, n) + 1e-30)
-            off_paper(page, y, x, residual)
+            off_paper(image, y, x, residual)
             for g in range(groups):
                 for j in range(0, depth, 2):
                     first, second = normal_pair(
@@ -76,23 +76,23 @@ def draw_sources(
                     store(normals, j * WIDTH, first * scale)
                     store(normals, (j + 1) * WIDTH, second * scale)
                 for j in range(depth):
-                    value = _look_up(law.offset, g, j, 0, state)
+                    value = _look_up(dist.offset, g, j, 0, state)
                     for i in range(size):
-                        gain = _look_up(law.weights, g, j, i, state)
+                        gain = _look_up(dist.weights, g, j, i, state)
                         value += gain * load(residual, (g * size + i) * WIDTH)
                     for i in range(j + 1):
-                        root = _look_up(law.weights, g, j, size + i, state)
+                        root = _look_up(dist.weights, g, j, size + i, state)
                         value += root * load(normals, i * WIDTH)
-                    store_first(sources, law.planes[g, j] * page.seen.size + at, value, n)
+                    store_first(sources, dist.planes[g, j] * image.seen.size + at, value, n)
 
 
 @kernel
 def add_up_sources(
-    start: int, stop: int, data: Array, sources: Array, members: Array, law: Any, sums: Any
+    start: int, stop: int, data: Array, sources: Array, members: Array, dist: Any, sums: Any
 ) -> None:
     """For each chunk and group, fill the lower half of the Gram matrix of (residuals, sources, 1),
     and each class's count, sum and sum of squares about its `mean`."""
-    data_planes, source_planes, owners, mixing, mean = law
+    data_planes, source_planes, owners, mixing, mean = dist
     gram, by_class = sums
     pixels, (groups, width, depth) = data.shape[1], mixing.shape
     rows = np.empty((width + depth + 1) * _ROW, np.float32)

@@ -12,10 +12,10 @@ from pymc.step_methods.state import dataclass_state
 from unbleed.custom_steps.base import Update, acceptance
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
-from unbleed.custom_steps.linear.label_sums import LabelSums
+from unbleed.custom_steps.linear.states import LabelSums
 from unbleed.models.family import Point
+from unbleed.models.linear.graph_match import LinearMatch
 from unbleed.models.linear.problem import GAUSSIAN_ROLES
-from unbleed.models.linear.reading import LinearReading
 
 _TRAJECTORIES, _MOST_LEAPS = 4, 64
 _ROUND_THE_BEND = 3  # times as many and as long, where the channels mix and can be turned
@@ -50,7 +50,7 @@ class CollapsedStep(LinearStep):
     _state_class = CollapsedStepState
 
     @classmethod
-    def applies(cls, linear: LinearReading) -> bool:
+    def applies(cls, linear: LinearMatch) -> bool:
         return linear.owns_sources and bool(cls.variables(linear))
 
     @cached_property

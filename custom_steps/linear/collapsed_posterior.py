@@ -71,12 +71,17 @@ class CollapsedPosterior:
         spans = map(np.arange, self.ends, self.ends[1:])
         self.entries = dict(zip(GAUSSIAN_ROLES, spans, strict=True))  # of the table, by role
         placed, zero = list(zip(self.parameters, self.ends, strict=False)), self.ends[-1]
-        self.spreads = Matrices(
-            *(np.where(each.spread == ZERO, zero, each.spread + first) for each, first in placed)
+        self.index_maps = Matrices(
+            *(
+                np.where(each.index_map == ZERO, zero, each.index_map + first)
+                for each, first in placed
+            )
         )
-        places = (*self.spreads[:2], *self.spreads.by_labels(problem.plane_labels))
+        places = (*self.index_maps[:2], *self.index_maps.by_labels(problem.plane_labels))
         # Spare classes are left to the conjugate steps, where there are such.
-        used = np.concatenate([a.ravel() for a in (self.spreads if problem.extended else places)])
+        used = np.concatenate(
+            [a.ravel() for a in (self.index_maps if problem.extended else places)]
+        )
         free, terms = [], []
         for parameter, first in placed:
             if parameter.prior is not None:
@@ -128,8 +133,8 @@ class CollapsedPosterior:
         moved = table.copy()
         return moved, hamiltonian_move(moved, self.layout, gram, root, momentum, step_size, steps)
 
-    def _state_laws(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        matrices = Matrices(*(tables[..., spread] for spread in self.spreads))
+    def _state_moments(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrices = Matrices(*(tables[..., index_map] for index_map in self.index_maps))
         return matrices.observed(*self.problem.by_state(matrices))
 
     def information(self, table: np.ndarray, gram: np.ndarray, entries: np.ndarray) -> np.ndarray:
@@ -138,8 +143,8 @@ class CollapsedPosterior:
         # Means and covariances are at most quadratic in each entry: central differences are exact.
         steps = np.zeros((size, table.size))
         steps[np.arange(size), entries] = np.abs(value) + (value == 0)
-        ahead, behind = (self._state_laws(table + way * steps) for way in (1, -1))
-        whiten = _whitening(self._state_laws(table)[1])
+        ahead, behind = (self._state_moments(table + way * steps) for way in (1, -1))
+        whiten = _whitening(self._state_moments(table)[1])
         count, weight = (np.maximum(gram[:, :, row, -1, None, None], 0) for row in (0, -1))
         parts = [
             np.sqrt(weight) * (whiten @ (ahead[0] - behind[0])[..., None]),

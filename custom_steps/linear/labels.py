@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from unbleed.custom_steps.base import Update
-from unbleed.custom_steps.cautions import odds_cautions, tie_cautions
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.states import draw_gamma
 from unbleed.custom_steps.label_fields import LabelLattice, draw_from_scores
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.states import StateLaws
+from unbleed.custom_steps.linear.states import StateLikelihood
+from unbleed.custom_steps.user_models.potts_gibbs import odds_cautions, tie_cautions
 from unbleed.models.family import Point
 from unbleed.models.linear.edges import draw_edges
+from unbleed.models.linear.graph_match import LinearMatch
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Panel, Problem
-from unbleed.models.linear.reading import LinearReading
 
 _SWEEPS_WITH_HOLES, _PIXELS_FOR_REPEATS = 8, 140_000
 _MOST_PRODUCTS = 30_000_000  # values
@@ -30,7 +30,8 @@ def label_sweeps(data: Mixtures) -> int:
 
 
 class PanelLattice(LabelLattice):
-    """One panel's labels. Its planes are the joint classes' log-likelihoods, from `StateLaws`.
+    """One panel's labels. Its planes are the joint classes' log-likelihoods, from
+    `StateLikelihood`.
 
     A normal log-likelihood is linear in the data and their products. Where those are few enough,
     they are the planes instead, and are laid out only once.
@@ -54,15 +55,20 @@ class PanelLattice(LabelLattice):
                 planes = np.hstack([planes, planes[:, self.pairs[0]] * planes[:, self.pairs[1]]])
             self.fill(planes.reshape(-1, *data.shape))
 
-    def weights(self, laws: StateLaws, point: Point) -> np.ndarray:
+    def weights(self, likelihood: StateLikelihood, point: Point) -> np.ndarray:
         """For `draw`. A class scores m' P x - x' P x / 2 - (m' P m - log |P|) / 2."""
         if not self.is_linear:
-            self.fill(laws.scores(point))
+            self.fill(likelihood.scores(point))
             return np.eye(len(self.slots), len(self.slots) + 1)
-        precision, (a, b) = (laws.whiten.mT @ laws.whiten)[:, laws.kind], self.pairs
-        slopes = (precision @ laws.mean[..., None])[..., 0]
+        precision, (a, b) = (
+            (likelihood.whiten.mT @ likelihood.whiten)[:, likelihood.kind],
+            self.pairs,
+        )
+        slopes = (precision @ likelihood.mean[..., None])[..., 0]
         terms = np.dstack([slopes, precision[..., a, b] / (-1.0 - (a == b))])
-        return np.hstack([*terms, laws.constant - (slopes * laws.mean).sum((0, 2))[:, None] / 2])
+        return np.hstack(
+            [*terms, likelihood.constant - (slopes * likelihood.mean).sum((0, 2))[:, None] / 2]
+        )
 
 
 class LabelStep(LinearStep):
@@ -94,12 +100,12 @@ class PottsLabelStep(LabelStep):
     integrates = ("sources",)
 
     @classmethod
-    def variables(cls, linear: LinearReading) -> list[str]:
+    def variables(cls, linear: LinearMatch) -> list[str]:
         fields = [name for name in linear.problem.pixel_fields if name != "sources"]
         return ["labels"] * linear.moves_labels + fields
 
     @classmethod
-    def applies(cls, linear: LinearReading) -> bool:
+    def applies(cls, linear: LinearMatch) -> bool:
         return linear.owns_sources and bool(cls.variables(linear))
 
     @cached_property
@@ -110,30 +116,32 @@ class PottsLabelStep(LabelStep):
         problem, spec, known = self.problem, self.problem.spec, self.linear.known(point)
         fields, beta = list(problem.as_panels(known["labels"])), problem["beta"].value(known)
         for number, groups in problem.panels:
-            laws = StateLaws(problem, known, groups)
+            likelihood = StateLikelihood(problem, known, groups)
             if "labels" not in self.dtypes:
-                return self._edges_and_weights(laws, known, known["labels"])
+                return self._edges_and_weights(likelihood, known, known["labels"])
             if self.has_terms:
                 now = {**point, "labels": np.reshape(fields, problem.label_shape)}
-                scores = laws.scores(known) + self.linear.added_scores(now, number)
-                law = (scores, beta, spec.class_counts, spec.neighbours)
-                fields[number] = draw_from_scores(self.rng, fields[number], *law)
+                scores = likelihood.scores(known) + self.linear.added_scores(now, number)
+                dist = (scores, beta, spec.class_counts, spec.neighbours)
+                fields[number] = draw_from_scores(self.rng, fields[number], *dist)
             else:
                 lattice, sweeps = self.lattices[number], label_sweeps(problem.data)
-                weights = lattice.weights(laws, known)
+                weights = lattice.weights(likelihood, known)
                 fields[number] = lattice.draw(
                     self.rng, fields[number], weights, beta, sweeps=sweeps
                 )
         labels = fields[0] if len(problem.label_shape) == 3 else np.array(fields)
-        return {"labels": labels, **self._edges_and_weights(laws, known, labels)}
+        return {"labels": labels, **self._edges_and_weights(likelihood, known, labels)}
 
-    def _edges_and_weights(self, laws: StateLaws, point: Point, labels: np.ndarray) -> Update:
+    def _edges_and_weights(
+        self, likelihood: StateLikelihood, point: Point, labels: np.ndarray
+    ) -> Update:
         """With d² the distance over P planes, w ~ Gamma((nu + P) / 2, rate (nu + d²) / 2)."""
         problem, rng, spec = self.problem, self.rng, self.problem.spec
         fields: Update = {}
         if not (spec.edges or spec.tails):
             return fields
-        states, distances = laws.draw_states(rng, point, labels)
+        states, distances = likelihood.draw_states(rng, point, labels)
         if spec.edges:  # where there is no ink, they stay as their prior has them
             on_ink = problem.states.edge.T.astype(np.int8).take(states, 1)
             fields["edge"] = on_ink | draw_edges(rng, spec.edge_chance, labels.shape) & (
@@ -141,7 +149,7 @@ class PottsLabelStep(LabelStep):
             )
         if nu := spec.tails:
             fields["weight"] = weight = np.empty_like(distances)
-            draw_gamma((nu + laws.planes) / 2, stream_keys(rng), weight)
+            draw_gamma((nu + likelihood.planes) / 2, stream_keys(rng), weight)
             weight *= 2 / (nu + distances)
             missing = problem.data.missing
             weight.flat[missing] = problem.tails.prior_weights(rng, missing.shape)

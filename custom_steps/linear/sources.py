@@ -7,8 +7,8 @@ from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.sources import Conditional, draw_sources
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.gaussian import SourceConditional, source_conditional
-from unbleed.custom_steps.linear.states import page_of, rows_a_thread
+from unbleed.custom_steps.linear.conditionals import SourceConditional, source_conditional
+from unbleed.custom_steps.linear.states import image_data, rows_a_thread
 from unbleed.models.family import Point
 from unbleed.models.linear import forward
 from unbleed.models.linear.problem import Problem
@@ -34,13 +34,13 @@ class SourceStep(LinearStep):
 
 
 def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point) -> np.ndarray:
-    law, planes = source_conditional(problem, problem.matrices(point)), problem.groups.sources
+    dist, planes = source_conditional(problem, problem.matrices(point)), problem.groups.sources
     distinct = slice(None if problem.classes_differ_in_variance else 1)
-    roots = np.linalg.cholesky(law.covariance[:, distinct])
-    offset = law.offset[..., None] + law.gain @ problem.centre[:, None, :, None]
+    roots = np.linalg.cholesky(dist.covariance[:, distinct])
+    offset = dist.offset[..., None] + dist.gain @ problem.centre[:, None, :, None]
     tables = [
         np.ascontiguousarray(table.transpose(0, 2, 3, 1), np.float32)
-        for table in (offset, np.concatenate((law.gain[:, distinct], roots), -1))
+        for table in (offset, np.concatenate((dist.gain[:, distinct], roots), -1))
     ]
     sources, (height, width) = np.empty(problem.source_shape, np.float32), problem.data.shape
     keys = stream_keys(rng, len(planes), planes.shape[1] + 1)
@@ -48,8 +48,8 @@ def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point
     for (_, own), labels in problem.by_panel(point["labels"]):
         states = problem.states.at(labels, point["edge"] if problem.spec.edges else None)
         conditional = Conditional(planes[own].copy(), *(table[own] for table in tables))
-        given = page_of(problem, point, own), conditional, (states, weight), keys[own], sources
-        run_bands(draw_sources, height, *given, grain=rows_a_thread(problem))
+        given = image_data(problem, point, own), conditional, (states, weight), keys[own], sources
+        run_bands(draw_sources, height, *given, grain_size=rows_a_thread(problem))
     missing = problem.data.missing
     sources.reshape(planes.size, -1)[:, missing] = missing_sources(rng, problem, point)
     return sources

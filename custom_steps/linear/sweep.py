@@ -4,31 +4,30 @@ from collections.abc import Sequence
 
 import pymc as pm
 
-from unbleed.custom_steps.linear.background import BackgroundStep
-from unbleed.custom_steps.linear.base import LinearStep
-from unbleed.custom_steps.linear.beta import BetaStep
+from unbleed.custom_steps.linear.base import LinearStep, MomentCache
 from unbleed.custom_steps.linear.collapsed import CollapsedStep
-from unbleed.custom_steps.linear.conjugate import (
+from unbleed.custom_steps.linear.labels import PottsLabelStep
+from unbleed.custom_steps.linear.parameters import (
+    BetaStep,
     ClassMeanStep,
     ClassVarianceStep,
+    MixingStep,
     NoiseStep,
+    PositiveMixingStep,
     PriorStep,
 )
-from unbleed.custom_steps.linear.corrected import CorrectedFieldStep
-from unbleed.custom_steps.linear.depth import InkDepthStep
-from unbleed.custom_steps.linear.joint import JointStep
-from unbleed.custom_steps.linear.labels import PottsLabelStep
-from unbleed.custom_steps.linear.mixing import MixingStep, PositiveMixingStep
-from unbleed.custom_steps.linear.moments import MomentCache
-from unbleed.custom_steps.linear.shift import LevelShiftStep
-from unbleed.custom_steps.linear.smooth import SmoothFieldStep, SmoothVarianceStep
+from unbleed.custom_steps.linear.real_paper import BackgroundStep, InkDepthStep
+from unbleed.custom_steps.linear.smooth import LevelShiftStep, SmoothFieldStep, SmoothVarianceStep
 from unbleed.custom_steps.linear.sources import SourceStep
 from unbleed.custom_steps.linear.step_scale import StepScaleStep
-from unbleed.models.linear.reading import LinearReading
+from unbleed.custom_steps.user_models.corrected import CorrectedFieldStep
+from unbleed.custom_steps.user_models.joint import JointStep
+from unbleed.models.linear.graph_match import LinearMatch
 from unbleed.models.linear.spec import require_steps
 
 _GIVEN_SOURCES = (MixingStep, PositiveMixingStep, NoiseStep, ClassMeanStep, ClassVarianceStep)
-# For each law of the sources. Steps that integrate them out come just before the one that draws.
+# For each distribution of the sources. Steps that integrate them out come just before the one that
+# draws.
 _SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
     "independent": (
         *(JointStep, PottsLabelStep, CollapsedStep, SourceStep, CorrectedFieldStep),
@@ -62,10 +61,10 @@ def gibbs_steps(model: pm.Model | None = None, *, collapsed: bool = True) -> lis
     >>> [step.name for step in gibbs_steps(build_model(simulate(shape=(20, 30)).x))]
     ['potts_labels', 'collapsed', 'sources', 'mixing', 'noise', 'class_mean', 'class_var']
     """
-    return linear_steps(LinearReading.of(pm.modelcontext(model)), collapsed)
+    return linear_steps(LinearMatch.of(pm.modelcontext(model)), collapsed)
 
 
-def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearStep]:
+def linear_steps(linear: LinearMatch, collapsed: bool = True) -> list[LinearStep]:
     moments, skipped = MomentCache(), () if collapsed else _BEYOND_THE_PAPER
     spec = linear.problem.spec
     require_steps(spec, collapsed)
@@ -80,10 +79,10 @@ def linear_steps(linear: LinearReading, collapsed: bool = True) -> list[LinearSt
 
 def without_sources(steps: Sequence[LinearStep]) -> list[LinearStep]:
     """The steps that don't need the sources, if they move all that the others do but those."""
-    brief = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
-    collapsed = [step for step in brief if isinstance(step, CollapsedStep)]
-    moved = {name for step in brief for name in step.dtypes} | {"sources"}
+    collapsed_sweep = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
+    collapsed = [step for step in collapsed_sweep if isinstance(step, CollapsedStep)]
+    moved = {name for step in collapsed_sweep for name in step.dtypes} | {"sources"}
     whole = all(moved.issuperset(step.dtypes) for step in steps)
     # The collapsed step leaves out the classes that only another source has.
     even = steps[0].problem.extended or len(set(steps[0].problem.spec.class_counts)) == 1
-    return brief if whole and collapsed and even else []
+    return collapsed_sweep if whole and collapsed and even else []

@@ -28,14 +28,14 @@ def own_terms(
     on_paper = np.where(own(constants.clear), own(state.fields), held)
     on_marks = np.stack([held[TONE], held[STRENGTH] - own(region.confined)])
     fields = np.where(constants.is_mark[:, None, None, None], on_marks, on_paper)
-    miss = np.where(own(constants.seen), own(region.darkness) - own(state.background), 0)
-    miss = miss - ghost_mean(fields[:, STRENGTH, None], shift, behind)
-    miss[:, 0] -= fields[:, TONE]
+    deviation = np.where(own(constants.seen), own(region.darkness) - own(state.background), 0)
+    deviation = deviation - ghost_mean(fields[:, STRENGTH, None], shift, behind)
+    deviation[:, 0] -= fields[:, TONE]
     of_ghost = ghost_variance(scatter, own(state.nearby), gain_sd, behind)
     variance = pixel_variance(state.noise[side], own(constants.background_variance), of_ghost)
     odds = own(region.class_odds) + added_odds
     return site_kernels.Own(
-        *map(_plain, (miss, variance, odds, constants.coupling, table.mean, table.sd))
+        *map(_plain, (deviation, variance, odds, constants.coupling, table.mean, table.sd))
     )
 
 

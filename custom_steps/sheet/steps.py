@@ -9,24 +9,28 @@ import numpy as np
 import pymc as pm
 
 from unbleed.compiled import kernel
-from unbleed.custom_steps.base import ModelStep, Update
+from unbleed.custom_steps.base import ModelStep, Update, slice_draw
 from unbleed.custom_steps.kernels.lane_math import log
 from unbleed.custom_steps.kernels.lanes import WIDTH, lane_numbers, load_each, total, where
-from unbleed.custom_steps.sheet.field_draw import FieldDraw
 from unbleed.custom_steps.sheet.sites import draw_side
-from unbleed.custom_steps.sheet.state import Constants, State
-from unbleed.custom_steps.slicing import slice_draw
+from unbleed.custom_steps.sheet.state import Constants, FieldDraw, State
 from unbleed.errors import InputError
 from unbleed.models.family import Point
-from unbleed.models.generic.label_stack import label_stacks
-from unbleed.models.generic.ownership import Untraceable
-from unbleed.models.generic.pixel_terms import PixelTerms, refusal
-from unbleed.models.graph import parents, variables_in
-from unbleed.models.reading import Reading, require_reading
+from unbleed.models.graph.blueprint import GraphMatch, require_match
+from unbleed.models.graph.ownership import Untraceable
+from unbleed.models.graph.pixel_terms import PixelTerms, label_stacks, refusal
+from unbleed.models.graph.queries import parents, variables_in
 from unbleed.models.sheet.build import region_in
 from unbleed.models.sheet.likelihood import INK, ghost_variance, pixel_variance
-from unbleed.models.sheet.naming import name_on, names_of, unpaired, variable_dims
-from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS
+from unbleed.models.sheet.region import (
+    FIELDS,
+    KNOTS,
+    PARAMETERS,
+    name_on,
+    names_of,
+    unpaired,
+    variable_dims,
+)
 from unbleed.models.sheet.spec import FAMILY
 
 _SLICE_WIDTH = 3.0  # in standard deviations of a conditional, roughly
@@ -43,12 +47,12 @@ def sheet_steps(model: pm.Model | None = None) -> list[ModelStep]:
     list of steps
         For `pm.sample(step=...)`.
     """
-    return steps_for(require_reading(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
+    return steps_for(require_match(pm.modelcontext(model), FAMILY, "RestoredSide.model"))
 
 
-def steps_for(reading: Reading) -> list[ModelStep]:
-    steps = (SheetLabelStep, ThroughStep, FieldStep, ShadeStep)
-    made = [step(model=reading.model, reading=reading) for step in steps if step.applies(reading)]
+def steps_for(matched: GraphMatch) -> list[ModelStep]:
+    steps = (SheetLabelStep, ThroughStep, FieldStep, ParameterStep)
+    made = [step(model=matched.model, matched=matched) for step in steps if step.applies(matched)]
     for step in made:
         step.constants = made[0].constants  # so that a ghost is cast once for all of them
     return list(made)
@@ -58,24 +62,25 @@ class _SheetStep(ModelStep):
     slots: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, *, model: pm.Model | None = None, rng: Any = None, reading: Reading | None = None
+        self, *, model: pm.Model | None = None, rng: Any = None, matched: GraphMatch | None = None
     ) -> None:
         model = pm.modelcontext(model)
-        self.reading = reading or require_reading(model, FAMILY, "RestoredSide.model")
-        if not self.applies(self.reading):
+        self.matched = matched or require_match(model, FAMILY, "RestoredSide.model")
+        if not self.applies(self.matched):
             raise InputError(f"{type(self).__name__} is not exact for this model")
-        self.constants = Constants(region_in(self.reading))
-        self._reader = self.reading.reader(variable_dims(self.constants.region))
-        super().__init__([model[name] for name in self.drawn(self.reading)], model, rng)
+        self.constants = Constants(region_in(self.matched))
+        self._reader = self.matched.reader(variable_dims(self.constants.region))
+        super().__init__([model[name] for name in self.drawn(self.matched)], model, rng)
 
     @classmethod
-    def drawn(cls, reading: Reading) -> list[str]:
-        return [name for name in cls.slots if reading.is_own(name)]
+    def drawn(cls, matched: GraphMatch) -> list[str]:
+        return [name for name in cls.slots if matched.is_own(name)]
 
     @classmethod
-    def applies(cls, reading: Reading) -> bool:
-        """Each step computes the ghosts and the marks' law for itself, so those must stand."""
-        return bool(cls.drawn(reading)) and {"behind", "marks"} <= reading.intact
+    def applies(cls, matched: GraphMatch) -> bool:
+        """Each step computes the ghosts and the marks' distribution for itself, so those must
+        stand."""
+        return bool(cls.drawn(matched)) and {"behind", "marks"} <= matched.intact
 
     def known(self, point: Point) -> Point:
         return {**point, **self._reader(point)}
@@ -91,23 +96,23 @@ class SheetLabelStep(_SheetStep):
     slots = ("labels", "marks")
 
     @classmethod
-    def drawn(cls, reading: Reading) -> list[str]:
+    def drawn(cls, matched: GraphMatch) -> list[str]:
         return list(cls.slots)
 
     @classmethod
-    def applies(cls, reading: Reading) -> bool:
-        if not ("behind" in reading.intact and reading.is_own("marks")):
+    def applies(cls, matched: GraphMatch) -> bool:
+        if not ("behind" in matched.intact and matched.is_own("marks")):
             return False
-        if not reading.keeps_its_place("labels"):
+        if not matched.keeps_its_place("labels"):
             return False
-        beta = reading.slots["labels"].owner.inputs
-        return not variables_in(reading.model, beta)
+        beta = matched.slots["labels"].owner.inputs
+        return not variables_in(matched.model, beta)
 
     @cached_property
     def added(self) -> list[PixelTerms]:
         """The user's terms on the labels, for each side."""
         model, labels = self.model, self.model["labels"]
-        if not (terms := [term for term in self.reading.added if labels in parents(model, term)]):
+        if not (terms := [term for term in self.matched.added if labels in parents(model, term)]):
             return []
         (stack,) = label_stacks(model, [labels])
         try:
@@ -142,7 +147,7 @@ class ThroughStep(_SheetStep):
         state = State(self.constants, point)
         slope, weight = state.region.through_sd, self.constants.seen[:, 0] / state.variance[:, 0]
         precision = 1 + (weight * slope**2).sum(0)
-        pull = (weight * slope * (state.miss[:, 0] + slope * point["through"])).sum(0)
+        pull = (weight * slope * (state.deviation[:, 0] + slope * point["through"])).sum(0)
         return {"through": (pull + noise * np.sqrt(precision)) / precision}
 
 
@@ -153,8 +158,8 @@ class FieldStep(_SheetStep):
     slots = (*KNOTS, *names_of(FIELDS))
 
     @classmethod
-    def applies(cls, reading: Reading) -> bool:
-        return super().applies(reading) and all(map(reading.is_own, KNOTS))
+    def applies(cls, matched: GraphMatch) -> bool:
+        return super().applies(matched) and all(map(matched.is_own, KNOTS))
 
     @cached_property
     def draws(self) -> list[FieldDraw]:
@@ -169,10 +174,10 @@ class FieldStep(_SheetStep):
         return {name: drawn[name] for name in self.dtypes}
 
 
-class ShadeStep(_SheetStep):
+class ParameterStep(_SheetStep):
     """Slice-sample the logs of each side's noise, scatter and ink level, one after another."""
 
-    name = "sheet_shades"
+    name = "sheet_parameters"
     slots = names_of(PARAMETERS)
 
     def update(self, point: Point) -> Update:
@@ -188,7 +193,7 @@ class ShadeStep(_SheetStep):
         seen, found = self.constants.seen[side], {}
         scatter, gain_sd = (state.by_class(name)[side] for name in ("scatter", "gain_sd"))
         planes = (
-            state.miss[side] ** 2,
+            state.deviation[side] ** 2,
             pixel_variance(state.noise[side], 0, 0),
             ghost_variance(scatter, state.nearby[side], 0, 0),
             state.region.background_variance[side]
@@ -205,8 +210,8 @@ class ShadeStep(_SheetStep):
                 parts[number] = parts[number] * found[name] ** 2
         if self.moves(side, "ink_level"):
             inked = state.point["marks"][side][:, state.labels[side] == INK]
-            mean, spread = (table[side, INK][:, None] for table in state.tables[:2])
-            likelihood = partial(_of_level, inked / spread, mean / spread)
+            mean, sd = (table[side, INK][:, None] for table in state.tables[:2])
+            likelihood = partial(_of_level, inked / sd, mean / sd)
             found["ink_level"] = self._redraw(state, "ink_level", side, likelihood, inked.size)
         return found
 

@@ -9,17 +9,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from unbleed.errors import InputError
-from unbleed.models.blueprint import Blueprint, Declaration
-from unbleed.models.distributions import InverseWishart
 from unbleed.models.family import Dims, Point
-from unbleed.models.graph import UNCOMPILED
+from unbleed.models.graph.blueprint import Blueprint, Declaration
+from unbleed.models.graph.queries import UNCOMPILED
 from unbleed.models.linear.background import KNOTS
+from unbleed.models.linear.distributions import InverseWishart
 from unbleed.models.linear.edges import bare_share, covered_mean
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
 from unbleed.models.linear.spec import ModelSpec, checked_spec
-from unbleed.models.linear.starts import nearest_labels, pose
+from unbleed.models.linear.starts import initialise, nearest_labels
 from unbleed.models.potts import Potts
 
 Declare = Callable[..., Any]
@@ -27,7 +27,7 @@ Declare = Callable[..., Any]
 _INTEGERS = {"float32": "int8", "float64": "int64"}
 
 
-class Posed(NamedTuple):
+class Initialised(NamedTuple):
     problem: Problem
     start: Point  # of the parameters
     class_dim: str = "label"
@@ -41,7 +41,7 @@ def build_model(
     mask: Any = None,
     class_dim: str = "label",
 ) -> pm.Model:
-    """The joint law of the mixtures, sources, labels and parameters, as a `pm.Model`.
+    """The joint distribution of the mixtures, sources, labels and parameters, as a `pm.Model`.
 
     It may be added to, copied, or put through `pm.do` and `pm.observe`. `unbleed.sample` and
     `pm.sample` then use the fast steps wherever those are still exact.
@@ -76,13 +76,15 @@ def build_model(
     >>> build_model(simulate(shape=(20, 30)).x).free_RVs
     [mixing_free, noise_var, class_mean, class_var, labels, sources]
     """
-    posed = Posed(*pose(Mixtures.of(x, mask=mask), checked_spec(spec)), class_dim)
-    return declare_model(posed, {} if priors is None else priors)
+    initialised = Initialised(*initialise(Mixtures.of(x, mask=mask), checked_spec(spec)), class_dim)
+    return declare_model(initialised, {} if priors is None else priors)
 
 
-def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "float64") -> pm.Model:
+def declare_model(
+    initialised: Initialised, priors: Mapping[str, Declare], dtype: str = "float64"
+) -> pm.Model:
     """`dtype` is that of the sources."""
-    problem, start, class_dim = posed
+    problem, start, class_dim = initialised
     sampled = [each.variable for each in problem.parameters.values() if each.free.size]
     if not (isinstance(priors, Mapping) and all(map(callable, priors.values()))):
         raise InputError(
@@ -97,7 +99,7 @@ def declare_model(posed: Posed, priors: Mapping[str, Declare], dtype: str = "flo
     classes = coords.pop("label")
     if not isinstance(class_dim, str) or class_dim in (*coords, *sampled, *problem.dims, "pixel"):
         raise InputError(f"class_dim must be a name that the model doesn't use, not {class_dim!r}")
-    declaration = Declaration(Blueprint(FAMILY, posed, "observed"))
+    declaration = Declaration(Blueprint(FAMILY, initialised, "observed"))
 
     def named(dims: Dims) -> Dims:
         return tuple(class_dim if dim == "label" else dim for dim in dims)

@@ -45,8 +45,8 @@ def ink_mean_parameter(spec: ModelSpec, groups: Groups, depth: np.ndarray) -> Pa
 def _class_means(spec: ModelSpec, groups: Groups, centre: np.ndarray, sd: np.ndarray) -> Parameter:
     index, priors = numbered(spec.sources, max(spec.class_counts), groups.channels), spec.priors
     prior = Normal(given_or(priors.class_mean_centre, centre), given_or(priors.class_mean_sd, sd))
-    spread = _by_group(index, groups, index.shape[1])
-    return Parameter("class_mean", CLASS_DIMS, index.shape, prior, spread)
+    index_map = _by_group(index, groups, index.shape[1])
+    return Parameter("class_mean", CLASS_DIMS, index.shape, prior, index_map)
 
 
 class SeparateChannels:
@@ -63,16 +63,21 @@ class SeparateChannels:
         index = numbered(len(typical), 1 if self.tied else self.classes, groups.channels)
         typical, shape = typical if self.tied else typical[:, None], priors.class_var_shape
         prior = InverseGamma(shape, given_or(priors.class_var_scale, shape * typical / 3))
-        extent, spread = typical.shape if self.tied else index.shape, self._grouped(index, groups)
-        return Parameter("class_var", self.variance_dims, extent, prior, spread)
+        extent, index_map = (
+            typical.shape if self.tied else index.shape,
+            self._grouped(index, groups),
+        )
+        return Parameter("class_var", self.variance_dims, extent, prior, index_map)
 
     def _grouped(self, index: np.ndarray, groups: Groups) -> np.ndarray:
         return _by_group(index, groups, self.classes)
 
     def as_matrices(self, parameter: Parameter) -> Parameter:
         """With a grouped form of (group, source plane, source plane, label)."""
-        diagonal = np.eye(parameter.spread.shape[1], dtype=bool)[..., None]
-        return replace(parameter, spread=np.where(diagonal, parameter.spread[:, :, None], ZERO))
+        diagonal = np.eye(parameter.index_map.shape[1], dtype=bool)[..., None]
+        return replace(
+            parameter, index_map=np.where(diagonal, parameter.index_map[:, :, None], ZERO)
+        )
 
     def implied(self, value: Any) -> dict[str, Any]:
         """What else the trace holds, from an array or a tensor."""
@@ -95,11 +100,11 @@ class CorrelatedChannels(SeparateChannels):
         )
         index = lower_halves(typical.shape).reshape(len(typical), -1, channels, channels)
         own = np.eye(len(index), dtype=bool)[:, None, :, None, None]
-        spread = np.where(own, index.transpose(0, 2, 3, 1)[:, :, None], ZERO)
-        spread = np.broadcast_to(spread, (*spread.shape[:-1], self.classes))
-        spread = spread.reshape(1, groups.sources.size, groups.sources.size, self.classes)
+        index_map = np.where(own, index.transpose(0, 2, 3, 1)[:, :, None], ZERO)
+        index_map = np.broadcast_to(index_map, (*index_map.shape[:-1], self.classes))
+        index_map = index_map.reshape(1, groups.sources.size, groups.sources.size, self.classes)
         dims = (*self.variance_dims, "other_channel")
-        return Parameter("class_cov", dims, typical.shape, prior, spread, symmetric=True)
+        return Parameter("class_cov", dims, typical.shape, prior, index_map, symmetric=True)
 
     def as_matrices(self, parameter: Parameter) -> Parameter:
         return parameter
@@ -113,12 +118,12 @@ class CorrelatedChannels(SeparateChannels):
         return {"class_cov": sd[..., None] * correlation * sd[..., None, :]}
 
 
-def channel_law(spec: ModelSpec) -> SeparateChannels:
+def channel_distribution(spec: ModelSpec) -> SeparateChannels:
     return (CorrelatedChannels if spec.correlated_channels else SeparateChannels)(spec)
 
 
 def beta_parameter(spec: ModelSpec) -> Parameter:
     fixed = np.array([np.nan if beta == "infer" else beta for beta in spec.betas])
-    prior, spread = Uniform(0.0, spec.priors.beta_max), numbered(spec.sources)
+    prior, index_map = Uniform(0.0, spec.priors.beta_max), numbered(spec.sources)
     some_fixed = None if np.isnan(fixed).all() else fixed
-    return Parameter("beta", ("source",), fixed.shape, prior, spread, some_fixed)
+    return Parameter("beta", ("source",), fixed.shape, prior, index_map, some_fixed)

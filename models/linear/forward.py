@@ -5,8 +5,8 @@ import numpy as np
 from unbleed.models.family import Values
 from unbleed.models.linear.edges import bare_share, covered_mean, draw_edges
 from unbleed.models.linear.mixing import mix
-from unbleed.models.linear.noise import noise_law
-from unbleed.models.linear.problem import source_law
+from unbleed.models.linear.noise import noise_distribution
+from unbleed.models.linear.problem import source_distribution
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.linear.tails import tails_of
 
@@ -53,13 +53,15 @@ def draw_sources(
     mean = source_means(spec, values, labels, values.get("edge"))
     sd = paint(np.sqrt(values["class_var"]), labels)
     labels = labels[:, None] if labels.ndim == 3 else labels.swapaxes(0, 1)
-    return _weighted(source_law(spec).draw(rng, labels, mean, sd, values), mean, values)
+    return _weighted(source_distribution(spec).draw(rng, labels, mean, sd, values), mean, values)
 
 
 def add_noise(
     rng: np.random.Generator, spec: ModelSpec, values: Values, mixed: np.ndarray
 ) -> np.ndarray:
-    return _weighted(noise_law(spec, *mixed.shape[:2]).add(rng, values, mixed), mixed, values)
+    return _weighted(
+        noise_distribution(spec, *mixed.shape[:2]).add(rng, values, mixed), mixed, values
+    )
 
 
 def _weighted(drawn: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:

@@ -38,9 +38,11 @@ def _regression(side: np.ndarray, other: np.ndarray, seen: np.ndarray) -> np.nda
         sums = ((centred * weight.ravel()) @ centred.T).astype(float)
         root = np.linalg.cholesky(sums + (1e-6 * sums.trace() + 1e-20) * np.eye(len(sums))).T
         weights = nnls(root[:, :-1], root[:, -1])[0]
-        miss = blurred((centred[-1] - np.float32(weights) @ centred[:-1]).reshape(side.shape), 0.8)
-        usual, light = np.quantile(miss, (0.6, 0.9))
-        weight = seen * falloff(dilated(usual - miss, 1).clip(0), 2 * (light - usual) + 1e-9)
+        deviation = blurred(
+            (centred[-1] - np.float32(weights) @ centred[:-1]).reshape(side.shape), 0.8
+        )
+        usual, light = np.quantile(deviation, (0.6, 0.9))
+        weight = seen * falloff(dilated(usual - deviation, 1).clip(0), 2 * (light - usual) + 1e-9)
         weight = weight.astype(np.float32)
     return weights * (weights.sum() < _STRONGEST)
 

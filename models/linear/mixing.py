@@ -104,8 +104,8 @@ def mixing_parameter(
     unit = float(data.sd.max() / data.sd[anchors].max(1).min())
     prior = _PRIORS[spec.mixing_prior](spec.priors, unit)
     fixed = form.anchored(np.full(form.shape, np.nan), anchors)
-    spread = form.groups.matrices(form.index(), form.groups.sources)
-    return Parameter("mixing", form.dims, form.shape, prior, spread, fixed)
+    index_map = form.groups.matrices(form.index(), form.groups.sources)
+    return Parameter("mixing", form.dims, form.shape, prior, index_map, fixed)
 
 
 def mix(mixing: np.ndarray, sources: np.ndarray) -> np.ndarray:

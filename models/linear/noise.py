@@ -1,4 +1,4 @@
-"""Noise laws: a variance for each plane, a covariance between planes, or a known level."""
+"""Noise distributions: a variance for each plane, a covariance between planes, or a known level."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _SIMULATED_CORRELATION = 0.6
 
 
 class DiagonalNoise:
-    """Independent in each plane. The other laws say how they differ."""
+    """Independent in each plane. The other distributions say how they differ."""
 
     def __init__(self, spec: ModelSpec, mixtures: int, channels: int) -> None:
         self.spec, self.shape = spec, (mixtures, channels)
@@ -74,15 +74,16 @@ class KnownNoise(DiagonalNoise):
             ) from None
 
     def parameter(self, groups: Groups, typical: np.ndarray) -> Parameter:
-        known, spread = self._variance(self.shape), self._on_diagonal(groups)
-        return Parameter("noise_var", VARIANCE_DIMS, known.shape, None, spread, known)
+        known, index_map = self._variance(self.shape), self._on_diagonal(groups)
+        return Parameter("noise_var", VARIANCE_DIMS, known.shape, None, index_map, known)
 
     def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
         return {"noise_var": self._variance(variance.shape)}
 
 
 class FullNoise(DiagonalNoise):
-    """Correlated between the mixtures of each channel. Other such laws choose other `blocks`."""
+    """Correlated between the mixtures of each channel. Other such distributions choose other
+    `blocks`."""
 
     dims: Dims = ("channel", "mixture", "other_mixture")
 
@@ -99,8 +100,8 @@ class FullNoise(DiagonalNoise):
         prior = InverseWishart.like_variances(priors.noise_shape, priors.noise_scale, usual)
         index = np.full(typical.shape, ZERO)
         index[self._within_blocks()] = lower_halves(usual.shape)
-        spread = groups.matrices(index, groups.data)
-        return Parameter("noise_cov", self.dims, usual.shape, prior, spread, symmetric=True)
+        index_map = groups.matrices(index, groups.data)
+        return Parameter("noise_cov", self.dims, usual.shape, prior, index_map, symmetric=True)
 
     def _by_plane(self, blocked: Any) -> Any:
         """From (plane in the order of `blocks`, ...) to (mixture, channel, ...)."""
@@ -173,12 +174,12 @@ class JointNoise(FullNoise):
 
 
 # Without and with correlated channels.
-_LAWS = {
+_DISTRIBUTIONS = {
     "diagonal": (DiagonalNoise, ChannelNoise),
     "known": (KnownNoise, KnownNoise),
     "full": (FullNoise, JointNoise),
 }
 
 
-def noise_law(spec: ModelSpec, mixtures: int, channels: int) -> DiagonalNoise:
-    return _LAWS[spec.noise][spec.correlated_channels](spec, mixtures, channels)
+def noise_distribution(spec: ModelSpec, mixtures: int, channels: int) -> DiagonalNoise:
+    return _DISTRIBUTIONS[spec.noise][spec.correlated_channels](spec, mixtures, channels)

@@ -48,7 +48,7 @@ class Groups(NamedTuple):
 class Parameter:
     """One array of the posterior.
 
-    `spread` holds its flat index for each entry of its grouped form. `fixed`, if given, is NaN
+    `index_map` holds its flat index for each entry of its grouped form. `fixed`, if given, is NaN
     where an entry is free. `prior` is None if no step of ours may move it. Of a `symmetric`
     stack of matrices, the grouped form uses only the lower halves.
     """
@@ -57,7 +57,7 @@ class Parameter:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     prior: Prior | None
-    spread: np.ndarray
+    index_map: np.ndarray
     fixed: np.ndarray | None = None
     symmetric: bool = False
 
@@ -105,7 +105,7 @@ class Parameter:
         return self.group(self.value(point))
 
     def group(self, value: np.ndarray) -> np.ndarray:
-        return np.concatenate((value.ravel(), _ONE_ZERO))[self.spread]
+        return np.concatenate((value.ravel(), _ONE_ZERO))[self.index_map]
 
     def filled(self, value: np.ndarray) -> np.ndarray:
         """`value`, with the upper halves made to match if it is symmetric."""
@@ -113,11 +113,11 @@ class Parameter:
 
     def collect(self, grouped: np.ndarray) -> np.ndarray:
         """Add up an array in grouped form over the entries that stand for each of its own."""
-        sums = np.bincount(self.spread.ravel() + 1, grouped.ravel(), math.prod(self.shape) + 1)
+        sums = np.bincount(self.index_map.ravel() + 1, grouped.ravel(), math.prod(self.shape) + 1)
         return sums[1:].reshape(self.shape)
 
     def average(self, grouped: np.ndarray) -> np.ndarray:
-        return self.collect(grouped) / np.maximum(self.collect(np.ones(self.spread.shape)), 1)
+        return self.collect(grouped) / np.maximum(self.collect(np.ones(self.index_map.shape)), 1)
 
 
 def numbered(*shape: int) -> np.ndarray:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.models.family import Values, shown_planes
+from unbleed.models.lattice import Neighbourhood, draw_classes, summed_out
 from unbleed.models.linear.background import KNOTS
-from unbleed.models.linear.independent import LocalLaw
 from unbleed.models.linear.problem import Matrices, Problem
-from unbleed.models.neighbourhood import Neighbourhood, draw_classes, summed_out
+from unbleed.models.linear.sources import LocalPrior
 
 
-class PixelLaw(NamedTuple):
+class PixelPredictive(NamedTuple):
     """One panel's data at each pixel: a mixture of normals or Student-t's, one for each state."""
 
     log_weight: np.ndarray  # (state, pixel)
@@ -29,26 +29,26 @@ class PixelSample:
         self.log_jacobian = problem.scale.log_jacobian(self.data)
         self.shown = shown_planes(problem.data.planes, pixels)
 
-    def local_laws(self, values: Values) -> list[LocalLaw]:
+    def local_priors(self, values: Values) -> list[LocalPrior]:
         """For each panel. `values` has the fields as well as the parameters."""
         return [
-            self.problem.sources.local_law(self.around, values, labels, panel.groups)
+            self.problem.sources.local_prior(self.around, values, labels, panel.groups)
             for panel, labels in self.problem.by_panel(values["labels"])
         ]
 
-    def laws(
-        self, values: Values, local: Sequence[LocalLaw], added: Sequence[np.ndarray] = ()
-    ) -> list[PixelLaw]:
+    def dists(
+        self, values: Values, local: Sequence[LocalPrior], added: Sequence[np.ndarray] = ()
+    ) -> list[PixelPredictive]:
         """`added` has each panel's further scores (joint class, y, x), if there are any."""
-        problem, laws = self.problem, []
+        problem, dists = self.problem, []
         matrices, states = problem.matrices_of(values), problem.states
         sources, labels = np.arange(problem.spec.sources), states.labels
-        for panel, law in zip(problem.panels, local, strict=True):
+        for panel, dist in zip(problem.panels, local, strict=True):
             own = Matrices(*(matrix[panel.groups] for matrix in matrices))
-            if law.mean is None or law.variance is None:
+            if dist.mean is None or dist.variance is None:
                 by_pixel = [part[None] for part in problem.by_state(own)]
             else:
-                parts = law.mean, law.variance
+                parts = dist.mean, dist.variance
                 mean, variance = (part[:, sources, labels].transpose(3, 0, 1, 2) for part in parts)
                 by_pixel = [mean, variance[..., None] * np.eye(sources.size)]
             mean, covariance = own.observed(*by_pixel)
@@ -56,16 +56,16 @@ class PixelSample:
             if problem.background:
                 paper = problem.background.at(values[KNOTS], self.around.pixels)
                 mean = mean + paper[problem.groups.data][:, None]
-            log_weight = law.log_weight[sources, labels].sum(1) + states.log_chance[:, None]
+            log_weight = dist.log_weight[sources, labels].sum(1) + states.log_chance[:, None]
             if added:
                 log_weight = log_weight + self.around.at(added[panel.number])[states.joint]
-            laws.append(PixelLaw(log_weight, mean, root))
-        return laws
+            dists.append(PixelPredictive(log_weight, mean, root))
+        return dists
 
-    def log_likelihood(self, laws: Sequence[PixelLaw]) -> np.ndarray:
+    def log_likelihood(self, dists: Sequence[PixelPredictive]) -> np.ndarray:
         """Of the data as they were given."""
         total = self.log_jacobian.copy()
-        for panel, (log_weight, mean, root) in zip(self.problem.panels, laws, strict=True):
+        for panel, (log_weight, mean, root) in zip(self.problem.panels, dists, strict=True):
             white = self.data[panel.groups, None] - mean
             for plane in range(white.shape[2]):  # forward substitution, for all pixels at once
                 for before in range(plane):
@@ -77,11 +77,11 @@ class PixelSample:
             total += summed_out(log_weight, log_density)
         return total
 
-    def replicate(self, rng: np.random.Generator, laws: Sequence[PixelLaw]) -> np.ndarray:
+    def replicate(self, rng: np.random.Generator, dists: Sequence[PixelPredictive]) -> np.ndarray:
         """One value at each pixel: see `shown_planes`."""
         problem, count = self.problem, self.data.shape[-1]
         planes = np.empty((problem.groups.data.size, count))
-        for panel, (log_weight, mean, root) in zip(problem.panels, laws, strict=True):
+        for panel, (log_weight, mean, root) in zip(problem.panels, dists, strict=True):
             state, pixel = draw_classes(rng, log_weight), np.arange(count)
             mean, root = (each[:, state, ..., pixel % each.shape[-1]] for each in (mean, root))
             noise = np.einsum("pgij,pgj->gip", root, rng.standard_normal(mean.shape))

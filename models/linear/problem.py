@@ -8,34 +8,33 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from unbleed.errors import InputError
+from unbleed.errors import InputError, counted
 from unbleed.models.family import Point, Values
 from unbleed.models.linear import classes
 from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.edges import EDGE_DIMS, States, covered_mean
 from unbleed.models.linear.ghost_blur import without_halo
-from unbleed.models.linear.independent import CorrelatedSources, IndependentSources
 from unbleed.models.linear.mixing import mixing_form, mixing_parameter
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.noise import VARIANCE_DIMS, noise_law
+from unbleed.models.linear.noise import VARIANCE_DIMS, noise_distribution
 from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.scale import scale_for, untied
 from unbleed.models.linear.smooth import SmoothSources
+from unbleed.models.linear.sources import CorrelatedSources, IndependentSources
 from unbleed.models.linear.spec import ModelSpec, extensions
 from unbleed.models.linear.tails import tails_of
 from unbleed.models.priors import given_or
-from unbleed.phrases import counted
 
 FAMILY = "linear"
 SOURCE_DIMS = ("source", "channel", "y", "x")
 GAUSSIAN_ROLES = ("mixing", "noise", "class_mean", "class_var")
-_SOURCE_LAWS = {"independent": IndependentSources, "smooth": SmoothSources}
+_SOURCE_DISTRIBUTIONS = {"independent": IndependentSources, "smooth": SmoothSources}
 
 
-def source_law(spec: ModelSpec) -> IndependentSources:
-    return (CorrelatedSources if spec.correlated_channels else _SOURCE_LAWS[spec.source_prior])(
-        spec
-    )
+def source_distribution(spec: ModelSpec) -> IndependentSources:
+    return (
+        CorrelatedSources if spec.correlated_channels else _SOURCE_DISTRIBUTIONS[spec.source_prior]
+    )(spec)
 
 
 class Matrices(NamedTuple):
@@ -59,15 +58,15 @@ class Matrices(NamedTuple):
         return self.mean[..., planes, labels], covariance
 
     def observed(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the data, with sources of this law integrated out."""
+        """The mean and covariance of the data, with sources of this distribution integrated out."""
         mixing = self.mixing[..., None, :, :]
         return mean @ self.mixing.mT, mixing @ covariance @ mixing.mT + self.noise[..., None, :, :]
 
 
-class Sizes(NamedTuple):
+class PriorScales(NamedTuple):
     """Rough measures of the data, to which the priors are scaled. Only some variants have all."""
 
-    spread: np.ndarray  # (mixture, channel): the variance within the classes
+    within_variance: np.ndarray  # (mixture, channel): the variance within the classes
     white: float = 1.0
     noise: np.ndarray | None = None  # (plane, plane): the covariance within the classes
     classes: np.ndarray | None = None  # (source, channel, channel): the same, unmixed
@@ -100,7 +99,7 @@ class Problem:
     on which they mix.
     """
 
-    def __init__(self, given: Mixtures, spec: ModelSpec, sizes: Sizes) -> None:
+    def __init__(self, given: Mixtures, spec: ModelSpec, sizes: PriorScales) -> None:
         require_enough_mixtures(given, spec)
         assert spec.anchors is not None
         self.scale = scale_for(spec, sizes.white)
@@ -108,17 +107,20 @@ class Problem:
         anchors = list(spec.anchors)
         self.given, self.data, self.spec, self.sizes = given, data, spec, sizes
         self.mixing = mixing_form(spec, data.count, data.channels)
-        self.noise, self.sources = noise_law(spec, data.count, data.channels), source_law(spec)
-        self.channels, self.tails = classes.channel_law(spec), tails_of(spec)
+        self.noise, self.sources = (
+            noise_distribution(spec, data.count, data.channels),
+            source_distribution(spec),
+        )
+        self.channels, self.tails = classes.channel_distribution(spec), tails_of(spec)
         self.background = Background(data.shape, spec.background) if spec.background else None
         self.states, self.extended = States.of(spec), bool(extensions(spec))
         self.groups = groups = self.mixing.groups
-        typical = sizes.spread[anchors]
+        typical = sizes.within_variance[anchors]
         in_classes = given_or(sizes.classes, typical[..., None] * np.eye(data.channels))
         self.parameters = {
             "mixing": mixing_parameter(data, spec, self.mixing, anchors),
             "noise": self.noise.parameter(
-                groups, given_or(sizes.noise, np.diag(sizes.spread.ravel()))
+                groups, given_or(sizes.noise, np.diag(sizes.within_variance.ravel()))
             ),
             "class_mean": classes.class_mean_parameter(data, spec, groups, anchors),
             "class_var": self.channels.parameter(groups, in_classes),
@@ -187,7 +189,7 @@ class Problem:
         return self.data.median.ravel()[self.groups.data] * (not self.background)
 
     def by_state(self, matrices: Matrices) -> tuple[np.ndarray, np.ndarray]:
-        """The sources' law in each state: see `Matrices.by_labels`."""
+        """The sources' distribution in each state: see `Matrices.by_labels`."""
         mean, covariance = matrices.by_labels(self.plane_labels)
         if self.spec.edges:
             mean = covered_mean(mean, mean[..., :1, :], self.plane_bare)

@@ -7,12 +7,12 @@ import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.models.linear.background import KNOTS, Background
-from unbleed.models.linear.classes import channel_law
+from unbleed.models.linear.classes import channel_distribution
 from unbleed.models.linear.forward import add_noise, draw_pixel_fields, draw_sources
 from unbleed.models.linear.mixing import mix, mixing_form
 from unbleed.models.linear.mixtures import WIDEST_SCALE
-from unbleed.models.linear.noise import noise_law
-from unbleed.models.linear.problem import source_law
+from unbleed.models.linear.noise import noise_distribution
+from unbleed.models.linear.problem import source_distribution
 from unbleed.models.linear.scale import scale_for
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.potts_draws import draw_potts
@@ -84,14 +84,14 @@ def simulate(
             for classes, beta in zip(spec.class_counts, spec.betas, strict=True)
         ]
     )
-    values = _class_laws(rng, spec, channels, spread)
+    values = _class_parameters(rng, spec, channels, spread)
     form = mixing_form(spec, count, channels)
     values["mixing"] = form.anchored(form.simulated(rng, crosstalk), np.arange(spec.sources))
     hidden = draw_pixel_fields(rng, spec, shape)
     sources = draw_sources(rng, spec, values | hidden, fields)
     mixed = mix(values["mixing"], sources)
     variance = mixed.var((2, 3)) / 10 ** (snr / 10)
-    values |= noise_law(spec, count, channels).simulated(variance)
+    values |= noise_distribution(spec, count, channels).simulated(variance)
     if spec.background:
         background, level = Background(shape, spec.background), _levels(spec)[0]
         values[KNOTS] = level + _STAINS * rng.standard_normal((count, *background.shape, 1))
@@ -111,7 +111,7 @@ def _lettering(rng: np.random.Generator, shape: tuple[int, int], classes: int) -
     return (inked * (stripe + 1) * (classes > 1)).astype(np.int8)
 
 
-def _class_laws(
+def _class_parameters(
     rng: np.random.Generator, spec: ModelSpec, channels: int, spread: float
 ) -> dict[str, np.ndarray]:
     depth = np.full((spec.sources, max(spec.class_counts), channels), np.nan)
@@ -123,11 +123,11 @@ def _class_laws(
     if spec.background:
         values["class_mean"] -= values["class_mean"][:, :1]
     values["class_var"] = np.full((spec.sources, channels), spread**2)
-    values |= source_law(spec).simulated(values["class_var"])
+    values |= source_distribution(spec).simulated(values["class_var"])
     if spec.class_variance == "free":
         values["class_var"] = (spread * _INK_SPREAD**depth) ** 2
     # A spare class has no variance, but its matrix must have a root.
-    return values | channel_law(spec).simulated(np.nan_to_num(values["class_var"], nan=1))
+    return values | channel_distribution(spec).simulated(np.nan_to_num(values["class_var"], nan=1))
 
 
 def _levels(spec: ModelSpec) -> np.ndarray:

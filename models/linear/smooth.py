@@ -1,23 +1,62 @@
-"""Smooth sources, which follow their class on contours and their neighbours inside regions."""
+"""The smooth source distribution, without PyMC.
+
+A pixel on a contour follows its class. A pixel inside a region is the mean of the pixels above it
+and to its left, plus noise of variance `smooth_var`. Looking only backwards makes this a proper
+joint distribution with no normaliser, which the mean of all neighbours is not.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from unbleed.compiled import kernel
 from unbleed.models.family import Values
-from unbleed.models.lattice import inside_region, neighbour_offsets
+from unbleed.models.lattice import Neighbourhood, inside_region, neighbour_offsets
 from unbleed.models.linear.classes import PLANE_DIMS
-from unbleed.models.linear.independent import IndependentSources, LocalLaw
 from unbleed.models.linear.parameter import Groups, Parameter
-from unbleed.models.linear.smooth_field import draw_smooth
-from unbleed.models.neighbourhood import Neighbourhood
+from unbleed.models.linear.sources import IndependentSources, LocalPrior
 from unbleed.models.priors import InverseGamma, given_or
+
+
+def neighbour_mean(sources: Any) -> Any:
+    """For the pixels (..., 1:, 1:) of an array or tensor."""
+    return (sources[..., :-1, 1:] + sources[..., 1:, :-1]) / 2
+
+
+@kernel
+def follow_neighbours(values: np.ndarray, inside: np.ndarray) -> None:
+    """Turn the steps of one field into its values, in place."""
+    for y in range(1, values.shape[0]):
+        for x in range(1, values.shape[1]):
+            if inside[y, x]:
+                values[y, x] += (values[y - 1, x] + values[y, x - 1]) / 2
+
+
+def draw_smooth(
+    rng: np.random.Generator,
+    labels: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    smooth_sd: np.ndarray,
+    neighbours: int,
+) -> np.ndarray:
+    """Fields (..., y, x), given each pixel's label and class distribution and each field's
+    `smooth_sd`."""
+    inside = np.broadcast_to(inside_region(labels, neighbours), mean.shape)
+    noise = rng.standard_normal(mean.shape)
+    values = np.ascontiguousarray(
+        np.where(inside, smooth_sd[..., None, None] * noise, mean + sd * noise)
+    )
+    for field in np.ndindex(values.shape[:-2]):
+        follow_neighbours(values[field], inside[field].copy())
+    return values
+
 
 _SIMULATED_SPREAD = 0.15  # of a step inside a region, against the class
 
 
 class SmoothSources(IndependentSources):
-    """See `smooth_field` for the law."""
+    """See `smooth_field` for the distribution."""
 
     not_integrable = "smooth sources depend on their neighbours"
 
@@ -37,7 +76,7 @@ class SmoothSources(IndependentSources):
     ) -> Any:
         import pytensor.tensor as pt
 
-        from unbleed.models.linear.smooth_distribution import SmoothField
+        from unbleed.models.linear.distributions import SmoothField
 
         sd, smooth_sd = pt.broadcast_to(sd, mean.shape), pt.sqrt(values["smooth_var"])
         return SmoothField(name, labels, mean, sd, smooth_sd, self.spec.neighbours, **options)
@@ -56,9 +95,9 @@ class SmoothSources(IndependentSources):
     def members(self, labels: np.ndarray) -> np.ndarray:
         return np.where(inside_region(labels, self.spec.neighbours), -1, labels)
 
-    def local_law(
+    def local_prior(
         self, around: Neighbourhood, values: Values, labels: np.ndarray, channels: slice
-    ) -> LocalLaw:
+    ) -> LocalPrior:
         at, offsets = around.at, neighbour_offsets(self.spec.neighbours)
         mean, variance, step_var = (
             _by_channel(values[name])[channels]
@@ -69,7 +108,7 @@ class SmoothSources(IndependentSources):
         alike = around.alike(labels, len(classes), len(offsets))
         inside = alike == len(offsets)
         centre = np.where(inside, (at(sources, -1, 0) + at(sources, 0, -1)) / 2, mean)
-        spread = np.where(inside, step_var, variance)
+        local_variance = np.where(inside, step_var, variance)
         log_weight = values["beta"][:, None, None] * alike
         for dy, dx in offsets:
             # With this label, is that neighbour inside a region instead of on a contour?
@@ -77,13 +116,13 @@ class SmoothSources(IndependentSources):
             freed = np.all([at(labels, *step)[:, None] == classes for step in others], axis=0)
             value, parents = at(sources, dy, dx), [(dy - 1, dx), (dy, dx - 1)]
             share = parents.count((0, 0)) / 2
-            miss = value - sum(at(sources, *step) / 2 for step in parents if step != (0, 0))
-            miss, width = miss - share * centre, step_var + share**2 * spread
-            gain = _log_normal(miss, width) - _log_normal(value - mean, variance)
+            deviation = value - sum(at(sources, *step) / 2 for step in parents if step != (0, 0))
+            deviation, width = deviation - share * centre, step_var + share**2 * local_variance
+            gain = _log_normal(deviation, width) - _log_normal(value - mean, variance)
             log_weight = log_weight + np.where(freed, gain, 0).sum(0)
-            pull = freed * share * spread / width
-            centre, spread = centre + pull * miss, spread * (1 - pull * share)
-        return LocalLaw(log_weight, centre, spread)
+            pull = freed * share * local_variance / width
+            centre, local_variance = centre + pull * deviation, local_variance * (1 - pull * share)
+        return LocalPrior(log_weight, centre, local_variance)
 
 
 def _by_channel(table: np.ndarray) -> np.ndarray:
@@ -91,5 +130,5 @@ def _by_channel(table: np.ndarray) -> np.ndarray:
     return np.moveaxis(table.reshape(len(table), -1, table.shape[-1]), 2, 0)[..., None]
 
 
-def _log_normal(miss: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return -0.5 * (miss**2 / variance + np.log(variance))
+def _log_normal(deviation: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return -0.5 * (deviation**2 / variance + np.log(variance))

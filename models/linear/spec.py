@@ -1,13 +1,12 @@
 """What to fit: the choice of variant and its priors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, Literal, Self, get_args
 
-from unbleed.errors import InputError
-from unbleed.options import one_of, whole_number
+from unbleed.errors import InputError, one_of, whole_number
 
 MAX_MIXTURES, MAX_SOURCES, MAX_CLASSES, MAX_JOINT_CLASSES = 16, 4, 16, 256
 _LARGEST = 1e36  # and its inverse the smallest: pixels are single-precision floats
@@ -91,10 +90,11 @@ class Priors:
     """Hyperparameters, in the data's units. Those left at None are scaled to the data.
 
     Class means are normal. Variances are inverse gamma; full noise has the inverse Wishart with
-    that law on its diagonal. The free mixing entries are uniform within `mixing_bound` ("flat"),
-    normal ("gaussian") or gamma ("positive"), the last two with `mixing_mean` and `mixing_sd`.
-    An inferred beta is uniform up to `beta_max`. A background's knots are normal about the paper's
-    level, with `background_sd`. With `density`, the units are those of the data's logarithm.
+    that distribution on its diagonal. The free mixing entries are uniform within `mixing_bound`
+    ("flat"), normal ("gaussian") or gamma ("positive"), the last two with `mixing_mean` and
+    `mixing_sd`. An inferred beta is uniform up to `beta_max`. A background's knots are normal about
+    the paper's level, with `background_sd`. With `density`, the units are those of the data's
+    logarithm.
     """
 
     class_mean_centre: float | None = None
@@ -351,3 +351,44 @@ def checked_spec(spec: Any) -> ModelSpec:
             f"spec must be a ModelSpec, not {type(spec).__name__}; give the mixtures as one list"
         )
     return spec or ModelSpec()
+
+
+_REMEDIES: dict[str, tuple[tuple[str, object], ...]] = {
+    "variance": (("class_variance", "free"),),
+    "skewness": (("edges", 0.04), ("density", True)),
+    "kurtosis": (("tails", 4),),
+    "tail ratio": (("tails", 4),),
+    "neighbour correlation": (("background", 24), ("source_prior", "smooth")),
+    "sign correlation": (("background", 24), ("source_prior", "smooth")),
+    "distant correlation": (("background", 24),),
+    "channel correlation": (("correlated_channels", True),),
+    "mixture correlation": (("noise", "full"),),
+}
+
+
+def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
+    """For each statistic, the first remedy that `spec` lacks and would allow."""
+    tried: dict[str, list[str]] = {}
+    flagged = [each for each in flagged if each != "median deviation"] or ["variance"]
+    if spec.tails and {"kurtosis", "tail ratio"}.intersection(flagged):
+        tried[f"another value than tails={spec.tails!r}, or none,"] = ["the tails"]
+    # Any other flaw also shows in the variance, and on real ink a free class swallows the ghost.
+    for statistic in (each for each in flagged if each != "variance" or len(flagged) == 1):
+        for name, value in _REMEDIES.get(statistic, ()):
+            if name not in spec.changes() and _allows(spec, name, value):
+                tried.setdefault(f"{name}={value!r}", []).append(statistic)
+                break
+    if not tried:
+        return "No further variant of this spec addresses that."
+    listed = "; ".join(f"{change} for {' and '.join(why)}" for change, why in tried.items())
+    suits_preset = len(tried) > 1 and _allows(spec, "correlated_channels", True)
+    several = " ModelSpec.real_paper() combines such variants." if suits_preset else ""
+    return f"Try {listed}.{several}"
+
+
+def _allows(spec: ModelSpec, name: str, value: object) -> bool:
+    try:
+        spec.replace(**{name: value})
+    except InputError:
+        return False
+    return True

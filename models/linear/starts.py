@@ -5,18 +5,19 @@ as it can. Unlike a contrast such as skewness, that works for sparse ink and for
 """
 
 import warnings
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import linear_sum_assignment
 
 from unbleed.errors import UnbleedWarning
 from unbleed.models.family import Point
-from unbleed.models.linear.anchors import better_anchors, choose_anchors
 from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.ghost_blur import blur_weights, without_halo
 from unbleed.models.linear.mixtures import Mixtures
-from unbleed.models.linear.problem import Matrices, Problem, Sizes, require_enough_mixtures
+from unbleed.models.linear.problem import Matrices, PriorScales, Problem, require_enough_mixtures
 from unbleed.models.linear.scale import is_clipped, rounding_step, scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
 
@@ -114,16 +115,16 @@ def commonest_first(labels: np.ndarray) -> np.ndarray:
     return np.where(labels == paper, 0, labels + (labels < paper))
 
 
-def pose(given: Mixtures, spec: ModelSpec) -> Start:
+def initialise(given: Mixtures, spec: ModelSpec) -> Start:
     """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
     white = white_of(given)
     data = scale_for(spec, white).of(given)
     blur = blur_weights(data) if spec.ghost_blur else None
     data = without_halo(data, blur)
-    return _posed(given, data, spec, rough_guess(data, spec), white, blur)
+    return _from_guess(given, data, spec, rough_guess(data, spec), white, blur)
 
 
-def _posed(
+def _from_guess(
     given: Mixtures,
     data: Mixtures,
     spec: ModelSpec,
@@ -156,35 +157,40 @@ def reanchored(problem: Problem, point: Point, labels: np.ndarray) -> Start | No
         return None
     weights = mixing[anchors, range(spec.sources)]
     guess = guess_for(problem, labels)._replace(anchors=anchors, mixing=mixing / weights)
-    posed, rough = _posed(problem.given, data, spec, guess, problem.sizes.white, problem.sizes.blur)
+    initialised, rough = _from_guess(
+        problem.given, data, spec, guess, problem.sizes.white, problem.sizes.blur
+    )
     gain = weights.repeat(data.channels)[groups.sources][..., None]
     rescaled = fitted._replace(
         mixing=fitted.mixing / gain.mT,
         mean=fitted.mean * gain,
         covariance=fitted.covariance * (gain * gain.mT)[..., None],
     )
-    return posed, inside_support(posed, rough | posed.point(rescaled))
+    return initialised, inside_support(initialised, rough | initialised.point(rescaled))
 
 
-def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Sizes:
+def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> PriorScales:
     values = guess.sample.reshape(-1, guess.labels.shape[1])
     member = guess.labels[:, None] == np.arange(guess.labels.max() + 1)[:, None]
     design = member.reshape(-1, values.shape[1]).astype(float)
     left = values - values @ design.T @ np.linalg.pinv(design @ design.T, 1e-9) @ design
-    spread = np.maximum(left.var(1).reshape(data.sd.shape), 1e-4 * data.sd**2)
-    sizes, mixing = Sizes(spread, white), np.kron(guess.mixing, np.eye(data.channels))
+    within_variance = np.maximum(left.var(1).reshape(data.sd.shape), 1e-4 * data.sd**2)
+    sizes, mixing = (
+        PriorScales(within_variance, white),
+        np.kron(guess.mixing, np.eye(data.channels)),
+    )
     if spec.correlated_channels:
-        noise = left @ left.T / left.shape[1] + np.diag(_LEAST_OWN * spread.ravel())
+        noise = left @ left.T / left.shape[1] + np.diag(_LEAST_OWN * within_variance.ravel())
         information = mixing.T @ np.linalg.solve(noise, mixing)
         unmixed = np.linalg.inv(information + 1e-6 * np.diag(information.diagonal()))
         blocks = unmixed.reshape(spec.sources, data.channels, spec.sources, -1)
         classes = np.einsum("jcjd->jcd", blocks)
         sizes = sizes._replace(noise=noise, classes=(classes + classes.mT) / 2)
     if guess.knots is not None:
-        sd = np.sqrt(guess.knots.var((1, 2)) + spread)
+        sd = np.sqrt(guess.knots.var((1, 2)) + within_variance)
         sources, inked = _unmixed(guess), guess.labels[:, None] > 0
         ink = (sources * inked).sum(2) / np.maximum(inked.sum(2), 1)
-        least = np.sqrt(spread[list(guess.anchors)])
+        least = np.sqrt(within_variance[list(guess.anchors)])
         ink = np.where(np.abs(ink) > least, ink, -least)
         sizes = sizes._replace(paper=np.array([guess.knots.mean((1, 2)), sd]), ink=ink)
     return sizes
@@ -231,8 +237,10 @@ def rough_point(problem: Problem, guess: Guess) -> dict[str, np.ndarray]:
     painted = mean @ member.mT
     left_over = guess.sample - np.einsum("mj,jcp->mcp", guess.mixing, painted)
     unexplained = guess.sample - np.einsum("mj,jcp->mcp", guess.mixing, sources)
-    noise = np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + sizes.spread / 100
-    variance = (sources - painted).var(-1) / 2 + sizes.spread[list(guess.anchors)] / 100
+    noise = (
+        np.maximum((unexplained**2).mean(-1), left_over.var(-1) / 3) + sizes.within_variance / 100
+    )
+    variance = (sources - painted).var(-1) / 2 + sizes.within_variance[list(guess.anchors)] / 100
 
     mixing = np.kron(guess.mixing, np.eye(data.channels))
     noise, covariance = np.diag(noise.ravel()), np.diag(variance.ravel())
@@ -264,8 +272,8 @@ def nearest_labels(problem: Problem, point: Point) -> np.ndarray:
     for panel in problem.panels:
         for source, classes in enumerate(problem.spec.class_counts):
             own = (panel.groups, owners == source, slice(classes))
-            miss = sources[own] - matrices.mean[own][..., None].astype(np.float32)
-            labels.append((miss * miss).sum((0, 1)).argmin(0).astype(np.int8))
+            deviation = sources[own] - matrices.mean[own][..., None].astype(np.float32)
+            labels.append((deviation * deviation).sum((0, 1)).argmin(0).astype(np.int8))
     return np.reshape(labels, problem.label_shape)
 
 
@@ -279,3 +287,35 @@ def inside_support(problem: Problem, point: dict[str, np.ndarray]) -> dict[str, 
         margin = 1e-3 * min(high - low, 1)
         point[name] = np.clip(point[name], low + margin, high - margin)
     return point
+
+
+_LEAST_VOLUME = 0.25  # that the anchors span, against the most that any mixtures do
+_LEAST_SHOWING = 0.3  # of a source in its anchor, against the mixture that shows it best
+
+
+def choose_anchors(loadings: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mixtures among `rows` in which the components are strongest, and the component of each.
+
+    `loadings` (mixture, component) are in each mixture's standard deviations. Two bands that are
+    nearly alike can't both serve: one source would explain both, and the other hardly show there.
+    """
+
+    def assigned(among: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        cost = -np.log(np.abs(loadings[among]) + 1e-9)
+        chosen, order = linear_sum_assignment(cost)
+        return cost[chosen, order].sum(), among[chosen], order
+
+    choices = np.array(list(combinations(rows, loadings.shape[1])))
+    volume = np.abs(np.linalg.det(loadings[choices]))
+    distinct = choices[volume >= _LEAST_VOLUME * volume.max()]
+    return min(map(assigned, distinct), key=lambda found: found[0])[1:]
+
+
+def better_anchors(loadings: np.ndarray, anchors: tuple[int, ...]) -> tuple[int, ...] | None:
+    """For the same sources in the same order, if one of them hardly shows in its anchor."""
+    showing = np.abs(loadings) / np.abs(loadings).max(0)
+    if showing[anchors, range(len(anchors))].min() >= _LEAST_SHOWING:
+        return None
+    rows, sources = choose_anchors(showing, np.arange(len(showing)))
+    found = tuple(rows[np.argsort(sources)].tolist())
+    return None if found == anchors else found

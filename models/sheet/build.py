@@ -8,12 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import toeplitz
 
-from unbleed.models.blueprint import Blueprint, Declaration
+from unbleed.models.graph.blueprint import Blueprint, Declaration, GraphMatch
 from unbleed.models.lattice import edge_ends
 from unbleed.models.potts import Potts
-from unbleed.models.reading import Reading
 from unbleed.models.sheet.likelihood import INK, ghost_mean, ghost_variance, pixel_variance
-from unbleed.models.sheet.naming import name_on, variable_dims
 from unbleed.models.sheet.region import (
     COLOURS,
     FIELDS,
@@ -24,6 +22,8 @@ from unbleed.models.sheet.region import (
     STRENGTH,
     TONE,
     Region,
+    name_on,
+    variable_dims,
 )
 from unbleed.models.sheet.spec import FAMILY
 
@@ -43,7 +43,9 @@ def build_sheet_model(
 
     def pair(kind: Any, name: str, centre: np.ndarray, sd: np.ndarray, **options: Any) -> Any:
         names = (name_on(side, name, region) for side in range(2))
-        return pt.stack([own(kind, *law, **options) for law in zip(names, centre, sd, strict=True)])
+        return pt.stack(
+            [own(kind, *dist, **options) for dist in zip(names, centre, sd, strict=True)]
+        )
 
     def relative(name: str) -> Any:
         """A parameter over the page's estimate, which the rest of the leaf holds it near."""
@@ -134,9 +136,9 @@ def _coords(region: Region) -> dict[str, Any]:
     return {"side": SIDES, "field": FIELDS} | {dim: range(size) for dim, size in sizes.items()}
 
 
-def region_in(reading: Reading) -> Region:
+def region_in(matched: GraphMatch) -> Region:
     """The region as it was declared, with the data that the model now has."""
-    region: Region = reading.blueprint.posed[0]
+    region: Region = matched.blueprint.initialised[0]
     darkness = region.darkness.copy()
-    darkness[region.seen] = reading.data()
+    darkness[region.seen] = matched.data()
     return region._replace(darkness=darkness)

@@ -9,8 +9,7 @@ from scipy import ndimage
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis import loo, plots
-from unbleed.analysis.blocks import block_scores, held_out_blocks
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import block_scores, held_out_blocks, label_scores
 from unbleed.models import simulate
 from unbleed.separation.grid import expand
 
@@ -106,7 +105,8 @@ def test_texture_wins_on_single_pixels_but_not_on_blocks():
 
 
 def test_the_score_on_blocks_is_the_true_predictive_density():
-    """Without coupling, a held-out pixel has the law that leaving it out alone gives it."""
+    """Without coupling, a held-out pixel has the distribution that leaving it out alone gives
+    it."""
     spec = ModelSpec(beta=0, density=True)
     fit = quiet_fit(simulate(spec, shape=(55, 70), labels="potts").x, spec)
     scored = held_out_blocks(np.ones((55, 70), bool))[1]

@@ -11,7 +11,7 @@ from scipy import special, stats
 import unbleed
 from unbleed import InputError, ModelSpec
 from unbleed.analysis import loo
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import label_scores
 from unbleed.models import Potts, draw_potts
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")

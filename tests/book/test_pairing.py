@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from unbleed.book.pairing import Match, pair_scans
-from unbleed.options import ORDERS, PILES
+from unbleed.errors import ORDERS, PILES
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 THRESHOLD = 0.2

@@ -13,8 +13,7 @@ from unbleed import InputError, UnbleedWarning, read_scan, restore, restore_book
 from unbleed.book.pages import Page
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.models.sheet.book_simulation import simulate_book
-from unbleed.scans.gutters import Gutter, find_gutter
-from unbleed.scans.openings import lay_of
+from unbleed.scans.gutters import Gutter, find_gutter, lay_of
 
 WIDTH = 240
 

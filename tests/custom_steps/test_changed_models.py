@@ -15,9 +15,9 @@ from tiny_models import VARIANTS, prior_points, problem_of, tiny_model
 
 from unbleed import InputError, UnbleedWarning
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.linear import corrected, joint, recentred, user_priors
+from unbleed.custom_steps.user_models import corrected, joint, user_priors
 from unbleed.models import Potts
-from unbleed.models.linear.reading import LinearReading
+from unbleed.models.linear.graph_match import LinearMatch
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Intervention expression", "ignore:The labels are drawn"
@@ -74,7 +74,7 @@ def test_the_joint_density_is_the_collapsed_one_times_the_users_terms():
 def test_a_covariance_under_a_potential_moves_as_its_lower_half():
     """Uncompiled, as numba takes a minute over the linear algebra."""
     model = with_term(lambda m: pm.Potential("t", -20 * m["noise_cov"][:, 0, 1] ** 2), "paper")
-    linear, ((point, _),) = LinearReading.of(model), prior_points(model, 1, seed=1)
+    linear, ((point, _),) = LinearMatch.of(model), prior_points(model, 1, seed=1)
     priors = user_priors.UserPriors(linear, user_priors.linked_variables(linear))
     assert priors.size == 6
     packed, *outputs = priors.as_graph()
@@ -92,7 +92,7 @@ def test_a_covariance_under_a_potential_moves_as_its_lower_half():
 
 @pytest.mark.slow
 def test_recentring_without_its_jacobian_is_caught(monkeypatch):
-    monkeypatch.setattr(recentred, "log_jacobian", lambda units: 0.0)
+    monkeypatch.setattr(joint, "log_jacobian", lambda units: 0.0)
     assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=300, rounds=3))
 
 

@@ -7,8 +7,8 @@ from tiny_models import INDEPENDENT, SMOOTH, VARIANTS, case, problem_of
 
 from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.kernels.lanes import WIDTH
-from unbleed.custom_steps.linear.conjugate import ConjugateStep
-from unbleed.custom_steps.linear.states import StateLaws
+from unbleed.custom_steps.linear.parameters import ConjugateStep
+from unbleed.custom_steps.linear.states import StateLikelihood
 from unbleed.models.lattice import agreement
 from unbleed.models.linear.pointwise import PixelSample
 
@@ -28,12 +28,14 @@ def joint_class(problem, labels):
 
 
 def source_logp(model, point):
-    problem, law, total = problem_of(model), steps_of(model)["sources"].conditional(point), 0
+    problem, dist, total = problem_of(model), steps_of(model)["sources"].conditional(point), 0
     sources = point["sources"].reshape(problem.groups.sources.size, -1)
     by_class = problem.by_state(problem.matrices(point))
     for (g, pixel), q in np.ndenumerate(joint_class(problem, point["labels"])):
-        mean = law.offset[g, q] + law.gain[g, q] @ problem.data.flat[problem.groups.data[g], pixel]
-        value, covariance = sources[problem.groups.sources[g], pixel], law.covariance[g, q]
+        mean = (
+            dist.offset[g, q] + dist.gain[g, q] @ problem.data.flat[problem.groups.data[g], pixel]
+        )
+        value, covariance = sources[problem.groups.sources[g], pixel], dist.covariance[g, q]
         if pixel in problem.data.missing:
             mean, covariance = (each[g, q] for each in by_class)
         total += stats.multivariate_normal.logpdf(value, mean, covariance)
@@ -52,8 +54,8 @@ def test_conjugate_steps(variant):
     assert len(steps) >= 2
     for step in steps:
         name = step.vars[0].name
-        law = step.conditional(point)
-        change = law.logp(other[name]).sum() - law.logp(point[name]).sum()
+        dist = step.conditional(point)
+        change = dist.logp(other[name]).sum() - dist.logp(point[name]).sum()
         assert change == pytest.approx(logp(point | {name: other[name]}) - logp(point), **CLOSE)
 
 
@@ -63,8 +65,8 @@ def test_mixing(variant):
     steps = steps_of(model)
     step = steps.get("mixing") or steps["positive_mixing"]
     old, new = point["mixing_free"], other["mixing_free"]
-    law = step.conditional(point)
-    change = law.logp(new - old) - law.logp(0 * old)
+    dist = step.conditional(point)
+    change = dist.logp(new - old) - dist.logp(0 * old)
     if step.terms.log:
         change += step.terms.log * np.log(new / old).sum()
     assert change == pytest.approx(logp(point | {"mixing_free": new}) - logp(point), **CLOSE)
@@ -86,7 +88,7 @@ def test_labels(variant):
     def conditional(labels):
         total = (problem["beta"].value(point) * agreement(labels, problem.spec.neighbours)).sum()
         for lattice in step.lattices:
-            weights = lattice.weights(StateLaws(problem, point, lattice.groups), point)
+            weights = lattice.weights(StateLikelihood(problem, point, lattice.groups), point)
             held = lattice.data.transpose(3, 0, 2, 4, 1).reshape(-1, lattice.height, 2 * WIDTH)
             planes = np.tensordot(weights[:, :-1], held[..., : lattice.width], 1)
             planes += weights[:, -1:, None]
@@ -126,10 +128,10 @@ def test_collapsed_density_and_gradient(variant):
 def test_beta(variant):
     model, logp, point, other = case(variant)
     name = problem_of(model)["beta"].variable
-    law, moved = steps_of(model)["beta"].conditional(point, 0), point[name].copy()
+    dist, moved = steps_of(model)["beta"].conditional(point, 0), point[name].copy()
     moved[0] = other[name][0]
     expected = logp(point | {name: moved}) - logp(point)
-    assert law(moved[0]) - law(point[name][0]) == pytest.approx(expected)
+    assert dist(moved[0]) - dist(point[name][0]) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("variant", SMOOTH)
@@ -153,16 +155,16 @@ def test_smooth_law_at_each_pixel(variant):
     labels[..., 4, 3:] = 1  # regions with an inside, and a contour
     point = point | {"labels": labels}
     panel, fields = next(problem.by_panel(labels))
-    law = PixelSample(problem, np.arange(25)).local_laws(problem.values(point) | point)[0]
+    dist = PixelSample(problem, np.arange(25)).local_priors(problem.values(point) | point)[0]
     for pixel in range(25):
         at, gaps = np.unravel_index(pixel, (5, 5)), []
         for label in (0, 1):
             moved = {name: value.copy() for name, value in point.items()}
             moved["labels"].reshape(-1, *fields.shape)[0, 0][at] = label
-            mean, variance = law.mean[:, 0, label, pixel], law.variance[:, 0, label, pixel]
+            mean, variance = dist.mean[:, 0, label, pixel], dist.variance[:, 0, label, pixel]
             values = moved["sources"][(0, panel.groups, *at)] = rng.normal(size=mean.size)
             local = stats.norm.logpdf(values, mean, np.sqrt(variance)).sum()
-            gaps.append(logp(moved) - local - law.log_weight[0, label, pixel])
+            gaps.append(logp(moved) - local - dist.log_weight[0, label, pixel])
         assert gaps[0] == pytest.approx(gaps[1])
 
 
@@ -190,5 +192,5 @@ def test_pointwise_likelihood(variant):
             stats.multivariate_normal.pdf(problem.data.flat[:, pixel], mean, covariance)
         )
     sample, values = PixelSample(problem, np.array([pixel])), values | point
-    found = sample.log_likelihood(sample.laws(values, sample.local_laws(values)))
+    found = sample.log_likelihood(sample.likelihood(values, sample.local_priors(values)))
     assert found == pytest.approx(np.log(np.average(densities, weights=weights)))

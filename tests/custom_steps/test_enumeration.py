@@ -54,8 +54,8 @@ def test_smooth_step(neighbours):
         )
         covariance = carry * np.where(pattern, step_var, variance) @ carry.T + noise * np.eye(16)
         centres = (mean[every[alike].reshape(-1, 16)] * ~pattern) @ carry.T
-        miss = problem_of(model).data.flat[0] - centres
-        log_weights[alike] += stats.multivariate_normal.logpdf(miss, cov=covariance)
+        deviation = problem_of(model).data.flat[0] - centres
+        log_weights[alike] += stats.multivariate_normal.logpdf(deviation, cov=covariance)
     assert_frequencies(run(gibbs_steps(model)[0], point, 10000), every, log_weights)
 
 

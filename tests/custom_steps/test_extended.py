@@ -9,8 +9,8 @@ from scipy import special, stats
 from tiny_models import EXTENDED, case, problem_of, tiny_model
 
 from unbleed.custom_steps import gibbs_steps
-from unbleed.custom_steps.linear import states as pixels
-from unbleed.custom_steps.linear.gaussian import source_conditional
+from unbleed.custom_steps.linear import states
+from unbleed.custom_steps.linear.conditionals import source_conditional
 from unbleed.models.lattice import agreement
 from unbleed.models.linear.pointwise import PixelSample
 
@@ -23,18 +23,18 @@ def step_of(model, name):
 
 
 def source_logp(problem, point):
-    """By the law that the source step draws from."""
+    """By the distribution that the source step draws from."""
     matrices, data, groups = problem.matrices(point), problem.data, problem.groups
-    law, by_state = source_conditional(problem, matrices), problem.by_state(matrices)
+    dist, by_state = source_conditional(problem, matrices), problem.by_state(matrices)
     paper = problem.background.planes(point["background_knots"]) if problem.background else 0
     planes = (data.planes - paper).reshape(data.flat.shape)
     sources, total = point["sources"].reshape(groups.sources.size, -1), 0
     weights = np.broadcast_to(point.get("weight", 1), data.shape).ravel()
     for g, (pixel, q) in product(
-        range(len(groups.data)), enumerate(pixels.states_at(problem, point))
+        range(len(groups.data)), enumerate(states.states_at(problem, point))
     ):
-        mean = law.offset[g, q] + law.gain[g, q] @ planes[groups.data[g], pixel]
-        covariance = law.covariance[g, q]
+        mean = dist.offset[g, q] + dist.gain[g, q] @ planes[groups.data[g], pixel]
+        covariance = dist.covariance[g, q]
         if pixel in data.missing:
             mean, covariance = (each[g, q] for each in by_state)
         value = sources[groups.sources[g], pixel]
@@ -50,16 +50,18 @@ def without_sources(variant, point):
 def without_pixel_fields(variant, point):
     """The model's logp, less the conditionals of the sources, the weights and the edges."""
     problem = problem_of(case(variant)[0])
-    laws, is_seen = pixels.StateLaws(problem, point), problem.data.seen.ravel()
-    residuals = pixels.residuals_at(problem, point, np.arange(25))
-    white = laws.whiten[:, laws.kind] @ (residuals[:, None] - laws.mean[..., None])
-    distances, at = np.square(white).sum((0, 2)), (pixels.states_at(problem, point), np.arange(25))
+    likelihood, is_seen = states.StateLikelihood(problem, point), problem.data.seen.ravel()
+    residuals = states.residuals_at(problem, point, np.arange(25))
+    white = likelihood.whiten[:, likelihood.kind] @ (
+        residuals[:, None] - likelihood.mean[..., None]
+    )
+    distances, at = np.square(white).sum((0, 2)), (states.states_at(problem, point), np.arange(25))
     total = without_sources(variant, point)
     if nu := problem.spec.tails:
-        shape, rate = (nu + laws.planes * is_seen) / 2, (nu + distances[at] * is_seen) / 2
+        shape, rate = (nu + likelihood.planes * is_seen) / 2, (nu + distances[at] * is_seen) / 2
         total -= stats.gamma.logpdf(point["weight"].ravel(), shape, scale=1 / rate).sum()
     if problem.spec.edges:
-        seen = problem.tails.log_density(distances, laws.planes) + laws.constant
+        seen = problem.tails.log_density(distances, likelihood.planes) + likelihood.constant
         odds = np.exp(np.where(is_seen, seen - seen.max(0), problem.states.log_chance[:, None]))
         same_class = np.equal.outer(problem.states.joint, problem.states.joint)
         total -= np.log(odds[at] / (same_class @ odds)[at]).sum()
@@ -78,7 +80,7 @@ def test_sources(variant):
 def test_labels_edges_and_weights(variant):
     model, _, point, other = case(variant)
     problem = problem_of(model)
-    scores = pixels.StateLaws(problem, point).scores(point)
+    scores = states.StateLikelihood(problem, point).scores(point)
 
     def conditional(labels):
         joint = np.ravel_multi_index(tuple(labels), problem.spec.class_counts)
@@ -106,19 +108,22 @@ def test_ink_depth(variant):
 @pytest.mark.parametrize("variant", ["background", "real paper"])
 def test_background(variant):
     model, _, point, other = case(variant)
-    law = step_of(model, "background").conditional(point)
-    groups, blocks, planes, size = law.basis.shape
+    dist = step_of(model, "background").conditional(point)
+    groups, blocks, planes, size = dist.basis.shape
 
     def conditional(knots):
-        basis = law.basis.swapaxes(1, 2).reshape(groups, planes, planes)
-        misses = (knots - law.mean()).ravel()[law.places] @ np.linalg.inv(basis).mT
-        misses = misses.reshape(groups, -1, blocks, size).swapaxes(1, 2).reshape(law.shift.shape)
+        basis = dist.basis.swapaxes(1, 2).reshape(groups, planes, planes)
+        deviations = (knots - dist.mean()).ravel()[dist.places] @ np.linalg.inv(basis).mT
+        deviations = (
+            deviations.reshape(groups, -1, blocks, size).swapaxes(1, 2).reshape(dist.shift.shape)
+        )
         total = 0
-        for bands, miss in zip(law.roots, misses, strict=True):
+        for bands, deviation in zip(dist.roots, deviations, strict=True):
             root = sum(
-                np.diag(band[: miss.size - n], -n) for n, band in enumerate(bands[: miss.size])
+                np.diag(band[: deviation.size - n], -n)
+                for n, band in enumerate(bands[: deviation.size])
             )
-            total -= np.square(root.T @ miss).sum() / 2
+            total -= np.square(root.T @ deviation).sum() / 2
         return total
 
     moved = point | {"background_knots": other["background_knots"]}
@@ -164,7 +169,7 @@ def test_pointwise_likelihood_is_of_the_data_as_given():
         )
     expected = special.logsumexp(terms + special.log_softmax(weights)) - np.log(shifted).sum()
     sample, values = PixelSample(problem, np.array([pixel])), values | point
-    found = sample.log_likelihood(sample.laws(values, sample.local_laws(values)))
+    found = sample.log_likelihood(sample.likelihood(values, sample.local_priors(values)))
     assert found == pytest.approx(expected, rel=1e-5)
 
 
@@ -177,24 +182,24 @@ def test_sweep_keeps_the_joint_law(variant):
 
 
 def test_weights_that_ignore_the_data_are_caught(monkeypatch):
-    right = pixels.StateLaws.draw_states
+    right = states.StateLikelihood.draw_states
 
     def wrong(self, *given):
         states, distances = right(self, *given)
         return states, 0 * distances + self.planes
 
-    monkeypatch.setattr(pixels.StateLaws, "draw_states", wrong)
+    monkeypatch.setattr(states.StateLikelihood, "draw_states", wrong)
     model = tiny_model("tails")
     assert failures(z_scores(model, gibbs_steps(model), chains=250, rounds=1))
 
 
 def test_edges_that_ignore_their_odds_are_caught(monkeypatch):
-    right = pixels.StateLaws.draw_states
+    right = states.StateLikelihood.draw_states
 
     def wrong(self, *given):
         self.constant = -self.constant
         return right(self, *given)
 
-    monkeypatch.setattr(pixels.StateLaws, "draw_states", wrong)
+    monkeypatch.setattr(states.StateLikelihood, "draw_states", wrong)
     model = tiny_model("edges")
     assert failures(z_scores(model, gibbs_steps(model), chains=250, rounds=1))

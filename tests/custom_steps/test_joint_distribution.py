@@ -1,12 +1,13 @@
-"""The whole sweep of each variant keeps the joint law, and a sweep with a fault does not."""
+"""The whole sweep of each variant keeps the joint distribution, and a sweep with a fault does
+not."""
 
 import pytest
 from geweke import failures, z_scores
 from tiny_models import VARIANTS, tiny_model
 
 from unbleed.custom_steps import gibbs_steps, label_fields
-from unbleed.custom_steps.linear import conjugate
-from unbleed.custom_steps.linear.label_sums import LabelSums
+from unbleed.custom_steps.linear import parameters
+from unbleed.custom_steps.linear.states import LabelSums
 from unbleed.custom_steps.linear.sweep import without_sources
 
 SLOW = ("smooth mixed", "smooth holes", "shared", "bands", "uneven", "own labels")
@@ -30,9 +31,9 @@ def test_the_papers_plain_sweep_keeps_it_too():
 def test_brief_sweeps_between_whole_ones_keep_it_too():
     model = tiny_model("base")
     steps = gibbs_steps(model)
-    brief = without_sources(steps)
-    assert 0 < len(brief) < len(steps)
-    assert not failures(z_scores(model, [*brief, *steps], rounds=2))
+    collapsed_sweep = without_sources(steps)
+    assert 0 < len(collapsed_sweep) < len(steps)
+    assert not failures(z_scores(model, [*collapsed_sweep, *steps], rounds=2))
 
 
 def test_sources_before_labels_is_caught():
@@ -42,8 +43,8 @@ def test_sources_before_labels_is_caught():
 
 
 def test_a_miscounted_variance_is_caught(monkeypatch):
-    right = conjugate.updated_variance
-    monkeypatch.setattr(conjugate, "updated_variance", lambda p, n, s: right(p, n + 4, s))
+    right = parameters.updated_variance
+    monkeypatch.setattr(parameters, "updated_variance", lambda p, n, s: right(p, n + 4, s))
     model = tiny_model("base")
     assert failures(z_scores(model, gibbs_steps(model)))
 

@@ -10,8 +10,8 @@ from unbleed.custom_steps import gibbs_steps
 from unbleed.custom_steps.kernels import lane_math, potts
 from unbleed.custom_steps.kernels.lanes import WIDTH, load, load_first, store, store_first
 from unbleed.custom_steps.kernels.states import draw_gamma
-from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import given_planes
+from unbleed.inference.record import tally
 from unbleed.models import ModelSpec, build_model, simulate
 from unbleed.models.lattice import agreement
 from unbleed.threads import use_threads

@@ -1,4 +1,5 @@
-"""Each move that accepts or rejects, alone: it keeps the joint law, and not with a fault in it.
+"""Each move that accepts or rejects, alone: it keeps the joint distribution, and not with a fault
+in it.
 
 In a whole sweep the other steps would mend much of what a faulty one does. The sharpest statistic
 is the model's own logp, as a wrong acceptance rule draws a chain towards the mode or away from it.
@@ -12,8 +13,8 @@ from geweke import failures, statistics, z_scores
 from scipy import stats
 from tiny_models import tiny_model
 
-from unbleed.custom_steps import gibbs_steps, slicing
-from unbleed.custom_steps.linear import beta, collapsed, mixing, shift, step_scale
+from unbleed.custom_steps import base, gibbs_steps
+from unbleed.custom_steps.linear import collapsed, parameters, smooth, step_scale
 from unbleed.models.linear.mixing import mix
 from unbleed.models.priors import Terms
 
@@ -43,7 +44,7 @@ def scores_of(variant, names):
 
 
 def no_hastings(monkeypatch):
-    monkeypatch.setattr(shift, "hastings_correction", lambda *given: 0.0)
+    monkeypatch.setattr(smooth, "hastings_correction", lambda *given: 0.0)
 
 
 def always_accept(module):
@@ -51,14 +52,14 @@ def always_accept(module):
 
 
 def no_bounds(monkeypatch):
-    monkeypatch.setattr(mixing.MixingStep, "terms", Terms())
+    monkeypatch.setattr(parameters.MixingStep, "terms", Terms())
 
 
 def tilted_slices(module, slope):
     """As if a Jacobian or a term of the prior had been forgotten."""
 
     def draw(rng, logp, value, width):
-        return slicing.slice_draw(rng, lambda at: logp(at) + slope * at, value, width)
+        return base.slice_draw(rng, lambda at: logp(at) + slope * at, value, width)
 
     return lambda monkeypatch: monkeypatch.setattr(module, "slice_draw", draw)
 
@@ -67,9 +68,9 @@ MOVES = {
     "level shift": ("smooth", ["level_shift"], no_hastings),
     "collapsed": ("base", ["collapsed", "sources"], always_accept(collapsed)),
     "bounded mixing": ("base", ["mixing"], no_bounds),
-    "positive mixing": ("positive", ["positive_mixing"], tilted_slices(mixing, 20)),
+    "positive mixing": ("positive", ["positive_mixing"], tilted_slices(parameters, 20)),
     "step scale": ("smooth", ["step_scale"], always_accept(step_scale)),
-    "beta": ("uneven", ["beta"], tilted_slices(beta, 4)),
+    "beta": ("uneven", ["beta"], tilted_slices(parameters, 4)),
 }
 
 

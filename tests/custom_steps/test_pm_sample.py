@@ -21,8 +21,8 @@ def test_pm_sample_works_as_it_is():
     trace = pm.sample(step=gibbs_steps(model), model=model, random_seed=0)
     posterior = trace.posterior
     assert (posterior.labels.isel(draw=-1) == TRUTH.labels).all()
-    miss = posterior.mixing.mean(("chain", "draw")) - TRUTH.parameters["mixing"]
-    assert (abs(miss) <= 4 * posterior.mixing.std(("chain", "draw"))).all()
+    deviation = posterior.mixing.mean(("chain", "draw")) - TRUTH.parameters["mixing"]
+    assert (abs(deviation) <= 4 * posterior.mixing.std(("chain", "draw"))).all()
     small = posterior.to_dataset().drop_vars(["labels", "sources"])
     assert diagnose(xr.DataTree.from_dict({"posterior": small})).converged
 

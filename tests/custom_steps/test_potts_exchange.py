@@ -15,7 +15,7 @@ from scipy import special, stats
 import unbleed
 from unbleed import InputError, UnbleedWarning
 from unbleed.custom_steps import PottsExchange, PottsGibbs
-from unbleed.custom_steps.potts_exchange import Prior
+from unbleed.custom_steps.user_models.potts_exchange import Prior
 from unbleed.models import Potts, draw_potts
 from unbleed.models.swendsen_wang import field_sweeps
 

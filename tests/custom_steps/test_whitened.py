@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tiny_models import SMOOTH, prior_points, problem_of, tiny_model
 
-from unbleed.custom_steps.linear.whitened import WhitenedChannel
+from unbleed.custom_steps.linear.step_scale import WhitenedChannel
 
 CHANNEL = 1
 

@@ -5,12 +5,12 @@ from own_models import PAGE, PAIR, hierarchical, one_page
 
 import unbleed
 from unbleed import InputError, UnbleedWarning
-from unbleed.custom_steps.linear import changed_starts
 from unbleed.inference.families import family_of
+from unbleed.inference.linear import changed
 from unbleed.models import build_model
-from unbleed.models.generic.variables import Variables
-from unbleed.models.initvals import by_chain
-from unbleed.models.linear.reading import LinearReading
+from unbleed.models.family import by_chain
+from unbleed.models.graph.variables import Variables
+from unbleed.models.linear.graph_match import LinearMatch
 
 SWAPPED = {"mixing": [[[1, 3.0], [3.0, 1]]], "labels": PAIR.labels[::-1]}
 
@@ -38,12 +38,12 @@ def test_each_chain_starts_exactly_where_it_was_told():
     first, second = starts(model, [{model["noise_var"]: 0.02, **SWAPPED}, None])
     assert (first["noise_var"] == 0.02).all() and (first["mixing_free"] == 3).all()
     assert (first["labels"] == SWAPPED["labels"]).all() and (second["mixing_free"] < 1).all()
-    linear = LinearReading.of(build_model(PAIR.x, priors={"noise_var": hierarchical}))
+    linear = LinearMatch.of(build_model(PAIR.x, priors={"noise_var": hierarchical}))
     variables, given = (
         Variables(linear.model, {"y": 40, "x": 50}),
         {"tau": 0.5, "noise_var": 0.02, "class_var": 0.03},
     )
-    first = changed_starts.start(linear, variables, second, given)
+    first = changed.start(linear, variables, second, given)
     found = (
         np.exp(first["tau_log__"]),
         np.exp(first["noise_var_log__"][0, 0]),

@@ -12,7 +12,7 @@ from unbleed import ModelSpec
 from unbleed.analysis import diagnose
 from unbleed.inference.families import family_of
 from unbleed.models import Potts, build_model, draw_potts
-from unbleed.models.initvals import by_chain
+from unbleed.models.family import by_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 SHAPE, SHORT = (40, 50), {"draws": 60, "tune": 60}

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 from unbleed.models import Potts, draw_potts, priors
-from unbleed.models.distributions import InverseWishart
 from unbleed.models.lattice import agreement, edge_count, inside_region
+from unbleed.models.linear.distributions import InverseWishart
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.swendsen_wang import cluster_sweeps
 

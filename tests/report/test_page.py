@@ -10,9 +10,8 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from unbleed.report import Layer, Panel, Report, Table, write_report
-from unbleed.report.coding import WORST_ERROR, code, pictures_of
 from unbleed.report.description import LazyLayers
-from unbleed.report.images import thumbnail
+from unbleed.report.images import WORST_ERROR, code, pictures_of, thumbnail
 
 
 def decoded(coded):

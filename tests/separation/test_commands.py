@@ -14,7 +14,7 @@ import unbleed
 from unbleed.cli import app
 from unbleed.models import simulate
 from unbleed.scans import Scan
-from unbleed.separation.row_names import row_names
+from unbleed.separation.reporting import row_names
 from unbleed.separation.writing import write_separation
 
 TRUTH = simulate(shape=(60, 80))

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import unbleed
 from unbleed import InputError, ModelSpec
 from unbleed.analysis import plots, posterior_check, prior_check, residuals
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import label_scores
 from unbleed.analysis.metrics import psnr
 from unbleed.cli import app
 from unbleed.models import build_model, simulate

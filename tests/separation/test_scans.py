@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import label_scores
 from unbleed.cli import app
 from unbleed.models import Potts, build_model, simulate
 from unbleed.models.sheet import simulate_sheet

@@ -13,9 +13,9 @@ from fits import TRUTH, converged_fit, quiet_fit
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis.diagnostics import Verdict
-from unbleed.custom_steps.linear.family import LinearFamily
 from unbleed.inference import chains, gibbs, record
-from unbleed.inference.settings import Running, checked_settings
+from unbleed.inference.linear.family import LinearFamily
+from unbleed.inference.settings import RunOptions, checked_settings
 from unbleed.models import simulate
 from unbleed.models.linear import starts
 from unbleed.models.linear.mixtures import Mixtures
@@ -63,7 +63,7 @@ def test_too_many_bands_are_called_bands():
 
 
 def test_chains_start_apart():
-    family = LinearFamily(*starts.pose(Mixtures.of(TRUTH.x), ModelSpec()))
+    family = LinearFamily(*starts.initialise(Mixtures.of(TRUTH.x), ModelSpec()))
     (first, second), _ = family.starts(0, [{}] * 2)
     assert all((first[name] != second[name]).all() for name in set(first) - {"labels"})
 
@@ -166,7 +166,7 @@ def test_sampling_until_converged_respects_the_cap():
     ],
 )
 def test_a_default_run_goes_on_while_convergence_is_in_reach(drawn, asked, options, more):
-    running = Running.checked(options.get("max_draws"), 1, 1, False)
+    running = RunOptions.checked(options.get("max_draws"), 1, 1, False)
     _, running = checked_settings(running, seed=0, chains=4, draws=options.get("draws"), tune=None)
     verdict = Verdict("not converged", "", more_draws=asked)
     assert gibbs._further_draws(verdict, drawn, running) == more

@@ -11,8 +11,8 @@ from unbleed.analysis import baselines, metrics
 from unbleed.models import simulate
 from unbleed.models.lattice import inside_region
 from unbleed.models.linear import starts
-from unbleed.models.linear.anchors import choose_anchors
 from unbleed.models.linear.forward import class_moments
+from unbleed.models.linear.starts import choose_anchors
 from unbleed.separation.inputs import gather
 
 # Of a standard deviation over what it should be: five Monte Carlo errors at an ESS of 140.
@@ -159,7 +159,7 @@ def test_starting_labels_set_the_starting_mixing(monkeypatch):
     right = starts.rough_guess
     monkeypatch.setattr(starts, "rough_guess", lambda *a: right(*a)._replace(mixing=np.eye(4, 2)))
     truth = simulate(shape=(60, 80), mixtures=4, channels=1)
-    problem, _ = starts.pose(gather(truth.x), ModelSpec())
+    problem, _ = starts.initialise(gather(truth.x), ModelSpec())
     found = starts.guess_for(problem, truth.labels).mixing
     np.testing.assert_allclose(found, truth.parameters["mixing"][0], atol=0.02)
 

@@ -15,8 +15,7 @@ from typer.testing import CliRunner
 import unbleed
 from unbleed import InputError, UnbleedWarning, read_scan
 from unbleed.cli.console import guarded
-from unbleed.cli.demo import demo
-from unbleed.cli.restore import restore
+from unbleed.cli.restore import demo, restore
 from unbleed.models.sheet import simulate_sheet
 
 FILES = {"front.png", "back.png", "front_ink.png", "back_ink.png", "result.json", "report.html"}

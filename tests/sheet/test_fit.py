@@ -12,7 +12,7 @@ import xarray as xr
 
 import unbleed
 from unbleed import InputError, UnbleedWarning, analysis
-from unbleed.analysis.labelling import label_scores
+from unbleed.analysis.comparison import label_scores
 from unbleed.custom_steps.sheet import sheet_steps
 from unbleed.inference.families import stored_family
 from unbleed.models.sheet import SheetSpec

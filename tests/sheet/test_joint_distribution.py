@@ -12,7 +12,7 @@ from sheet.regions import made_region
 
 from unbleed.custom_steps.sheet import sheet_steps, site_kernels, sites
 from unbleed.custom_steps.sheet.state import State
-from unbleed.custom_steps.sheet.steps import ShadeStep, ThroughStep
+from unbleed.custom_steps.sheet.steps import ParameterStep, ThroughStep
 from unbleed.models.sheet.build import build_sheet_model
 
 CHAINS, ROUNDS = 500, 2
@@ -76,7 +76,7 @@ class Joint:
 
 def statistics(constants, point):
     state = State(constants, point)
-    misfit = state.miss**2 / state.variance
+    misfit = state.deviation**2 / state.variance
     found = {f"class {k}": np.mean(point["labels"] == k) for k in range(4)}
     found |= {
         "agreement": np.mean(np.diff(point["labels"]) == 0),
@@ -84,7 +84,7 @@ def statistics(constants, point):
         "back misfit": np.log(misfit[1].mean()),
         "deviance": (constants.seen * (misfit + np.log(state.variance))).sum(),
         "ghost": state.behind.mean(),
-        "miss by ghost": np.tanh(10 * state.miss * state.behind).mean(),
+        "miss by ghost": np.tanh(10 * state.deviation * state.behind).mean(),
         "shown marks": np.mean(state.marks**2),
     }
     for name, value in point.items():
@@ -122,10 +122,10 @@ def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
 
 @pytest.mark.slow
 def test_parameters_that_ignore_the_data_are_noticed(joint, monkeypatch):
-    redraw = ShadeStep._redraw
+    redraw = ParameterStep._redraw
 
     def blind(self, state, name, side, likelihood, count):
         return redraw(self, state, name, side, lambda factor: 0.0, count)
 
-    monkeypatch.setattr(ShadeStep, "_redraw", blind)
+    monkeypatch.setattr(ParameterStep, "_redraw", blind)
     assert failures(joint.z_scores({"shades"}, 300))

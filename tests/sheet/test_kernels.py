@@ -5,18 +5,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from unbleed.custom_steps.sheet import ghost_window
+from unbleed.custom_steps.sheet import site_kernels
 
 
 @numba.njit
 def ratios_of_changes(other, blur, changes):
-    window = ghost_window.empty_window(other, len(blur))
+    window = site_kernels.empty_window(other, len(blur))
     found = np.empty(other.rim.shape)
     for y in range(-(len(blur) // 2), len(found)):
-        ghost_window.move_window(window, other, blur, y)
+        site_kernels.move_window(window, other, blur, y)
         for x in range(found.shape[1] if y >= 0 else 0):
-            found[y, x] = ghost_window.ghost_log_ratio(window, changes[y, x], x)
-            ghost_window.cast_change(window, changes[y, x], x)
+            found[y, x] = site_kernels.ghost_log_ratio(window, changes[y, x], x)
+            site_kernels.cast_change(window, changes[y, x], x)
     return found
 
 
@@ -24,7 +24,7 @@ def ratios_of_changes(other, blur, changes):
 def test_the_window_gives_the_likelihood_of_each_change_in_turn(reach, lattice):
     rng, span = np.random.default_rng(0), 2 * reach + 1
     planes = rng.uniform(0.1, 1, (6, 3, *lattice))
-    other = ghost_window.Other(*planes, *rng.uniform(0, 1, (2, *lattice)))
+    other = site_kernels.Other(*planes, *rng.uniform(0, 1, (2, *lattice)))
     unseen = rng.random(other.fixed.shape) < 0.2
     other.fixed[unseen], other.rest[unseen] = np.inf, np.nan
     blur, changes = rng.uniform(0, 1 / span, (span, span)), rng.normal(0, 0.2, (*lattice, 3))

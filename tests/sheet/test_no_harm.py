@@ -13,7 +13,7 @@ from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.simulation import scanned
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.regions.background import likeness, pictures, ruled
-from unbleed.scans.polarity import are_negatives
+from unbleed.scans.paper import are_negatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 SMALL = {"shape": (330, 440), "text_size": 28}
@@ -129,11 +129,11 @@ def test_a_soft_stain_does_not_show_the_ghost_in_negative(sheet):
     y, x = np.indices(sheet.front_ink.shape)
     stain = np.exp(-0.15 * np.exp(-((y - 165) ** 2 + (x - 150) ** 2) / 300))[..., None]
     page = restore(sheet.front / 255 * stain, sheet.back).front.pixels
-    miss = (255 * page - sheet.front_clean * stain).mean(2)
+    deviation = (255 * page - sheet.front_clean * stain).mean(2)
     on_stain = (stain[..., 0] < 0.93) & ~sheet.front_ink
     ghosted = (sheet.front_clean - 1.0 * sheet.front).mean(2) > 15
-    assert miss[on_stain & ghosted].mean() - miss[on_stain & ~ghosted].mean() < 3
-    assert miss[on_stain].mean() < 0.2 * 0.15 * 220
+    assert deviation[on_stain & ghosted].mean() - deviation[on_stain & ~ghosted].mean() < 3
+    assert deviation[on_stain].mean() < 0.2 * 0.15 * 220
 
 
 def test_pale_rules_in_register_are_not_broken_into_dashes():

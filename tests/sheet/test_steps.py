@@ -8,10 +8,10 @@ from sheet.regions import made_region
 
 from unbleed import InputError
 from unbleed.custom_steps.sheet import sheet_steps
-from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.custom_steps.sheet.sites import own_terms
 from unbleed.custom_steps.sheet.state import Constants, State
 from unbleed.custom_steps.sheet.steps import FieldStep
+from unbleed.inference.sheet_family import SheetFamily
 from unbleed.models.sheet import SheetSpec
 from unbleed.models.sheet.build import build_sheet_model
 from unbleed.models.sheet.likelihood import INK
@@ -88,12 +88,12 @@ def test_the_e_step_is_the_models_conditional(sheet):
     fulls = list(map(FullSize, sides, sides[::-1]))
     (region, start, *_), _ = region_models(fulls, pair.warps, box)
     own = own_terms(State(Constants(region), start), 0)
-    variance, miss = (
+    variance, deviation = (
         own.variance + own.spread[..., None, None] ** 2,
-        own.miss - own.mean[..., None, None],
+        own.deviation - own.mean[..., None, None],
     )
     chance = special.softmax(
-        own.odds + stats.norm.logpdf(miss, 0, np.sqrt(variance)).sum(1), axis=0
+        own.odds + stats.norm.logpdf(deviation, 0, np.sqrt(variance)).sum(1), axis=0
     )
     found = _inferred(sides[0], box.grown(8))[1].probability[:, 8:-8, 8:-8]
     assert 0.1 < chance[INK].mean() < 0.5

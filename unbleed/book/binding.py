@@ -7,11 +7,9 @@ from typing import NamedTuple
 from unbleed.book.corrections import Correction, applied
 from unbleed.book.pages import Page
 from unbleed.book.pairing import Arrangement, pairs_of
-from unbleed.book.settings import Treatment
-from unbleed.book.sheets import Sheet, interleaved, with_neighbours
+from unbleed.book.sheets import Sheet, Treatment, interleaved, with_neighbours
 from unbleed.book.stages import Stages
-from unbleed.options import PILES
-from unbleed.phrases import some
+from unbleed.errors import PILES, some
 
 _PILES = "The ghosts show that one side of every leaf was scanned first, and then the other, {}."
 _FOUND = {
@@ -54,7 +52,7 @@ def bound_sheets(
         s: stages.split_like(s, halves[later]) for s, later in again.items() if later in halves
     }
     pages = [page for scan in scans for page in halves.get(scan, [scan])]
-    shapes = {scan: survey.get("shape", ()) for scan, survey in stages.surveys.items()}
+    shapes = {scan: info.get("shape", ()) for scan, info in stages.scan_info.items()}
     corrected = applied(asked.corrections, pages, shapes)
 
     others = [Sheet((page,), error=cause) for page, cause in errors.items()]
@@ -62,9 +60,9 @@ def bound_sheets(
     others += [Sheet(pair) for pair in corrected.forced]
     placed = {page for sheet in others for page in sheet.pages}
     repeats = {
-        page: twin
+        page: repeat
         for scan, later in again.items()
-        for page, twin in zip(halves.get(scan, [scan]), halves.get(later, [later]), strict=True)
+        for page, repeat in zip(halves.get(scan, [scan]), halves.get(later, [later]), strict=True)
         if page not in placed
     }
     free = [page for page in pages if page not in placed and page not in repeats]
@@ -88,7 +86,7 @@ def bound_sheets(
     ]
     sheets = with_neighbours(interleaved(paired, others, pages), asked.ghosts, corrected.forbids)
     sheet_of = {page: sheet for sheet in sheets for page in sheet.pages}
-    others = [sheet_of[twin].for_repeat(page, twin) for page, twin in repeats.items()]
+    others = [sheet_of[repeat].for_repeat(page, repeat) for page, repeat in repeats.items()]
     notes = [*_order_notes(found, free)] if order == "auto" else []
     if twice := [f"{s.name} and {again[s].name}" for s in scans if s in again]:
         notes.append(f"Shot twice, and restored twice: {some(twice)}.")

@@ -57,7 +57,7 @@ class Journal:
                 section, key, value = json.loads(line)
                 self.sections[section][key] = value
         if self.version == 1:
-            self.scans = {survey["digest"] for survey in self.sections["page"].values()}
+            self.scans = {info["digest"] for info in self.sections["page"].values()}
 
     def _unusable(self, cause: str) -> InputError:
         message = f"{self.path}: the record of progress {cause}; use --force to start again"

@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from unbleed.book.pages import Page
 from unbleed.book.results import Leaf, PageFiles, Side
-from unbleed.book.settings import Settings, Treatment
-from unbleed.book.sheets import Sheet
+from unbleed.book.sheets import Settings, Sheet, Treatment
 from unbleed.book.tasks import scan_of
 from unbleed.errors import muted
 from unbleed.outputs import atomic_write
 from unbleed.scans import Scan, write_grey, write_mask
-from unbleed.scans.forms import Form
+from unbleed.scans.gutters import part_of
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.openings import part_of
-from unbleed.scans.writing import write_page
+from unbleed.scans.writing import Form, write_page
 
 if TYPE_CHECKING:
     from unbleed.restoration import RestoredSide

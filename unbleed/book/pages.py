@@ -1,7 +1,8 @@
 """Which pages a book has, in which order, and what their results are called."""
 
+import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,17 +11,19 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from unbleed.book.copies import find_copies
+from natsort import natsort_keygen, ns
+
 from unbleed.book.journal import NAME as JOURNAL
-from unbleed.book.name_order import are_two_sides, in_natural_order, in_order
+from unbleed.book.journal import key_of
 from unbleed.book.results import FOLDERS
-from unbleed.errors import InputError
+from unbleed.errors import InputError, some
 from unbleed.outputs import identity, one_line
-from unbleed.phrases import some
-from unbleed.scans import page_count
-from unbleed.scans.openings import HALVES, HALVES_ON_ITS_SIDE, half_name
-from unbleed.scans.reading import blaming, holds_a_scan
+from unbleed.scans import Scan
+from unbleed.scans.gutters import HALVES, HALVES_ON_ITS_SIDE, half_name
+from unbleed.scans.likeness import same_picture
+from unbleed.scans.reading import blaming, holds_a_scan, page_count, read_quietly
 from unbleed.scans.remembered import file_sha256
+from unbleed.threads import in_threads
 
 # A file with such a suffix was meant as a page, so failing to read it is reported.
 _PAGE_SUFFIXES = {
@@ -186,3 +189,109 @@ def _free(wanted: str, taken: set[str]) -> str:
         stem = f"{wanted}_{number}"
     taken.add(folded(stem))
     return stem
+
+
+_NATURAL = natsort_keygen(alg=ns.IGNORECASE)
+_WORD = re.compile(r"[^\W\d_]+")
+_COUNTER = re.compile(r"(?<!\d)\d{4}$")
+_ROMAN = re.compile(r"m{0,3}(cm|cd|d?c{0,3})(xc|xl|l?x{0,3})(ix|iv|v?i{0,3})")
+_NUMERALS = dict(zip("ivxlcdm", (1, 5, 10, 50, 100, 500, 1000), strict=True))
+# Words for a back that the alphabet puts before their word for a front.
+_FRONT_OF = {"back": "front", "backs": "fronts", "even": "odd", "hinten": "vorne", "rs": "vs"}
+_FRONT_OF |= {"rückseite": "vorderseite", "rueckseite": "vorderseite", "achter": "voor"}
+# A pile of right-hand pages holds the fronts. Within one opening, the left page comes first.
+_FRONT_PILE_OF = {"left": "right", "l": "r", "links": "rechts", "gauche": "droite"}
+
+
+def are_two_sides(names: Sequence[str]) -> bool:
+    words = _FRONT_OF | _FRONT_PILE_OF | {"verso": "recto", "versos": "rectos"}
+    return any({name.casefold() for name in names} == set(both) for both in words.items())
+
+
+def in_order(paths: Sequence[Path]) -> list[Path]:
+    """Numbers count by value, roman ones before arabic, and a front comes before its back."""
+    stems = {path: one_line(path.stem).casefold() for path in paths}
+    counters = {found[0] for stem in stems.values() for found in _COUNTER.finditer(stem)}
+    if counters & {"9998", "9999"} and not counters & {"4999", "5000"}:  # a camera's has wrapped
+        stems = {path: _COUNTER.sub(_unwrapped, stem) for path, stem in stems.items()}
+    after: dict[str, set[str]] = defaultdict(set)  # the words that follow each beginning
+    for stem in stems.values():
+        for word in _WORD.finditer(stem):
+            after[stem[: word.start()]].add(word[0])
+    numbered = {start for start, words in after.items() if _are_numerals(words)}
+
+    def spelt(word: re.Match[str]) -> str:
+        start = word.string[: word.start()]
+        if start in numbered and _ROMAN.fullmatch(word[0]):
+            return f"0.{_value(word[0])}"
+        fronts = _FRONT_OF | ({} if re.search(r"\d", start) else _FRONT_PILE_OF)
+        fronts |= {"b": "f"} if after[start] == {"b", "f"} else {}
+        return f"{fronts[word[0]]}~" if fronts.get(word[0]) in after[start] else word[0]
+
+    # The stem on its own first, so that "12.tif" comes before "12a.tif" and "12-verso.tif".
+    return sorted(paths, key=lambda path: (_NATURAL(_WORD.sub(spelt, stems[path])), path.name))
+
+
+def in_natural_order(paths: Sequence[Path]) -> bool:
+    keys = [_NATURAL(one_line(path.stem)) for path in paths]
+    return keys == sorted(keys)
+
+
+def _unwrapped(counter: re.Match[str]) -> str:
+    return "1" * (int(counter[0]) < 5000) + counter[0]
+
+
+def _are_numerals(words: set[str]) -> bool:
+    """A lone v may be a verso, and c and d may follow a and b."""
+    numerals = [word for word in words if _ROMAN.fullmatch(word)]
+    return 2 * len(numerals) > len(words) > 1 and max(map(len, numerals)) > 1
+
+
+def _value(numeral: str) -> int:
+    digits = [_NUMERALS[letter] for letter in numeral]
+    return sum(-d if d < later else d for d, later in zip(digits, [*digits[1:], 0], strict=True))
+
+
+_BEST_FIRST = ("TIFF", "PNG", "PNM", "BMP", "JPEG 2000", "WebP", "JPEG", "PDF")
+
+
+def find_copies(
+    scans: Sequence[Path], digest: Callable[[Path], str], known: dict[str, str]
+) -> set[Path]:
+    """Of files that differ only in suffix and show the same picture, all but the best.
+
+    `known` remembers, for the digests of two files, that of the copy or "".
+    """
+    by_stem = defaultdict(list)
+    for path in scans:
+        by_stem[path.stem].append(path)
+
+    def copy_among(first: Path, second: Path) -> Path | None:
+        try:
+            with blaming(first):
+                digests = digest(first), digest(second)
+                if (key := key_of(*digests)) not in known:
+                    lesser = _lesser(first, second)
+                    known[key] = digest(lesser) if lesser else ""
+        except InputError:  # which the page that can't be read will report
+            return None
+        return second if known[key] == digests[1] else first if known[key] else None
+
+    pairs = [(a, b) for same in by_stem.values() for n, a in enumerate(same) for b in same[n + 1 :]]
+    return set(filter(None, in_threads(lambda pair: copy_among(*pair), pairs)))
+
+
+def _lesser(*paths: Path) -> Path | None:
+    """Files of several pages are compared by their first and last."""
+    if (count := page_count(paths[0])) != page_count(paths[1]):
+        return None
+    for page in {count - 1, 0}:
+        scans = [read_quietly(path, page) for path in paths]
+        if not same_picture(*(scan.pixels for scan in scans)):
+            return None
+    return min(scans[::-1], key=_worth).path
+
+
+def _worth(scan: Scan) -> tuple[int, ...]:
+    height, _, channels = scan._image.shape
+    return scan.bit_depth > 1, height, channels, scan.bit_depth, -_BEST_FIRST.index(scan.format)

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from unbleed.options import PILES
-from unbleed.scans.openings import SURE
+from unbleed.errors import PILES
+from unbleed.scans.gutters import SURE
 
 _MOST_MISSING = 4  # scans in a row, from one pile
 _FARTHEST = 3  # between a leaf's sides, if each opening was saved the wrong way round

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unbleed.book import leaf_task
-from unbleed.book.joining import join_halves
 from unbleed.book.journal import key_of
 from unbleed.book.ownership import opens
 from unbleed.book.pages import Page, half_stems
 from unbleed.book.results import CHANGED, SUMMARIES, Leaf, Side, leaf_from_record
-from unbleed.book.settings import Settings, Treatment
-from unbleed.book.sheets import Sheet
+from unbleed.book.sheets import Settings, Sheet, Treatment
 from unbleed.book.stages import Stages
+from unbleed.book.tasks import join_halves
 from unbleed.book.workers import Failure
 from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance
@@ -217,9 +216,9 @@ class Restoring:
     def _completed(self, leaf: Leaf, sheet: Sheet) -> Leaf:
         """With what may change from run to run without changing its files."""
         causes = (self.stages.unmeasured.get(page) for page in sheet.pages)
-        doubts = {f"It could not be compared with a neighbour: {each}" for each in causes if each}
+        messages = {f"It could not be compared with a neighbour: {each}" for each in causes if each}
         if leaf.status == "restored" and sheet.rivalled:
-            doubts.add(_RIVALLED)
+            messages.add(_RIVALLED)
         # A failed leaf has no digests yet, and nor has one of the first release.
         front, *back = (
             replace(
@@ -229,7 +228,7 @@ class Restoring:
                 leaf.sides, sheet.pages, self._treatments(sheet), strict=False
             )
         )
-        return _warned(replace(leaf, front=front, back=back[0] if back else None), sorted(doubts))
+        return _warned(replace(leaf, front=front, back=back[0] if back else None), sorted(messages))
 
 
 def _sources(record: Record) -> list[list[str | None]]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from unbleed.options import GHOSTS
-from unbleed.scans.forms import SUFFIXES
+from unbleed.errors import GHOSTS
+from unbleed.scans.writing import SUFFIXES
 
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
 NAVIGATION = "navigation.js"

@@ -2,9 +2,11 @@
 
 import errno
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from pathlib import Path
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
 from typing import Literal
 
 from filelock import FileLock, Timeout
@@ -12,22 +14,43 @@ from filelock import FileLock, Timeout
 from unbleed.book import first_format
 from unbleed.book.binding import Asked, bound_sheets
 from unbleed.book.corrections import read_corrections
-from unbleed.book.finishing import summarised
-from unbleed.book.guard import guard_folder, opened_journal, require_same_book
 from unbleed.book.journal import Journal
-from unbleed.book.ownership import OwnFiles
-from unbleed.book.pages import Page, find_pages
+from unbleed.book.ownership import OwnFiles, guard_folder, opened_journal, require_same_book
+from unbleed.book.pages import Found, Page, find_pages
 from unbleed.book.restoring import Restoring
-from unbleed.book.results import FOLDERS, LOCK, PDF, SUMMARIES, Book
-from unbleed.book.settings import Engine, Settings, ghost_kinds
+from unbleed.book.results import (
+    CHANGED,
+    FOLDERS,
+    INDEX,
+    LOCK,
+    NAVIGATION,
+    PDF,
+    SUMMARIES,
+    TABLE,
+    Book,
+    Leaf,
+)
+from unbleed.book.sheets import Engine, Settings, ghost_kinds
 from unbleed.book.spreads import SPREADS
 from unbleed.book.stages import Progress, Stages
+from unbleed.book.summary import write_index, write_navigation, write_table
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
-from unbleed.errors import InputError
-from unbleed.options import ENGINES, ORDERS, PILES, one_of, removal_strength, whole_number
-from unbleed.outputs import one_line, remove_unfinished, write_text
-from unbleed.scans.forms import Form, Format
+from unbleed.errors import (
+    ENGINES,
+    GHOSTS,
+    ORDERS,
+    PILES,
+    InputError,
+    one_of,
+    removal_strength,
+    some,
+    warn,
+    whole_number,
+)
+from unbleed.outputs import one_line, remove_unfinished, unfinished_path, write_text
+from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.reading import file_format
+from unbleed.scans.writing import Form, Format
 
 
 def restore_book(
@@ -231,3 +254,83 @@ def _read(stages: Stages, source: Path, pages: list[Page]) -> dict[Page, str]:
     journal.scans |= set(stages.digests.values())
     journal.save()
     return errors
+
+
+_WAYS: dict[str | None, str] = {"left": "left to right", "right": "right to left"}
+_WAYS |= {"top": "top to bottom", "bottom": "bottom to top"}
+
+
+def summarised(book: Book, source: Path, found: Found, files: OwnFiles, order: str) -> Book:
+    """`order` is the one that was asked for."""
+    notes = *book.notes, *_notes(book, found, files, order)
+    book = replace(book, notes=tuple(map(one_line, notes)))
+    aside = unfinished_path(book.folder / "summaries")
+    write_table(aside / TABLE, book)
+    write_index(aside / INDEX, book, title=source.resolve().name)
+    write_navigation(aside / NAVIGATION, book)
+    for name in (TABLE, INDEX, NAVIGATION):
+        files.install(name, aside / name)
+    if book.pdf:
+        _write_pdf(source, aside / PDF, found.pages, book, files)
+        files.install(PDF, aside / PDF)
+    if files.set_aside:
+        moved = one_line(some(files.set_aside))
+        warn(f"Files that may hold your changes were moved, not replaced: {moved}.", stacklevel=3)
+    return book
+
+
+def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book, files: OwnFiles) -> None:
+    from pikepdf import PdfError
+
+    from unbleed.scans.pdf_writing import replace_pages
+
+    restored = _outputs(leaf for leaf in book.leaves if leaf.status in CHANGED)
+    names = {page.index: files.retouched(page.stem) or restored.get(page.stem) for page in pages}
+    pictures = {number: book.folder / name for number, name in names.items() if name}
+    made = Provenance("restored", book.settings, ((source.name, pages[0].file_digest),))
+    try:
+        replace_pages(source, target, pictures, made)
+    except PdfError as error:
+        cause = f"its pages are restored, but it is too damaged to hold them ({error})"
+        raise InputError(one_line(f"{source}: {cause}")) from error
+
+
+def _notes(book: Book, found: Found, files: OwnFiles, order: str) -> Iterator[str]:
+    if found.strays:
+        yield f"Ignored, because they are not scans: {some(found.strays)}."
+    if found.copies:
+        yield f"Ignored, because they are copies of other scans: {some(found.copies)}."
+    names = Counter(path.with_suffix("") for path in {page.path for page in found.pages})
+    if twice := sorted(path.name for path, count in names.items() if count > 1):
+        yield (
+            f"Taken as different pages, although they differ only in suffix: {some(twice)}. "
+            "If some are copies, move those to another folder and use --force."
+        )
+    gone = files.journal.stems - _outputs(book.leaves).keys()
+    left = [name for stem in sorted(gone) for name in files.of(stem)]
+    if pages := [name for name in left if name.startswith("pages/")]:
+        yield f"Kept from an earlier run, although their scans are gone or failed: {some(pages)}."
+    leaves = book.leaves
+    if halves := [side for leaf in leaves for side in leaf.sides if side.half]:
+        count, way = len(halves) // 2, _WAYS[halves[0].half]
+        scans = "One scan is an opening" if count == 1 else f"{count} scans are openings"
+        yield f"{scans} of two pages, read from {way}. If that is wrong, use --spreads no."
+    done = [leaf for leaf in leaves if leaf.status not in ("failed", "skipped")]
+    if older := sum(leaf.ghosts != book.settings["ghosts"] for leaf in done):
+        yield (
+            f"An earlier release made {older} of the leaves, and removed only the back's ghost. "
+            f"To redo them, use --ghosts {','.join(GHOSTS)}."
+        )
+    if (
+        not halves
+        and len(leaves) > 2
+        and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3
+    ):
+        advice = "name some pairs with --corrections" if order == "auto" else "leave out --order"
+        yield f"Few scans match in this order. If these pages do show through, {advice}."
+
+
+def _outputs(leaves: Iterable[Leaf]) -> dict[str, str]:
+    """By the stem of the whole scan."""
+    names = (side.output for leaf in leaves for side in leaf.sides if side.output)
+    return {PurePosixPath(name).stem: name for name in names}

@@ -7,8 +7,7 @@ from statistics import median
 from typing import NamedTuple
 
 from unbleed.book.pages import Page, halves_of
-from unbleed.scans.gutters import Gutter
-from unbleed.scans.openings import ALIKE, HALVES, SURE, Lay, lay_of
+from unbleed.scans.gutters import ALIKE, HALVES, SURE, Gutter, Lay, lay_of
 
 SPREADS = ("auto", "yes", "no")
 SINGLE = 0.75  # a scan that is this much narrower than an opening is a single page

@@ -15,8 +15,7 @@ from unbleed.book.results import SUMMARIES
 from unbleed.book.spreads import Outline, split_openings
 from unbleed.book.workers import Failure, Workers
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.scans.gutters import Gutter
-from unbleed.scans.openings import HALVES, HALVES_ON_ITS_SIDE, SURE
+from unbleed.scans.gutters import HALVES, HALVES_ON_ITS_SIDE, SURE, Gutter
 from unbleed.workers import Task
 
 type Progress = Callable[[str, int, int], None]
@@ -37,7 +36,7 @@ class Stages:
     workers: Workers
     progress: Progress | None
     unmeasured: dict[Page, str] = field(default_factory=dict)
-    surveys: dict[Page, dict[str, Any]] = field(default_factory=dict)
+    scan_info: dict[Page, dict[str, Any]] = field(default_factory=dict)
     _matches_used: set[str] = field(default_factory=set)
     _memory: int = _BYTES_TO_READ
 
@@ -47,7 +46,7 @@ class Stages:
 
     @property
     def digests(self) -> dict[Page, str]:
-        return {page: survey["digest"] for page, survey in self.surveys.items()}
+        return {page: info["digest"] for page, info in self.scan_info.items()}
 
     def read(self, pages: Sequence[Page]) -> dict[Page, str]:
         """Digest every page, and return why each unreadable one is so."""
@@ -56,7 +55,7 @@ class Stages:
         # By page, not by key: two copies of a damaged file each get a message with their name.
         known = self.journal.sections["page"]
         unknown = [page for page, key in keys.items() if not _is_enough(known.get(key))]
-        for number, result in self.run("Reading", tasks.survey_page, [(p,) for p in unknown]):
+        for number, result in self.run("GraphMatch", tasks.inspect_page, [(p,) for p in unknown]):
             key = keys[unknown[number]]
             if isinstance(result, Failure):
                 errors[unknown[number]] = result.cause
@@ -64,9 +63,9 @@ class Stages:
             if key in known and "described" not in known[key]:  # or its leaf's key would change
                 del result["described"]
             self.journal.add("page", key, result)
-        self.surveys = {page: known[key] for page, key in keys.items() if page not in errors}
+        self.scan_info = {page: known[key] for page, key in keys.items() if page not in errors}
         self.journal.keep_only("page", keys.values())
-        largest = max((survey["pixels"] for survey in self.surveys.values()), default=0)
+        largest = max((info["pixels"] for info in self.scan_info.values()), default=0)
         blocks = int(min(largest, max(TUNING.large_grid[0], largest / 4), TUNING.largest_grid))
         self._memory = _LIBRARY_BYTES + _BYTES_PER_PIXEL * largest + _BYTES_PER_BLOCK * blocks
         return errors
@@ -84,7 +83,7 @@ class Stages:
     def repeats(self, scans: Sequence[Page]) -> dict[Page, Page]:
         """For each scan whose page was shot again soon after, the last shot."""
         reach, known = tasks.REPEATED_WITHIN, self.journal.sections["match"]
-        scans = [scan for scan in scans if "filled" in self.surveys[scan]]
+        scans = [scan for scan in scans if "filled" in self.scan_info[scan]]
         runs = [scans[at : at + _RUN + reach] for at in range(0, len(scans) - 1, _RUN)]
         keys = [key_of("repeats", *map(self._picture, run)) for run in runs]
         self._matches_used.update(keys)
@@ -109,7 +108,7 @@ class Stages:
             return {}
         upright, turned = {}, {}
         for scan in scans:
-            if "filled" in (each := self.surveys[scan]):
+            if "filled" in (each := self.scan_info[scan]):
                 aspect, gutter = each["shape"][1] / each["shape"][0], each["gutter_on_its_side"]
                 upright[scan] = Outline(
                     aspect, Gutter(*each["gutter"]), each["like_an_opening"], each["filled"]
@@ -128,7 +127,7 @@ class Stages:
     def split_like(self, scan: Page, halves: Sequence[Page]) -> tuple[Page, Page]:
         """Another shot of the opening that has these `halves`."""
         names = [half.half or "" for half in halves]
-        gutter = self.surveys[scan].get("gutter" if names[0] in HALVES else "gutter_on_its_side")
+        gutter = self.scan_info[scan].get("gutter" if names[0] in HALVES else "gutter_on_its_side")
         return halves_of(scan, gutter[0] if gutter else halves[0].gutter, self._taken, names)
 
     @property
@@ -170,12 +169,12 @@ class Stages:
         return {p: Match(known.get(key, 0.0), strengths.get(key, usual)) for p, key in keys.items()}
 
     def _picture(self, page: Page) -> str:
-        digest = self.surveys[page.whole]["digest"]
+        digest = self.scan_info[page.whole]["digest"]
         return key_of(digest, page.half, page.gutter) if page.half else digest
 
     def identity(self, page: Page) -> list[str]:
         """All of a page that a result depends on."""
-        described = self.surveys[page.whole].get("described")
+        described = self.scan_info[page.whole].get("described")
         return [page.name, page.stem, self._picture(page), *([described] if described else [])]
 
     def run(self, stage: str, task: Task, jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
@@ -187,6 +186,6 @@ class Stages:
             report(stage, done, len(jobs))
 
 
-def _is_enough(survey: Mapping[str, Any] | None) -> bool:
-    """The first surveys did not look for an opening."""
-    return survey is not None and ("filled" in survey or survey["pixels"] < _SMALLEST_OPENING)
+def _is_enough(info: Mapping[str, Any] | None) -> bool:
+    """The first inspections did not look for an opening."""
+    return info is not None and ("filled" in info or info["pixels"] < _SMALLEST_OPENING)

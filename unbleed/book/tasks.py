@@ -1,23 +1,27 @@
-"""What workers find out about pages. Only paths and small records travel, never pixels."""
+"""What workers do for pages and openings. Only paths and small records travel, never pixels."""
 
 import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unbleed.book.pages import Page
 from unbleed.book.pairing import Match
-from unbleed.scans import Scan
+from unbleed.book.results import LAYERS, MASKS, PageFiles
+from unbleed.book.sheets import Settings
+from unbleed.scans import Scan, write_grey
 from unbleed.scans.grids import shrink
-from unbleed.scans.gutters import filled_share, find_gutter
+from unbleed.scans.gutters import filled_share, find_gutter, half_of, part_of
 from unbleed.scans.likeness import detail_of, same_page
-from unbleed.scans.openings import half_of
+from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.reading import read_quietly
 from unbleed.scans.scan import fingerprint
+from unbleed.scans.writing import Form, write_page
 
 REPEATED_WITHIN = 2  # scans; both pages of an opening may be shot again
 
@@ -29,7 +33,7 @@ def scan_of(page: Page) -> Scan:
     return half_of(scan, page.half, page.gutter) if page.half else scan
 
 
-def survey_page(page: Page) -> dict[str, Any]:
+def inspect_page(page: Page) -> dict[str, Any]:
     """Prove that a page can be read, digest it apart from the rest of its file, and outline it."""
     scan = scan_of(page)
     digest = hashlib.sha256()
@@ -75,3 +79,37 @@ def match_pages(front: Page, back: Page) -> Match:
     if not best or best.confidence < MATCH_THRESHOLD:
         return Match(best.confidence if best else 0.0)
     return Match(best.confidence, rough_strength(best))
+
+
+def join_halves(
+    opening: Page,
+    halves: Sequence[Page],
+    settings: Settings,
+    made: Provenance,
+    book: Path,
+    folder: Path,
+) -> None:
+    """From the files in `book` into `folder`. What the `halves` leave is as scanned."""
+    scan, files = scan_of(opening), PageFiles(opening.stem)
+    parts = [(half, PageFiles(half.stem, halved=True)) for half in halves]
+
+    def pasted(canvas: np.ndarray, names: Sequence[str]) -> np.ndarray | None:
+        found = [(h, book / n) for h, n in zip(halves, names, strict=True) if (book / n).is_file()]
+        for half, path in found:
+            canvas[part_of(half.half or "", half.gutter)] = read_quietly(path).pixels
+        return canvas if found else None
+
+    page = scan.pixels.copy()
+    pasted(page, [own.page(scan.suffix) for _, own in parts])
+    write_page(folder / files.page(settings.form.suffix(scan)), page, scan, settings.form, made)
+    greys = {files.ink: [own.ink for _, own in parts]}
+    for name in MASKS if settings.layers else ():
+        greys[files.layer(name)] = [own.layer(name) for _, own in parts]
+    for target, names in greys.items():
+        if (grey := pasted(np.ones((*page.shape[:2], 1), np.float32), names)) is not None:
+            write_grey(folder / target, grey[..., 0], dpi=scan.dpi)
+    for name in LAYERS if settings.layers else ():
+        page.fill(1)
+        if pasted(page, [own.layer(name, scan.suffix) for _, own in parts]) is not None:
+            layer = replace(made, outcome="removed layer")
+            write_page(folder / files.layer(name, scan.suffix), page, scan, Form(), layer)

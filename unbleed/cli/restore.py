@@ -1,5 +1,6 @@
-"""`unbleed restore`."""
+"""`unbleed restore`, and `unbleed demo`, which runs it on a made-up leaf."""
 
+import json
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -60,7 +61,7 @@ def restore(
     from unbleed.outputs import guard_outputs
     from unbleed.restoration.inputs import read_leaf
     from unbleed.restoration.result import output_paths
-    from unbleed.scans.forms import Form
+    from unbleed.scans.writing import Form
 
     if region and engine != "gibbs":
         raise InputError("--region only chooses where to sample, so it needs --engine gibbs")
@@ -96,3 +97,56 @@ def announce(result: "Restoration", output: Path) -> None:
     if result._diagnostics and result._diagnostics["status"] == "converged":
         say(result._diagnostics["verdict"])
     say(f"Open {output / 'report.html'} to compare before and after.")
+
+
+SCANS = ("demo_front", "demo_back")
+
+
+def demo(
+    output: Output = Path("unbleed-demo"),
+    seed: Seed = 0,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Make up the two scans of a leaf, and restore them."""
+    from dataclasses import replace
+    from functools import partial
+
+    from unbleed.models.sheet import simulate_sheet
+    from unbleed.outputs import guard_outputs
+    from unbleed.restoration import restore
+    from unbleed.restoration.result import output_paths
+    from unbleed.scans import Scan
+    from unbleed.scans.writing import Form, write_page
+
+    sheet = simulate_sheet(seed)
+    front, back = (
+        replace(Scan.from_array(image), name=f"{name}.png")
+        for image, name in zip((sheet.front, sheet.back), SCANS, strict=True)
+    )
+    paths = output_paths(output, (front, back), Form(), layers=False, sampled=False)
+    paths += [output / front.name, output / back.name]
+    force = force or _holds_a_demo(output, paths)
+    guard_outputs(paths, force=force)
+    result = restore(front, back, seed=seed)
+    scans = {
+        s.name: partial(write_page, pixels=s.pixels, like=s, form=Form()) for s in (front, back)
+    }
+    result._write(output, force, Form(), layers=False, report=True, **scans)
+    if not quiet:
+        say(f"Made up a leaf: {output / front.name} and {output / back.name}.")
+        announce(result, output)
+
+
+def _holds_a_demo(folder: Path, paths: list[Path]) -> bool:
+    """An earlier demo may be replaced unasked, if nothing of it has been changed since."""
+    try:
+        summary = json.loads((last := folder / "result.json").read_bytes())
+        changed = any(p.exists() and p.stat().st_mtime > last.stat().st_mtime for p in paths)
+        # `restore` on the demo's scans would give their digests.
+        is_demo = summary["front"]["input"] == f"{SCANS[0]}.png" and not summary["front"].get(
+            "sha256"
+        )
+        return is_demo and not changed
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return False

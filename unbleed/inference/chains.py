@@ -12,10 +12,10 @@ import numpy as np
 from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
-from unbleed.custom_steps import potts_exchange
+from unbleed.custom_steps.user_models import potts_exchange
 from unbleed.errors import muted
-from unbleed.inference.progress import progress_bar
 from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
+from unbleed.inference.settings import progress_bar
 from unbleed.models.family import Point, Sampled
 from unbleed.threads import thread_count
 from unbleed.workers import Jobs, Processes, WorkerDied
@@ -45,7 +45,11 @@ class Sampler:
         self.family, self.point, self.probes = family, point, probes
         steps = family.steps(family.completed(point))
         self.step = CompoundStep(steps)
-        self.brief = CompoundStep(brief) if (brief := family.brief(steps)) else None
+        self.collapsed_sweep = (
+            CompoundStep(collapsed_sweep)
+            if (collapsed_sweep := family.collapsed_sweep(steps))
+            else None
+        )
         self.untuned = self.step.sampling_state
         self.is_warm = False
 
@@ -53,19 +57,22 @@ class Sampler:
         """Extend `chain` in place, asking `carry_on` after each sweep. Return the new fields."""
         step, due = self.step, goal.draws - chain.drawn
         for_steps, for_replicates = np.random.default_rng([goal.seed, number, chain.drawn]).spawn(2)
-        cycle = min(loo_stride(due), _LONGEST_CYCLE) if self.brief else 1
+        cycle = min(loo_stride(due), _LONGEST_CYCLE) if self.collapsed_sweep else 1
         recorder = Recorder(self.family, chain, self.probes, goal.draws, for_replicates, cycle > 1)
         step.sampling_state = self.untuned
         step.setup_chain(for_steps, goal.tune, due)
         step.reset_tuning()
         point = dict(self.family.completed(chain.point))
         # The matrices are tiny, and idle BLAS threads would spin on the kernels' cores.
-        with threadpool_limits(1, "blas"), muted(potts_exchange.OPENING):  # the verdict says it
+        with (
+            threadpool_limits(1, "blas"),
+            muted(potts_exchange.PREFACE),
+        ):  # the verdict says it
             for sweep in range(goal.tune + due):
                 if sweep == goal.tune:
                     step.stop_tuning()
-                brief = self.brief if (sweep - goal.tune) % cycle else None
-                point, stats = (brief or step).step(point)
+                collapsed_sweep = self.collapsed_sweep if (sweep - goal.tune) % cycle else None
+                point, stats = (collapsed_sweep or step).step(point)
                 if sweep >= goal.tune:
                     recorder.record(point, stats)
                 if not carry_on():

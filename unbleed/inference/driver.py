@@ -9,8 +9,8 @@ from unbleed.errors import InputError
 from unbleed.inference.families import family_of
 from unbleed.inference.gibbs import sample_new
 from unbleed.inference.result import Result
-from unbleed.inference.settings import Running, checked_settings
-from unbleed.models.initvals import by_chain
+from unbleed.inference.settings import RunOptions, checked_settings
+from unbleed.models.family import by_chain
 
 
 def sample(
@@ -65,9 +65,11 @@ def sample(
     """
     if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
         raise InputError("sample needs a model, as its argument or from a `with` block")
-    running = Running.checked(max_draws, processes, threads, progress)
-    settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=tune)
+    run_options = RunOptions.checked(max_draws, processes, threads, progress)
+    settings, run_options = checked_settings(
+        run_options, seed=seed, chains=chains, draws=draws, tune=tune
+    )
     starts = by_chain(initvals, settings["chains"])
     steps = [] if step is None else list(step) if isinstance(step, Sequence) else [step]
     family = family_of(model, steps)
-    return Result.announced(sample_new(family, starts, settings, running), family)
+    return Result.announced(sample_new(family, starts, settings, run_options), family)

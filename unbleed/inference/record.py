@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from unbleed.compiled import inline, kernel
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
-from unbleed.custom_steps.kernels.tally import tally
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import UNTRACED, Point, Sampled
 from unbleed.threads import run_bands
@@ -64,7 +64,7 @@ class RunningMean:
             self.mean.ravel(),
             self.squares.ravel(),
         )
-        run_bands(update_running_mean, chunks(draw.size), *arrays, grain=_CHUNKS_A_THREAD)
+        run_bands(update_running_mean, chunks(draw.size), *arrays, grain_size=_CHUNKS_A_THREAD)
 
     def absorb(self, other: Self) -> None:
         share = other.count / (self.count + other.count)
@@ -176,3 +176,35 @@ class Recorder:
             agreed[source] += tally(own, neighbours, counts[panel, source], totals[source])
         share = totals / len(labels) / labels[0, 0].size
         return {"class_share": share, "potts_energy": -agreed / len(labels)}
+
+
+Array = np.ndarray
+
+
+@inline
+def _equal(labels: Array, others: Array) -> int:
+    same = np.int32(0)  # a narrow sum fits more to a vector
+    for i in range(labels.size):
+        same = np.int32(same + np.int32(labels[i] == others[i]))
+    return int(same)
+
+
+@kernel
+def tally(labels: Array, neighbours: int, counts: Array, totals: Array) -> int:
+    """Add `labels` (y, x) to each pixel's `counts` (label, y, x) and to each class's `totals`.
+
+    Return the number of edges with equal labels.
+    """
+    width, flat = labels.shape[1], labels.ravel()
+    for label in range(totals.size):
+        own, wanted, found = counts[label].ravel(), np.int8(label), np.int32(0)
+        for pixel in range(flat.size):
+            own[pixel] += flat[pixel] == wanted
+            found = np.int32(found + np.int32(flat[pixel] == wanted))
+        totals[label] += found
+    agreed = _equal(flat[width:], flat)
+    for y in range(len(labels)):
+        agreed += _equal(labels[y, 1:], labels[y])
+        if neighbours == 8 and y:
+            agreed += _equal(labels[y, 1:], labels[y - 1]) + _equal(labels[y - 1, 1:], labels[y])
+    return agreed

@@ -16,15 +16,13 @@ from unbleed.analysis.fit import Fit, last_states, require_draws
 from unbleed.analysis.idata import inference_data
 from unbleed.analysis.storage import FIT, read_fit, write_tree
 from unbleed.analysis.summary import summary
-from unbleed.errors import InputError, warn
-from unbleed.inference.assembly import data_digest
+from unbleed.errors import InputError, counted, warn, whole_number
 from unbleed.inference.families import family_of, stored_family
-from unbleed.inference.settings import Running
+from unbleed.inference.settings import RunOptions
+from unbleed.inference.tree import data_digest
 from unbleed.models.family import Family
 from unbleed.models.linear.spec import ModelSpec
-from unbleed.options import whole_number
 from unbleed.outputs import one_line
-from unbleed.phrases import counted
 from unbleed.scans.reading import holds_a_scan
 
 if TYPE_CHECKING:
@@ -109,10 +107,10 @@ class Result(Fit):
         from unbleed.inference.gibbs import sample_more
 
         require_draws(self, "extending a fit")
-        running = Running.checked(max_draws, processes, threads, progress)
+        run_options = RunOptions.checked(max_draws, processes, threads, progress)
         total = self.settings["draws"] + whole_number("draws", draws, 0)
         family = self._family("extending it", whole=True)
-        tree = sample_more(family, self.tree, self.settings | {"draws": total}, running)
+        tree = sample_more(family, self.tree, self.settings | {"draws": total}, run_options)
         return self.announced(tree, family)
 
     @property
@@ -142,7 +140,7 @@ class Result(Fit):
         return "\n".join((heading, model, repr(self.verdict), *notes))
 
     def _repr_html_(self) -> str:
-        from unbleed.analysis.display import fit_html
+        from unbleed.analysis.summary import fit_html
 
         return fit_html(self, repr(self).splitlines())
 

@@ -1,15 +1,21 @@
-"""The options of a run, checked."""
+"""How a fit is run: its options, checked, and its progress bar."""
 
 import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
-from unbleed.options import optional_count, whole_number
+from rich.console import Console
+from rich.progress import Progress
+
+from unbleed.errors import optional_count, whole_number
 
 _DRAWS = 400  # with fewer, R-hat passes 1.01 by chance even on independent draws
 _DRAWS_IN_REACH = 8 * _DRAWS
 
 
-class Running(NamedTuple):
+class RunOptions(NamedTuple):
     """How to run, as opposed to the settings that a result keeps."""
 
     max_draws: int | None
@@ -26,21 +32,43 @@ class Running(NamedTuple):
 
 
 def checked_settings(
-    running: Running, *, seed: Any, chains: Any, draws: Any, tune: Any
-) -> tuple[dict[str, Any], Running]:
+    run_options: RunOptions, *, seed: Any, chains: Any, draws: Any, tune: Any
+) -> tuple[dict[str, Any], RunOptions]:
     """Without `draws`, the default number, and more if those have not converged.
 
     `tune` may be None, for the family's default.
     """
     if draws is None:
         draws = _DRAWS
-        if not running.max_draws:
-            running = running._replace(max_draws=2 * _DRAWS, reach=_DRAWS_IN_REACH)
+        if not run_options.max_draws:
+            run_options = run_options._replace(max_draws=2 * _DRAWS, reach=_DRAWS_IN_REACH)
     draws = whole_number("draws", draws, 1)
     settings = {
         "seed": secrets.randbits(32) if seed is None else whole_number("seed", seed, 0),
         "chains": whole_number("chains", chains, 1),
-        "draws": min(draws, running.max_draws or draws),
+        "draws": min(draws, run_options.max_draws or draws),
         "tune": None if tune is None else whole_number("tune", tune, 0),
     }
-    return settings, running
+    return settings, run_options
+
+
+_SECONDS_BETWEEN_FRAMES = 0.1
+
+
+@contextmanager
+def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes the amount done. Nothing is drawn into a file or a pipe."""
+    console = Console(stderr=True)
+    if not (shown and (console.is_terminal or console.is_jupyter)):
+        yield lambda done: None
+        return
+    with Progress(console=console, auto_refresh=False, transient=True) as bar:
+        task, drawn_at = bar.add_task(title, total=total), 0.0
+
+        def show(done: int) -> None:
+            nonlocal drawn_at
+            if time.monotonic() - drawn_at > _SECONDS_BETWEEN_FRAMES:
+                drawn_at = time.monotonic()
+                bar.update(task, completed=done, refresh=True)
+
+        yield show

@@ -41,7 +41,7 @@ def _environment() -> "jinja2.Environment":
     import jinja2
     from markupsafe import Markup
 
-    from unbleed.report import coding, images
+    from unbleed.report import images
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -57,7 +57,7 @@ def _environment() -> "jinja2.Environment":
         # Base 64 holds nothing to escape, and there are megabytes of it.
         embed=lambda data, kind: Markup(f"data:image/{kind};base64,{b64encode(data).decode()}"),
         reduction=images.reduction,
-        pictures=coding.pictures_of,
+        pictures=images.pictures_of,
     )
     return environment
 

@@ -35,8 +35,8 @@ from unbleed.scans import Scan
 from unbleed.scans.alignment import Alignment
 from unbleed.scans.derived import Derived, Image, deferred
 from unbleed.scans.grids import Box
+from unbleed.scans.paper import inverted
 from unbleed.scans.planes import enlarged
-from unbleed.scans.polarity import inverted
 from unbleed.threads import in_threads
 
 # Its matrices are small, and idle BLAS threads spin on the cores that the tiles need.
@@ -94,11 +94,11 @@ def restore_scans(
     ]
 
     changed = any(side._removed_ghosts for side in sides)
-    doubts = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
-    doubts += [FACING] if facing else alignment_warnings(alignment, changed, scans)
-    doubts += [UNDECIDED] * (kin == "either" and not neighbours)
+    messages = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
+    messages += [FACING] if facing else alignment_warnings(alignment, changed, scans)
+    messages += [UNDECIDED] * (kin == "either" and not neighbours)
     for name, side in zip(SIDES, sides, strict=True):
-        doubts += side_warnings(name, side)
+        messages += side_warnings(name, side)
     sampled = None
     if fitting.engine == "gibbs" and alignment.warp:
         from unbleed.restoration.sampling import sample_leaf
@@ -107,13 +107,13 @@ def restore_scans(
             parts[0], draws=fitting.draws, chains=fitting.chains, seed=fitting.seed
         )
         if not sampled.fit.verdict.converged:
-            doubts.append(str(sampled.fit.verdict))
+            messages.append(str(sampled.fit.verdict))
     return Restoration(
         status="partial" if facing else "restored" if alignment.warp else "no-match",
         confidence=alignment.confidence,
         front=sides[0],
         back=sides[1],
-        warnings=doubts,
+        warnings=messages,
         alignment=alignment.warp.pose() if alignment.warp else None,
         settings=fitting.settings(removals),
         trace=sampled and sampled.trace,

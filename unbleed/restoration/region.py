@@ -10,12 +10,19 @@ import numpy as np
 from unbleed.errors import InputError
 from unbleed.models.sheet.ghost import GhostShape
 from unbleed.models.sheet.likelihood import CLASSES, Classes, classes_of
-from unbleed.models.sheet.naming import unpaired
-from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS, Region
+from unbleed.models.sheet.region import FIELDS, KNOTS, PARAMETERS, Region, unpaired
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em import fit, parameters
-from unbleed.restoration.em.labels import Posterior, background_variance, beside_mark, infer, tiles
-from unbleed.restoration.em.prior import REACH, Prior, prior_on
+from unbleed.restoration.em.labels import (
+    REACH,
+    Posterior,
+    Prior,
+    background_variance,
+    beside_mark,
+    infer,
+    prior_on,
+    tiles,
+)
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.subtraction.page import FullSize
 from unbleed.scans.alignment import Warp

@@ -11,8 +11,8 @@ from unbleed.scans.alignment import Alignment, Warp, align
 from unbleed.scans.alignment.features import scaling
 from unbleed.scans.derived import Derived, Image
 from unbleed.scans.grids import Box, shrink
+from unbleed.scans.paper import are_negatives, inverted
 from unbleed.scans.planes import as_planes, sampled
-from unbleed.scans.polarity import are_negatives, inverted
 from unbleed.threads import in_threads
 
 BOTH = (0, 1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from unbleed.options import GHOSTS
+from unbleed.errors import GHOSTS
 from unbleed.report import Layer, Panel, Report, Table
 from unbleed.report.description import LazyLayers, Place
 from unbleed.restoration.restored_side import PLUGGED_IN, FoundGhost, RestoredSide

@@ -12,8 +12,7 @@ from unbleed.restoration.subtraction.flags import Flag
 from unbleed.restoration.subtraction.page import Removal
 from unbleed.scans import Scan
 from unbleed.scans.derived import Derived, Image, expanding, held, row_bands
-from unbleed.scans.paper import BLACK
-from unbleed.scans.polarity import inverted
+from unbleed.scans.paper import BLACK, inverted
 
 if TYPE_CHECKING:
     import pymc

@@ -14,9 +14,8 @@ from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
 from unbleed.result_sets import SUMMARY, Writer, write_set
 from unbleed.scans import Scan, write_grey, write_mask
-from unbleed.scans.forms import Form, Format
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.writing import write_page
+from unbleed.scans.writing import Form, Format, write_page
 from unbleed.threads import HUGE_PAGE, use_threads
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from unbleed.custom_steps.sheet.family import SheetFamily
 from unbleed.inference.gibbs import sample_new
 from unbleed.inference.result import Result
-from unbleed.inference.settings import Running, checked_settings
+from unbleed.inference.settings import RunOptions, checked_settings
+from unbleed.inference.sheet_family import SheetFamily
 from unbleed.models.sheet.region import SIDES
 from unbleed.restoration.region import RegionModel
 
@@ -21,32 +21,34 @@ class SampledLeaf(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-def sample_leaf(excerpt: RegionModel, *, draws: int, chains: int, seed: int) -> SampledLeaf:
-    running = Running.checked(None, None, None, False)
-    settings, running = checked_settings(running, seed=seed, chains=chains, draws=draws, tune=None)
-    family = SheetFamily(excerpt.region, excerpt.start)
-    fit = Result(sample_new(family, [{}] * chains, settings, running))
+def sample_leaf(model: RegionModel, *, draws: int, chains: int, seed: int) -> SampledLeaf:
+    run_options = RunOptions.checked(None, None, None, False)
+    settings, run_options = checked_settings(
+        run_options, seed=seed, chains=chains, draws=draws, tune=None
+    )
+    family = SheetFamily(model.region, model.start)
+    fit = Result(sample_new(family, [{}] * chains, settings, run_options))
     if fit.interrupted:
         raise KeyboardInterrupt
-    patches = {f"{SIDES[s]}_patches": _patches(excerpt, fit, family, s) for s in range(2)}
+    patches = {f"{SIDES[s]}_patches": _patches(model, fit, family, s) for s in range(2)}
     trace = xr.DataTree.from_dict({"posterior": fit.trace["posterior"].to_dataset(), **patches})
     return SampledLeaf(fit, trace, _diagnostics(fit, trace))
 
 
-def _patches(excerpt: RegionModel, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
+def _patches(model: RegionModel, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
     """Both engines' answers, in the side's own pixels."""
-    seen, fields = excerpt.region.seen[side], fit.fields.isel(source=side)
+    seen, fields = model.region.seen[side], fit.fields.isel(source=side)
     gained = np.moveaxis(fields.sources.values, 2, 0) - family.scans[side]
     sampled = {
         "ink_probability": fields.ink.values,
         "ghost": fields.ghost.values,
         "lightened": gained[: max(seen.any((1, 2)).sum(), 1)].mean(0),
     }
-    planes = {name: excerpt.on_own_grid(side, plane) for name, plane in sampled.items()}
+    planes = {name: model.on_own_grid(side, plane) for name, plane in sampled.items()}
     planes["ink_probability"] = planes["ink_probability"].clip(0, 1)
-    planes["seen"] = (np.abs(excerpt.on_own_grid(side, 1.0 * seen[0]) - 1) < 1e-3).astype(np.int8)
-    planes |= {f"mean_field_{name}": plane for name, plane in excerpt.answers[side].items()}
-    box = excerpt.boxes[side]
+    planes["seen"] = (np.abs(model.on_own_grid(side, 1.0 * seen[0]) - 1) < 1e-3).astype(np.int8)
+    planes |= {f"mean_field_{name}": plane for name, plane in model.answers[side].items()}
+    box = model.boxes[side]
     return xr.Dataset(
         {name: (("patch", "y", "x"), plane[None]) for name, plane in planes.items()},
         coords={"top": ("patch", [box.top]), "left": ("patch", [box.left])},

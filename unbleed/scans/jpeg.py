@@ -109,8 +109,8 @@ def _joined(segments: Segments, rest: bytes) -> bytes:
 
 
 def metadata_in(segments: Segments) -> tuple[Directory, Metadata]:
-    def bodies(wanted: int, opening: bytes) -> list[bytes]:
-        return [b[len(opening) :] for m, b in segments if m == wanted and b.startswith(opening)]
+    def bodies(wanted: int, prefix: bytes) -> list[bytes]:
+        return [b[len(prefix) :] for m, b in segments if m == wanted and b.startswith(prefix)]
 
     blocks = bodies(_APP1, exif.PREFIX)
     tags = exif.parsed(b"".join(blocks)) if blocks else ({}, True)
@@ -152,8 +152,8 @@ def bare(data: bytes) -> bytes | None:
 
 
 def _segments_of(metadata: Outgoing) -> Iterator[tuple[int, bytes]]:
-    def parts(data: bytes, opening: int) -> Iterator[tuple[int, bytes]]:
-        size = _ROOM - opening
+    def parts(data: bytes, prefix: int) -> Iterator[tuple[int, bytes]]:
+        size = _ROOM - prefix
         return ((at, data[at : at + size]) for at in range(0, len(data), size))
 
     if tags := metadata.tags:

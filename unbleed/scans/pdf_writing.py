@@ -19,7 +19,6 @@ from unbleed.scans.metadata.xmp import Packet
 from unbleed.scans.pdf import document, standards
 from unbleed.scans.pdf.images import colours_of
 from unbleed.scans.pdf.layout import Layout, layout_of
-from unbleed.scans.pdf.pictures import Coded, coded
 from unbleed.scans.pdf.placements import (
     Matrix,
     bounds,
@@ -29,7 +28,7 @@ from unbleed.scans.pdf.placements import (
     pixel_grid,
     used_resources,
 )
-from unbleed.scans.pdf.update import append_streams
+from unbleed.scans.pdf.update import Coded, append_streams, coded
 
 _MARK = "/UnbleedPicture"  # on an empty image: which picture it waits for
 _KEPT = ("/OC", "/StructParent", "/Intent", "/Interpolate")  # of an image that is replaced

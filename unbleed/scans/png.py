@@ -4,9 +4,11 @@ The chunks are handled here because no one library does all that is needed: Pill
 colour to 24, and imagecodecs and OpenCV neither read nor write the resolution.
 """
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,10 @@ import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from unbleed.scans import png_texts
 from unbleed.scans.limits import check_size, cut_short
-from unbleed.scans.metadata.carried import Outgoing, orientation
+from unbleed.scans.metadata import exif, iptc
+from unbleed.scans.metadata.carried import Metadata, Outgoing, decoded, orientation
+from unbleed.scans.metadata.directories import Directory
 from unbleed.scans.raster import Raster, from_palette, stated_dpi
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -86,7 +89,7 @@ def chunks_in(data: bytes) -> Iterator[tuple[str, memoryview]]:
 
 
 def details_in(listed: Sequence[tuple[str, bytes]]) -> dict[str, Any]:
-    chunks, (tags, metadata) = dict(listed), png_texts.metadata_in(listed)
+    chunks, (tags, metadata) = dict(listed), metadata_in(listed)
     details: dict[str, Any] = {"tags": {k: chunks[k] for k in _COLOUR_CHUNKS if k in chunks}}
     if len(chunks.get("pHYs", b"")) == 9:
         x, y, in_metres = struct.unpack(">IIB", chunks["pHYs"])
@@ -94,7 +97,7 @@ def details_in(listed: Sequence[tuple[str, bytes]]) -> dict[str, Any]:
     if "iCCP" in chunks:
         packed = chunks["iCCP"].partition(b"\0")[2][1:]
         try:
-            details["icc_profile"] = png_texts.inflated(packed, _LONGEST_PROFILE)
+            details["icc_profile"] = inflated(packed, _LONGEST_PROFILE)
         except zlib.error:
             metadata = replace(metadata, damaged=(*metadata.damaged, "colour profile"))
     return details | {"orientation": orientation(tags, metadata), "metadata": metadata}
@@ -119,7 +122,7 @@ def _pieces(raster: Raster, metadata: Outgoing | None) -> Iterator[bytes | memor
     if raster.dpi:
         x, y = (round(dpi / _METRES_PER_INCH) for dpi in raster.dpi)
         chunks.append(("pHYs", struct.pack(">IIB", x, y, 1)))
-    chunks += png_texts.chunks_of(metadata) if metadata else ()
+    chunks += chunks_of(metadata) if metadata else ()
     data = memoryview(compress_rows(raster.samples, raster.bits))
     chunks += [("IDAT", data[i : i + _LONGEST_CHUNK]) for i in range(0, len(data), _LONGEST_CHUNK)]
     yield _SIGNATURE
@@ -146,3 +149,70 @@ def compress_rows(samples: NDArray[Any], bits: int) -> bytes:
     filtered[0, 1:] = rows[0]
     np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
     return bytes(imagecodecs.deflate_encode(filtered.data.cast("B"), level=1))
+
+
+_XMP, _PROFILE = "XML:com.adobe.xmp", "Raw profile type "
+_MOST_TEXT = 2**26
+# ImageMagick's copies of the file's times and of EXIF's figures, which would be stale.
+_OF_THE_OLD_FILE = ("date:", "exif:", "tiff:", "Thumb::")
+
+
+def inflated(data: bytes, most: int) -> bytes:
+    stream = zlib.decompressobj()
+    found = stream.decompress(data, max(most, 1))
+    if not stream.eof:
+        raise zlib.error("it is cut short or too long")
+    return found
+
+
+def metadata_in(chunks: Sequence[tuple[str, bytes]]) -> tuple[Directory, Metadata]:
+    texts, profiles, room, damaged = [], {}, _MOST_TEXT, False
+    for kind, body in chunks:
+        if kind in ("tEXt", "zTXt", "iTXt"):
+            try:
+                keyword, text = _text(kind, body, room)
+            except (zlib.error, IndexError):
+                damaged, room = True, room // 2
+                continue
+            room -= len(text)
+            if keyword.startswith(_PROFILE):
+                profiles[keyword.removeprefix(_PROFILE).lower()] = _from_hex(text)
+            elif keyword == _XMP:
+                profiles["xmp"] = text
+            elif not keyword.startswith(_OF_THE_OLD_FILE):
+                texts.append((keyword, decoded(text)))
+    block = dict(chunks).get("eXIf") or profiles.get("exif") or profiles.get("app1")
+    tags = exif.parsed(block) if block else ({}, True)
+    records = profiles.get("iptc") or profiles.get("8bim", b"")
+    found = Metadata.of(tags, [profiles.get("xmp", b"")], records, texts)
+    return tags[0], replace(found, damaged=found.damaged + ("text",) * damaged)
+
+
+def _text(kind: str, body: bytes, most: int) -> tuple[str, bytes]:
+    keyword, _, text = body.partition(b"\0")
+    if kind == "iTXt":
+        packed, text = text[0], text[2:].split(b"\0", 2)[2]
+    else:
+        packed, text = kind == "zTXt", text[kind == "zTXt" :]
+    return keyword.decode("latin-1"), inflated(text, most) if packed else text
+
+
+def _from_hex(text: bytes) -> bytes:
+    """After an empty line, a name and a length."""
+    with suppress(ValueError, IndexError):
+        return bytes.fromhex(text.split(b"\n", 3)[3].decode())
+    return b""
+
+
+def chunks_of(metadata: Outgoing) -> Iterator[tuple[str, bytes]]:
+    if metadata.tags:
+        yield "eXIf", exif.block(metadata.tags)
+    if metadata.xmp:
+        yield "iTXt", _XMP.encode() + bytes(5) + bytes(metadata.xmp)
+    if metadata.iptc:
+        records = iptc.wrapped(metadata.iptc)
+        text = f"\nIPTC profile\n{len(records):8}\n{records.hex('\n', -36)}\n"
+        yield "zTXt", f"{_PROFILE}iptc\0\0".encode() + zlib.compress(text.encode())
+    for keyword, text in metadata.texts:
+        name = re.sub("[^ -~\xa1-\xff]", "?", keyword)[:79].strip().encode("latin-1") or b"Comment"
+        yield "iTXt", name + bytes(5) + text.encode(errors="replace")

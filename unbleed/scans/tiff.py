@@ -1,8 +1,11 @@
-"""TIFF in."""
+"""TIFF in and out."""
 
+import struct
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -12,12 +15,92 @@ from PIL.ExifTags import Base as Tag
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage
 
 from unbleed.errors import InputError
+from unbleed.scans.likeness import same_picture, same_proportions
 from unbleed.scans.limits import check_page, check_size, cut_short
 from unbleed.scans.metadata import directories, exif
-from unbleed.scans.metadata.carried import Metadata, orientation
-from unbleed.scans.raster import Dpi, Raster, from_palette, stated_dpi, turn_upright
+from unbleed.scans.metadata.carried import Metadata, Outgoing, orientation
+from unbleed.scans.metadata.directories import BYTE, LONG, Value
+from unbleed.scans.raster import Dpi, Pixels, Raster, from_palette, stated_dpi, turn_upright
 from unbleed.scans.remembered import remembered
-from unbleed.scans.tiff_pages import Place, find_pages, page_at
+
+_DNG_VERSION = 50706
+_RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+_REDUCED = 0.6  # of a side, at most
+
+
+class Place(NamedTuple):
+    """The offsets of a page's directory, and of the one with its metadata."""
+
+    picture: int
+    described: int
+
+
+def page_at(file: tifffile.TiffFile, offset: int) -> TiffPage:
+    file.filehandle.seek(offset)
+    return TiffPage(file, index=0)
+
+
+def find_pages(file: tifffile.TiffFile, pixels_of: Callable[[TiffPage], Pixels]) -> list[Place]:
+    images = [page.aspage() for page in file.pages]
+    if not images:
+        raise cut_short()
+    _require_whole_chain(file, images[-1])
+    file.filehandle.seek(8)
+    if file.filehandle.read(3) == b"CR\2":
+        raise _camera_raw()
+    pages = [(_full_picture(file, image), image) for image in images]
+    pages = [each for each in pages if not (each[0].is_reduced or each[0].is_mask)] or pages
+    kept = pages[:1]
+    for before, page in pairwise(pages):
+        small, large = sorted((before[0], page[0]), key=lambda each: each.imagewidth)
+        if _is_reduction(small, large, pixels_of):
+            kept[-1] = max(kept[-1], page, key=lambda each: each[0].imagewidth)
+        else:
+            kept.append(page)
+    return [Place(picture.offset, described.offset) for picture, described in kept]
+
+
+def _require_whole_chain(file: tifffile.TiffFile, last: TiffPage) -> None:
+    """tifffile only logs a chain of pages that runs off the end, which would lose the rest."""
+    file.filehandle.seek(last.offset)
+    layout = file.tiff
+    (tags,) = struct.unpack(layout.tagnoformat, file.filehandle.read(layout.tagnosize))
+    file.filehandle.seek(tags * layout.tagsize, 1)
+    if file.filehandle.read(layout.offsetsize) != bytes(layout.offsetsize):
+        raise cut_short()
+
+
+def _full_picture(file: tifffile.TiffFile, image: TiffPage) -> TiffPage:
+    """A thumbnail may stand in the chain of pages, with its picture in a directory below it."""
+    below = []
+    for offset in image.subifds or ():
+        try:
+            below.append(page_at(file, offset))
+        except (ValueError, struct.error):
+            if image.is_reduced:
+                raise
+    if any(each.photometric in _RAW or _DNG_VERSION in each.tags for each in (image, *below)):
+        raise _camera_raw()
+    pictures = [each for each in below if not each.is_mask]
+    return max((image, *pictures), key=lambda each: each.imagewidth * each.imagelength)
+
+
+def _camera_raw() -> InputError:
+    return InputError("camera raw files are not supported; develop it to an RGB TIFF")
+
+
+def _is_reduction(
+    small: TiffPage, large: TiffPage, pixels_of: Callable[[TiffPage], Pixels]
+) -> bool:
+    """Not all writers flag these. Size alone can't tell: a page may be scanned at half the dpi."""
+    shapes = [(each.imagelength, each.imagewidth) for each in (small, large)]
+    if small.imagewidth > _REDUCED * large.imagewidth or not same_proportions(*shapes):
+        return False
+    try:
+        return same_picture(pixels_of(small), pixels_of(large))
+    except (ValueError, RuntimeError):  # reading that page will say what is wrong with it
+        return False
+
 
 ALPHA = {EXTRASAMPLE.UNASSALPHA: "straight", EXTRASAMPLE.ASSOCALPHA: "premultiplied"}
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
@@ -92,7 +175,7 @@ def _samples(page: TiffPage, path: Path) -> NDArray[Any]:
 def _by_libtiff(page: TiffPage, path: Path, asrgb: bool = False) -> NDArray[Any]:
     """In a private view of the file that begins with this page, as libtiff would walk to it."""
     view = np.memmap(path, mode="c").data
-    offset = directories.Layout.of(bytes(view[:4])).offset
+    offset = directories.TiffLayout.of(bytes(view[:4])).offset
     offset.pack_into(view, offset.size, page.offset)
     return imagecodecs.tiff_decode(view, 0, asrgb=asrgb)
 
@@ -152,3 +235,43 @@ def _details(page: TiffPage) -> dict[str, Any]:
         "icc_profile": page.iccprofile,
         "tags": {"uncompressed": page.compression == COMPRESSION.NONE},
     }
+
+
+_SOFTWARE = 305
+
+
+def write(path: Path, raster: Raster, metadata: Outgoing) -> None:
+    samples = raster.samples.astype(bool) if raster.bits == 1 else raster.samples
+    packed = samples.dtype.kind == "u" and raster.bits != 8 * samples.itemsize
+    compress = not (packed or raster.tags.get("uncompressed"))  # tifffile can't do both
+    photometric = "separated" if raster.cmyk else "rgb" if raster.colours == 3 else "minisblack"
+    in_photometric = 4 if raster.cmyk else 3 if raster.colours == 3 else 1
+    extras = [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[2] - in_photometric)
+    if raster.alpha:
+        extras[0] = next(code for code, kind in ALPHA.items() if kind == raster.alpha)
+    tifffile.imwrite(
+        path,
+        samples[..., 0] if samples.shape[2] == 1 else samples,
+        byteorder="<",
+        bigtiff=samples.nbytes > 2**32 - 2**28,
+        photometric=photometric,
+        planarconfig="contig" if samples.shape[2] > 1 else None,
+        extrasamples=extras or None,
+        bitspersample=raster.bits if packed else None,
+        compression="adobe_deflate" if compress else None,
+        compressionargs={"level": 1} if compress else None,
+        predictor=compress and samples.dtype.kind == "u" and samples.itemsize <= 2,
+        resolution=raster.dpi,
+        resolutionunit="inch" if raster.dpi else None,
+        iccprofile=raster.icc_profile,
+        software=False if _SOFTWARE in metadata.tags else "unbleed",
+        metadata=None,
+    )
+    tags = dict(metadata.tags)
+    if metadata.xmp:
+        tags[exif.XMP] = Value(BYTE, bytes(metadata.xmp))
+    if metadata.iptc:
+        tags[exif.IPTC] = Value(LONG, metadata.iptc + bytes(-len(metadata.iptc) % 4))
+    if tags:
+        with path.open("r+b") as file:
+            directories.add_to_file(file, tags)

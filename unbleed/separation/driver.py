@@ -2,27 +2,33 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import count
 from typing import Any, Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from unbleed.custom_steps.linear.family import TUNE, LinearFamily
-from unbleed.custom_steps.linear.starting import STARTING_ITERATIONS
-from unbleed.custom_steps.linear.stroke_depth import with_learnt_edges
-from unbleed.errors import InputError, warn
-from unbleed.inference.assembly import mean_field_tree
-from unbleed.inference.progress import progress_bar
+from unbleed.errors import ENGINES, InputError, one_of, warn, whole_number
+from unbleed.inference.linear import inks
+from unbleed.inference.linear.family import TUNE, LinearFamily
+from unbleed.inference.linear.mean_field import MeanField
+from unbleed.inference.linear.starts import STARTING_ITERATIONS
 from unbleed.inference.result import Result
-from unbleed.inference.settings import Running, checked_settings
-from unbleed.models.initvals import by_chain
-from unbleed.models.linear.problem import source_law
-from unbleed.models.linear.spec import FOR_SCANS, ModelSpec, checked_spec, require_steps
-from unbleed.models.linear.starts import pose
+from unbleed.inference.settings import RunOptions, checked_settings, progress_bar
+from unbleed.inference.tree import mean_field_tree
+from unbleed.models.family import Values, by_chain
+from unbleed.models.lattice import likeliest
+from unbleed.models.linear.problem import source_distribution
+from unbleed.models.linear.spec import (
+    FOR_SCANS,
+    MAX_SOURCES,
+    ModelSpec,
+    checked_spec,
+    require_steps,
+)
+from unbleed.models.linear.starts import grey_mixing, initialise, reanchored
 from unbleed.models.priors import given_or
-from unbleed.options import ENGINES, one_of, whole_number
-from unbleed.separation.first_fit import FirstFits
 from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
 
@@ -108,24 +114,28 @@ def separate(
     if engine is None:
         engine = default_engine(for_scans, chains, draws, tune, max_draws)
     one_of("engine", engine, ENGINES)
-    if engine == "mean-field" and (reason := source_law(spec).not_integrable):
+    if engine == "mean-field" and (reason := source_distribution(spec).not_integrable):
         raise InputError(
             f"{reason}, so they need the Gibbs engine: mean field integrates the sources out pixel "
             "by pixel"
         )
     require_steps(spec, collapsed)
-    running = Running.checked(max_draws, processes, threads, progress)
-    settings, running = checked_settings(
-        running, seed=seed, chains=given_or(chains, _CHAINS), draws=draws, tune=given_or(tune, TUNE)
+    run_options = RunOptions.checked(max_draws, processes, threads, progress)
+    settings, run_options = checked_settings(
+        run_options,
+        seed=seed,
+        chains=given_or(chains, _CHAINS),
+        draws=draws,
+        tune=given_or(tune, TUNE),
     )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
-    family = LinearFamily(*pose(gather(x, mirror, mask, [spec]), spec), bool(collapsed))
+    family = LinearFamily(*initialise(gather(x, mirror, mask, [spec]), spec), bool(collapsed))
     fit = None
     most = STARTING_ITERATIONS if engine == "gibbs" else iterations
     anchoring = family.problem.data.count > spec.sources and not (spec.anchors or any(starts))
     try:
-        with _fitting(running._replace(progress=progress and engine != "gibbs")) as advance:
+        with _fitting(run_options._replace(progress=progress and engine != "gibbs")) as advance:
             first = FirstFits(min(most, _ROUGH) if learns_edges else most, advance)
             if anchoring:
                 family, fit = first.well_anchored(family)
@@ -138,7 +148,7 @@ def separate(
                 if fit.problem.spec.class_counts != family.classes:  # so no search drops the ink
                     means = fit.problem["class_mean"].variable
                     starts = [{means: fit.point[means]}] * len(starts)
-                fit.change_edges(with_learnt_edges(fit.problem, fit.estimate()))
+                fit.change_edges(inks.with_learnt_edges(fit.problem, fit.estimate()))
                 family = LinearFamily(fit.problem, fit.point)
             if engine == "mean-field":
                 fit = fit or first.fitted(family, starts[0])
@@ -151,7 +161,9 @@ def separate(
             from unbleed.inference.gibbs import sample_new
 
             del fit
-            tree = sample_new(family, starts, settings | {"collapsed": bool(collapsed)}, running)
+            tree = sample_new(
+                family, starts, settings | {"collapsed": bool(collapsed)}, run_options
+            )
     except np.linalg.LinAlgError as error:
         raise _beyond_arithmetic(spec) from error
     if not np.isfinite(tree["fields"].dataset.sources.values).all():
@@ -165,12 +177,12 @@ def default_engine(for_scans: bool, *options: int | None) -> Literal["gibbs", "m
 
 
 @contextmanager
-def _fitting(running: Running) -> Iterator[Callable[[], None]]:
+def _fitting(run_options: RunOptions) -> Iterator[Callable[[], None]]:
     """It gives the function to call after each pass of the mean field."""
     passes = count(1)
     with (
-        use_threads(running.threads),
-        progress_bar("Fitting", None, running.progress) as show,
+        use_threads(run_options.threads),
+        progress_bar("Fitting", None, run_options.progress) as show,
         threadpool_limits(1, "blas"),  # its idle threads spin on the cores that passes need
     ):
         yield lambda: show(next(passes))
@@ -181,3 +193,80 @@ def _beyond_arithmetic(spec: ModelSpec) -> InputError:
         f"the fit of {spec!r} broke down in rounding; check that any noise_sd and priors are on "
         "the scale of the data"
     )
+
+
+_ANCHORINGS, _FURTHER_INKS = 3, 3
+_TRIAL = 3  # iterations, after which a class that strays has shown it
+
+
+@dataclass(frozen=True)
+class FirstFits:
+    """Mean-field fits of so many `iterations` at most. `advance` is called after each."""
+
+    iterations: int
+    advance: Callable[[], None]
+
+    def fitted(self, family: LinearFamily, start: Values, iterations: int = 0) -> MeanField:
+        return family.modes(start, iterations or self.iterations, self.advance)[0].state
+
+    def well_anchored(self, family: LinearFamily) -> tuple[LinearFamily, MeanField | None]:
+        """Only a fit tells where each source shows. It comes back too, if its anchors are good."""
+        for _ in range(_ANCHORINGS):
+            fit = self.fitted(family, {})
+            if not (
+                initialised := reanchored(fit.problem, fit.point, likeliest(fit.probability()))
+            ):
+                return LinearFamily(fit.problem, fit.point, family.collapsed), fit
+            family = LinearFamily(*initialised, family.collapsed)
+        return family, None
+
+    def with_all_inks(self, fit: MeanField) -> MeanField:
+        """The `fit`, or one with room for the inks that it has missed and for no more."""
+        if spare := inks.spare_sources(fit.problem, fit.estimate()):
+            fit = self._without(spare[0], fit)
+        for widen in (self._with_a_common_ink, self._with_a_rare_ink):
+            for _ in range(_FURTHER_INKS):
+                if not (wider := widen(fit)):
+                    break
+                fit = wider
+        return fit
+
+    def _without(self, source: int, fit: MeanField) -> MeanField:
+        """The blank side of a leaf keeps its source, with no class but paper."""
+        given, spec = fit.problem.given, fit.problem.spec
+        if given.count > spec.sources:
+            family = LinearFamily(
+                *initialise(given, spec.replace(sources=spec.sources - 1, anchors=None))
+            )
+            family, fewer = self.well_anchored(family)
+            return fewer or self.fitted(family, {})
+        shade = np.abs(grey_mixing(fit.problem, fit.point)[:, 1 - source])
+        written, labels = int(shade.argmax()), np.zeros(fit.problem.label_shape, np.int8)
+        labels[written] = fit.estimate()["labels"][1 - source]
+        spec = spec.replace(classes=np.where(np.arange(2) == written, 2, 1), anchors=(0, 1))
+        mixing = np.where(np.eye(2), 1, shade.min() / shade.max())
+        start = {"labels": labels, "mixing": np.tile(mixing, (given.channels, 1, 1))}
+        return self.fitted(LinearFamily(*initialise(given, spec)), start)
+
+    def _with_a_common_ink(self, fit: MeanField) -> MeanField | None:
+        """It has misled the other sources too, so all start afresh."""
+        problem, spec = fit.problem, fit.problem.spec
+        if spec.sources == MAX_SOURCES or not (ink := inks.unmixable(problem, fit.point)).any():
+            return None
+        wider = spec.replace(sources=spec.sources + 1, anchors=None)
+        afresh = self.well_anchored(LinearFamily(*initialise(problem.given, wider)))[1]
+        if not afresh or afresh.bounds[-1] < fit.bounds[-1]:
+            return None
+        return afresh if inks.earns_its_source(afresh.problem, afresh.estimate(), ink) else None
+
+    def _with_a_rare_ink(self, fit: MeanField) -> MeanField | None:
+        problem, ink = fit.problem, inks.on_bare_paper(fit.problem, fit.estimate())
+        if not (ink.any() and (wider := inks.with_other_ink(problem, fit.point, ink))):
+            return None
+        family, start = LinearFamily(*initialise(problem.given, wider[0])), wider[1]
+        for most in (min(_TRIAL, self.iterations), self.iterations):
+            fit = self.fitted(family, start, most)
+            if not inks.stays_on(ink, fit.estimate()["labels"], problem.spec):
+                return None
+            start = dict(fit.point)
+        return fit

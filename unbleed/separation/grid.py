@@ -7,13 +7,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from unbleed.analysis.comparison import SCORES, compare
-from unbleed.analysis.labelling import checked_masks
-from unbleed.errors import InputError, UnbleedWarning, muted
+from unbleed.analysis.comparison import SCORES, checked_masks, compare
+from unbleed.errors import InputError, UnbleedWarning, muted, one_of
 from unbleed.inference.result import Result
 from unbleed.models.linear.problem import require_enough_mixtures
 from unbleed.models.linear.spec import ModelSpec
-from unbleed.options import one_of
 from unbleed.separation.driver import separate
 from unbleed.separation.inputs import gather
 

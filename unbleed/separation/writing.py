@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from unbleed.analysis.fit import mean_values
+from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.result import Result
 from unbleed.models.linear.mixing import mix
 from unbleed.report import Layer, Panel, write_report
 from unbleed.result_sets import Writer, write_set
 from unbleed.scans import Scan, write_grey
-from unbleed.scans.forms import Form
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.planes import as_image, blurred, dilated
-from unbleed.scans.writing import write_page
+from unbleed.scans.writing import Form, write_page
 from unbleed.separation.assessment import Assessment, assess
 from unbleed.separation.inputs import is_grey, scan_pixels
 from unbleed.separation.reporting import describe
@@ -54,13 +54,15 @@ def appearance(result: Result, source: int) -> np.ndarray:
     level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
     if "background" in result.fields:
         level = level + result.fields.background.values[anchors[source]]
-    family, image = result._family("a page"), result.sources.values[source] + np.float32(level)
+    family = result._family("a page")
+    assert isinstance(family, LinearFamily)
+    image = result.sources.values[source] + np.float32(level)
     if result.spec.background and len(result.mixtures) == len(anchors):
         # The posterior mean shrinks pale marks with the noise. Clear of ghosts, the scan is better.
         sources = np.moveaxis(result.sources.values, 3, 1).copy()
         sources[source] = 0
         scan = family.problem.data.planes[anchors[source]]
-        rest = as_image(np.float32(scan - mix(values["mixing"], sources)[anchors[source]]))
+        rest = as_image(scan - mix(values["mixing"], sources)[anchors[source]].astype(np.float32))
         inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
         image += (rest - image) * (1 - blurred(dilated(inked, _GHOST_RIM), 1))[..., None]
     return family.as_data(image)

@@ -10,9 +10,8 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em import parameters
 from unbleed.restoration.em.gain import update_gain
 from unbleed.restoration.em.ghost_shape import better_shape, cast
-from unbleed.restoration.em.labels import beside_mark, infer, tiles
+from unbleed.restoration.em.labels import REACH, Prior, beside_mark, infer, prior_on, tiles
 from unbleed.restoration.em.pale_writing import writing_variance
-from unbleed.restoration.em.prior import REACH, Prior, prior_on
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.regions import background
 from unbleed.restoration.registration import BOTH
@@ -80,7 +79,7 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
         assert side.back and other.back
         behind = side.back.overlay
         backed = behind(np.ones_like(other.leaf))
-        twin = background.likeness(fine, behind(both[1 - s][0]), backed, side.stroke)
+        edge_correlation = background.likeness(fine, behind(both[1 - s][0]), backed, side.stroke)
         blot = background.balance(blots, behind(both[1 - s][1]))
         if with_pictures:
             noise = float(other.parameters.noise[0])
@@ -90,8 +89,8 @@ def _update_regions(sides: Sequence[Side], with_pictures: bool) -> None:
                 side.level, behind(other.level), leaves, blot, strength, side.stroke
             )
         # A picture's details and their ghosts are alike too often, unless as a blot too.
-        plain = np.maximum(1 - side.picture, twin * dilated(blot, side.stroke))
-        side.twin, side.blot = twin * plain, blot * plain
+        plain = np.maximum(1 - side.picture, edge_correlation * dilated(blot, side.stroke))
+        side.edge_correlation, side.blot = edge_correlation * plain, blot * plain
 
     both = in_threads(planes, sides)
     in_threads(update, BOTH)
@@ -113,7 +112,7 @@ def _casting_marks(side: Side) -> Array:
     own, noise = np.maximum(side.own(), 0), float(side.parameters.noise[0])
     nearby = dilated(side.usual, side.stroke / 3)
     doubt = (TUNING.least_cause[0] * noise) ** 2 + np.square(TUNING.least_cause[1] * nearby)
-    weight = (1 - side.twin) * own**2 / (own**2 + doubt)
+    weight = (1 - side.edge_correlation) * own**2 / (own**2 + doubt)
     weight *= 1 - background.pale_spots(own, float(side.parameters.ink[0]), side.stroke)
     usual, marks = side.usual_share(), np.empty_like(side.darkness)
     for c, (darkness, ghost, level) in enumerate(

@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.em.labels import beside_mark, tiles
+from unbleed.restoration.em.labels import beside_mark, edge_variance, tiles
 from unbleed.restoration.em.parameters import SAMPLE
-from unbleed.restoration.em.prior import edge_variance
 from unbleed.restoration.em.side import Side
 from unbleed.scans.grids import Box
 from unbleed.scans.planes import (

@@ -1,4 +1,4 @@
-"""The E-step: each pixel's class and ghost, by mean field."""
+"""The E-step: what each pixel expects of its ghost, and then its class and ghost by mean field."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,12 +14,68 @@ from unbleed.models.sheet.likelihood import (
     pixel_variance,
 )
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.em.prior import Prior
 from unbleed.restoration.em.side import Side
+from unbleed.restoration.regions import background
 from unbleed.scans.grids import Box
-from unbleed.scans.planes import blurred, dot, mixed, neighbour_sums, per_plane, softmax
+from unbleed.scans.planes import (
+    blurred,
+    dilated,
+    dot,
+    gradient,
+    grey,
+    mixed,
+    neighbour_sums,
+    per_plane,
+    softmax,
+)
 
 Array = np.ndarray
+REACH = 6  # strokes: of the filters here, and in the E-step
+
+
+class Prior(NamedTuple):
+    background: Array  # (channel, y, x), with what goes through the leaf
+    variance: Array  # of the background
+    writing: Array  # see `Side`
+    expected: Array  # (channel, y, x): the ghost on bare paper
+    gain: Array  # this over the cast ghost
+    on_marks: Array  # the share of this that a mark is expected to carry
+    nearby: Array  # the grey ghost round the pixel, with which its scatter grows
+    bound: Array  # the darkest that the grey ghost can be
+
+
+def edge_variance(level: Array, through: Array) -> Array:
+    """Of the background: its edges may be misplaced, and what goes through may be misjudged."""
+    slope = gradient(level)
+    return TUNING.edge_shift**2 * dot(slope, slope) + np.square(TUNING.through_sd * through)
+
+
+def prior_on(side: Side, box: Box) -> Prior:
+    planes = side.level, side.through, side.expected, side.usual, side.paint, side.picture
+    level, through, expected, usual, paint, picture, gain, gain_sd = (
+        p[..., *box.slices] for p in (*planes, side.gain, side.gain_sd)
+    )
+    # Where the gain is unsure, less is taken from what is the side's own.
+    plain, doubt = grey(expected), np.minimum(TUNING.caution * gain_sd / (gain + 1e-3), 1)
+    gain = gain * (1 - doubt * picture)
+    if side.spec.spare_pictures and not side.scale.additive and paint.any():
+        darkness = grey(side.darkness[:, *box.slices])
+        gain *= background.exposure(darkness, plain, paint, side.stroke)
+    nearby = dilated(plain * np.maximum(gain, 1), side.stroke / 4)
+    return Prior(
+        level + through,
+        edge_variance(grey(level), grey(through)),
+        side.writing[box.slices],
+        expected * gain,
+        gain,
+        1 - doubt * (1 - picture),
+        nearby,
+        np.maximum(
+            side.parameters.bound * dilated(usual, side.stroke / 3), TUNING.over_gain * nearby
+        ),
+    )
+
+
 TILE = 256  # pixels of a side, so that its planes stay in the processor's cache
 
 
@@ -73,8 +129,8 @@ def infer(side: Side, darkness: Array, prior: Prior, stroke: float) -> Posterior
     # The likelihood of each class, as (class, axis, y, x), with the marks integrated out.
     mean = ghost_mean(1 + is_mark * (prior.on_marks - 1), classes.shift, expected)
     of_ghost = ghost_variance(classes.scatter, prior.nearby, classes.gain_sd, expected)
-    rough = background_variance(prior.variance + fringe, len(noise))
-    variance = pixel_variance(np.hypot(noise[:, None, None], classes.sd), rough, of_ghost)
+    of_background = background_variance(prior.variance + fringe, len(noise))
+    variance = pixel_variance(np.hypot(noise[:, None, None], classes.sd), of_background, of_ghost)
     miss = excess - mean
     miss -= classes.mean
     pull = miss / variance

@@ -7,8 +7,7 @@ import numpy as np
 from unbleed.models.sheet.likelihood import INK, PAPER, Parameters, ghost_variance, pixel_variance
 from unbleed.models.sheet.region import LEVEL_RATIO
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.restoration.em.labels import Posterior
-from unbleed.restoration.em.prior import Prior
+from unbleed.restoration.em.labels import Posterior, Prior
 from unbleed.restoration.em.side import Ghost, Side
 from unbleed.scans.planes import (
     block_means,

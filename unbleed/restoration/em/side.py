@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from unbleed.models.sheet.colour import Axes, Scale
-from unbleed.models.sheet.ghost import GhostShape
+from unbleed.models.sheet.ghost import Axes, GhostShape, Scale
 from unbleed.models.sheet.likelihood import Parameters
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.restoration.regions.outline import Outline
@@ -57,7 +56,9 @@ class Side:
         self.casting: Array = zero  # the grey marks that cast this side's ghost on the other
         self.of_ink: Array = zero  # from 0 to 1, where that is of ink. Pale marks don't bleed
         # See `regions.background`. `panel` is wide paint; the last two are `likeness`, `balance`.
-        self.picture = self.paint = self.panel = self.ruled = self.twin = self.blot = zero
+        self.picture = self.paint = self.panel = self.ruled = self.edge_correlation = self.blot = (
+            zero
+        )
         self.writing: Array = zero  # the variance of pale writing; see `em.pale_writing`
         self.gain, self.gain_sd = zero + 1, zero.copy()  # see `em.gain`
         # See `Posterior`, and the probabilities of a mark, of ink and of neither.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from unbleed.models.sheet.colour import Axes, Scale
+from unbleed.models.sheet.ghost import Axes, Scale
 from unbleed.models.sheet.likelihood import Parameters
 from unbleed.models.sheet.spec import SheetSpec
 from unbleed.models.sheet.tuning import TUNING
@@ -192,8 +192,8 @@ def edge_strength(own: Array, behind: Array, where: Array) -> float:
 def _is_additive(small: Reduced, outlines: Sequence[Outline]) -> bool:
     """Whether a ghost takes as much light from a dark background as from paper.
 
-    It compares the two laws' likelihoods for the edges on such a background. Their tails are heavy,
-    so that a few blotches or the edges of a picture can't decide it.
+    It compares the two distributions' likelihoods for the edges on such a background. Their tails
+    are heavy, so that a few blotches or the edges of a picture can't decide it.
     """
 
     def log_ratios(s: int) -> Array:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from unbleed.errors import GHOSTS
 from unbleed.models.sheet.tuning import TUNING
-from unbleed.options import GHOSTS
 from unbleed.restoration.em.labels import tiles
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.subtraction import masks
@@ -118,7 +118,7 @@ def _darkest_ghost(side: Side, ghost: Array) -> float:
     return TUNING.over_paper[0] * float(np.quantile(on_paper, 0.999)) + TUNING.over_paper[1]
 
 
-class Page(NamedTuple):
+class CleanPage(NamedTuple):
     pixels: Derived
     pixels_sd: Derived
     ink_probability: Derived
@@ -128,7 +128,7 @@ class Page(NamedTuple):
     shares: Array | None  # (ghost, y, x, channel): of what was removed, out of 255
 
 
-def page_of(full: FullSize, removal: Removal, negative: bool) -> Page:
+def page_of(full: FullSize, removal: Removal, negative: bool) -> CleanPage:
     side, shape = full.side, full.side.image.shape
     gains, (sd, ink) = np.empty(shape, np.uint16), np.empty((2, *shape[:2]), np.uint16)
     lightened = np.zeros_like(side.leaf)
@@ -160,7 +160,7 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> Page:
     in_threads(deliver, tiles(shape, 3 * full.stroke, side.step * -(-384 // side.step)))
     if blank := masks.is_blank(side, ink > _WHITE // 2):
         ink[:] = 0
-    return Page(
+    return CleanPage(
         Derived(partial(_with_gain, -1 if negative else 1), _scan_of(side.image, negative), gains),
         as_shares(sd, _WHITE),
         as_shares(ink, _WHITE),

@@ -10,12 +10,10 @@ import numpy as np
 
 from unbleed.scans.alignment.features import Features, Picture, planes_of
 from unbleed.scans.alignment.flow import polish
-from unbleed.scans.alignment.search import candidate_poses
-from unbleed.scans.alignment.tiles import TileShifts, match_tiles
+from unbleed.scans.alignment.search import TileShifts, candidate_poses, match_tiles
 from unbleed.scans.alignment.warp import Matches, Warp, transform
 from unbleed.scans.grids import Box, blur
-from unbleed.scans.paper import ink_threshold, stroke_width
-from unbleed.scans.polarity import are_negatives, inverted
+from unbleed.scans.paper import are_negatives, ink_threshold, inverted, stroke_width
 from unbleed.scans.scan import Scan
 from unbleed.threads import in_threads
 

@@ -45,7 +45,7 @@ class Value(NamedTuple):
 type Directory = Mapping[int, Value | Directory]
 
 
-class Layout(NamedTuple):
+class TiffLayout(NamedTuple):
     order: str = "<"
     big: bool = False
 
@@ -69,7 +69,9 @@ class Layout(NamedTuple):
         return struct.Struct(self.order + ("HHI4s", "HHQ8s")[self.big])
 
 
-def entries(file: IO[bytes], layout: Layout, offset: int) -> Iterator[tuple[int, int, int, bytes]]:
+def entries(
+    file: IO[bytes], layout: TiffLayout, offset: int
+) -> Iterator[tuple[int, int, int, bytes]]:
     """Each tag, with its type, its count, and its value or the offset of that."""
     file.seek(offset)
     (count,) = layout.tags.unpack(file.read(layout.tags.size))
@@ -82,7 +84,7 @@ def read(
     """The directory at `offset`, or the first, with those that it leads to. And if it is whole."""
     size, room, whole = file.seek(0, 2), _MOST_BYTES, True
     file.seek(0)
-    layout = Layout.of(start := file.read(16))
+    layout = TiffLayout.of(start := file.read(16))
 
     def value(tag: int, kind: int, count: int, held: bytes) -> Value:
         nonlocal room
@@ -113,7 +115,7 @@ def read(
     return directory(first, 0), whole
 
 
-def _swapped(tag: int, value: Value, layout: Layout) -> Value:
+def _swapped(tag: int, value: Value, layout: TiffLayout) -> Value:
     if layout.order == "<" or tag == _IPTC:  # which is bytes, whatever type it is given
         return value
     data, each, start = value.data, _SIZES[value.kind][1], 0
@@ -125,7 +127,7 @@ def _swapped(tag: int, value: Value, layout: Layout) -> Value:
 
 def packed(directory: Directory, offset: int, big: bool = False) -> bytes:
     """A little-endian directory and its values, to be placed at an even `offset`."""
-    layout = Layout(big=big)
+    layout = TiffLayout(big=big)
     head, tail = [layout.tags.pack(len(directory))], bytearray()
     start = offset + layout.tags.size + len(directory) * layout.entry.size + layout.offset.size
     for tag, value in sorted(directory.items()):
@@ -145,7 +147,7 @@ def add_to_file(file: IO[bytes], added: Directory) -> None:
     """Give a little-endian TIFF of one page a new directory at its end, with the `added` tags."""
     own, _ = read(file)
     file.seek(0)
-    layout = Layout.of(file.read(4))
+    layout = TiffLayout.of(file.read(4))
     end = file.seek(0, 2)
     file.write(bytes(end % 2) + packed({**added, **own}, end + end % 2, layout.big))
     file.seek(layout.offset.size)

@@ -34,7 +34,7 @@ _VOID = re.compile(
 )
 _PREVIEW = "{http://ns.adobe.com/xap/1.0/g/img/}image"
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_OPENING = '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>\n'.encode()
+_HEADER = '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>\n'.encode()
 
 
 def _name(short: str) -> str:
@@ -149,7 +149,7 @@ class Packet:
     def __bytes__(self) -> bytes:
         # Some readers stumble over a namespace that is declared on a property.
         etree.cleanup_namespaces(self.graph, NAMESPACES)
-        return _OPENING + etree.tostring(self.root, encoding="utf-8") + b'\n<?xpacket end="w"?>'
+        return _HEADER + etree.tostring(self.root, encoding="utf-8") + b'\n<?xpacket end="w"?>'
 
     def split(self, limit: int) -> tuple[bytes, bytes]:
         """Move the longest properties out until it fits. Return a digest of those, and them."""

@@ -1,6 +1,7 @@
 """Which of a page's images are the scan, and which are logos, previews or hidden layers."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,7 @@ import pikepdf
 from numpy.typing import NDArray
 
 from unbleed.scans.pdf.placements import Matrix, Placement, bounds, matrix_of
-from unbleed.scans.pdf.probe import Probe
-from unbleed.scans.pdf.rendering import render
+from unbleed.scans.pdf.rendering import Colours, render
 
 _OVERVIEW = 300  # pixels a side, at which the images' shares of the page are found
 _LIKE = 0.02  # the most by which the resolutions of one scan's strips differ
@@ -102,3 +102,30 @@ def _rough_mask(group: Sequence[Placement], grid: Matrix) -> NDArray[np.bool_]:
     mask = np.zeros((_OVERVIEW, _OVERVIEW), bool)
     mask[int(low[1]) : int(high[1]), int(low[0]) : int(high[0])] = True
     return mask
+
+
+# Where each image of a page shows untouched.
+#
+# Clips, layers, blending and transparency are left to the renderer: each image is drawn in a flat
+# colour of its own, and shows wherever that colour comes through.
+
+type Window = tuple[slice, slice]
+
+
+class Probe:
+    """Two drawings of a page, in each of which every picture has a colour of its own."""
+
+    def __init__(self, found: Sequence[Placement], draw: Callable[[Colours], Any]) -> None:
+        numbers = dict.fromkeys(each.image.objgen for each in found if each.is_picture)
+        self.colours = {
+            key: hashlib.sha256(n.to_bytes(4)).digest()[:6] for n, key in enumerate(numbers)
+        }
+        halves = ({key: c[at : at + 3] for key, c in self.colours.items()} for at in (0, 3))
+        self.drawings = [draw(colours).view("<u4")[..., 0] for colours in halves]
+        for each in self.drawings:
+            each &= 0xFFFFFF
+
+    def shows(self, placement: Placement, window: Window = (slice(None),) * 2) -> NDArray[np.bool_]:
+        colour = self.colours[placement.image.objgen]
+        first, second = (int.from_bytes(colour[at : at + 3], "little") for at in (0, 3))
+        return (self.drawings[0][window] == first) & (self.drawings[1][window] == second)

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from unbleed.scans.likeness import same_proportions
 from unbleed.scans.limits import check_size
-from unbleed.scans.pdf.finding import find_scan, page_share
+from unbleed.scans.pdf.finding import Probe, Window, find_scan, page_share
 from unbleed.scans.pdf.placements import Matrix, Placement, bounds, matrix_of, placements
-from unbleed.scans.pdf.probe import Probe, Window
 from unbleed.scans.pdf.rendering import render, visible_box
 from unbleed.scans.raster import Dpi, stated_dpi
 

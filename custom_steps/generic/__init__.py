@@ -1,1 +1,0 @@
-"""How any other model with Potts labels is sampled."""

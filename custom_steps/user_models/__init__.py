@@ -1,0 +1,1 @@
+"""Steps for models that a user has changed or written."""

@@ -1,1 +1,0 @@
-"""Any PyMC model with Potts labels, read off its graph."""

@@ -1,0 +1,107 @@
+"""The paper's base distribution of the sources: given its label, each pixel follows its class."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unbleed.models.family import Values
+from unbleed.models.lattice import Neighbourhood
+from unbleed.models.linear.parameter import Groups, Parameter
+from unbleed.models.linear.spec import ModelSpec
+
+
+class LocalPrior(NamedTuple):
+    """A pixel's labels and sources before its data are seen: a mixture for each source."""
+
+    log_weight: np.ndarray  # (source, label, pixel), not normalised
+    mean: np.ndarray | None = None  # (channel, source, label, pixel); None for the class's own
+    variance: np.ndarray | None = None
+
+
+class IndependentSources:
+    """Other distributions of the sources say how they differ."""
+
+    # Why the sources can't be integrated out pixel by pixel, if they can't.
+    not_integrable: str | None = None
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+
+    def parameters(self, groups: Groups, typical: np.ndarray) -> list[Parameter]:
+        """Those that this distribution adds. `typical` (source, channel) is a rough class
+        variance."""
+        return []
+
+    def start(self, class_var: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+    def simulated(self, class_var: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+    def declare(
+        self, name: str, labels: Any, mean: Any, sd: Any, values: Any, **options: Any
+    ) -> Any:
+        """The random variable, given each pixel's label and its class's `mean` and `sd`."""
+        import pymc as pm
+
+        sd = sd / pm.math.sqrt(values["weight"]) if "weight" in values else sd
+        return pm.Normal(name, mean, sd, **options)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        values: Values,
+    ) -> np.ndarray:
+        """As `declare`, in NumPy and at unit weight."""
+        return mean + sd * rng.standard_normal(mean.shape, np.float32)
+
+    def members(self, labels: np.ndarray) -> np.ndarray:
+        """The class that each pixel follows; -1 for none."""
+        return labels
+
+    def local_prior(
+        self, around: Neighbourhood, values: Values, labels: np.ndarray, channels: slice
+    ) -> LocalPrior:
+        """At a sample of pixels, for one panel's `labels` (source, y, x) and `channels`."""
+        alike = around.alike(labels, max(self.spec.class_counts), self.spec.neighbours)
+        return LocalPrior(values["beta"][:, None, None] * alike)
+
+
+class CorrelatedSources(IndependentSources):
+    """The channels of a pixel follow their class together."""
+
+    def declare(
+        self, name: str, labels: Any, mean: Any, sd: Any, values: Any, **options: Any
+    ) -> Any:
+        from unbleed.models.linear.distributions import ChannelNormal
+
+        weight = values.get("weight", np.ones((1, 1)))
+        return ChannelNormal(name, mean, values["class_var"], labels[:, 0], weight, **options)
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        labels: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        values: Values,
+    ) -> np.ndarray:
+        return mean + correlated_noise(rng, values["class_cov"], labels[:, 0])
+
+
+def correlated_noise(
+    rng: np.random.Generator, covariance: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """(source, channel, y, x), for `covariance` (source, [label,] channel, channel)."""
+    channels = covariance.shape[-1]
+    roots = np.linalg.cholesky(covariance).reshape(len(labels), -1, channels, channels)
+    white = rng.standard_normal((len(labels), channels, labels[0].size), np.float32)
+    noise = roots[:, 0] @ white
+    for label in range(1, roots.shape[1]):
+        noise = np.where(
+            labels.reshape(len(labels), 1, -1) == label, roots[:, label] @ white, noise
+        )
+    return noise.reshape(len(labels), channels, *labels.shape[1:])

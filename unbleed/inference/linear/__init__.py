@@ -1,0 +1,1 @@
+"""The linear model as a family, its mean field, and where its chains start."""
