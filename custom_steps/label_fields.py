@@ -54,8 +54,7 @@ class LabelLattice:
     def _split_labels(self) -> np.ndarray:
         return np.full((self.sources, *self.field_shape), -1, np.int8)
 
-    def _colour(self, number: int, neighbours: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """A colour's parities, its neighbours' offsets, and how many of them come later."""
+    def _colour(self, number: int, neighbours: int) -> potts.Colour:
         colouring = _COLOURINGS[neighbours]
         row = 0 if colouring[number][0] >= 0 else 1
 
@@ -69,12 +68,14 @@ class LabelLattice:
             [(((p + dx) % 2 - p) * rows + dy) * columns + (p + dx) // 2 for dy, dx in steps]
             for p in (0, 1)
         ]
-        return np.array(colouring[number]), np.array(offsets), sum(map(is_later, steps))
+        return potts.Colour(
+            np.array(colouring[number]), np.array(offsets), sum(map(is_later, steps))
+        )
 
-    def _score(self, weights: np.ndarray, beta: np.ndarray | float) -> tuple:
+    def _score(self, weights: np.ndarray, beta: np.ndarray | float) -> potts.Scores:
         weights = np.ascontiguousarray(weights - weights[0], np.float32)
         couplings = np.full(self.sources, beta, np.float32)
-        return weights, self.slots, couplings, self.most
+        return potts.Scores(weights, self.slots, couplings, self.most)
 
     def draw(
         self,
@@ -98,9 +99,7 @@ class LabelLattice:
         for _ in range(sweeps):
             shared = (self.data, score, split, stream_keys(rng))
             for colour in self.colours[colours]:
-                run_bands(
-                    potts.draw_colour, self.height, colour[:2], *shared, grain_size=grain_size
-                )
+                run_bands(potts.draw_colour, self.height, colour, *shared, grain_size=grain_size)
         drawn = np.empty((self.sources, self.height, self.width), np.int8)
         run_bands(potts.join_columns, self.height, split, drawn, grain_size=8 * grain_size)
         return drawn
@@ -132,8 +131,9 @@ class LabelLattice:
         the log-likelihood of class 0 everywhere, and the probabilities (joint class, y, x)."""
         edges = np.linspace(0, self.height, _STRIPS + 1).astype(np.intp)
         joint = np.empty((len(self.slots), self.height, 2, self.field_shape[2] - 2), np.float32)
-        sums = agreement, normaliser = np.zeros((_STRIPS, self.sources)), np.zeros(_STRIPS)
-        shared = (self.data, self._score(weights, beta), (packed, self.width, edges, joint), sums)
+        agreement, normaliser = np.zeros((_STRIPS, self.sources)), np.zeros(_STRIPS)
+        state = potts.Relaxed(packed, joint, self.width, edges, agreement, normaliser)
+        shared = (self.data, self._score(weights, beta), state)
         grain_size = _PIXELS_A_THREAD * _STRIPS // (self.height * self.width)
         for colour in self.colours:
             run_bands(potts.relax_colour, _STRIPS, colour, *shared, grain_size=grain_size)

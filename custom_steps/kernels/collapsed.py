@@ -6,13 +6,38 @@ one flat `table`, which index arrays turn into each group's matrices.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from unbleed.compiled import inline, kernel
+from unbleed.models.priors import Terms
 
 Array = np.ndarray
+
+
+class Wisharts(NamedTuple):
+    """The covariance matrices with inverse Wishart priors, padded to one size."""
+
+    places: Array  # in the table
+    scale: Array
+    sizes: Array
+    weights: Array  # see `InverseWishart.weight`
+
+
+class ParameterLayout(NamedTuple):
+    """Where A, R, mu and V lie in the table, and their priors."""
+
+    mixing: Array  # (group, data plane, source plane)
+    noise: Array  # (group, data plane, data plane)
+    mean: Array  # (group, state, source plane); state 0 is bare paper
+    covariance: Array  # (group, state, source plane, source plane)
+    centre: Array  # (group, data plane): what was taken off the data
+    cover: Array  # (state, source plane): the share of `mean` that is not the paper's
+    pairs: Array  # the entries of a `covariance` that aren't always zero
+    free: Array  # the places that are sampled
+    prior: Terms  # of each of those
+    wisharts: Wisharts
 
 
 @inline
@@ -36,9 +61,14 @@ def invert(matrix: Array) -> float:
 
 
 @inline
-def _wishart_priors(table: Array, wisharts: Any, gradient: Array) -> float:
+def _wishart_priors(table: Array, wisharts: Wisharts, gradient: Array) -> float:
     """Add to `gradient`, and return the log density: NaN unless all are positive definite."""
-    places, scale, sizes, weights = wisharts
+    places, scale, sizes, weights = (
+        wisharts.places,
+        wisharts.scale,
+        wisharts.sizes,
+        wisharts.weights,
+    )
     logp = 0.0
     for n in range(len(sizes)):
         size = sizes[n]
@@ -61,27 +91,34 @@ def _wishart_priors(table: Array, wisharts: Any, gradient: Array) -> float:
 
 
 @kernel
-def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> float:
+def log_posterior(table: Array, layout: ParameterLayout, gram: Array, gradient: Array) -> float:
     """Fill `gradient` and return the log density, or -inf outside the support.
 
-    See `CollapsedPosterior` for `gram`, and its `Layout`.
+    See `CollapsedPosterior` for `gram`.
     """
-    mixing, noise, mean, covariance, centre, free, terms, cover, pairs = layout[:9]
+    mixing, noise, mean, covariance = layout.mixing, layout.noise, layout.mean, layout.covariance
+    centre, cover, pairs, free, prior = (
+        layout.centre,
+        layout.cover,
+        layout.pairs,
+        layout.free,
+        layout.prior,
+    )
     groups, width, depth = mixing.shape
     for entry in range(gradient.size):
         gradient[entry] = 0.0
     logp = 0.0
     for n in range(free.size):
         value = table[free[n]]
-        if not terms[4, n] < value < terms[5, n]:
+        if not prior.low[n] < value < prior.high[n]:
             return -math.inf
-        logp += (terms[0, n] + terms[1, n] * value) * value
-        gradient[free[n]] = terms[0, n] + 2 * terms[1, n] * value
-        if terms[2, n] != 0 or terms[3, n] != 0:
-            logp += terms[2, n] * math.log(value) + terms[3, n] / value
-            gradient[free[n]] += (terms[2, n] - terms[3, n] / value) / value
+        logp += (prior.linear[n] + prior.square[n] * value) * value
+        gradient[free[n]] = prior.linear[n] + 2 * prior.square[n] * value
+        if prior.log[n] != 0 or prior.inverse[n] != 0:
+            logp += prior.log[n] * math.log(value) + prior.inverse[n] / value
+            gradient[free[n]] += (prior.log[n] - prior.inverse[n] / value) / value
 
-    logp += _wishart_priors(table, layout[9:], gradient)
+    logp += _wishart_priors(table, layout.wisharts, gradient)
     if math.isnan(logp):
         return -math.inf
 
@@ -160,7 +197,7 @@ def log_posterior(table: Array, layout: Any, gram: Array, gradient: Array) -> fl
 @kernel
 def hamiltonian_move(
     table: Array,
-    layout: Any,
+    layout: ParameterLayout,
     gram: Array,
     root: Array,
     momentum: Array,
@@ -168,7 +205,7 @@ def hamiltonian_move(
     steps: int,
 ) -> float:
     """Leapfrog `table` in place, with inverse mass `root @ root.T`. Return the log acceptance."""
-    free, gradient = layout[5], np.empty(table.size)
+    free, gradient = layout.free, np.empty(table.size)
     change = 0.0
     for step in range(steps + 1):
         logp = log_posterior(table, layout, gram, gradient)

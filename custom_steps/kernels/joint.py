@@ -1,32 +1,72 @@
 """Moves on the collapsed posterior when users' variables stand behind some parameters.
 
 A position is our own free entries, and then the user's variables at some `places`, in the units
-that `recentred.Units` describes. Two compiled functions of the model's graph link them. Both read
+that `Units` describes. Two compiled functions of the model's graph link them. Both read
 `inputs`: the user's variables, whatever else the graph holds fixed, and last the likelihood's slope
 in each entry that they give. `forward` writes those entries; `backward` writes the user's logp, and
 then the whole gradient in their variables.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbleed.compiled import inline, kernel
-from unbleed.custom_steps.kernels.collapsed import log_posterior
+from unbleed.custom_steps.kernels.collapsed import ParameterLayout, log_posterior
 
 Array = np.ndarray
 _DEPTH = 9  # doublings after the first leap
 _DIVERGENT = 500.0  # an error in the energy at which a trajectory ends
 
 
+def linked(values: np.ndarray, in_logs: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.log(values, out=values.copy(), where=in_logs)
+
+
+class Units(NamedTuple):
+    """The user's variables at `places` are `(link(value) - centre) / scale`."""
+
+    places: np.ndarray
+    in_logs: np.ndarray  # whether the link is the logarithm
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def theirs(cls, size: int) -> "Units":
+        """All the variables, as they are."""
+        return cls(np.arange(size), np.zeros(size, bool), np.zeros(size), np.ones(size))
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        values = self.centre + self.scale * vector[self.places]
+        return np.exp(values, out=values, where=self.in_logs)
+
+    def vector(self, vector: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`vector`, with these `values` in it."""
+        changed = vector.copy()
+        changed[self.places] = (linked(values, self.in_logs) - self.centre) / self.scale
+        return changed
+
+
+class Target(NamedTuple):
+    """All that a trajectory needs besides its position."""
+
+    table: Array  # as for `collapsed.log_posterior`, with the next two
+    layout: ParameterLayout
+    gram: Array
+    given: Array  # the places in the table that the user's variables fill
+    inputs: Array
+    units: Units
+
+
 @kernel
 def joint_log_posterior(
-    position: Array, gradient: Array, forward: Any, backward: Any, target: Any
+    position: Array, gradient: Array, forward: Any, backward: Any, target: Target
 ) -> float:
     """Fill `gradient` and the `table` in `target`. Return the log density, or -inf."""
-    table, layout, gram, given, inputs, places, in_logs, centre, scale = target
-    own = layout[5]
+    table, given, inputs, units = target.table, target.given, target.inputs, target.units
+    own, places, in_logs, scale = target.layout.free, units.places, units.in_logs, units.scale
     theirs, log_jacobian = places.size, 0.0
     for n in range(own.size):
         table[own[n]] = position[n]
@@ -35,13 +75,13 @@ def joint_log_posterior(
         if in_logs[n]:
             value = math.log(value) if value > 0 else math.nan
             log_jacobian -= value
-        inputs[places[n]] = (value - centre[n]) / scale[n]
+        inputs[places[n]] = (value - units.centre[n]) / scale[n]
     # Prefilled, as an error inside either function can't be raised through this one.
     outputs, slope = np.full(inputs.size + 1, np.nan), np.empty(table.size)
     forward(inputs, outputs)
     for n in range(given.size):
         table[given[n]] = outputs[n]
-    logp = log_posterior(table, layout, gram, slope)
+    logp = log_posterior(table, target.layout, target.gram, slope)
     if not math.isfinite(logp):
         return -math.inf
     for n in range(given.size):
@@ -60,7 +100,7 @@ def joint_log_posterior(
 
 @inline
 def _leapfrog(
-    state: Array, step: float, root: Array, forward: Any, backward: Any, target: Any
+    state: Array, step: float, root: Array, forward: Any, backward: Any, target: Target
 ) -> float:
     """Move `state` in place. Return its energy."""
     position, momentum, force, gradient = state[0], state[1], state[2], state[3]
@@ -103,7 +143,7 @@ def no_u_turn_move(
     position: Array,
     forward: Any,
     backward: Any,
-    target: Any,
+    target: Target,
     root: Array,
     step_size: float,
 ) -> tuple[float, int]:

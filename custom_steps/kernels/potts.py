@@ -6,7 +6,7 @@ class `q` is `weights[q] @ (planes, 1)`, and zero for class 0.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,32 @@ from unbleed.custom_steps.kernels.lanes import (
 
 Array = np.ndarray
 _CERTAIN = 20.0  # log odds past which a float32 uniform could not pick the lesser class anyway
+
+
+class Colour(NamedTuple):
+    """Pixels of which no two are neighbours."""
+
+    parities: Array  # of its columns in even and in odd rows; -1 skips the row
+    offsets: Array  # (column parity, neighbour)
+    later: int  # how many of those, the first, are of a later colour
+
+
+class Scores(NamedTuple):
+    weights: Array  # (joint class, plane + 1)
+    slots: Array  # (joint class, source): source * most + label
+    beta: Array  # (source)
+    most: int  # classes of any source
+
+
+class Relaxed(NamedTuple):
+    """The mean field's state, and each strip's sums for its bound."""
+
+    probability: Array  # of each slot, laid out as labels are
+    joint: Array  # that of each joint class
+    width: int
+    edges: Array  # the first row of each strip
+    agreement: Array  # (strip, source): with the neighbours of later colours
+    normaliser: Array  # (strip): its log
 
 
 @kernel
@@ -103,11 +129,11 @@ def _exponentiate(odds: Array, highest: Vector) -> Vector:
 
 @kernel
 def draw_colour(
-    start: int, stop: int, colour: Any, data: Array, score: Any, labels: Array, key: Array
+    start: int, stop: int, colour: Colour, data: Array, scores: Scores, labels: Array, key: Array
 ) -> None:
     """Draw all sources' labels jointly at the pixels of one colour in rows `start` to `stop`."""
-    parities, offsets = colour
-    weights, slots, beta, most = score
+    parities, offsets = colour.parities, colour.offsets
+    weights, slots, beta, most = scores.weights, scores.slots, scores.beta, scores.most
     sources, classes, blocks = labels.shape[0], weights.shape[0], data.shape[2]
     field = labels.size // sources
     effective_field = np.empty(sources * most * WIDTH, np.float32)
@@ -149,17 +175,13 @@ def draw_colour(
 
 @kernel
 def relax_colour(
-    start: int, stop: int, colour: Any, data: Array, score: Any, state: Any, sums: Any
+    start: int, stop: int, colour: Colour, data: Array, scores: Scores, state: Relaxed
 ) -> None:
-    """Update the probabilities of one colour, in strips `start` to `stop` of the rows `edges`.
-
-    Adds to each strip's sums: each source's `agreement` over the first `later` offsets, and the
-    log normaliser. `joint` receives the probabilities of the joint classes.
-    """
-    parities, offsets, later = colour
-    weights, slots, beta, most = score
-    probability, width, edges, joint = state
-    agreement, normaliser = sums
+    """Update the probabilities of one colour, in strips `start` to `stop`."""
+    parities, offsets, later = colour.parities, colour.offsets, colour.later
+    weights, slots, beta, most = scores.weights, scores.slots, scores.beta, scores.most
+    probability, joint, width, edges = state.probability, state.joint, state.width, state.edges
+    agreement, normaliser = state.agreement, state.normaliser
     sources, classes, blocks, planes = slots.shape[1], weights.shape[0], *data.shape[2:4]
     field = probability.size // probability.shape[0]
     effective_field = np.empty(sources * most * WIDTH, np.float32)

@@ -5,7 +5,7 @@ apart are independent and there are nine colours. Images are (plane, y, x) with 
 `MARGIN`; labels there are -1.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,17 +36,33 @@ Array = np.ndarray
 MARGIN = 2
 
 
-@kernel
-def draw_rows(start: int, stop: int, phase: int, fields: Any, dist: Any, keys: Array) -> None:
-    """Update the rows `3 * row + phase`, one source at a time.
+class Fields(NamedTuple):
+    labels: Array
+    sources: Array
+    evidence: Array  # A' R^-1 x
+    seen: Array  # 0 at a missing pixel
+    added: Array  # a further score for each joint class, or empty
 
-    `evidence` holds A' R^-1 x and `coupling` (channel, source, source) holds A' R^-1 A.
-    `class_normal` is (channel, source, label, [mean, precision, log precision]) and `step_normal`
-    the last two for a step inside a region. `offsets` begins with right, left, below, above.
-    `seen` is 0 at a missing pixel, and `added`, unless empty, has a score for each joint class.
-    """
-    labels, sources, evidence, seen, added = fields
-    planes, classes, beta, offsets, coupling, class_normal, step_normal = dist
+
+class Parameters(NamedTuple):
+    planes: Array  # (channel, source)
+    classes: Array  # (source)
+    beta: Array  # (source)
+    offsets: Array  # of the neighbours, beginning with right, left, below and above
+    coupling: Array  # (channel, source, source): A' R^-1 A
+    class_normal: Array  # (channel, source, class, [mean, precision, log precision])
+    step_normal: Array  # (channel, source, [precision, log precision]), inside a region
+
+
+@kernel
+def draw_rows(
+    start: int, stop: int, phase: int, fields: Fields, given: Parameters, keys: Array
+) -> None:
+    """Update the rows `3 * row + phase`, one source at a time."""
+    labels, sources, evidence = fields.labels, fields.sources, fields.evidence
+    seen, added, planes, classes = fields.seen, fields.added, given.planes, given.classes
+    beta, offsets, coupling = given.beta, given.offsets, given.coupling
+    class_normal, step_normal = given.class_normal, given.step_normal
     stride, field = labels.shape[2], labels.shape[1] * labels.shape[2]
     channels, most = planes.shape[0], class_normal.shape[2]
     region_label = np.empty(offsets.size * WIDTH, np.int32)

@@ -6,7 +6,7 @@ block follows another: those two lie `stride + 1` and `stride` cells back. `cell
 and the starts of the blocks. A cell without a pixel has the label -1, and is 0 in all else.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,42 @@ from unbleed.custom_steps.kernels.lane_math import normal_pair, random_bits
 from unbleed.custom_steps.kernels.lanes import floats, load, sqrt, store, total, where
 
 Array = np.ndarray
+
+
+class Cells(NamedTuple):
+    stride: int  # from a cell to the one that follows it
+    blocks: Array  # the first cell of each block that holds pixels
+
+
+class Basis(NamedTuple):
+    """A source is `centre + gain * (the sum of its parents) + sd * white`. Each is (source,
+    cell)."""
+
+    gain: Array
+    centre: Array
+    sd: Array
+    mean: Array  # of the pixel's class, as is the next
+    precision: Array
+
+
+class Filtered(NamedTuple):
+    """What a basis is made from."""
+
+    labels: Array
+    inside: Array  # a region
+    seen: Array
+    unmixed: Array  # the sources that the data alone would give
+    class_normal: Array  # (source, class, [mean, precision])
+    step_precision: Array  # (source)
+    weights: Array  # (source): the precision of `unmixed`
+
+
+class Projected(NamedTuple):
+    """The data as `root @ sources` plus unit noise."""
+
+    root: Array
+    values: Array
+    seen: Array
 
 
 @inline
@@ -28,13 +64,21 @@ def _children(handed: Array, at: int, stride: int) -> Any:
 
 
 @kernel
-def backward_filter(cells: Any, fields: Any, tables: Any, basis: Any, handed: Array) -> None:
+def backward_filter(cells: Cells, given: Filtered, basis: Basis, handed: Array) -> None:
     """Fill the `basis`. Each pixel hands half of what the data say of it to each that it follows.
 
     That is exact for a level field: an incomplete Cholesky factor that keeps the row sums.
     """
-    (stride, blocks), (labels, inside, seen, unmixed) = cells, fields
-    (class_normal, step_precision, weights), (gain, centre, sd, mean, precision) = tables, basis
+    stride, blocks, labels, inside = cells.stride, cells.blocks, given.labels, given.inside
+    seen, unmixed, weights = given.seen, given.unmixed, given.weights
+    class_normal, step_precision = given.class_normal, given.step_precision
+    gain, centre, sd, mean, precision = (
+        basis.gain,
+        basis.centre,
+        basis.sd,
+        basis.mean,
+        basis.precision,
+    )
     for j in range(len(gain)):
         for block in blocks[::-1]:
             at = j * gain.shape[1] + block
@@ -60,9 +104,15 @@ def backward_filter(cells: Any, fields: Any, tables: Any, basis: Any, handed: Ar
 
 
 @kernel
-def whiten(cells: Any, basis: Any, growth: Array, values: Array, white: Array) -> None:
+def whiten(cells: Cells, basis: Basis, growth: Array, values: Array, white: Array) -> None:
     """Each source's sd inside regions is multiplied by its `growth`."""
-    (stride, blocks), (gain, centre, sd, _, _) = cells, basis
+    stride, blocks, gain, centre, sd = (
+        cells.stride,
+        cells.blocks,
+        basis.gain,
+        basis.centre,
+        basis.sd,
+    )
     for j in range(len(gain)):
         for at in j * gain.shape[1] + blocks:
             half, scale = load(gain, at), load(sd, at)
@@ -73,20 +123,21 @@ def whiten(cells: Any, basis: Any, growth: Array, values: Array, white: Array) -
 
 @kernel
 def colour(
-    cells: Any,
-    basis: Any,
+    cells: Cells,
+    basis: Basis,
     growth: Array,
     step_precision: Array,
     white: Array,
     values: Array,
     slope: Array,
 ) -> Array:
-    """The reverse of `whiten`. `slope` gets each pixel's miss of its own distribution, times its
+    """The reverse of `whiten`. `slope` gets each pixel's deviation from its prior mean, times its
     precision.
 
-    Returns half the squared misses, as (on contours or inside regions, source).
+    Returns half the squared deviations, as (on contours or inside regions, source).
     """
-    (stride, blocks), (gain, centre, sd, mean, precision) = cells, basis
+    stride, blocks, gain, centre = cells.stride, cells.blocks, basis.gain, basis.centre
+    sd, mean, precision = basis.sd, basis.mean, basis.precision
     squares = np.zeros((2, len(gain)))
     for j in range(len(gain)):
         for at in j * gain.shape[1] + blocks:
@@ -103,9 +154,9 @@ def colour(
 
 
 @kernel
-def data_deviations(blocks: Array, data: Any, values: Array, deviations: Array) -> float:
+def data_deviations(blocks: Array, data: Projected, values: Array, deviations: Array) -> float:
     """Of `root @ values` from the `projected` data, which have unit noise. Half their squares."""
-    (root, projected, seen), size, squares = data, values.shape[1], 0.0
+    root, projected, seen, size, squares = data.root, data.values, data.seen, values.shape[1], 0.0
     for block in blocks:
         for j in range(len(root)):
             deviation = floats(0) - load(projected, j * size + block)
@@ -118,9 +169,18 @@ def data_deviations(blocks: Array, data: Any, values: Array, deviations: Array) 
 
 
 @kernel
-def pull_back(cells: Any, basis: Any, growth: Array, root: Array, work: Any) -> Array:
+def pull_back(
+    cells: Cells,
+    basis: Basis,
+    growth: Array,
+    root: Array,
+    white: Array,
+    deviations: Array,
+    slope: Array,
+    handed: Array,
+) -> Array:
     """Turn `slope` into the whole gradient in `white`. Return that in the log of `growth`."""
-    (stride, blocks), (gain, _, sd, _, _), (white, deviations, slope, handed) = cells, basis, work
+    stride, blocks, gain, sd = cells.stride, cells.blocks, basis.gain, basis.sd
     size, found = gain.shape[1], np.zeros(len(gain))
     for j in range(len(gain)):
         for block in blocks[::-1]:

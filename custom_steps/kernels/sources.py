@@ -1,6 +1,6 @@
 """Drawing the sources and adding them up. Images are flat, as (plane, pixel), cut into chunks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,16 @@ class Conditional(NamedTuple):
     weights: Array  # (group, source plane, entry, state): the gain, and a lower triangular root
 
 
+class Reference(NamedTuple):
+    """The parameters about which the sources are added up, so that no large sums cancel."""
+
+    data_planes: Array  # (group, plane)
+    source_planes: Array
+    owners: Array  # the source of each of a group's source planes
+    mixing: Array
+    mean: Array
+
+
 @inline
 def _look_up(table: Array, group: int, row: int, entry: int, state: Vector) -> Vector:
     value = floats(table[group, row, entry, 0])
@@ -52,12 +62,13 @@ def draw_sources(
     stop: int,
     image: ImageData,
     dist: Conditional,
-    fields: tuple[Array, Array],
+    states: Array,
+    weight: Array,
     keys: Array,
     sources: Array,
 ) -> None:
-    """`fields` are the pixels' states, and their weights if they have any."""
-    (states, weight), (groups, depth), width = fields, dist.planes.shape, image.seen.shape[1]
+    """`states` and `weight` are (y, x); the second is empty without tails."""
+    (groups, depth), width = dist.planes.shape, image.seen.shape[1]
     size, residual = len(image.order) // groups, np.empty(len(image.order) * WIDTH, np.float32)
     normals = np.empty((depth + 1) * WIDTH, np.float32)
     for y in range(start, stop):
@@ -88,12 +99,19 @@ def draw_sources(
 
 @kernel
 def add_up_sources(
-    start: int, stop: int, data: Array, sources: Array, members: Array, dist: Any, sums: Any
+    start: int,
+    stop: int,
+    data: Array,
+    sources: Array,
+    members: Array,
+    about: Reference,
+    gram: Array,
+    by_class: Array,
 ) -> None:
     """For each chunk and group, fill the lower half of the Gram matrix of (residuals, sources, 1),
     and each class's count, sum and sum of squares about its `mean`."""
-    data_planes, source_planes, owners, mixing, mean = dist
-    gram, by_class = sums
+    data_planes, source_planes, owners = about.data_planes, about.source_planes, about.owners
+    mixing, mean = about.mixing, about.mean
     pixels, (groups, width, depth) = data.shape[1], mixing.shape
     rows = np.empty((width + depth + 1) * _ROW, np.float32)
     member = np.empty(depth * _ROW, np.int32)

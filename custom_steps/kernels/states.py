@@ -153,10 +153,11 @@ def draw_states(
     likelihood: PackedLikelihood,
     joint: Array,
     key: Array,
-    out: tuple[Array, Array],
+    states: Array,
+    distances: Array,
 ) -> None:
     """A state within each pixel's `joint` class, and its distance."""
-    (states, distances), work, width = out, work_for(image, likelihood), image.seen.shape[1]
+    work, width = work_for(image, likelihood), image.seen.shape[1]
     line, count = work.shape[1], len(likelihood.joint)
     for y in range(start, stop):
         for x in range(0, width, WIDTH):

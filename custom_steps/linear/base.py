@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from unbleed.custom_steps.base import ModelStep
-from unbleed.custom_steps.kernels.sources import add_up_sources, chunks
+from unbleed.custom_steps.kernels.sources import Reference, add_up_sources, chunks
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.errors import InputError
 from unbleed.models.family import Point
@@ -70,10 +70,10 @@ def _add_up(
     for panel, labels in zip(problem.panels, members, strict=True):
         own = panel.groups
         owners = groups.sources[0] // groups.channels
-        dist = (groups.data[own], groups.sources[own], owners, mixing[own], mean[own])
+        about = Reference(groups.data[own], groups.sources[own], owners, mixing[own], mean[own])
         sums = np.zeros((count, len(mean[own]), size, size)), np.empty((count, 3, *mean[own].shape))
         fields = (data, sources, frozen(labels, np.int8))
-        run_bands(add_up_sources, count, *fields, dist, sums, grain_size=_CHUNKS_A_THREAD)
+        run_bands(add_up_sources, count, *fields, about, *sums, grain_size=_CHUNKS_A_THREAD)
         grams.append(sums[0].sum(0))
         by_class.append(sums[1].sum(0))
     lower = np.concatenate(grams)

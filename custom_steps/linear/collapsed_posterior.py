@@ -5,12 +5,16 @@ and one fixed metric fits all of it; in logarithms it is thin and curved.
 """
 
 from itertools import repeat
-from typing import NamedTuple, Self
 
 import numpy as np
 
 from unbleed.custom_steps import curvature
-from unbleed.custom_steps.kernels.collapsed import hamiltonian_move, log_posterior
+from unbleed.custom_steps.kernels.collapsed import (
+    ParameterLayout,
+    Wisharts,
+    hamiltonian_move,
+    log_posterior,
+)
 from unbleed.models.family import Point
 from unbleed.models.linear.parameter import ZERO, Parameter, lower_halves
 from unbleed.models.linear.problem import GAUSSIAN_ROLES, Matrices, Problem
@@ -19,42 +23,19 @@ from unbleed.models.priors import InverseWishart, Terms
 _SCORING_STEPS, _LEAST_GAIN = 4, 0.5
 
 
-class Wisharts(NamedTuple):
-    """The covariance matrices with inverse Wishart priors, padded to one size."""
-
-    places: np.ndarray  # in the table
-    scale: np.ndarray
-    sizes: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def of(cls, parameters: list[Parameter], firsts: np.ndarray, in_logs: bool) -> Self:
-        found: list[tuple[np.ndarray, np.ndarray, float]] = []
-        for parameter, first in zip(parameters, firsts, strict=False):
-            if isinstance(prior := parameter.prior, InverseWishart):
-                square, weight = parameter.shape[-2:], prior.nu if in_logs else prior.weight
-                places = first + lower_halves(parameter.shape).reshape(-1, *square)
-                found += zip(places, prior.scale.reshape(places.shape), repeat(weight))
-        sizes = np.array([len(each[0]) for each in found], np.intp)
-        shape = (len(found), *[int(sizes.max(initial=0))] * 2)
-        places, scales = np.zeros(shape, np.intp), np.zeros(shape)
-        for n, ((own, scale, _), size) in enumerate(zip(found, sizes, strict=True)):
-            places[n, :size, :size], scales[n, :size, :size] = own, scale
-        return cls(places, scales, sizes, np.array([each[2] for each in found], float))
-
-
-class Layout(NamedTuple):
-    """What the kernel needs. The first four hold places in the table."""
-
-    mixing: np.ndarray
-    noise: np.ndarray
-    mean: np.ndarray  # (group, state, source plane); state 0 is bare paper
-    covariance: np.ndarray
-    centre: np.ndarray
-    free: np.ndarray
-    terms: np.ndarray
-    cover: np.ndarray  # (state, source plane): the share of `mean` that is not the paper's
-    pairs: np.ndarray  # the entries of a `covariance` that aren't always zero
+def _wisharts(parameters: list[Parameter], firsts: np.ndarray, in_logs: bool) -> Wisharts:
+    found: list[tuple[np.ndarray, np.ndarray, float]] = []
+    for parameter, first in zip(parameters, firsts, strict=False):
+        if isinstance(prior := parameter.prior, InverseWishart):
+            square, weight = parameter.shape[-2:], prior.nu if in_logs else prior.weight
+            places = first + lower_halves(parameter.shape).reshape(-1, *square)
+            found += zip(places, prior.scale.reshape(places.shape), repeat(weight))
+    sizes = np.array([len(each[0]) for each in found], np.intp)
+    shape = (len(found), *[int(sizes.max(initial=0))] * 2)
+    places, scales = np.zeros(shape, np.intp), np.zeros(shape)
+    for n, ((own, scale, _), size) in enumerate(zip(found, sizes, strict=True)):
+        places[n, :size, :size], scales[n, :size, :size] = own, scale
+    return Wisharts(places, scales, sizes, np.array([each[2] for each in found], float))
 
 
 class CollapsedPosterior:
@@ -93,16 +74,21 @@ class CollapsedPosterior:
         self.terms = Terms(*np.hstack([np.empty((len(Terms._fields), 0)), *terms]))
         if in_logs:
             self.terms = self.terms._replace(log=self.terms.log + (self.terms.low == 0))
-        self.wisharts = Wisharts.of(self.parameters, self.ends, in_logs)
-        layout = Layout(
-            *places,
-            centre=problem.centre.astype(float),
+        self.wisharts = _wisharts(self.parameters, self.ends, in_logs)
+        contiguous = np.ascontiguousarray
+        mixing, noise, mean, covariance = map(contiguous, places)
+        self.layout = ParameterLayout(
+            mixing,
+            noise,
+            mean,
+            covariance,
+            centre=contiguous(problem.centre, float),
+            cover=contiguous(1 - problem.plane_bare),
+            pairs=contiguous(np.argwhere(covariance[0, 0] != zero)),
             free=self.free,
-            terms=np.array(self.terms),
-            cover=1 - problem.plane_bare,
-            pairs=np.argwhere(places[3][0, 0] != zero),
+            prior=Terms(*map(contiguous, self.terms)),
+            wisharts=self.wisharts,
         )
-        self.layout = tuple(np.ascontiguousarray(array) for array in (*layout, *self.wisharts))
 
     def table(self, point: Point) -> np.ndarray:
         return np.concatenate([*(p.value(point).ravel() for p in self.parameters), (0.0,)])

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
-from unbleed.custom_steps.kernels.smooth import MARGIN, draw_rows, squared_steps
+from unbleed.custom_steps.kernels.smooth import MARGIN, Fields, Parameters, draw_rows, squared_steps
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.labels import LabelStep
@@ -124,13 +124,13 @@ class SmoothFieldStep(LabelStep):
         labels = self._padded(point["labels"], -1, np.int8)
         for number, own in problem.panels:
             now = self._unpadded(labels).reshape(-1, spec.sources, height, width)
-            fields: tuple = (labels[number * spec.sources :][: spec.sources], sources, evidence)
-            fields += (self.seen, self._added(raw, now, number))
-            dist = (problem.groups.sources[own], *lattice, *(table[own] for table in tables))
+            own_labels = labels[number * spec.sources :][: spec.sources]
+            fields = Fields(own_labels, sources, evidence, self.seen, self._added(raw, now, number))
+            given = Parameters(problem.groups.sources[own], *lattice, *(t[own] for t in tables))
             keys = stream_keys(self.rng, spec.sources, 2 * channels + 1)
             for phase in range(3):
                 rows, grain_size = len(range(phase, height, 3)), _PIXELS_A_THREAD // width
-                run_bands(draw_rows, rows, phase, fields, dist, keys, grain_size=grain_size)
+                run_bands(draw_rows, rows, phase, fields, given, keys, grain_size=grain_size)
         drawn = {"labels": labels, "sources": sources}
         return {k: self._unpadded(drawn[k]).reshape(point[k].shape).copy() for k in self.dtypes}
 

@@ -48,7 +48,7 @@ def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point
     for (_, own), labels in problem.by_panel(point["labels"]):
         states = problem.states.at(labels, point["edge"] if problem.spec.edges else None)
         conditional = Conditional(planes[own].copy(), *(table[own] for table in tables))
-        given = image_data(problem, point, own), conditional, (states, weight), keys[own], sources
+        given = image_data(problem, point, own), conditional, states, weight, keys[own], sources
         run_bands(draw_sources, height, *given, grain_size=rows_a_thread(problem))
     missing = problem.data.missing
     sources.reshape(planes.size, -1)[:, missing] = missing_sources(rng, problem, point)

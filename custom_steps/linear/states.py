@@ -82,7 +82,7 @@ class StateLikelihood:
         """Each pixel's state given its `labels`, and its distance. Both are (y, x)."""
         joint = joint_at(self.problem, labels)
         found = np.empty_like(joint), np.empty(joint.shape, np.float32)
-        self._on_rows(kernels.draw_states, point, joint, stream_keys(rng), found)
+        self._on_rows(kernels.draw_states, point, joint, stream_keys(rng), *found)
         return found
 
     def _on_rows(self, kernel: Any, point: Point, *more: Any) -> None:

@@ -50,11 +50,11 @@ class WhitenedChannel:
     def __init__(self, problem: Problem) -> None:
         self.problem, data = problem, problem.data
         self.layout = layout = Diagonals(data.shape)
-        self.cells = layout.stride, layout.blocks
+        self.cells = kernels.Cells(layout.stride, layout.blocks)
         self.planes = [layout.laid_out(planes) for planes in data.planes.swapaxes(0, 1)]
         self.seen = layout.laid_out(data.seen[None].astype(np.float32))
         self.work = work = np.zeros((12, problem.spec.sources, layout.size), np.float32)
-        self.basis, self.handed = tuple(work[:5]), work[5:7]
+        self.basis, self.handed = kernels.Basis(*work[:5]), work[5:7]
         self.values, self.white, self.momentum, self.slope, self.deviations = work[7:]
 
     @property
@@ -80,12 +80,14 @@ class WhitenedChannel:
         coupling = root.T @ root
         inverse = np.linalg.inv(coupling + 1e-6 * np.diag(coupling.diagonal()))
         projected = _single(axes.T @ quiet) @ self.planes[channel]
-        self.data = _single(root), projected, self.seen
+        self.data = kernels.Projected(_single(root), projected, self.seen)
         class_normal = np.stack((matrices.mean[channel], 1 / matrices.variance[channel]), -1)
         tables = tuple(map(_single, (class_normal, 1 / self.reference, 1 / inverse.diagonal())))
         fields = (*self.labels, self.seen, _single(inverse @ root.T) @ projected)
-        kernels.backward_filter(self.cells, fields, tables, self.basis, self.handed)
-        share = 2 * self.basis[0].sum(1, dtype=float) / np.maximum(self.count, 1)
+        kernels.backward_filter(
+            self.cells, kernels.Filtered(*fields, *tables), self.basis, self.handed
+        )
+        share = 2 * self.basis.gain.sum(1, dtype=float) / np.maximum(self.count, 1)
         self.power = share / (1 + share)  # of the variance, by which the sd grows
         self.linear = self.count * (0.5 - self.power) + prior.alpha  # with the Jacobian's
         self.mass = self.count * (0.5 - self.power) * (1 - self.power) + prior.alpha
@@ -105,7 +107,7 @@ class WhitenedChannel:
         )
         work = self.white, self.deviations, self.slope, self.handed
         along, wall = (
-            self.power * kernels.pull_back(*grown, self.data[0], work),
+            self.power * kernels.pull_back(*grown, self.data.root, *work),
             self.scale * shrunk,
         )
         energy = squares.sum() + misfit + self.linear @ self.change + wall.sum()
@@ -114,7 +116,7 @@ class WhitenedChannel:
     def propose(self, rng: np.random.Generator, size: float, leaps: int) -> float:
         """Move along a Hamiltonian trajectory. Return the log of its acceptance ratio."""
         blocks, push = self.layout.blocks, np.sqrt(self.mass) * rng.standard_normal(self.mass.size)
-        kinetic = kernels.draw_momentum(blocks, self.basis[2], stream_keys(rng, 2), self.momentum)
+        kinetic = kernels.draw_momentum(blocks, self.basis.sd, stream_keys(rng, 2), self.momentum)
         energy, slope = self.energy()
         before = energy + kinetic + push @ (push / self.mass) / 2
         for leap in range(leaps + 1):

@@ -10,7 +10,13 @@ import numpy as np
 from unbleed.custom_steps import curvature
 from unbleed.custom_steps.base import Update, slice_draw
 from unbleed.custom_steps.curvature import jacobian
-from unbleed.custom_steps.kernels.joint import joint_log_posterior, no_u_turn_move
+from unbleed.custom_steps.kernels.joint import (
+    Target,
+    Units,
+    joint_log_posterior,
+    linked,
+    no_u_turn_move,
+)
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.collapsed_posterior import CollapsedPosterior
 from unbleed.custom_steps.linear.states import LabelSums
@@ -27,30 +33,6 @@ from unbleed.models.linear.problem import GAUSSIAN_ROLES
 # hyperparameters that leave the parameters as they are (the interweaving of Yu and Meng, 2011).
 
 
-class Units(NamedTuple):
-    """The user's variables at `places` are `(link(value) - centre) / scale`."""
-
-    places: np.ndarray
-    in_logs: np.ndarray  # whether the link is the logarithm
-    centre: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def theirs(cls, size: int) -> "Units":
-        """All the variables, as they are."""
-        return cls(np.arange(size), np.zeros(size, bool), np.zeros(size), np.ones(size))
-
-    def values(self, vector: np.ndarray) -> np.ndarray:
-        linked = self.centre + self.scale * vector[self.places]
-        return np.exp(linked, out=linked, where=self.in_logs)
-
-    def vector(self, vector: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`vector`, with these `values` in it."""
-        changed = vector.copy()
-        changed[self.places] = (_linked(values, self.in_logs) - self.centre) / self.scale
-        return changed
-
-
 class Recentring(NamedTuple):
     """Each of the given `entries` follows the variable at one of `places`, and those at `hyper`."""
 
@@ -65,7 +47,7 @@ class Recentring(NamedTuple):
         vector, ends = vector.copy(), []
         for standard in (0.0, 1.0):
             vector[self.places] = standard
-            ends.append(_linked(self.priors.given(inputs, vector)[self.entries], self.in_logs))
+            ends.append(linked(self.priors.given(inputs, vector)[self.entries], self.in_logs))
         return Units(self.places, self.in_logs, ends[0], ends[1] - ends[0])
 
     def solved(
@@ -129,26 +111,10 @@ def find_recentring(priors: UserPriors, inputs: np.ndarray, near: np.ndarray) ->
     return found
 
 
-def _linked(values: np.ndarray, in_logs: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.log(values, out=values.copy(), where=in_logs)
-
-
 _LEAPS_A_SWEEP = 1200  # shared among as many rounds as they pay for, within these limits
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 12
 _STEP_OCTAVES = (-3, 0.5)  # the short steps reach into funnels and round the bends
 _TARGET_ACCEPTANCE, _FIRST_STEP_SIZE = 0.85, 0.2
-
-
-class Target(NamedTuple):
-    """All that the kernels need besides a position: see `kernels.joint`."""
-
-    table: np.ndarray
-    layout: tuple
-    gram: np.ndarray
-    given: np.ndarray
-    inputs: np.ndarray
-    units: Units
 
 
 @dataclass
@@ -227,9 +193,7 @@ class JointStep(LinearStep):
 
     def logp(self, target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.full(position.size, np.nan)
-        return joint_log_posterior(
-            position, gradient, *self.priors.functions, _plain(target)
-        ), gradient
+        return joint_log_posterior(position, gradient, *self.priors.functions, target), gradient
 
     def recentred(self, target: Target, position: np.ndarray) -> tuple[np.ndarray, Target]:
         """The same, in the parameters' units and with the other variables held."""
@@ -261,8 +225,9 @@ class JointStep(LinearStep):
 
     def _trajectory(self, tuning: Tuning, position: np.ndarray, target: Target) -> np.ndarray:
         moved, size = position.copy(), tuning.step_size * 2 ** self.rng.uniform(*_STEP_OCTAVES)
-        dist = (*self.priors.functions, _plain(target), tuning.root)
-        chance, leaps = no_u_turn_move(self.rng, moved, *dist, size)
+        chance, leaps = no_u_turn_move(
+            self.rng, moved, *self.priors.functions, target, tuning.root, size
+        )
         self.chances.append(chance)
         if self.tune:
             tuning.learn(moved, chance, leaps)
@@ -311,8 +276,3 @@ class JointStep(LinearStep):
     def stats(self) -> dict[str, Any]:
         step_size = self.tunings[0].step_size
         return {"joint_acceptance": np.mean(self.chances), "joint_step_size": step_size}
-
-
-def _plain(target: Target) -> tuple:
-    """numba takes plain tuples several times faster than named ones."""
-    return (*target[:-1], *target.units)

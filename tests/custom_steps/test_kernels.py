@@ -125,6 +125,17 @@ def test_gamma_draws(shape):
     assert abs(np.corrcoef(drawn.ravel()[1:], drawn.ravel()[:-1])[0, 1]) < 4 / drawn.size**0.5
 
 
+def test_a_cached_kernel_is_compiled_again_when_its_arguments_type_is_gone(tmp_path):
+    for name in ("Before", "Afterwards"):
+        (tmp_path / "probe.py").write_text(
+            "from collections import namedtuple\nfrom unbleed.compiled import kernel\n"
+            f"{name} = State = namedtuple('{name}', 'a')\n@kernel\ndef get(state): return state.a"
+        )
+        program = "import probe; print(probe.get(probe.State(7)))"
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        assert printed.strip() == "7" and [*tmp_path.rglob("*.nbi")]
+
+
 def test_a_cached_kernel_is_compiled_again_when_a_helper_changes(tmp_path):
     (tmp_path / "probe.py").write_text(
         "from unbleed.compiled import kernel\nfrom unbleed.helper import value\n"
