@@ -12,8 +12,8 @@ import numpy as np
 
 from unbleed.analysis.checks import middle, robust_statistics
 from unbleed.analysis.fit import Fit, data_planes, last_states
-from unbleed.models.family import Family, Values
-from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.family import Family, LinearMixture, Values
+from unbleed.models.linear.spec import ModelSpec, advice_for
 
 # How far a statistic may lie from a replicate's: in most models, and in those for real paper, which
 # stays under the second. The last three are logarithms.
@@ -77,9 +77,9 @@ def adequacy(fit: Fit) -> Adequacy:
         for name, (*limits, message) in _LIMITS.items()
         if gaps.get(name, 0) > limits[for_paper] + chance
     }
-    advice = _REAL_PAPER if is_linear and not for_paper else family.advice(list(far)) or _OWN
+    advice = _OWN if not is_linear else advice_for(fit.spec, far) if for_paper else _REAL_PAPER
     flaws = [Flaw(message, advice) for message in far.values()]
-    if is_linear:
+    if isinstance(family, LinearMixture):
         flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
         flaws += [
             Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
@@ -163,7 +163,7 @@ def _by_tile(products: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _other_ink(fit: Fit, family: Family, state: Values) -> Iterator[Flaw]:
+def _other_ink(fit: Fit, family: LinearMixture, state: Values) -> Iterator[Flaw]:
     if (places := np.argwhere(family.other_ink(state))).size:
         y, x = places[len(places) // 2]
         spare = fit.spec.sources < len(fit.mixtures)

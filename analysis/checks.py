@@ -14,8 +14,9 @@ from unbleed.analysis.draws import XARRAY_RENAMING, even_chains
 from unbleed.analysis.fit import Fit, data_planes, last_states, mean_values, require_draws
 from unbleed.analysis.idata import log_prior
 from unbleed.errors import ignoring, one_of, whole_number
-from unbleed.models.family import SAMPLE_DIMS, Window
+from unbleed.models.family import SAMPLE_DIMS, LinearMixture, Window
 from unbleed.models.lattice import edge_ends
+from unbleed.models.linear.spec import advice_for
 
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
 _FEWEST_REPLICATES = 20
@@ -93,7 +94,8 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0, side: int 
     flagged = outside > (_CLEAR if count < _MOST_REPLICATES else 0)
     rank = ((frame < observed).sum() + (frame == observed).sum() / 2) / count
     table = _beside(observed, frame).assign(rank=rank, flagged=flagged)
-    advice = family.advice([*table.index[table.flagged]]) if table.flagged.any() else ""
+    has_remedy = table.flagged.any() and isinstance(family, LinearMixture)
+    advice = advice_for(family.spec, table.index[table.flagged]) if has_remedy else ""
     return Check(table, _as_mixtures(fit, replicate, window), advice)
 
 
@@ -259,7 +261,9 @@ def residuals(fit: Fit) -> xr.DataArray:
     1.0
     """
     planes, family = data_planes(fit, "a residual"), fit._family("a residual")
-    state = family.typical_state(mean_values(fit), fit.labels.values, last_states(fit)[0])
+    state = last_states(fit)[0]
+    if isinstance(family, LinearMixture):  # elsewhere a mean need not be a possible value
+        state = {**state, **mean_values(fit), "labels": fit.labels.values}
     mean, sd = family.moments(state, _WHOLE)
     standard = (family.as_modelled(planes) - mean) / sd
     return fit.mixtures.copy(data=np.moveaxis(standard, 1, 3)).rename("residuals")

@@ -14,7 +14,7 @@ from unbleed.analysis.draws import XARRAY_RENAMING, even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
 from unbleed.analysis.metrics import f_measure
 from unbleed.errors import InputError, UnbleedWarning, ignoring, one_of
-from unbleed.models.family import GIVEN_LABELS, seen_in
+from unbleed.models.family import GIVEN_LABELS, LinearMixture, seen_in
 
 SCORES = ("loo", "blocks")
 _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
@@ -97,7 +97,8 @@ def compare(
 
 
 def _has_a_spare_source(fit: Fit) -> bool:
-    return bool((family := fit._stored_family) and family.spare_sources(last_states(fit)[0]))
+    family = fit._stored_family
+    return isinstance(family, LinearMixture) and bool(family.spare_sources(last_states(fit)[0]))
 
 
 def _require_comparable(fits: Mapping[str, Fit]) -> None:
@@ -196,7 +197,10 @@ def block_scores(fit: Fit) -> np.ndarray:
     """For each block, the sum of its scored pixels' log predictive densities."""
     purpose = "a score on blocks"
     hidden, scored = held_out_blocks(seen_in(data_planes(fit, purpose)))
-    found = fit._family(purpose, whole=True).held_out(last_states(fit), hidden, scored.ravel())
+    family = fit._family(purpose, whole=True)
+    if fit.tree.attrs["needs_model"] or not isinstance(family, LinearMixture):
+        raise InputError("only the linear model, as a ModelSpec declares it, has a score on blocks")
+    found = family.held_out(last_states(fit), hidden, scored.ravel())
     return found.reshape(scored.shape).sum(1)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from unbleed.analysis.adequacy import Adequacy
-from unbleed.analysis.draws import CLASS_DIM, Entries, entries, even_chains
+from unbleed.analysis.draws import Entries, entries, even_chains
 from unbleed.analysis.fit import Fit, require_draws
 from unbleed.errors import ignoring
 from unbleed.models.family import SAMPLE_DIMS, SLOW_AUXILIARY
@@ -79,7 +79,7 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
     if "convergence" in trace.children:
         return _mean_field_verdict(trace["convergence"].to_dataset())
     groups = {
-        kind: _with_labels(even_chains(trace[group].to_dataset()))
+        kind: even_chains(trace[group].to_dataset())
         for kind, group in _GROUPS.items()
         if group in trace.children
     }
@@ -113,10 +113,6 @@ def diagnose(fit: Fit | xr.DataTree) -> Verdict:
         else f"{chains} chains agree on the fields; there are no free parameters."
     )
     return Verdict("converged", message, " ".join(spare), notes, table)
-
-
-def _with_labels(draws: xr.Dataset) -> xr.Dataset:
-    return draws.rename({CLASS_DIM: "label"}) if CLASS_DIM in draws.dims else draws
 
 
 def _divergences(trace: xr.DataTree) -> tuple[list[str], float]:
@@ -265,10 +261,12 @@ def disagreement(fit: Fit) -> xr.DataArray:
     state = fit.tree["state"].dataset
     drawn = state.isel(chain=state.drawn.values > 0)
     gaps = []
-    for label in drawn.label:
-        probability = drawn.label_count.sel(label=label, drop=True) / drawn.drawn.astype("float32")
+    for label in drawn.class_id:
+        probability = drawn.label_count.sel(class_id=label, drop=True) / drawn.drawn.astype(
+            "float32"
+        )
         gaps.append(probability.max("chain") - probability.min("chain"))
-    return xr.concat(gaps, "label").max(("label", "panel")).rename("disagreement")
+    return xr.concat(gaps, "class_id").max(("class_id", "panel")).rename("disagreement")
 
 
 _ALIKE = 0.125  # the divergence of two normals that lie half a standard deviation apart
@@ -301,7 +299,7 @@ def coinciding_classes(tree: xr.DataTree, fields: xr.Dataset | None) -> list[str
 def _shares(fields: xr.Dataset | None) -> np.ndarray:
     if fields is None or "class_share" not in fields:
         return np.empty((0, 0))
-    return fields.class_share.median(("chain", "draw")).transpose("source", "label").values
+    return fields.class_share.median(("chain", "draw")).transpose("source", "class_id").values
 
 
 def are_swapped(tree: xr.DataTree, posterior: xr.Dataset) -> bool:

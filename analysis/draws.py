@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-CLASS_DIM = "class_id"  # for `label`, on which `az.summary` fails
 # ArviZ uses names that xarray is retiring, which is nothing that our users can act on.
 XARRAY_RENAMING = r"Data(set|Tree|Array)\.\w+ is deprecated"
 

@@ -47,7 +47,7 @@ class Fit:
 
     @property
     def label_probability(self) -> xr.DataArray:
-        """(source, label, y, x)"""
+        """(source, class_id, y, x)"""
         return self._field("label_probability")
 
     def _field(self, name: str) -> xr.DataArray:

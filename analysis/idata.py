@@ -6,15 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from unbleed.analysis.draws import CLASS_DIM, even_chains, untied
+from unbleed.analysis.draws import even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes
-from unbleed.models.family import SAMPLE_DIMS, UNTRACED, shown_planes
+from unbleed.models.family import SAMPLE_DIMS, UNTRACED, LinearMixture, shown_planes
 
 _FLAGS = ("diverging", "reached_max_treedepth")
 
 
 def inference_data(fit: Fit) -> xr.DataTree:
-    """ArviZ wants every group at the same draws, none of them NaN, and no dim named `label`."""
+    """ArviZ wants every group at the same draws, and none of them NaN."""
     groups = {str(name): node.to_dataset() for name, node in fit.tree.children.items()}
     posterior, pixels = even_chains(groups["posterior"]), None
     # Draws that were saved in format 1 have a likelihood at some draws only, and no replicates.
@@ -33,7 +33,7 @@ def inference_data(fit: Fit) -> xr.DataTree:
         found |= _at_pixels(fit, posterior, pixels)
     tree = xr.DataTree.from_dict(
         {
-            name: group.rename({"label": CLASS_DIM}) if "label" in group.dims else group
+            name: group
             for name, group in found.items()
             if group.data_vars or name in ("posterior", "constant_data")
         }
@@ -44,7 +44,7 @@ def inference_data(fit: Fit) -> xr.DataTree:
 
 
 def _free_variables(fit: Fit, posterior: xr.Dataset, untraced: xr.Dataset) -> xr.Dataset:
-    """Those of the PyMC model that `posterior` lacks, for `models.predictive`."""
+    """Those of the PyMC model that `posterior` lacks, for `inference.in_pymc`."""
     found = untraced.sel({dim: posterior[dim] for dim in SAMPLE_DIMS})
     for name, draws in posterior.items():
         if "fixed" in draws.attrs and fit.spec:  # such as `mixing`, which comes from `mixing_free`
@@ -76,7 +76,9 @@ def _at_pixels(fit: Fit, posterior: xr.Dataset, pixels: xr.Dataset) -> dict[str,
     if "observed" in found:
         found = {"log_likelihood": found["observed"]}
     elif "log_likelihood" not in found:
-        found = fit._family("predicting").predictions(posterior, pixels)
+        family = fit._family("predicting")
+        assert isinstance(family, LinearMixture)
+        found = family.predictions(posterior, pixels)
     planes, positions = data_planes(fit, "predicting"), pixels.pixel.values
     mixture, channel = np.divmod(shown_planes(planes, positions), planes.shape[1])
     y, x = np.divmod(positions, planes.shape[3])

@@ -18,7 +18,7 @@ from unbleed.analysis.diagnostics import diagnose, disagreement
 from unbleed.analysis.draws import XARRAY_RENAMING, entries, even_chains
 from unbleed.analysis.fit import Fit, data_planes, mean_values, require_draws, sd_name
 from unbleed.errors import InputError, counted, ignoring
-from unbleed.models.family import SAMPLE_DIMS
+from unbleed.models.family import SAMPLE_DIMS, LinearMixture
 
 _PANEL_INCHES, _LONGEST_SIDE, _MOST_ENTRIES = 2.8, 1200, 20
 _ODDS_BINS, _FEWEST_IN_BIN = np.arange(-6.5, 7), 20
@@ -67,7 +67,7 @@ def plot_fields(fit: Fit) -> Figure:
         if sd_name(str(name)) in fields and set(field.dims) - {"channel"} == {"y", "x"}
     ]
     figure, axes = _grid(count + len(others), 5 if has_sources else 3, fit.labels.shape[1:])
-    anchors = (family and family.anchors()) or range(count)
+    anchors = family.spec.anchors if isinstance(family, LinearMixture) else range(count)
     for source, (row, anchor) in enumerate(zip(map(iter, axes), anchors, strict=False)):
         labels, first = fit.labels.values[source], next(row)
         doubt = 1 - fit.label_probability.values[source].max(0)
@@ -133,7 +133,9 @@ def plot_joint_histogram(fit: Fit, mixtures: tuple[int, int] = (0, 1), channel: 
         held = f"{counted(count, 'mixture')} and {counted(channels, 'channel')}"
         raise InputError(f"the fit has {held}, counted from 0")
     planes, family = [mixture * channels + channel for mixture in mixtures], fit._stored_family
-    clouds = family.class_clouds(mean_values(fit), planes) if family else {}
+    clouds = (
+        family.class_clouds(mean_values(fit), planes) if isinstance(family, LinearMixture) else {}
+    )
     figure, ax = plt.subplots(figsize=(5.6, 4.6), layout="constrained")
     values = data[list(mixtures), channel].reshape(2, -1)
     values = values[:, ~np.isnan(values).any(0)]

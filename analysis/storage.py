@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,15 +12,7 @@ from unbleed.models.family import GIVEN_LABELS, OURS
 from unbleed.models.sheet.migration import region_from_format_3
 from unbleed.outputs import atomic_write
 
-
-class Format(NamedTuple):
-    name: str
-    version: int
-
-
-FIT = Format("fit", 4)
-LEAF_POSTERIOR = Format("leaf posterior", 1)  # what `restore` writes with the Gibbs engine
-
+FORMAT_VERSION = 5
 _GROUPS = ("posterior", "fields")
 # Format 1 knew only the linear model, as its spec describes it.
 _IMPLIED_BY_FORMAT_1 = {"family": "linear", "needs_model": 0, "cautions": "[]"}
@@ -49,9 +41,9 @@ class _PatientFile(io.FileIO):
             raise self.error
 
 
-def write_tree(tree: xr.DataTree, path: Path, kind: Format) -> Path:
+def write_fit(tree: xr.DataTree, path: Path) -> Path:
     tree = tree.copy()
-    tree.attrs |= {"format": kind.name, "format_version": kind.version}
+    tree.attrs |= {"format": "fit", "format_version": FORMAT_VERSION}
     # Labels and counts shrink many times over; floats hardly do, and take long to try.
     encoding = {
         node.path: {
@@ -78,12 +70,14 @@ def read_fit(path: Path) -> xr.DataTree:
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: not a netCDF file, or a damaged one") from error
     name, version = tree.attrs.pop("format", None), tree.attrs.pop("format_version", None)
-    if name == LEAF_POSTERIOR.name or "front_patches" in tree.children:
+    if name == "leaf posterior" or "front_patches" in tree.children:
         raise InputError(f"{path}: this is the trace of restore; open it with arviz.from_netcdf")
-    if version is not None and version > FIT.version:
+    if version is not None and version > FORMAT_VERSION:
         raise InputError(f"{path}: format {version} is from a newer unbleed; upgrade to open it")
     if version is None or not all(group in tree.children for group in _GROUPS):
         raise InputError(f"{path}: not a fit saved by unbleed")
+    if version <= 4:
+        tree = tree.map_over_datasets(_with_class_id)
     if version == 1:
         tree.attrs |= _IMPLIED_BY_FORMAT_1
     if version <= 2:
@@ -95,11 +89,19 @@ def read_fit(path: Path) -> xr.DataTree:
     return tree
 
 
+def _with_class_id(group: xr.Dataset) -> xr.Dataset:
+    """The classes' dim was `label`. One that a user had named `class_id` gives way to it."""
+    names = {"label": "class_id", "other_label": "other_class_id"}
+    if "label" in group.dims and "class_id" in group.dims:
+        group = group.rename(class_id="own_class_id")
+    return group.rename({old: new for old, new in names.items() if old in group.dims})
+
+
 def _migrate_from_2(tree: xr.DataTree) -> None:
     tree["posterior"].attrs |= OURS
     if "log_likelihood" in tree.children:
         # Beyond 64 joint classes of a model of one's own, just the first field was summed out.
-        joint = tree["field_draws"].dataset.class_share[0, 0].count("label").prod()
+        joint = tree["field_draws"].dataset.class_share[0, 0].count("class_id").prod()
         partly = "one field at a time" in tree.attrs["cautions"] or joint > 64
         tree["log_likelihood"].attrs["given"] = GIVEN_LABELS * bool(
             partly and tree.attrs["family"] == "graph"

@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from unbleed.models.linear.build import build_model
     from unbleed.models.linear.simulation import simulate
     from unbleed.models.linear.spec import ModelSpec, Priors
+    from unbleed.models.paper import paper_model
     from unbleed.models.potts import Potts
     from unbleed.models.potts_draws import draw_potts
 
-__all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "simulate"]
+__all__ = ["ModelSpec", "Potts", "Priors", "build_model", "draw_potts", "paper_model", "simulate"]
 
 __getattr__, __dir__, _ = lazy_loader.attach(
     __name__,
@@ -19,6 +20,7 @@ __getattr__, __dir__, _ = lazy_loader.attach(
     {
         "linear.spec": ["ModelSpec", "Priors"],
         "potts": ["Potts"],
+        "paper": ["paper_model"],
         "linear.build": ["build_model"],
         "potts_draws": ["draw_potts"],
         "linear.simulation": ["simulate"],

@@ -92,11 +92,8 @@ class Family(Sampled):
     cautions: Sequence[str] = ()  # doubts that no diagnostic would raise
     rival = ""  # once `starts` has found a mode that is close to the best, a note of that
     scored_given = ""  # what `log_likelihood` fails to integrate out
+    default_tune: int
     ink_field: str | None = None  # if it says itself how likely each pixel is to be ink
-
-    @property
-    @abstractmethod
-    def default_tune(self) -> int: ...
 
     @property
     @abstractmethod
@@ -117,13 +114,9 @@ class Family(Sampled):
     @abstractmethod
     def point(self, state: Values) -> Point: ...
 
-    @abstractmethod
     def annotated(self, posterior: "xr.Dataset") -> "xr.Dataset":
         """With the attribute `fixed` on each variable that has entries which may be constant."""
-
-    def label_order(self, posterior: "xr.Dataset", probability: np.ndarray) -> np.ndarray | None:
-        """The old label of each new one (source, label), if the classes may be renumbered."""
-        return None
+        return posterior
 
     def couplings(self, point: Point) -> dict[int, float]:
         """By source, each beta that is inferred with an estimated normaliser."""
@@ -132,10 +125,6 @@ class Family(Sampled):
     def class_divergences(self, point: Point) -> dict[tuple[int, int, int], float]:
         """By source and pair of labels: the classes' symmetrised Kullback-Leibler divergence."""
         return {}
-
-    def predictions(self, posterior: "xr.Dataset", pixel_draws: "xr.Dataset") -> Values:
-        """`log_likelihood` and `replicate` at each draw, if `pixel_draw` gave something else."""
-        raise NotImplementedError
 
     def log_prior(self, posterior: "xr.Dataset") -> Values:
         """Of each parameter (chain, draw), if the draws came without it."""
@@ -157,40 +146,6 @@ class Family(Sampled):
         """From the scale of the data to that of the model's fields."""
         return planes
 
-    def as_data(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of `as_modelled`."""
-        return values
-
-    def anchors(self) -> Sequence[int] | None:
-        """The mixture in which each source shows best."""
-        return None
-
-    def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
-        """By name, each joint class's mean and covariance in two planes of the data."""
-        return {}
-
-    def advice(self, flagged: Sequence[str]) -> str:
-        """What to try when a predictive check flags these statistics."""
-        return ""
-
-    def other_ink(self, state: Values) -> np.ndarray:
-        """True (y, x) on writing that no class explains."""
-        return np.zeros((0, 0), bool)
-
-    def spare_sources(self, state: Values) -> list[int]:
-        """Those whose labels mark no writing of their own."""
-        return []
-
-    def held_out(
-        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
-    ) -> np.ndarray:
-        """The log predictive density at flat `pixels`, given the data that aren't `hidden`."""
-        raise InputError("only the linear model, as a ModelSpec declares it, has a score on blocks")
-
-    @abstractmethod
-    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
-        """The state at which to show residuals, given the posterior means and likeliest labels."""
-
     @abstractmethod
     def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
         """New data (mixture, channel, y, x), given the state's labels and parameters."""
@@ -204,6 +159,36 @@ class Family(Sampled):
         self, rng: np.random.Generator, labels: np.ndarray | None, window: Window
     ) -> np.ndarray:
         """New data from the priors, on `labels` (source, y, x) or on labels from their prior."""
+
+
+class LinearMixture(Family):
+    """What the analysis can also ask of x = A s + noise, which it knows in closed form."""
+
+    @abstractmethod
+    def label_order(self, posterior: "xr.Dataset", probability: np.ndarray) -> np.ndarray | None:
+        """The old label of each new one (source, class), if the classes may be renumbered."""
+
+    @abstractmethod
+    def predictions(self, posterior: "xr.Dataset", pixel_draws: "xr.Dataset") -> Values:
+        """`log_likelihood` and `replicate` at each draw, if `pixel_draw` gave something else."""
+
+    @abstractmethod
+    def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
+        """By name, each joint class's mean and covariance in two planes of the data."""
+
+    @abstractmethod
+    def other_ink(self, state: Values) -> np.ndarray:
+        """True (y, x) on writing that no class explains."""
+
+    @abstractmethod
+    def spare_sources(self, state: Values) -> list[int]:
+        """Those whose labels mark no writing of their own."""
+
+    @abstractmethod
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        """The log predictive density at flat `pixels`, given the data that aren't `hidden`."""
 
 
 def pick_pixels(seen: np.ndarray, count: int) -> np.ndarray:
@@ -242,7 +227,7 @@ def without_spares(array: "xr.DataArray", classes: Sequence[int]) -> "xr.DataArr
     """NaN for the classes that a source doesn't have."""
     if min(classes) == max(classes):
         return array
-    return array.where(array.label < array.source.copy(data=list(classes)))
+    return array.where(array.class_id < array.source.copy(data=list(classes)))
 
 
 def mark_fixed(draws: "xr.DataArray", entries: Iterable[int] | None = None) -> None:

@@ -1,7 +1,6 @@
 """The Potts field as a PyMC distribution."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pytensor.gradient import disconnected_grad, undefined_grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from unbleed import hooks
 from unbleed.errors import InputError, whole_number
 from unbleed.models.graph.queries import UNCOMPILED
 from unbleed.models.lattice import EDGE_STEPS, edge_ends, neighbour_offsets
@@ -54,8 +54,8 @@ class PottsRV(RandomVariable):
     def _offer_steps(self) -> None:
         """Once there is a Potts variable, `pm.sample` must know how to treat it."""
         PottsRV.any_lacks_normaliser |= self.lacks_normaliser
-        import_module("unbleed.custom_steps.user_models.assignment")
-        import_module("unbleed.inference.in_pymc")
+        for hook in hooks.on_potts_variable:
+            hook()
 
     @property
     def lacks_normaliser(self) -> bool:
@@ -98,8 +98,8 @@ class Potts(Discrete):
 
     .. math:: \log p(z) = \beta \sum_{r \sim r'} [z_r = z_{r'}] + \sum_r h_r(z_r) - \log Z(\beta, h)
 
-    Each edge counts once. Draws are by Swendsen-Wang sweeps. `pm.sample` gives the labels to
-    `unbleed.custom_steps.PottsGibbs`.
+    That is equation 5 of Su and Mohammad-Djafari (2007), but each edge counts once. Draws are by
+    Swendsen-Wang sweeps. `pm.sample` gives the labels to `unbleed.custom_steps.PottsGibbs`.
 
     With a field h, the logp lacks log Z, and has no gradient in beta or h. The variables behind
     those go to `unbleed.custom_steps.PottsExchange`, which needs no Z; any other step is wrong.

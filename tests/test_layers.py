@@ -1,11 +1,12 @@
 """Imports go one way."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-BASE = {"compiled", "errors", "workers", "machine", "options", "outputs", "phrases", "threads"}
+BASE = {"compiled", "errors", "hooks", "workers", "machine", "outputs", "threads"}
 BASE |= {"__version__"}
 MAY_IMPORT = {
     "models": {"scans"},
@@ -29,6 +30,7 @@ def imports():
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("unbleed")
                 for alias in node.names
             }
+            found[name] |= set(re.findall(r'import_module\("unbleed\.([\w.]+)"', path.read_text()))
     return found
 
 

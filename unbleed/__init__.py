@@ -1,8 +1,11 @@
 """Separate mixed document images: show-through, bleed-through and multispectral layers."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import lazy_loader
+
+from unbleed import hooks
 
 if TYPE_CHECKING:
     from unbleed.analysis.comparison import compare
@@ -31,6 +34,9 @@ __all__ = [
     "sample",
     "separate",
 ]
+
+# PyMC is told of our steps only once there is a Potts variable, as it takes seconds to import.
+hooks.on_potts_variable.append(lambda: import_module("unbleed.inference.in_pymc"))
 
 # Each loads on first use, so that `--help` does not import PyMC.
 __getattr__, __dir__, _ = lazy_loader.attach(

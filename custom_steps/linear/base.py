@@ -107,7 +107,7 @@ class MomentCache:
 class LinearStep(ModelStep):
     """A step for a model from `build_model`. Subclasses name the `roles` that they move.
 
-    The steps of one sweep may share their reading of the model, and their sums over the sources.
+    The steps of one sweep may share their match of the model, and their sums over the sources.
     """
 
     roles: ClassVar[tuple[str, ...]]

@@ -1,4 +1,4 @@
-"""The joint move of the parameters with the sources integrated out."""
+"""Step 2: the parameters together, with the sources integrated out."""
 
 import math
 from dataclasses import field
@@ -32,12 +32,19 @@ class CollapsedStepState(StepMethodState):
 
 
 class CollapsedStep(LinearStep):
-    """Move the mixing, noise and class parameters together, given the labels alone.
+    """Move the mixing, noise and class parameters θ by Hamiltonian Monte Carlo, given the labels.
 
-    Given the sources, noise and class variances barely move along the ridge that joins them.
-    Without the sources the data reduce to sums for each joint class, so Hamiltonian Monte Carlo
-    costs nothing for each pixel. Its metric is the Fisher information, fixed with the step size
-    when tuning ends. `SourceStep` must follow before anything conditions on the sources.
+        p(θ | z, x) ∝ p(θ) Π_r N(x(r); A μ_z, A V_z A' + R)
+
+    The paper has no such step. Given the sources, noise and class variances barely move along the
+    ridge that joins them. Without the sources the data reduce to sums for each joint class, so
+    `kernels.collapsed.log_posterior` costs nothing for each pixel. The metric is the Fisher
+    information, fixed with the step size when tuning ends. `SourceStep` must follow.
+
+    References
+    ----------
+    J. S. Liu (1994), The collapsed Gibbs sampler in Bayesian computations, JASA 89.
+    R. M. Neal (2011), MCMC using Hamiltonian dynamics, Handbook of Markov Chain Monte Carlo.
     """
 
     name = "collapsed"

@@ -25,6 +25,7 @@ class SourceConditional(NamedTuple):
 
 
 def source_conditional(problem: Problem, matrices: Matrices) -> SourceConditional:
+    """The m and C of `SourceStep`, for each state."""
     mean, prior = problem.by_state(matrices)
     weighted, prior_precision = (
         np.linalg.solve(matrices.noise, matrices.mixing).mT,

@@ -1,4 +1,4 @@
-"""The step for the labels, and for the edges and weights that are integrated out with them."""
+"""Step 1: the labels, and any edges and weights, with the sources integrated out."""
 
 from functools import cached_property
 from typing import Any
@@ -87,13 +87,18 @@ class LabelStep(LinearStep):
 
 
 class PottsLabelStep(LabelStep):
-    r"""Draw all sources' labels at each pixel, with the sources integrated out.
+    """Draw all sources' labels at each pixel jointly, one colour of a checkerboard at a time.
 
-    .. math:: p(z_r) \propto N(x_r; A \mu_z, A V_z A' + R) \exp \sum_j \beta_j n_j(z_{rj})
+        p(z(r) | the rest) ∝ N(x(r); A μ_z, A V_z A' + R) exp Σ_j β_j n_j(z_j(r))
 
-    where :math:`n_j` counts the neighbours with that label. Terms that were added on the labels
-    multiply it. Any edges and weights are integrated out too, and then drawn in turn.
-    `SourceStep` must follow before anything conditions on the sources.
+    n_j(k) counts the neighbours with the label k in field j. The normal is `StateLikelihood`, and
+    the draw is `kernels.potts.draw_colour`. Terms that were added on the labels multiply this. Any
+    edges and weights are drawn next. `SourceStep` must follow before anything conditions on the
+    sources.
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling Z", with the prior of its equation 5.
     """
 
     name = "potts_labels"

@@ -56,8 +56,17 @@ def _has_gamma_prior(linear: LinearMatch) -> bool:
 
 
 class MixingStep(LinearStep):
-    """Draw the free entries in one block from their normal conditional, a regression of the
-    mixtures on the sources. Under the flat prior a draw past its bounds is rejected."""
+    """Step 4. Draw the free entries of A in one block: a regression of the mixtures on the sources.
+
+        vec(A) ~ Normal with precision R⁻¹ ⊗ Σ_r s s' and linear term vec(R⁻¹ Σ_r x s')
+
+    vec stacks rows, and a normal prior adds its own terms. Under the flat prior, a draw past its
+    bounds is rejected.
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling A".
+    """
 
     name = "mixing"
     roles = ("mixing",)
@@ -137,7 +146,17 @@ def updated_variance(prior: Prior | None, count: np.ndarray | int, scatter: np.n
 
 
 class NoiseStep(ConjugateStep):
-    """Inverse gamma for each plane, or inverse Wishart for each channel, given the residuals."""
+    """Step 5. Draw the noise given the residuals e = x - A s at P pixels.
+
+        R_ii ~ InverseGamma(a + P / 2, b + Σ_r e_i² / 2),  or  R ~ InverseWishart(nu + P, Ψ + Σ_r e
+        e')
+
+    The prior's `updated` adds the terms. The paper integrates A out here; we condition on it.
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling R".
+    """
 
     name = "noise"
     roles = ("noise",)
@@ -150,7 +169,14 @@ class NoiseStep(ConjugateStep):
 
 
 class ClassMeanStep(ConjugateStep):
-    """Normal, given the sources in each class. An empty class follows its prior."""
+    """Step 6. Draw each class's mean, given the n sources in it. An empty class follows its prior.
+
+        μ ~ N(m, w),  w = (n / v + 1 / v₀)⁻¹,  m = w (Σ s / v + μ₀ / v₀)
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling (μ, σ²)", the first display.
+    """
 
     name = "class_mean"
     roles = ("class_mean",)
@@ -165,7 +191,14 @@ class ClassMeanStep(ConjugateStep):
 
 
 class ClassVarianceStep(ConjugateStep):
-    """Inverse gamma, given the sources in each class, or in all classes if they are tied."""
+    """Step 7. Draw each class's variance, given the n sources in it. Tied classes are pooled.
+
+        v ~ InverseGamma(a + n / 2, b + Σ (s - μ)² / 2)
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling (μ, σ²)", the second display.
+    """
 
     name = "class_var"
     roles = ("class_var",)
@@ -198,8 +231,16 @@ class PriorStep(LinearStep):
 
 
 class BetaStep(LinearStep):
-    r"""Slice-sample each inferred beta from :math:`\exp(\beta S(z)) / Z(\beta)`, where S counts
-    the edges with equal labels. Exact for the model's Z, which is itself an estimate."""
+    """Step 8. Slice-sample each inferred beta. The paper fixes it.
+
+        p(β | z) ∝ exp(β S(z)) / Z(β)
+
+    S counts the edges with equal labels. This is exact for the model's Z, which is an estimate.
+
+    References
+    ----------
+    R. M. Neal (2003), Slice sampling, Annals of Statistics 31.
+    """
 
     name = "beta"
     roles = ("beta",)

@@ -20,9 +20,11 @@ _SLICE_WIDTH = 1.5  # of the log of the factor, for one pixel
 
 
 class InkDepthStep(LinearStep):
-    """Slice-sample a factor on each ink's distance from the paper, given the labels alone.
+    """Slice-sample a factor f on each ink's distance from the paper, given the labels alone.
 
-    The weights and edges settle round the mean that they were drawn for, and then hold it there.
+        μ_k(f) = μ_0 + f (μ_k - μ_0),  p(log f) ∝ f^channels p(μ_k(f)) Π_r p(x(r) | z(r), μ_k(f))
+
+    The likelihood has the edges and weights integrated out: once drawn, they hold μ where it was.
     `PottsLabelStep` must follow.
     """
 
@@ -105,7 +107,12 @@ def _as_row(residuals: np.ndarray) -> kernels.ImageData:
 
 
 class BackgroundStep(LinearStep):
-    """Draw all knots in one block from their normal conditional, whose precision is banded."""
+    """Draw all knots in one block from their normal conditional, whose precision is banded.
+
+        p(knots | z, w, x) ∝ p(knots) Π_r N(x(r) - b(r); A μ_z, (A V_z A' + R) / w(r))
+
+    See `knot_conditional`.
+    """
 
     name = "background"
     roles = (KNOTS,)

@@ -35,9 +35,15 @@ _FORBIDDEN = -1e30  # minus infinity would turn to NaN in the kernel
 
 
 class SmoothFieldStep(LabelStep):
-    """Draw a source's label at a pixel with its values there integrated out, then those values.
+    """Steps 1 and 3 for smooth sources: a source's label at a pixel, and then its values there.
 
-    Exact, in nine colours: see `unbleed.models.linear.smooth` for the distribution.
+        p(z_j(r) | the rest) ∝ exp(β n) ∫ N(x(r); A s(r), R) Π_r' p(s_j(r') | z_j, s_j) ds_j(r)
+
+    r' runs over r and its neighbours, and p is in `models.linear.smooth`. It takes nine colours.
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), equation 4.
     """
 
     name = "smooth_fields"
@@ -136,7 +142,10 @@ class SmoothFieldStep(LabelStep):
 
 
 class SmoothVarianceStep(ConjugateStep):
-    """Inverse gamma, given how far the pixels inside regions are from their neighbours' mean."""
+    """Draw the paper's σ²_j, given the n pixels inside regions and their neighbours' means m.
+
+    smooth_var ~ InverseGamma(a + n / 2, b + Σ (s - m)² / 2)
+    """
 
     name = "smooth_var"
     roles = ("smooth_var",)

@@ -1,4 +1,4 @@
-"""The block Gibbs step for independent sources."""
+"""Step 3: the sources, given the labels and the parameters."""
 
 import numpy as np
 
@@ -16,11 +16,16 @@ from unbleed.threads import run_bands
 
 
 class SourceStep(LinearStep):
-    r"""Draw all sources at each pixel from their joint normal conditional.
+    """Draw all sources at each pixel from their joint normal conditional.
 
-    .. math:: C = (A' R^{-1} A + V_z^{-1})^{-1}, \quad m = C (A' R^{-1} x_r + V_z^{-1} \mu_z)
+        s(r) ~ N(m, C),  C = (A' R⁻¹ A + V_z⁻¹)⁻¹,  m = C (A' R⁻¹ x(r) + V_z⁻¹ μ_z)
 
-    Any background is taken off x, an edge covers only part of the mean, and a weight divides C.
+    `source_conditional` computes m and C. Any background is taken off x, an edge covers only part
+    of μ, and a weight divides C.
+
+    References
+    ----------
+    Su and Mohammad-Djafari (2007), section 3.2, "Sampling S".
     """
 
     name = "sources"

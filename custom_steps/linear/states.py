@@ -1,7 +1,7 @@
-"""Each pixel's data with its sources integrated out.
+"""p(x(r) | z(r)) = N(A μ_z, A V_z A' + R): a pixel's data with its sources integrated out.
 
-A pixel is in one of the `States`. Given that and its weight w, its planes less the background are
-normal with the state's mean, and with its covariance over w.
+A pixel is in one of the `States`. Any background is taken off x first, and a weight w divides the
+covariance. The sums over each state's pixels are all that the collapsed move needs of the data.
 """
 
 import math

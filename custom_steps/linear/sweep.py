@@ -1,4 +1,8 @@
-"""The whole sweep: which steps a model gets, and in what order."""
+"""The Gibbs sweep: which steps a model gets, and in what order.
+
+Steps are numbered as in docs/model.md. "The paper" is Su and Mohammad-Djafari (2007), whose
+section 3.2 derives the conditionals from the posterior in its equation 6.
+"""
 
 from collections.abc import Sequence
 
@@ -25,17 +29,29 @@ from unbleed.custom_steps.user_models.joint import JointStep
 from unbleed.models.linear.graph_match import LinearMatch
 from unbleed.models.linear.spec import require_steps
 
-_GIVEN_SOURCES = (MixingStep, PositiveMixingStep, NoiseStep, ClassMeanStep, ClassVarianceStep)
-# For each distribution of the sources. Steps that integrate them out come just before the one that
-# draws.
+_GIVEN_SOURCES = (
+    MixingStep,  # 4. A | s, R
+    PositiveMixingStep,  # the same under a gamma prior
+    NoiseStep,  # 5. R | s, A
+    ClassMeanStep,  # 6. μ | s, z, v
+    ClassVarianceStep,  # 7. v | s, z, μ
+)
+# By `source_prior`. Steps that integrate the sources out come just before the one that draws them.
+# One that does not apply to a model is left out.
 _SWEEPS: dict[str, tuple[type[LinearStep], ...]] = {
     "independent": (
-        *(JointStep, PottsLabelStep, CollapsedStep, SourceStep, CorrectedFieldStep),
+        JointStep,  # step 2 for parameters with a user's priors
+        PottsLabelStep,  # 1. z | A, R, μ, v
+        CollapsedStep,  # 2. A, R, μ, v | z
+        SourceStep,  # 3. s | z, A, R, μ, v
+        CorrectedFieldStep,  # steps 1 and 3 where those conditionals are only proposals
         *_GIVEN_SOURCES,
     ),
     "smooth": (SmoothFieldStep, *_GIVEN_SOURCES, SmoothVarianceStep, StepScaleStep, LevelShiftStep),
 }
+# With any variant for real paper; see docs/real-paper.md.
 _EXTENDED = (InkDepthStep, PottsLabelStep, BackgroundStep, JointStep, CollapsedStep, SourceStep)
+_LAST = (BetaStep, PriorStep)  # 8. β | z, and whatever the data no longer depend on
 _BEYOND_THE_PAPER = (JointStep, CollapsedStep, StepScaleStep, LevelShiftStep)
 
 
@@ -69,7 +85,7 @@ def linear_steps(linear: LinearMatch, collapsed: bool = True) -> list[LinearStep
     spec = linear.problem.spec
     require_steps(spec, collapsed)
     own = _EXTENDED if linear.problem.extended else _SWEEPS[spec.source_prior]
-    sweep: list[type[LinearStep]] = [*own, BetaStep, PriorStep]
+    sweep: list[type[LinearStep]] = [*own, *_LAST]
     return [
         step(model=linear.model, linear=linear, moments=moments)
         for step in sweep
@@ -79,10 +95,10 @@ def linear_steps(linear: LinearMatch, collapsed: bool = True) -> list[LinearStep
 
 def without_sources(steps: Sequence[LinearStep]) -> list[LinearStep]:
     """The steps that don't need the sources, if they move all that the others do but those."""
-    collapsed_sweep = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
-    collapsed = [step for step in collapsed_sweep if isinstance(step, CollapsedStep)]
-    moved = {name for step in collapsed_sweep for name in step.dtypes} | {"sources"}
+    kept = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
+    collapsed = [step for step in kept if isinstance(step, CollapsedStep)]
+    moved = {name for step in kept for name in step.dtypes} | {"sources"}
     whole = all(moved.issuperset(step.dtypes) for step in steps)
     # The collapsed step leaves out the classes that only another source has.
     even = steps[0].problem.extended or len(set(steps[0].problem.spec.class_counts)) == 1
-    return collapsed_sweep if whole and collapsed and even else []
+    return kept if whole and collapsed and even else []

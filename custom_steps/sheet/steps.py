@@ -1,4 +1,4 @@
-"""Gibbs steps for the sheet model. Each leaves its exact conditional invariant."""
+"""Gibbs steps for the sheet model. Equations are those of docs/sheet-model.md."""
 
 import math
 from collections.abc import Callable
@@ -90,7 +90,11 @@ class _SheetStep(ModelStep):
 
 
 class SheetLabelStep(_SheetStep):
-    """One sweep over each side's labels and marks; see `site_kernels`."""
+    """One sweep over each side's labels z and marks m, by Metropolis-Hastings; see `site_kernels`.
+
+    A pixel's (z, m) is proposed from (1) and (2) on its own side, and accepted by the ratio of (1)
+    on the other side, where its ghost falls.
+    """
 
     name = "sheet_labels"
     slots = ("labels", "marks")
@@ -135,7 +139,12 @@ class SheetLabelStep(_SheetStep):
 
 
 class ThroughStep(_SheetStep):
-    """Draw the depth of the marks that go through the leaf, which both sides tell of."""
+    """Draw the depth t of the marks that go through the leaf, which both sides show as c t.
+
+        t ~ N(Σ c e / (V p), 1 / p),  p = 1 + Σ c² / V
+
+    The sums are over the sides, e is the residual without t, and V the variance in (1).
+    """
 
     name = "sheet_through"
     slots = ("through",)
@@ -152,7 +161,10 @@ class ThroughStep(_SheetStep):
 
 
 class FieldStep(_SheetStep):
-    """Draw every knot and those of the means that are still its own, jointly for each side."""
+    """Draw a side's knots, and those of its means that are still ours, from their joint normal.
+
+    The mean in (1) is linear in them, so this is a Bayesian linear regression: see `FieldDraw`.
+    """
 
     name = "sheet_fields"
     slots = (*KNOTS, *names_of(FIELDS))

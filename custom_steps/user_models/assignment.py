@@ -1,4 +1,4 @@
-"""Which steps a model's variables get. Importing this offers ours to `pm.sample`."""
+"""Which steps a model's variables get."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -101,9 +101,6 @@ class FamilySteps(BlockedStep):
         # A variable doesn't know what depends on it, but one behind a field has no gradient.
         behind_field = PottsRV.any_lacks_normaliser and not (has_grad or is_potts(var))
         return Competence.IDEAL if blueprint_of(var) or behind_field else Competence.INCOMPATIBLE
-
-
-STEP_METHODS[:0] = [FamilySteps, PottsGibbs]  # of equals, the first is chosen
 
 
 _TUNE_WITH_STOCK_STEPS = 250

@@ -1,4 +1,4 @@
-"""The step for labels and sources under added terms that depend on the sources."""
+"""The step for labels and sources whose conditional is not normal."""
 
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,11 +15,13 @@ from unbleed.models.graph.ownership import Untraceable
 from unbleed.models.graph.pixel_terms import PixelSums, pixel_numbers, possible, terms_on
 from unbleed.models.graph.queries import UNCOMPILED
 from unbleed.models.linear.graph_match import LinearMatch
+from unbleed.models.linear.mixing import mix
 
 
 class CorrectedFieldStep(LinearStep):
     """Propose each pixel's labels and sources as if nothing had been added, and accept them by
-    the added terms' ratio. That is exact if those terms keep to one pixel each.
+    the added terms' ratio. That is exact if those terms keep to one pixel each. Noise that is not
+    normal counts as such a term: its density over that of the normal with its variance.
 
     Drawing the labels given the sources would be exact too, but they would hardly ever change.
     """
@@ -59,6 +61,11 @@ class CorrectedFieldStep(LinearStep):
     def added(self, point: Point) -> np.ndarray:
         plane = np.zeros(self.problem.data.shape)
         self.sums.add(point, plane, plane)
+        if not self.problem.noise.is_normal:
+            known, data = self.linear.known(point), self.problem.data
+            values = self.problem.values(known)
+            residual = data.planes - mix(values["mixing"], known["sources"])
+            plane += data.seen * np.tensordot(0.5 / values["noise_var"], residual**2, 2)
         return possible(plane)
 
     def update(self, point: Point) -> Update:
@@ -93,4 +100,5 @@ def _added_sums(linear: LinearMatch, **compile_options: Any) -> PixelSums:
     pixels = pixel_numbers(problem.data.shape)
     seeds = {model.rvs_to_values[v]: np.broadcast_to(pixels, shape) for v, shape in fields.items()}
     terms = [term for term in terms_on(model, list(fields)) if term in linear.matched.added]
+    terms += [] if problem.noise.is_normal else [model["observed"]]
     return PixelSums(model, terms, seeds, model.initial_point(0), **compile_options)

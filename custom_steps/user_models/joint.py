@@ -136,10 +136,17 @@ class Tuning:
 
 
 class JointStep(LinearStep):
-    """Move our parameters and the user's variables behind the others together, given the labels.
+    """Step 2 with the user's variables u behind some parameters, by no-U-turn trajectories.
 
-    It is `CollapsedStep` with the user's part of the graph compiled into no-U-turn trajectories.
-    Where it can, it alternates the user's units with the parameters' own: see `recentred`.
+        p(θ, u | z, x) ∝ p(θ) p(u) Π_r p(x(r) | z(r), θ, u)
+
+    The user's part of the graph is compiled into them. Where it can, the step alternates the user's
+    units with the parameters' own: see `Recentring`.
+
+    References
+    ----------
+    M. Hoffman and A. Gelman (2014), The No-U-Turn sampler, JMLR 15.
+    Y. Yu and X.-L. Meng (2011), To center or not to center: that is not the question, JCGS 20.
     """
 
     name = "joint"

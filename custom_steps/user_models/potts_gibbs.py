@@ -76,6 +76,8 @@ def one_at_a_time(ties: str) -> str:
 class PottsGibbs(ModelStep):
     """Exact Gibbs sweeps over `Potts` labels, with the class scores read off the model's graph.
 
+        p(z(r) | the rest) ∝ exp(β n(z(r)) + h_r(z(r)) + the logp's terms at r)
+
     `pm.sample` assigns it by itself. Any likelihood or potential will do in which each pixel's
     terms depend on that pixel's labels alone; they may be summed, weighted or minus infinity.
 

@@ -108,8 +108,14 @@ class Declaration:
         return self.given(variable.name, variable)
 
     def deterministic(self, name: str, tensor: Any, dims: tuple[str, ...]) -> Any:
+        return self.derived(pm.Deterministic(name, tensor, dims=dims))
+
+    def derived(self, deterministic: Any) -> Any:
+        """A deterministic of the family's own, just declared."""
+        name, tensor = deterministic.name, behind_views(deterministic)
         self.blueprint.slots[name] = self._pattern(tensor)
-        return self.given(name, pm.Deterministic(name, tensor, dims=dims))
+        self.given(name, tensor)
+        return self.given(name, deterministic)
 
     def given(self, name: str, tensor: Any) -> Any:
         """A slot that the user fills."""

@@ -25,7 +25,7 @@ _TAKEN = (
     "label_probability",
     "mixture",
     "source",
-    "label",
+    "class_id",
     "channel",
     "y",
     "x",
@@ -37,6 +37,11 @@ def lattice_axis(shape: Sequence[int], lattice: Sequence[int]) -> int | None:
     """Where y and x lie in `shape`, if they do."""
     axes = [axis for axis in range(len(shape)) if tuple(shape[axis : axis + 2]) == tuple(lattice)]
     return axes[-1] if axes else None
+
+
+def _dim_name(dim: str) -> str:
+    """`az.summary` fails on a dim named `label`."""
+    return "class_id" if dim == "label" else dim
 
 
 class Variables:
@@ -56,7 +61,7 @@ class Variables:
         self.dims: dict[str, Dims] = {}
         for name, value in self._reader(self.start).items():
             stated = model.named_vars_to_dims.get(name) or [None] * value.ndim
-            dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(stated)]
+            dims = [_dim_name(dim or f"{name}_dim_{axis}") for axis, dim in enumerate(stated)]
             axis = lattice_axis(value.shape, self.lattice)
             if axis is None and value.size <= _LARGEST_TRACED:
                 self.traced.append(name)
@@ -73,7 +78,9 @@ class Variables:
         self._labels = [v for v in model.free_RVs if is_potts(v) and v.name not in skip]
         for name, value in self.untraced(self.start).items():
             self.dims.setdefault(name, tuple(f"{name}_dim_{at}" for at in range(value.ndim)))
-        self.coords = {dim: _storable(at) for dim, at in model.coords.items() if at is not None}
+        self.coords = {
+            _dim_name(k): _storable(at) for k, at in model.coords.items() if at is not None
+        }
 
     def read(self, point: Point) -> tuple[Values, Values]:
         """The traced variables, and the fields."""

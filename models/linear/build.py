@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.model.transform.conditioning import remove_value_transforms
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Point
@@ -30,7 +31,6 @@ _INTEGERS = {"float32": "int8", "float64": "int64"}
 class Initialised(NamedTuple):
     problem: Problem
     start: Point  # of the parameters
-    class_dim: str = "label"
 
 
 def build_model(
@@ -39,9 +39,8 @@ def build_model(
     *,
     priors: Mapping[str, Declare] | None = None,
     mask: Any = None,
-    class_dim: str = "label",
 ) -> pm.Model:
-    """The joint distribution of the mixtures, sources, labels and parameters, as a `pm.Model`.
+    """The paper's model or a variant of it, as a `pm.Model`. `paper_model` shows it written out.
 
     It may be added to, copied, or put through `pm.do` and `pm.observe`. `unbleed.sample` and
     `pm.sample` then use the fast steps wherever those are still exact.
@@ -55,9 +54,6 @@ def build_model(
         `f(name, dims=dims)` inside the model and returns the variable.
     mask : bool array (y, x), optional
         False where a pixel is missing. `observed` then has the dim `pixel` for y and x.
-    class_dim : str
-        The name of the classes' dim. `az.summary` fails on the default, so give another, such as
-        "class_id", if you will call `pm.sample` yourself.
 
     Returns
     -------
@@ -76,7 +72,7 @@ def build_model(
     >>> build_model(simulate(shape=(20, 30)).x).free_RVs
     [mixing_free, noise_var, class_mean, class_var, labels, sources]
     """
-    initialised = Initialised(*initialise(Mixtures.of(x, mask=mask), checked_spec(spec)), class_dim)
+    initialised = Initialised(*initialise(Mixtures.of(x, mask=mask), checked_spec(spec)))
     return declare_model(initialised, {} if priors is None else priors)
 
 
@@ -84,7 +80,7 @@ def declare_model(
     initialised: Initialised, priors: Mapping[str, Declare], dtype: str = "float64"
 ) -> pm.Model:
     """`dtype` is that of the sources."""
-    problem, start, class_dim = initialised
+    problem, start = initialised
     sampled = [each.variable for each in problem.parameters.values() if each.free.size]
     if not (isinstance(priors, Mapping) and all(map(callable, priors.values()))):
         raise InputError(
@@ -95,21 +91,14 @@ def declare_model(
         raise InputError(
             f"no variable {', '.join(unknown)}; this model has {', '.join(sampled)}{hint}"
         )
-    coords = dict(problem.coords)
-    classes = coords.pop("label")
-    if not isinstance(class_dim, str) or class_dim in (*coords, *sampled, *problem.dims, "pixel"):
-        raise InputError(f"class_dim must be a name that the model doesn't use, not {class_dim!r}")
     declaration = Declaration(Blueprint(FAMILY, initialised, "observed"))
 
-    def named(dims: Dims) -> Dims:
-        return tuple(class_dim if dim == "label" else dim for dim in dims)
-
-    with pm.Model(coords=coords | {class_dim: classes}) as model:
+    with pm.Model(coords=problem.coords) as model:
         values = {}
         for role, parameter in problem.parameters.items():
-            dims, own = named(parameter.dims), priors.get(parameter.variable)
-            values[role] = _declare_parameter(declaration, parameter, dims, start, own)
-        labels = Potts(
+            own = priors.get(parameter.variable)
+            values[role] = _declare_parameter(declaration, parameter, start, own)
+        labels = Potts(  # equation 5
             "labels",
             values["beta"],
             classes=problem.spec.class_counts,
@@ -123,17 +112,32 @@ def declare_model(
         values |= _declare_pixel_fields(declaration, problem, dtype)
         sources = declaration.variable(_declare_sources(problem, values, labels, dtype))
         for name, implied in problem.implied(values["noise"], values["class_var"]).items():
-            pm.Deterministic(name, implied, dims=named(problem.dims[name]))
+            pm.Deterministic(name, implied, dims=problem.dims[name])
         declaration.variable(_observe(problem, values, sources))
     return model
 
 
+def as_built(model: pm.Model, problem: Problem, start: Point) -> pm.Model:
+    """A copy of a `model` that was written out in full, marked so that it gets the fast steps.
+
+    The caller vouches that it has the variables and the logp that `problem` stands for.
+    """
+    model = remove_value_transforms(model)
+    declaration = Declaration(Blueprint(FAMILY, Initialised(problem, start), "observed"))
+    starts = {**start, "labels": partial(nearest_labels, problem, start)}
+    declaration.variable(model["mixing_free"], start["mixing_free"])
+    declaration.derived(model["mixing"])
+    for name in ("noise_var", "class_mean", "class_var", "labels", "sources", "observed"):
+        declaration.variable(model[name], starts.get(name))  # type: ignore[arg-type]
+    return model
+
+
 def _declare_parameter(
-    declaration: Declaration, parameter: Parameter, dims: Dims, start: Point, own: Declare | None
+    declaration: Declaration, parameter: Parameter, start: Point, own: Declare | None
 ) -> Any:
     if not parameter.free.size:
         return pt.constant(parameter.fixed, name=parameter.name)
-    name, free_dims = parameter.variable, dims
+    name, free_dims = parameter.variable, parameter.dims
     if parameter.fixed is not None:
         free_dims = (f"{parameter.name}_entry",)
         pm.modelcontext(None).add_coord(free_dims[0], range(parameter.free.size))
@@ -149,7 +153,7 @@ def _declare_parameter(
     if parameter.fixed is None:
         return free
     whole = pt.constant(np.nan_to_num(parameter.fixed).ravel())[parameter.free].set(free)
-    return declaration.deterministic(parameter.name, whole.reshape(parameter.shape), dims)
+    return declaration.deterministic(parameter.name, whole.reshape(parameter.shape), parameter.dims)
 
 
 def _users_variable(parameter: Parameter, returned: Any) -> Any:
@@ -173,6 +177,7 @@ def _declare_pixel_fields(declaration: Declaration, problem: Problem, dtype: str
 
 
 def _declare_sources(problem: Problem, values: Mapping[str, Any], labels: Any, dtype: str) -> Any:
+    """Equation 3 of the paper, or 4 for smooth sources."""
     labels = labels[:, None] if labels.ndim == 3 else labels.transpose(1, 0, 2, 3)
     source = np.arange(problem.spec.sources)[:, None, None, None]
     channel = np.arange(problem.data.channels)[:, None, None]
@@ -189,6 +194,7 @@ def _declare_sources(problem: Problem, values: Mapping[str, Any], labels: Any, d
 
 
 def _observe(problem: Problem, values: Mapping[str, Any], sources: Any) -> Any:
+    """Equations 1 and 2 of the paper: x ~ N(A s, R), over any background."""
     data, weight = problem.data, values.get("weight")
     mixed, planes = problem.mixing.declared(values["mixing"], sources), data.planes
     if problem.background:

@@ -1,4 +1,4 @@
-"""What each source looks like: its classes and its Potts coupling.
+"""The classes' means and variances, with the priors of the paper's section 3.1, and beta.
 
 Arrays have as many classes as the source with the most. The spare ones hold no pixel and follow
 their priors.
@@ -15,7 +15,7 @@ from unbleed.models.linear.parameter import ZERO, Groups, Parameter, lower_halve
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.priors import InverseGamma, InverseWishart, Normal, Uniform, given_or
 
-CLASS_DIMS = ("source", "label", "channel")
+CLASS_DIMS = ("source", "class_id", "channel")
 PLANE_DIMS = ("source", "channel")
 
 

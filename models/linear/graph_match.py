@@ -35,11 +35,16 @@ class LinearMatch:
         self.initialised = matched.blueprint.initialised
         initialised, self.start = self.initialised.problem, self.initialised.start
         self.declared: Problem = initialised.with_data(_data_of(matched, initialised))
+        conjugate = self.declared.noise.is_normal
         self.given = [
             role
             for role, each in initialised.parameters.items()
             if each.free.size
-            and not (matched.is_own(each.variable) and each.name in matched.intact)
+            and not (
+                matched.is_own(each.variable)
+                and each.name in matched.intact
+                and (conjugate or role not in ("mixing", "noise"))
+            )
         ]
         self.problem = self.declared.without_priors(self.given)
         fields = ["labels", *initialised.pixel_fields]
@@ -85,7 +90,8 @@ class LinearMatch:
     @property
     def owns_sources(self) -> bool:
         """With any edges and weights, which are integrated out together with them."""
-        return all(map(self.matched.is_own, self.problem.pixel_fields))
+        fields = self.problem.pixel_fields
+        return self.problem.noise.is_normal and all(map(self.matched.is_own, fields))
 
     @property
     def moves_labels(self) -> bool:

@@ -1,4 +1,4 @@
-"""The mixing matrix: how channels share it, which entries fix the scale, and its prior."""
+"""The mixing matrix A of the paper's equation 1: its forms, its fixed entries and its prior."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from unbleed.models.priors import Gamma, Normal, Prior, Uniform, given_or
 
 
 class SeparateMixing:
-    """A matrix for each channel. The other forms say how they differ."""
+    """A matrix for each channel: the paper's section 2.3 b. The other forms say how they differ."""
 
     dims: Dims = ("channel", "mixture", "source")
     couples_channels = False
@@ -43,11 +43,13 @@ class SeparateMixing:
 
 
 class SharedMixing(SeparateMixing):
+    """One matrix for all channels: section 2.3 a."""
+
     dims = ("mixture", "source")
 
 
 class CrossMixing(SeparateMixing):
-    """One matrix from all channels of the sources to all channels of the mixtures."""
+    """One matrix from all the sources' channels to all the mixtures': section 2.3 c."""
 
     dims = ("mixture", "channel", "source", "source_channel")
     couples_channels = True

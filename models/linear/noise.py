@@ -1,4 +1,5 @@
-"""Noise distributions: a variance for each plane, a covariance between planes, or a known level."""
+"""The noise n of the paper's equation 1: a variance for each plane, a covariance, or a known
+level."""
 
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Values
 from unbleed.models.linear.parameter import ZERO, Groups, Parameter, lower_halves, numbered
-from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.linear.spec import ModelSpec, extensions
 from unbleed.models.priors import InverseGamma, InverseWishart, given_or
 
 VARIANCE_DIMS = ("mixture", "channel")
@@ -16,6 +17,9 @@ _SIMULATED_CORRELATION = 0.6
 
 class DiagonalNoise:
     """Independent in each plane. The other distributions say how they differ."""
+
+    # If not, nothing is integrated out, and the normal of the same variance only makes proposals.
+    is_normal = True
 
     def __init__(self, spec: ModelSpec, mixtures: int, channels: int) -> None:
         self.spec, self.shape = spec, (mixtures, channels)
@@ -47,14 +51,24 @@ class DiagonalNoise:
 
         sd = pm.math.sqrt(noise)[..., *(None,) * len(pixel_dims)]
         sd = sd if weight is None else sd / pm.math.sqrt(weight)
-        return pm.Normal(name, mixed, sd, observed=planes, dims=(*VARIANCE_DIMS, *pixel_dims))
+        return self.declare(name, mixed, sd, observed=planes, dims=(*VARIANCE_DIMS, *pixel_dims))
+
+    def declare(self, name: str, mean: Any, sd: Any, **options: Any) -> Any:
+        """The PyMC variable with this mean and standard deviation."""
+        import pymc as pm
+
+        return pm.Normal(name, mean, sd, **options)
+
+    def standard(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Draws with a mean of 0 and a variance of 1."""
+        return rng.standard_normal(shape, np.float32)
 
     def as_planes(self, observed: np.ndarray) -> np.ndarray:
         """From the layout that `observe` declared."""
         return observed
 
     def add(self, rng: np.random.Generator, values: Values, mixed: np.ndarray) -> np.ndarray:
-        white = rng.standard_normal(mixed.shape, np.float32)
+        white = self.standard(rng, mixed.shape)
         return mixed + np.sqrt(values["noise_var"])[..., None, None] * white
 
     def simulated(self, variance: np.ndarray) -> dict[str, np.ndarray]:
@@ -173,8 +187,8 @@ class JointNoise(FullNoise):
         return np.moveaxis(observed, -1, 0).reshape(-1, self.shape[1], *observed.shape[:-1])
 
 
-# Without and with correlated channels.
-_DISTRIBUTIONS = {
+# For each name in `spec.Noise`: without correlated channels, and with them if that is possible.
+NOISES: dict[str, tuple[type[DiagonalNoise], type[DiagonalNoise] | None]] = {
     "diagonal": (DiagonalNoise, ChannelNoise),
     "known": (KnownNoise, KnownNoise),
     "full": (FullNoise, JointNoise),
@@ -182,4 +196,9 @@ _DISTRIBUTIONS = {
 
 
 def noise_distribution(spec: ModelSpec, mixtures: int, channels: int) -> DiagonalNoise:
-    return _DISTRIBUTIONS[spec.noise][spec.correlated_channels](spec, mixtures, channels)
+    kind = NOISES[spec.noise][spec.correlated_channels]
+    if not kind or (not kind.is_normal and (extensions(spec) or spec.source_prior == "smooth")):
+        raise InputError(
+            f"noise={spec.noise!r} is not normal, so it needs the paper's plain sources"
+        )
+    return kind(spec, mixtures, channels)

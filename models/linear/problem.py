@@ -58,7 +58,7 @@ class Matrices(NamedTuple):
         return self.mean[..., planes, labels], covariance
 
     def observed(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the data, with sources of this distribution integrated out."""
+        """A m and A V A' + R: the data's mean and covariance, for sources that are N(m, V)."""
         mixing = self.mixing[..., None, :, :]
         return mean @ self.mixing.mT, mixing @ covariance @ mixing.mT + self.noise[..., None, :, :]
 
@@ -162,8 +162,13 @@ class Problem:
         return role in self.parameters and self[role].prior is not None and self[role].free.size > 0
 
     @property
+    def anchored_mixing(self) -> np.ndarray:
+        """The entries of A that fix the sources' scale, and NaN for the free ones."""
+        return np.asarray(self["mixing"].fixed)
+
+    @property
     def classes_differ_in_variance(self) -> bool:
-        return "label" in self["class_var"].dims
+        return "class_id" in self["class_var"].dims
 
     @cached_property
     def gaussian_parameters(self) -> list[Parameter]:
@@ -280,7 +285,7 @@ class Problem:
         sizes = {
             "mixture": self.data.count,
             "source": self.spec.sources,
-            "label": max(self.spec.class_counts),
+            "class_id": max(self.spec.class_counts),
             "channel": self.data.channels,
             "y": self.data.shape[0],
             "x": self.data.shape[1],

@@ -1,8 +1,9 @@
-"""The smooth source distribution, without PyMC.
+"""Equation 4 of the paper: smooth sources, without PyMC. `distributions.SmoothField` is its logp.
 
-A pixel on a contour follows its class. A pixel inside a region is the mean of the pixels above it
-and to its left, plus noise of variance `smooth_var`. Looking only backwards makes this a proper
-joint distribution with no normaliser, which the mean of all neighbours is not.
+A pixel on a contour follows its class; `lattice.inside_region` is the paper's flag q. A pixel
+inside a region is the mean of the pixels above it and to its left, plus noise of variance
+`smooth_var`. Looking only backwards makes this a proper joint distribution with no normaliser,
+which the paper's mean of all neighbours is not.
 """
 
 from typing import Any
@@ -56,7 +57,7 @@ _SIMULATED_SPREAD = 0.15  # of a step inside a region, against the class
 
 
 class SmoothSources(IndependentSources):
-    """See `smooth_field` for the distribution."""
+    """They follow their class on contours, and their neighbours inside regions."""
 
     not_integrable = "smooth sources depend on their neighbours"
 

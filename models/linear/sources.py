@@ -1,4 +1,4 @@
-"""The paper's base distribution of the sources: given its label, each pixel follows its class."""
+"""Equation 3 of the paper, s_j(r) | z_j(r) = k ~ N(μ_jk, v_jk): each pixel follows its class."""
 
 from typing import Any, NamedTuple
 

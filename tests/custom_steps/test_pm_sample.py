@@ -46,7 +46,7 @@ def test_processes_change_nothing(method):
 
 
 def test_a_bare_pm_sample_of_a_copy_gets_the_fast_steps_and_suits_arviz():
-    model = build_model(TRUTH.x, class_dim="class_id").copy()
+    model = build_model(TRUTH.x).copy()
     options = {"chains": 2, "random_seed": 0, "quiet": True, "var_names": ["class_mean"]}
     trace = pm.sample(200, tune=60, model=model, **options)
     assert "collapsed_acceptance" in trace.sample_stats

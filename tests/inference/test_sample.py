@@ -1,5 +1,6 @@
 """`unbleed.sample` on models of the user's own, and on changed ones."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -27,7 +28,7 @@ def test_a_model_of_ones_own_agrees_with_the_same_one_built_in():
     built = unbleed.separate(PAGE.x, ModelSpec(sources=1))
     assert fit.verdict.converged and not fit.warnings and fit.spec is None
     for label, name in enumerate(("paper", "ink")):
-        level = fit.trace.posterior["level"].sel(label=name)
+        level = fit.trace.posterior["level"].sel(class_id=name)
         assert agree(level, built.trace.posterior.class_mean[:, :, 0, label, 0])
     assert agree(*(each.trace.field_draws.potts_energy[..., 0] for each in (fit, built)))
     assert abs(fit.label_probability - built.label_probability).max() < 4 * 0.5 * np.sqrt(2 / 800)
@@ -134,7 +135,7 @@ def test_fixed_labels_are_reported_as_they_were_given():
     dark_first = 1 - PAIR.labels
     fit = unbleed.sample(pm.do(build_model(PAIR.x), {"labels": dark_first}))
     assert fit.verdict.converged and (fit.labels == dark_first).all()
-    assert (fit.trace.posterior.class_mean.diff("label") > 0).all()
+    assert (fit.trace.posterior.class_mean.diff("class_id") > 0).all()
 
 
 def test_pins_hold_and_say_which_class_is_which():
@@ -154,7 +155,7 @@ def test_a_prior_that_puts_the_dark_class_first_is_followed():
             name, pm.Normal("typical", [0.2, 0.9], 0.05, dims=dims[1])[:, None], 0.1, dims=dims
         )
 
-    fit = short_fit(build_model(PAIR.x, priors={"class_mean": dark_first}, class_dim="class_id"))
+    fit = short_fit(build_model(PAIR.x, priors={"class_mean": dark_first}))
     assert (fit.labels != 1 - PAIR.labels).mean() < 0.01
     assert fit.idata.posterior.typical.dims == ("chain", "draw", "class_id")
 
@@ -237,3 +238,12 @@ def test_each_nuts_step_keeps_its_own_divergences():
     assert stats.diverging_0.sum() > stats.diverging_1.sum()
     assert (stats.diverging == (stats.diverging_0 + stats.diverging_1 > 0)).all()
     assert f"diverged in {int(stats.diverging.sum())} of" in repr(fit.verdict)
+
+
+def test_the_papers_model_gives_the_draws_of_the_built_one_and_can_be_changed():
+    plain, built = (short_fit(make(PAIR.x)) for make in (unbleed.models.paper_model, build_model))
+    assert plain.trace.posterior.equals(built.trace.posterior)
+    assert "class_mean[0, 1, 0]" in az.summary(plain.trace, var_names="class_mean").index
+    known = {"noise_var": built.trace.posterior.noise_var.values[0, -1]}
+    steps = unbleed.custom_steps.gibbs_steps(pm.do(unbleed.models.paper_model(PAIR.x), known))
+    assert [step.name for step in steps][-3:] == ["mixing", "class_mean", "class_var"]

@@ -28,7 +28,7 @@ def test_the_result_has_the_documented_parts():
     assert result.labels.dims == ("source", "y", "x")
     assert set(result.trace.posterior) == {"mixing", "noise_var", "class_mean", "class_var"}
     assert (np.diagonal(result.trace.posterior.mixing, axis1=-2, axis2=-1) == 1).all()
-    np.testing.assert_allclose(result.label_probability.sum("label"), 1, atol=1e-6)
+    np.testing.assert_allclose(result.label_probability.sum("class_id"), 1, atol=1e-6)
     assert result.verdict.converged and not result.warnings and not result.approximations
     errors = (result.sources - TRUTH.sources) / result.source_sd
     assert float(errors.std()) == pytest.approx(1, abs=0.15)
@@ -183,7 +183,7 @@ def test_classes_are_put_in_order_whatever_the_start(monkeypatch):
     monkeypatch.setattr(starts, "rough_guess", darkest_first)
     for result in (quiet_fit(TRUTH.x), unbleed.separate(TRUTH.x, engine="mean-field")):
         assert (result.labels != TRUTH.labels).mean() < 0.005
-        assert (result.trace.posterior.class_mean.diff("label") < 0).all()
+        assert (result.trace.posterior.class_mean.diff("class_id") < 0).all()
     with pytest.warns(UnbleedWarning):
         assert (quiet_fit(TRUTH.x).extend(60).labels != TRUTH.labels).mean() < 0.005
 

@@ -137,9 +137,8 @@ def test_gibbs_gives_a_trace_and_says_when_it_is_too_short(leaf, tmp_path):
     assert "Warning: Not converged" in result.stderr
     diagnostics = summary(output)["diagnostics"]
     assert diagnostics["against_mean_field"]["front"]["labels_that_differ"] < 0.02
-    with xr.open_datatree(output / "posterior.nc") as trace:
+    with xr.open_datatree(output / "fit.nc") as trace:
         assert dict(trace.posterior.sizes) == {"chain": 4, "draw": 12, "side": 2}
-        assert (trace.front_patches.left.item(), trace.front_patches.top.item()) == (100, 60)
         for row in diagnostics["parameters"]:
             draws = trace.posterior[row["parameter"]].sel(side=row["side"]).values
             assert row["mean"] == pytest.approx(draws.mean())

@@ -21,8 +21,6 @@ from unbleed.models.sheet.region import OTHER, name_on, parameters_of
 class ChangedSheetFamily(Changed, SheetFamily):
     """`steps` are the user's own, for some of the variables."""
 
-    declared_tune = TUNE
-
     def __init__(self, matched: GraphMatch, steps: Sequence[Any] = ()) -> None:
         super().__init__(region_in(matched), matched.blueprint.initialised[1])
         self.matched, self.model = matched, matched.model
@@ -32,7 +30,7 @@ class ChangedSheetFamily(Changed, SheetFamily):
         self.dims = {**self.variables.dims, **self.dims}
         self.coords = {**self.variables.coords, **self.coords}
         self.plan = Plan(self.model, [*steps_for(matched), *steps], self.variables.start)
-        self.cautions = self.plan.cautions
+        self.cautions, self.default_tune = self.plan.cautions, self.plan.tune(TUNE)
 
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
         for given in initvals:

@@ -45,6 +45,7 @@ class GraphFamily(Family):
         self.model, self.stack, start = model, stacks[0], model.initial_point(0)
         self.classes, self.neighbours = self.stack.classes, self.stack.neighbours
         self.plan = Plan(model, [*fast_steps(model), *steps], start)
+        self.default_tune = self.plan.tune(_TUNE)
         terms, step = terms_on(model, self.stack.variables), self.plan.labels
         # Sharing the step's scores spares each draw their second evaluation.
         shares = step is not None and step.vars == self.stack.values
@@ -54,7 +55,7 @@ class GraphFamily(Family):
         self.observations = Observations(model, self.blocks, start)
         shape = (1, 1, *self.stack.lattice) if self.planes is None else self.planes.shape
         sizes = dict(zip(("mixture", "channel", "y", "x"), shape, strict=True))
-        sizes |= {"source": len(self.classes), "label": max(self.classes)}
+        sizes |= {"source": len(self.classes), "class_id": max(self.classes)}
         self.variables = Variables(model, sizes)
         self.dims, self.coords = self.variables.dims, self.variables.coords
         self.cautions, self.scored_given = self.plan.cautions, self.observations.given
@@ -64,10 +65,6 @@ class GraphFamily(Family):
             _EXCHANGED: bool(exchanged_variables(model)),
         }
         self.approximations = [note for note, holds in notes.items() if holds]
-
-    @property
-    def default_tune(self) -> int:
-        return self.plan.tune(_TUNE)
 
     @property
     def planes(self) -> np.ndarray | None:
@@ -178,9 +175,6 @@ class GraphFamily(Family):
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         return self.variables.annotated(posterior)
 
-    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
-        return last  # the mean of a variable need not be a value that it can take
-
     @cached_property
     def _given_all(self) -> Simulator:
         return Simulator(self.model, self.observations.variables, self.model.basic_RVs)
@@ -224,11 +218,6 @@ class Changed(Family):
 
     plan: Plan
     variables: Variables  # those that the user added
-    declared_tune: int
-
-    @property
-    def default_tune(self) -> int:
-        return self.plan.tune(self.declared_tune)
 
     def attrs(self) -> dict[str, Any]:
         return super().attrs() | {"needs_model": 1}  # type: ignore[safe-super]
@@ -244,12 +233,6 @@ class Changed(Family):
 
     def point(self, state: Values) -> Point:
         return self.variables.point(state)
-
-    def held_out(
-        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
-    ) -> np.ndarray:
-        """The declared family would run on without the user's changes."""
-        return Family.held_out(self, states, hidden, pixels)
 
     def verify(self, states: Sequence[Values]) -> None:
         self.variables.verify(states)

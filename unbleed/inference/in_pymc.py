@@ -1,8 +1,8 @@
-"""Keeps `pm.sample_posterior_predictive` right on a fit's draws. Importing this installs it.
+"""Keeps PyMC's own functions right on Potts models. Importing this installs it.
 
-PyMC redraws from its prior whatever a posterior lacks, and ours lack the labels, as ArviZ would
-list every pixel. PyMC has no hook for that, so the function by which it reads a posterior is
-wrapped. It leaves all posteriors but ours as they are.
+`pm.sample` is offered our steps. `pm.sample_posterior_predictive` redraws from its prior whatever
+a posterior lacks, and ours lack the labels, as ArviZ would list every pixel. PyMC has no hook for
+that, so the function by which it reads a posterior is wrapped. It leaves all but ours as they are.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,10 @@ from typing import Any
 
 from pymc.backends.arviz import dataset_to_point_list
 from pymc.sampling import forward
+from pymc.step_methods import STEP_METHODS
 
+from unbleed.custom_steps.user_models.assignment import FamilySteps
+from unbleed.custom_steps.user_models.potts_gibbs import PottsGibbs
 from unbleed.errors import InputError
 from unbleed.models.family import OURS, UNTRACED
 
@@ -29,3 +32,4 @@ def _points(posterior: Any, sample_dims: Sequence[str]) -> Any:
 
 
 forward.dataset_to_point_list = _points
+STEP_METHODS[:0] = [FamilySteps, PottsGibbs]  # of equals, the first is chosen

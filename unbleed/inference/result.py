@@ -14,7 +14,7 @@ from unbleed.analysis.adequacy import Adequacy, Flaw, adequacy
 from unbleed.analysis.diagnostics import Verdict, diagnose
 from unbleed.analysis.fit import Fit, last_states, require_draws
 from unbleed.analysis.idata import inference_data
-from unbleed.analysis.storage import FIT, read_fit, write_tree
+from unbleed.analysis.storage import read_fit, write_fit
 from unbleed.analysis.summary import summary
 from unbleed.errors import InputError, counted, warn, whole_number
 from unbleed.inference.families import family_of, stored_family
@@ -88,7 +88,7 @@ class Result(Fit):
         """
         if holds_a_scan(Path(path)):
             raise InputError(one_line(f"{path}: this is a scan; save the fit under another name"))
-        return write_tree(self.tree, Path(path), FIT)
+        return write_fit(self.tree, Path(path))
 
     def extend(
         self,

@@ -53,7 +53,7 @@ type PixelPredictive = tuple[np.ndarray, np.ndarray, np.ndarray]
 class SheetFamily(Family):
     """`start` is the mean field's point. The two sides stand where other models have sources."""
 
-    name = FAMILY
+    name, default_tune = FAMILY, TUNE
     neighbours = (4, 4)
     approximations, ink_field = _NOTES, "ink"
     _last_state: State | None = None
@@ -86,10 +86,6 @@ class SheetFamily(Family):
 
     def known(self) -> xr.Dataset:
         return xr.Dataset(self.region.arrays())
-
-    @property
-    def default_tune(self) -> int:
-        return TUNE
 
     @property
     def planes(self) -> np.ndarray:
@@ -231,12 +227,6 @@ class SheetFamily(Family):
 
     def point(self, state: Values) -> Point:
         return {name: state[name] for name in self.declared}
-
-    def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
-        return posterior
-
-    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
-        return last  # the marks belong to their own labels
 
     def replicate(self, rng: np.random.Generator, state: Values, window: Window) -> np.ndarray:
         return rng.normal(*self.moments(state, window))

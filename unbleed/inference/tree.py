@@ -13,16 +13,25 @@ from unbleed import __version__
 from unbleed.analysis.fit import sd_name
 from unbleed.inference.record import Chain, Means, RunningMean, loo_stride
 from unbleed.models import family as families
-from unbleed.models.family import OURS, SAMPLE_DIMS, UNTRACED, Dims, Family, Sampled, Values
+from unbleed.models.family import (
+    OURS,
+    SAMPLE_DIMS,
+    UNTRACED,
+    Dims,
+    Family,
+    LinearMixture,
+    Sampled,
+    Values,
+)
 from unbleed.models.lattice import likeliest
 from unbleed.models.normaliser import potts_normaliser
 
 _SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws", UNTRACED)
-_COUNTS = ("chain", "panel", "source", "label", "y", "x")
+_COUNTS = ("chain", "panel", "source", "class_id", "y", "x")
 _OWN_DIMS: dict[str, Dims] = {
-    "class_share": ("source", "label"),
+    "class_share": ("source", "class_id"),
     "potts_energy": ("source",),
-    "alike": ("panel", "source", "label", "pixel_pair"),
+    "alike": ("panel", "source", "class_id", "pixel_pair"),
     "log_likelihood": ("pixel",),
     "replicate": ("pixel",),
 }
@@ -93,7 +102,7 @@ def _last_draws(family: Family, run: Run) -> xr.Dataset:
         log_z = potts_normaliser(lattice, family.classes[source], family.neighbours[source])
         error[:, source] = couplings[source].map(log_z.error)
     found = {
-        "class_divergence": (("chain", "source", "label", "other_label"), divergence),
+        "class_divergence": (("chain", "source", "class_id", "other_class_id"), divergence),
         "normaliser_error": (("chain", "source"), error),
     }
     return numbered(found)
@@ -232,7 +241,9 @@ def _tree(
     attrs: dict[str, Any],
 ) -> xr.DataTree:
     probability = by_panel.mean(0) if len(by_panel) > 1 else by_panel[0]
-    order = family.label_order(groups["posterior"], probability)
+    order = None
+    if isinstance(family, LinearMixture):
+        order = family.label_order(groups["posterior"], probability)
     if order is not None and (order != np.arange(order.shape[1])).any():
         groups = {name: _relabelled(group, order) for name, group in groups.items()}
         probability = np.array([each[new] for each, new in zip(probability, order, strict=True)])
@@ -242,7 +253,7 @@ def _tree(
     for name, (mean, sd) in fields.items():
         images |= {name: (family.dims[name], mean), sd_name(name): (family.dims[name], sd)}
     images["labels"] = (("source", "y", "x"), likeliest(probability))
-    images["label_probability"] = (("source", "label", "y", "x"), probability)
+    images["label_probability"] = (("source", "class_id", "y", "x"), probability)
     groups["fields"] = numbered(images).transpose(..., "channel", missing_dims="ignore")
     if (known := family.known()) is not None:
         groups["known"] = known
@@ -252,10 +263,10 @@ def _tree(
 def _relabelled(group: xr.Dataset, order: np.ndarray) -> xr.Dataset:
     group = group.copy()
     for name, array in list(group.data_vars.items()):
-        if "label" in array.dims or name == "labels":
+        if "class_id" in array.dims or name == "labels":
             parts = [
-                array.isel(source=j, label=old, other_label=old, missing_dims="ignore").values
-                if "label" in array.dims
+                array.isel(source=j, class_id=old, other_class_id=old, missing_dims="ignore").values
+                if "class_id" in array.dims
                 else np.argsort(old).astype(np.int8)[array.isel(source=j).values]
                 for j, old in enumerate(order)
             ]

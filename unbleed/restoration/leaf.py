@@ -116,7 +116,6 @@ def restore_scans(
         warnings=messages,
         alignment=alignment.warp.pose() if alignment.warp else None,
         settings=fitting.settings(removals),
-        trace=sampled and sampled.trace,
         fit=sampled and sampled.fit,
         _diagnostics=sampled and sampled.diagnostics,
     )

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -39,8 +38,6 @@ class Restoration:
         Of the alignment, from 0 to 1.
     alignment
         How the back lay; None if there was no match.
-    trace
-        With the Gibbs engine, an ArviZ DataTree of both sides' parameters.
     fit
         With the Gibbs engine, the fit of the region: as from `unbleed.sample`.
     """
@@ -52,7 +49,6 @@ class Restoration:
     warnings: list[str]
     alignment: Mapping[str, Any] | None
     settings: Mapping[str, Any] = field(repr=False)
-    trace: "xarray.DataTree | None" = field(default=None, repr=False)
     fit: "Result | None" = field(default=None, repr=False)
     _diagnostics: Mapping[str, Any] | None = field(default=None, repr=False)
     _mask_files: tuple[Path, ...] = field(default=(), repr=False)
@@ -60,9 +56,12 @@ class Restoration:
     @property
     def idata(self) -> "xarray.DataTree | None":
         """The draws as ArviZ expects them."""
-        if self.fit is not None:
-            return self.fit.idata
-        return None if self.trace is None else self.trace.match("posterior")
+        return self.fit.idata if self.fit else None
+
+    @property
+    def trace(self) -> "xarray.DataTree | None":
+        """The draws as they are stored."""
+        return self.fit.trace if self.fit else None
 
     def report(self) -> Report:
         """The content of report.html."""
@@ -99,10 +98,6 @@ class Restoration:
             names = _side_files(name, side.scan, form, layers)
             own = _side_writers(side, form, self._provenance(number, form))
             writers |= zip(names, own, strict=False)
-        if self.trace is not None:
-            from unbleed.analysis.storage import LEAF_POSTERIOR, write_tree
-
-            writers["posterior.nc"] = partial(write_tree, self.trace, kind=LEAF_POSTERIOR)
         if self.fit is not None:
             writers["fit.nc"] = self.fit.save
         if report:
@@ -157,7 +152,7 @@ def output_paths(
     """Every file that `Restoration.write` makes."""
     sides = zip(SIDES, scans, strict=True)
     names = [file for name, scan in sides for file in _side_files(name, scan, form, layers)]
-    names += ["posterior.nc", "fit.nc"] * sampled + ["report.html", SUMMARY]
+    names += ["fit.nc"] * sampled + ["report.html", SUMMARY]
     return [folder / name for name in names]
 
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from unbleed.inference.gibbs import sample_new
 from unbleed.inference.result import Result
@@ -17,7 +16,6 @@ _FIGURES = ["r_hat", "ess_bulk", "ess_tail"]
 
 class SampledLeaf(NamedTuple):
     fit: Result
-    trace: xr.DataTree
     diagnostics: dict[str, Any]
 
 
@@ -30,13 +28,12 @@ def sample_leaf(model: RegionModel, *, draws: int, chains: int, seed: int) -> Sa
     fit = Result(sample_new(family, [{}] * chains, settings, run_options))
     if fit.interrupted:
         raise KeyboardInterrupt
-    patches = {f"{SIDES[s]}_patches": _patches(model, fit, family, s) for s in range(2)}
-    trace = xr.DataTree.from_dict({"posterior": fit.trace["posterior"].to_dataset(), **patches})
-    return SampledLeaf(fit, trace, _diagnostics(fit, trace))
+    gaps = {name: _gaps(model, fit, family, side) for side, name in enumerate(SIDES)}
+    return SampledLeaf(fit, _diagnostics(fit) | {"against_mean_field": gaps})
 
 
-def _patches(model: RegionModel, fit: Result, family: SheetFamily, side: int) -> xr.Dataset:
-    """Both engines' answers, in the side's own pixels."""
+def _gaps(model: RegionModel, fit: Result, family: SheetFamily, side: int) -> dict[str, float]:
+    """Between the two engines' answers, in the side's own pixels."""
     seen, fields = model.region.seen[side], fit.fields.isel(source=side)
     gained = np.moveaxis(fields.sources.values, 2, 0) - family.scans[side]
     sampled = {
@@ -44,20 +41,25 @@ def _patches(model: RegionModel, fit: Result, family: SheetFamily, side: int) ->
         "ghost": fields.ghost.values,
         "lightened": gained[: max(seen.any((1, 2)).sum(), 1)].mean(0),
     }
-    planes = {name: model.on_own_grid(side, plane) for name, plane in sampled.items()}
-    planes["ink_probability"] = planes["ink_probability"].clip(0, 1)
-    planes["seen"] = (np.abs(model.on_own_grid(side, 1.0 * seen[0]) - 1) < 1e-3).astype(np.int8)
-    planes |= {f"mean_field_{name}": plane for name, plane in model.answers[side].items()}
-    box = model.boxes[side]
-    return xr.Dataset(
-        {name: (("patch", "y", "x"), plane[None]) for name, plane in planes.items()},
-        coords={"top": ("patch", [box.top]), "left": ("patch", [box.left])},
+    covered = np.abs(model.on_own_grid(side, 1.0 * seen[0]) - 1) < 1e-3
+    ink, ghost, lightened = (
+        np.array([model.on_own_grid(side, plane)[covered], model.answers[side][name][covered]])
+        for name, plane in sampled.items()
     )
 
+    def mean(values: np.ndarray) -> float:
+        return float(values.sum() / max(values.size, 1))
 
-def _diagnostics(fit: Result, trace: xr.DataTree) -> dict[str, Any]:
+    return {
+        "labels_that_differ": mean(np.not_equal(*ink > 0.5)),
+        "ghost_rms_difference": mean(np.subtract(*ghost) ** 2) ** 0.5,
+        "page_rms_difference": 255 * mean(np.subtract(*lightened) ** 2) ** 0.5,
+    }
+
+
+def _diagnostics(fit: Result) -> dict[str, Any]:
     verdict, parameters = fit.verdict, []
-    for name, values in trace.posterior.data_vars.items():
+    for name, values in fit.trace["posterior"].data_vars.items():
         for side in SIDES:
             draws = values.sel(side=side)
             row = {
@@ -69,29 +71,4 @@ def _diagnostics(fit: Result, trace: xr.DataTree) -> dict[str, Any]:
             if (entry := f"{name}[{side}]") in verdict.table.index:
                 row |= verdict.table.loc[entry, _FIGURES].astype(float).to_dict()
             parameters.append(row)
-    return {
-        "status": verdict.status,
-        "verdict": str(verdict),
-        "parameters": parameters,
-        "against_mean_field": {
-            side: _gaps(trace[f"{side}_patches"].to_dataset()) for side in SIDES
-        },
-    }
-
-
-def _gaps(patches: xr.Dataset) -> dict[str, float]:
-    seen = patches.seen.values > 0
-
-    def pair(name: str) -> np.ndarray:
-        return np.array(
-            [patches[each].values[seen] for each in (name, f"mean_field_{name}")], float
-        )
-
-    def mean(values: np.ndarray) -> float:
-        return float(values.sum() / max(values.size, 1))
-
-    return {
-        "labels_that_differ": mean(np.not_equal(*pair("ink_probability") > 0.5)),
-        "ghost_rms_difference": mean(np.subtract(*pair("ghost")) ** 2) ** 0.5,
-        "page_rms_difference": 255 * mean(np.subtract(*pair("lightened")) ** 2) ** 0.5,
-    }
+    return {"status": verdict.status, "verdict": str(verdict), "parameters": parameters}

@@ -131,6 +131,8 @@ def separate(
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     family = LinearFamily(*initialise(gather(x, mirror, mask, [spec]), spec), bool(collapsed))
+    if not family.problem.noise.is_normal:
+        raise InputError(f"noise={spec.noise!r} is not normal; use sample(build_model(x, spec))")
     fit = None
     most = STARTING_ITERATIONS if engine == "gibbs" else iterations
     anchoring = family.problem.data.count > spec.sources and not (spec.anchors or any(starts))

@@ -191,7 +191,7 @@ def _word(dim: str, at: Mapping[str, int], result: Result) -> str:
     index, channels = at[dim], result.mixtures.sizes["channel"]
     if dim.endswith("channel"):
         return {1: "", 3: _COLOURS[index % 3]}.get(channels, f"channel {index + 1}")
-    if dim == "label":
+    if dim == "class_id":
         several = result.spec.class_counts[at["source"]] > 2
         return "paper" if index == 0 else f"ink {index}" if several else "ink"
     return f"{'image' if dim.endswith('mixture') else dim.replace('_', ' ')} {index + 1}"

@@ -65,7 +65,7 @@ def appearance(result: Result, source: int) -> np.ndarray:
         rest = as_image(scan - mix(values["mixing"], sources)[anchors[source]].astype(np.float32))
         inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
         image += (rest - image) * (1 - blurred(dilated(inked, _GHOST_RIM), 1))[..., None]
-    return family.as_data(image)
+    return family.problem.scale.back(image)
 
 
 def write_separation(

@@ -120,8 +120,6 @@ def _ordered_labels(linear: LinearMatch, start: Point, mode: Mode) -> np.ndarray
 class ChangedLinearFamily(Changed, LinearFamily):
     """`steps` are the user's own, for some of the variables."""
 
-    declared_tune = TUNE
-
     def __init__(self, linear: LinearMatch, steps: Sequence[Any] = ()) -> None:
         super().__init__(linear.declared)
         self.linear, self.model, self.predicts_later = linear, linear.model, False
@@ -137,14 +135,10 @@ class ChangedLinearFamily(Changed, LinearFamily):
             self.model, sizes, {*ours, *self.problem.pixel_fields, "labels"} - displaced
         )
         self.renamed = {name: f"{name}_declared" for name in displaced}
-        classes = {linear.initialised.class_dim: "label"}
-        theirs = {
-            self.renamed.get(name, name): tuple(classes.get(dim, dim) for dim in dims)
-            for name, dims in self.variables.dims.items()
-        }
+        theirs = {self.renamed.get(k, k): dims for k, dims in self.variables.dims.items()}
         self.dims, self.coords = {**theirs, **self.dims}, self.variables.coords
         self.plan = Plan(self.model, [*linear_steps(linear), *steps], self.variables.start)
-        self.cautions = self.plan.cautions
+        self.cautions, self.default_tune = self.plan.cautions, self.plan.tune(TUNE)
         if any(ties(*pair) for pair in combinations(linear.label_terms, 2)):
             self.scored_given = GIVEN_LABELS
 

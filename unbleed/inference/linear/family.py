@@ -16,7 +16,7 @@ from unbleed.inference.linear.inks import on_bare_paper, spare_sources, unmixabl
 from unbleed.inference.linear.starts import best_modes, converged
 from unbleed.inference.modes import Mode, mode_for, rival_note
 from unbleed.models import family
-from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, Family, Point, Values, Window
+from unbleed.models.family import SAMPLE_DIMS, Dims, Draw, LinearMixture, Point, Values, Window
 from unbleed.models.lattice import paired, unpaired
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.forward import class_moments, draw_mixtures, paint
@@ -24,7 +24,7 @@ from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.pointwise import PixelPredictive, PixelSample
 from unbleed.models.linear.problem import FAMILY, PriorScales, Problem
 from unbleed.models.linear.sources import LocalPrior
-from unbleed.models.linear.spec import ModelSpec, advice_for
+from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.potts_draws import draw_potts
 
 TUNE = 60
@@ -35,10 +35,10 @@ _HALO = "The blur of each ghost was estimated first, and is taken as known."
 _IMPUTED = "Values that were clipped at white are drawn once from above it, and then taken as data."
 
 
-class LinearFamily(Family):
+class LinearFamily(LinearMixture):
     """`rough` is a first guess of the parameters. Without `collapsed`, the sweep is the paper's."""
 
-    name = FAMILY
+    name, default_tune = FAMILY, TUNE
 
     def __init__(self, problem: Problem, rough: Point | None = None, collapsed: bool = True):
         self.problem, self.rough, self.collapsed, self.spec = (
@@ -81,10 +81,6 @@ class LinearFamily(Family):
         found = {"spec": self.spec.to_dict(), "spread": sizes.pop("within_variance")}
         found["sizes"] = {name: value for name, value in sizes.items() if value is not None}
         return {name: json.dumps(value) for name, value in found.items()}
-
-    @property
-    def default_tune(self) -> int:
-        return TUNE
 
     @property
     def planes(self) -> np.ndarray:
@@ -248,7 +244,7 @@ class LinearFamily(Family):
     def annotated(self, posterior: xr.Dataset) -> xr.Dataset:
         """The classes that a source doesn't have become NaN."""
         for name, dims in self.problem.dims.items():
-            if name in posterior and "label" in dims:
+            if name in posterior and "class_id" in dims:
                 posterior[name] = family.without_spares(posterior[name], self.classes)
         for parameter in self.problem.parameters.values():
             if parameter.name in posterior and parameter.fixed is not None:
@@ -267,12 +263,6 @@ class LinearFamily(Family):
     def as_modelled(self, planes: np.ndarray) -> np.ndarray:
         return self.problem.scale.forth(planes)
 
-    def as_data(self, values: np.ndarray) -> np.ndarray:
-        return self.problem.scale.back(values)
-
-    def anchors(self) -> Sequence[int] | None:
-        return self.spec.anchors
-
     def class_clouds(self, means: Values, planes: list[int]) -> dict[str, tuple[np.ndarray, ...]]:
         problem, matrices = self.problem, self.problem.matrices_of(means)
         mean, covariance = matrices.observed(*problem.by_state(matrices))
@@ -286,9 +276,6 @@ class LinearFamily(Family):
             for q, labels in enumerate(problem.states.labels)
             if not problem.states.edge[q].any()
         }
-
-    def advice(self, flagged: Sequence[str]) -> str:
-        return advice_for(self.spec, flagged)
 
     def other_ink(self, state: Values) -> np.ndarray:
         point = self.point(state)
@@ -311,9 +298,6 @@ class LinearFamily(Family):
                 for pool, dist in zip(pooled, self.predictives(sample, point), strict=True):
                     pool.add(dist)
         return sample.log_likelihood([pool.dist() for pool in pooled])
-
-    def typical_state(self, means: Values, labels: np.ndarray, last: Values) -> Values:
-        return {**last, **means, "labels": labels}
 
     def _paper(self, values: Values, window: Window) -> np.ndarray | float:
         """The background, and whatever was taken off the data before the fit."""
