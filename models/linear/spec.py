@@ -373,7 +373,8 @@ def advice_for(spec: ModelSpec, flagged: Iterable[str]) -> str:
     if spec.tails and {"kurtosis", "tail ratio"}.intersection(flagged):
         tried[f"another value than tails={spec.tails!r}, or none,"] = ["the tails"]
     # Any other flaw also shows in the variance, and on real ink a free class swallows the ghost.
-    for statistic in (each for each in flagged if each != "variance" or len(flagged) == 1):
+    alone = len(flagged) == 1 and not spec.background
+    for statistic in (each for each in flagged if each != "variance" or alone):
         for name, value in _REMEDIES.get(statistic, ()):
             if name not in spec.changes() and _allows(spec, name, value):
                 tried.setdefault(f"{name}={value!r}", []).append(statistic)

@@ -5,6 +5,7 @@ as it can. Unlike a contrast such as skewness, that works for sparse ink and for
 """
 
 import warnings
+from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -23,7 +24,10 @@ from unbleed.models.linear.spec import ModelSpec
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
 _MORE_FOR_BANDS = 6  # times as many, since no rotation is nearly right to begin with
-_OUTLIERS = 0.002  # at either end
+# Shares of the pixels, at either end, that a guess ignores. The second is for pale writing beside
+# something black, such as a ruler or a blot, which the first takes for the only ink.
+_OUTLIERS = 0.002, 0.05
+_SAME_INK = 0.5  # the intersection over union of two guesses that lead to one mode
 _LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
 
 type Start = tuple[Problem, dict[str, np.ndarray]]
@@ -67,23 +71,35 @@ def _rotate_into_classes(
     return float(np.log((components - centres).var(1) + 1e-6).sum()), rotation
 
 
-def rough_guess(data: Mixtures, spec: ModelSpec) -> Guess:
+def rough_guesses(data: Mixtures, spec: ModelSpec) -> list[Guess]:
+    """One; or with heavy tails, a second if that takes other pixels for ink."""
     require_enough_mixtures(data, spec)
     knots = None
     if spec.background:
         background = Background(data.shape, spec.background)
         knots = background.rough_knots(data)
         data = background.levelled(data, knots)
-    if spec.tails:  # or a few pixels would decide the whitening
-        limits = np.quantile(data.sample, (_OUTLIERS, 1 - _OUTLIERS), -1)[..., None, None]
-        data = Mixtures(data.planes.clip(*limits.astype(np.float32)), data.seen)
+    if not spec.tails:
+        return [_guess(data, spec, knots)]
+    sample, guesses = data.sample[:, :, None].astype(np.float32), []
+    for share in _OUTLIERS:  # or a few pixels would decide the whitening
+        limits = np.quantile(data.sample, (share, 1 - share), -1)[..., None, None]
+        clipped = Mixtures.from_gaps(sample.clip(*limits.astype(np.float32)))
+        if not guesses or (np.ptp(limits, axis=0) > 0).all():
+            guesses.append(_guess(clipped, spec, knots))
+    first, second = guesses[0].labels > 0, guesses[-1].labels[:, None] > 0
+    shared = (first & second).sum(2) / np.maximum((first | second).sum(2), 1)
+    return guesses if shared.max(1).min() < _SAME_INK else guesses[:1]
+
+
+def _guess(data: Mixtures, spec: ModelSpec, knots: np.ndarray | None) -> Guess:
     sources, grey = spec.sources, data.sample.mean(1)
     scale = data.sd.mean(1, keepdims=True)
     standard = (grey - grey.mean(1, keepdims=True)) / scale
     power, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
     if power[-sources] < 1e-8 * power[-1]:
         message = f"the mixtures vary in fewer than {sources} ways, so some sources are arbitrary"
-        warnings.warn(message, UnbleedWarning, stacklevel=4)
+        warnings.warn(message, UnbleedWarning, stacklevel=6)
     power, axes = np.maximum(power[-sources:], 1e-9), axes[:, -sources:]
     white = (axes / np.sqrt(power)).T @ standard
 
@@ -117,11 +133,17 @@ def commonest_first(labels: np.ndarray) -> np.ndarray:
 
 def initialise(given: Mixtures, spec: ModelSpec) -> Start:
     """The problem, with anchors and priors settled by a rough guess, and a point to start from."""
+    return next(initialisations(given, spec))
+
+
+def initialisations(given: Mixtures, spec: ModelSpec) -> Iterator[Start]:
+    """As `initialise`, for each of the `rough_guesses`."""
     white = white_of(given)
     data = scale_for(spec, white).of(given)
     blur = blur_weights(data) if spec.ghost_blur else None
     data = without_halo(data, blur)
-    return _from_guess(given, data, spec, rough_guess(data, spec), white, blur)
+    for guess in rough_guesses(data, spec):
+        yield _from_guess(given, data, spec, guess, white, blur)
 
 
 def _from_guess(
@@ -202,7 +224,7 @@ def _unmixed(guess: Guess) -> np.ndarray:
 
 def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     """For a problem that is posed already, and for `labels` ([channel,] source, y, x) if given."""
-    guess = rough_guess(problem.data, problem.spec)
+    guess = rough_guesses(problem.data, problem.spec)[0]
     if labels is None:
         return guess
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]

@@ -161,6 +161,15 @@ def test_set_off_as_strong_as_the_back_never_passes_for_a_leaf_in_silence(first)
         restore(book[first].scan, book[first + 1].scan)
 
 
+def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
+    both, alone = (
+        simulate_book(41, 4, (480, 360), back=b, facing=0.04, beneath=0) for b in (0.25, 0)
+    )
+    scans = [np.vstack([both[n].scan[:160], alone[n].scan[160:]]) for n in (1, 2)]
+    with pytest.warns(UnbleedWarning, match="facing pages"):
+        restore(*scans)
+
+
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_shared_form_is_no_ghost(pages, symmetric):
     form = np.zeros((400, 300), np.uint8)

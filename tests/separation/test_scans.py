@@ -20,6 +20,7 @@ from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
 from unbleed.separation.inputs import gather
 
+REAL = ModelSpec.real_paper()
 FLAT = {"angle": 0, "scale": 1, "shift": (0, 0), "bend": 0, "pale_marks": False}
 
 
@@ -84,11 +85,12 @@ def run_on(x, folder, *options):
         (((40, 40), (40, 40)), 0.05, 0),
         (((4, 4), (4, 4)), 0, 0),
         (((0, 0), (70, 0)), 0.05, 0.01),
+        (((30, 30), (30, 30)), 1, 0),
         (((150, 150), (200, 200)), (0.5, 0.3, 0.1), 0.01),
     ],
 )
-def test_a_dark_border_changes_no_label_and_stays_as_scanned(widths, colour, noise, tmp_path):
-    x = leaf()[0]
+def test_a_border_changes_no_label_and_stays_as_scanned(widths, colour, noise, tmp_path):
+    x = 0.85 * leaf()[0]
     inside = np.pad(np.ones(x.shape[1:3], bool), widths)
     framed = colour + np.random.default_rng(0).normal(0, noise, (2, *inside.shape, 3))
     framed[:, inside] = x.reshape(2, -1, 3)
@@ -105,8 +107,37 @@ def test_writing_is_no_border_in_a_shadow_or_behind_one():
     x, ink = leaf()[0].copy(), leaf()[1]
     x[:, :, :90] *= 0.25
     x[1, :, -70:] = 0
-    seen = gather(as_scans(x), specs=[ModelSpec.real_paper()]).seen
+    seen = gather(as_scans(x), specs=[REAL]).seen
     assert seen[ink[0]].all() and seen[:, :180][ink[1, :, :180]].all() and not seen[-1, -1]
+
+
+def pencil_leaf():
+    ink = leaf()[1]
+    return pair_of(0.3 * ink[0], 0.3 * ink[1]), ink
+
+
+def test_a_wedge_on_one_image_costs_neither_side_its_pale_writing():
+    (x, ink), (rows, columns) = pencil_leaf(), np.indices((240, 260))
+    wedge = columns < 40 - rows / 8
+    x[1, wedge] = 0
+    found = unbleed.separate(as_scans(x)).labels.values > 0
+    assert found[0][ink[0] & wedge].mean() > 0.9 and found[1][ink[1] & ~wedge].mean() > 0.9
+    assert found[1][wedge].mean() < 0.01 and found[0][~ink[0] & wedge].mean() < 0.1
+
+
+def test_something_black_does_not_take_the_class_of_pale_writing():
+    x, ink = pencil_leaf()
+    x[:, 208:232, 20:240:6] = x[:, 208:232, 21:240:6] = 0.05  # a ruler
+    found = quiet_fit(as_scans(x)).labels.values > 0
+    assert min(own[truth].mean() for own, truth in zip(found, ink, strict=True)) > 0.9
+
+
+def test_a_backdrop_that_has_the_papers_tone_in_some_bands_is_left_out_of_all():
+    rng, ink = np.random.default_rng(0), leaf()[1][0]
+    light = np.multiply.outer([0.8, 0.7, 0.3], np.exp(-1.0 * ink))
+    bands = np.pad(light, ((0, 0), (40, 40), (40, 40)), constant_values=0.28)
+    seen = gather(as_scans(bands + rng.normal(0, 0.01, bands.shape)), specs=[REAL]).seen
+    assert seen[44:-44, 44:-44].all() and not seen[:36].any()
 
 
 def test_pencil_too_pale_for_a_label_keeps_its_contrast(tmp_path):

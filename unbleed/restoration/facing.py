@@ -26,29 +26,32 @@ class Detail(NamedTuple):
 
 
 def kinship(sides: Sequence[Side]) -> Kinship:
-    """It is "either" if their shared ghost is a haze, or about as strong as another page's."""
+    """It is "either" if their shared ghost is a haze, or little stronger than other pale marks."""
     ghosts = [(side.back, side.stroke) for side in sides if side.back]
-    share, rivals = np.mean([ghost.share for ghost, _ in ghosts]), _rival_ghosts(sides)
-    if min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
+    share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
+    if is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
         return "facing"
     blur = min(ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts)
-    haze = share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1]
-    return "either" if haze or np.mean(rivals) > TUNING.rival_ghost[0] else "leaf"
+    doubts = (
+        share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1],
+        share < TUNING.faint_ghost[0] and np.mean(rivals) > TUNING.faint_ghost[1],
+        is_writing and np.mean(rivals) > TUNING.rival_ghost[0],
+    )
+    return "either" if any(doubts) else "leaf"
 
 
-def _rival_ghosts(sides: Sequence[Side]) -> list[float]:
-    """On each side, the writing that neither scan explains, over the other scan's ghost."""
+def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
+    """On each side, the detail that neither scan explains, over the other scan's ghost; and whether
+    that covers the pages as writing would."""
     if not ((first := _detail(sides[0])) and (second := _detail(sides[1]))):
-        return [0, 0]
+        return [0, 0], False
     unexplained, _, _, sparseness = np.mean([first[1:], second[1:]], 0)
     of_grain, least = TUNING.least_unexplained
-    if (
-        unexplained < max(of_grain * min(first.grain, second.grain), least)
-        or sparseness > TUNING.sparse_detail
-        or _likeness(first.left, second.left) > TUNING.same_form
-    ):
-        return [0, 0]
-    return [each.unexplained / each.explained for each in (first, second)]
+    is_grain = unexplained < of_grain * min(first.grain, second.grain)
+    if is_grain or _likeness(first.left, second.left) > TUNING.same_form:
+        return [0, 0], False
+    is_writing = unexplained > least and sparseness < TUNING.sparse_detail
+    return [each.unexplained / each.explained for each in (first, second)], is_writing
 
 
 def _likeness(first: Array, second: Array) -> float:

@@ -1,6 +1,6 @@
 """`separate`: registered mixtures in, a fitted model out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
@@ -19,6 +19,7 @@ from unbleed.inference.settings import RunOptions, checked_settings, progress_ba
 from unbleed.inference.tree import mean_field_tree
 from unbleed.models.family import Values, by_chain
 from unbleed.models.lattice import likeliest
+from unbleed.models.linear.noise import noise_distribution
 from unbleed.models.linear.problem import source_distribution
 from unbleed.models.linear.spec import (
     FOR_SCANS,
@@ -27,7 +28,7 @@ from unbleed.models.linear.spec import (
     checked_spec,
     require_steps,
 )
-from unbleed.models.linear.starts import grey_mixing, initialise, reanchored
+from unbleed.models.linear.starts import grey_mixing, initialisations, initialise, reanchored
 from unbleed.models.priors import given_or
 from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
@@ -85,7 +86,7 @@ def separate(
     mask : bool array (y, x), optional
         False where a pixel is missing. Its values, NaN or not, then play no part, and its labels
         and sources are inferred from its neighbours. It may also be given for each mixture. By
-        default a spec with a `background` leaves out the dark border of files.
+        default a spec with a `background` leaves out the border of files.
     initvals : dict, or a list of one for each chain, optional
         Starting values for any of the parameters, by their names in the trace, and for `labels`.
     collapsed : bool
@@ -130,19 +131,21 @@ def separate(
     )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
-    family = LinearFamily(*initialise(gather(x, mirror, mask, [spec]), spec), bool(collapsed))
-    if not family.problem.noise.is_normal:
+    data = gather(x, mirror, mask, [spec])
+    if not noise_distribution(spec, data.count, data.channels).is_normal:
         raise InputError(f"noise={spec.noise!r} is not normal; use sample(build_model(x, spec))")
+    family, *rivals = (LinearFamily(*each, bool(collapsed)) for each in initialisations(data, spec))
     fit = None
     most = STARTING_ITERATIONS if engine == "gibbs" else iterations
-    anchoring = family.problem.data.count > spec.sources and not (spec.anchors or any(starts))
+    anchoring = data.count > spec.sources and not (spec.anchors or any(starts))
     try:
         with _fitting(run_options._replace(progress=progress and engine != "gibbs")) as advance:
             first = FirstFits(min(most, _ROUGH) if learns_edges else most, advance)
-            if anchoring:
-                family, fit = first.well_anchored(family)
+            if anchoring or (rivals and not any(starts)):
+                family, fit = first.best([family, *rivals], anchoring)
                 if not fit:
                     warn(_POOR_ANCHOR, 2)
+            del rivals
             if learns_edges:
                 fit = fit or first.fitted(family, starts[0])
                 if for_scans and not any(starts):
@@ -198,6 +201,7 @@ def _beyond_arithmetic(spec: ModelSpec) -> InputError:
 
 
 _ANCHORINGS, _FURTHER_INKS = 3, 3
+_CLEARLY = 0.02  # a pixel: the guesses also scale the priors, which moves the bound a little
 _TRIAL = 3  # iterations, after which a class that strays has shown it
 
 
@@ -210,6 +214,22 @@ class FirstFits:
 
     def fitted(self, family: LinearFamily, start: Values, iterations: int = 0) -> MeanField:
         return family.modes(start, iterations or self.iterations, self.advance)[0].state
+
+    def best(
+        self, families: Iterable[LinearFamily], anchoring: bool = True
+    ) -> tuple[LinearFamily, MeanField | None]:
+        """Of one model from several guesses, the first, unless another's bound is clearly
+        higher."""
+        found = []
+        for family in families:
+            if anchoring:
+                found.append(self.well_anchored(family))
+            else:
+                fit = self.fitted(family, {})
+                found.append((LinearFamily(fit.problem, fit.point, family.collapsed), fit))
+        bounds = np.array([fit.bounds[-1] if fit else -np.inf for _, fit in found])
+        bounds[0] += _CLEARLY * family.problem.data.seen.sum()
+        return found[bounds.argmax()]
 
     def well_anchored(self, family: LinearFamily) -> tuple[LinearFamily, MeanField | None]:
         """Only a fit tells where each source shows. It comes back too, if its anchors are good."""
@@ -256,7 +276,7 @@ class FirstFits:
         if spec.sources == MAX_SOURCES or not (ink := inks.unmixable(problem, fit.point)).any():
             return None
         wider = spec.replace(sources=spec.sources + 1, anchors=None)
-        afresh = self.well_anchored(LinearFamily(*initialise(problem.given, wider)))[1]
+        afresh = self.best(LinearFamily(*each) for each in initialisations(problem.given, wider))[1]
         if not afresh or afresh.bounds[-1] < fit.bounds[-1]:
             return None
         return afresh if inks.earns_its_source(afresh.problem, afresh.estimate(), ink) else None

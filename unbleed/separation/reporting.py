@@ -51,7 +51,7 @@ def describe(
         *result.approximations,
     ]
     if border := float(result.mixtures.isnull().mean()):
-        said.append(f"A dark border, {border:.1%} of the image, was not fitted and is as scanned.")
+        said.append(f"A border, {border:.1%} of the image, was not fitted and is as scanned.")
     said = [line for line in said if line not in result.warnings]
     figures = []
     if result.engine == "gibbs" and len(result.verdict.table):

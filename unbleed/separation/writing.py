@@ -22,6 +22,7 @@ from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1
 _GHOST_RIM = 2  # pixels
+_MOST_NOISE = 0.2  # in density; a greater residual is a mark that the model has no class for
 _REMOVED = (
     "What was taken out of the image, as if on white paper. You should see only the other sources. "
     "If this source's own writing shows here, it has been lightened."
@@ -64,7 +65,8 @@ def appearance(result: Result, source: int) -> np.ndarray:
         scan = family.problem.data.planes[anchors[source]]
         rest = as_image(scan - mix(values["mixing"], sources)[anchors[source]].astype(np.float32))
         inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
-        image += (rest - image) * (1 - blurred(dilated(inked, _GHOST_RIM), 1))[..., None]
+        under_ghost = blurred(dilated(inked, _GHOST_RIM), 1)[..., None]
+        image = rest + under_ghost * (image - rest).clip(-_MOST_NOISE, _MOST_NOISE)
     return family.problem.scale.back(image)
 
 
@@ -83,9 +85,9 @@ def write_separation(
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
         image, darkest = appearance(result, source)[own], result.spec.class_counts[source] - 1
         mixture = result.mixtures.values[anchor][own]
-        if (border := np.isnan(mixture)).any():
-            scanned = images[anchor].reshape(mixture.shape)
-            image, mixture = np.where(border, scanned, image), np.where(border, scanned, mixture)
+        scanned = images[anchor].reshape(mixture.shape)
+        if (border := (mixture != scanned).any(2, keepdims=True)).any():  # left out, or filled
+            image, mixture = np.where(border, scanned, image), scanned
         labels = 1 - result.labels.values[source][own] / np.float32(max(darkest, 1))
         scan = scans[anchor % len(scans)]
         like = scan if scan.suffix == scans[0].suffix else scans[0]
