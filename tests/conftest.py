@@ -25,7 +25,6 @@ QUICK = (
     "report/test_page.py",
     "test_layers.py",
     "test_outputs.py",
-    "test_package.py",
     "test_result_sets.py",
 )
 

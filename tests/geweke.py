@@ -13,7 +13,7 @@ from unbleed.custom_steps.linear.states import LabelSums
 from unbleed.models.lattice import agreement, inside_region
 from unbleed.models.linear.forward import add_noise, paint, source_means
 from unbleed.models.linear.mixing import mix
-from unbleed.models.linear.smooth import neighbour_mean
+from unbleed.models.linear.source_draws import neighbour_mean
 
 CHAINS, ROUNDS, FALSE_ALARMS = 400, 4, 1e-3
 

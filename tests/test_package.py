@@ -16,7 +16,6 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("unbleed", "models", "custom_steps", "analysis")
 
 
-@pytest.mark.slow
 def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
     for folder in FOLDERS:
@@ -53,3 +52,10 @@ def test_every_export_loads_and_no_module_hides_one(package):
     for name in module.__all__:
         assert callable(getattr(module, name)) != (name in submodules)
     assert not hasattr(unbleed, "nothing")
+
+
+def test_a_clone_named_unbleed_does_not_hide_the_package(tmp_path):
+    (tmp_path / "unbleed").symlink_to(ROOT)
+    program = "import unbleed; print(unbleed.ModelSpec(), unbleed.models.simulate.__name__)"
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed.split() == ["ModelSpec()", "simulate"]

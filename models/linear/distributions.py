@@ -12,8 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import stats
 
 from unbleed.models.lattice import neighbour_offsets
-from unbleed.models.linear.smooth import draw_smooth, neighbour_mean
-from unbleed.models.linear.sources import correlated_noise
+from unbleed.models.linear.source_draws import correlated_noise, draw_smooth, neighbour_mean
 
 
 class InverseWishartRV(RandomVariable):

@@ -10,48 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from unbleed.compiled import kernel
 from unbleed.models.family import Values
 from unbleed.models.lattice import Neighbourhood, inside_region, neighbour_offsets
 from unbleed.models.linear.classes import PLANE_DIMS
 from unbleed.models.linear.parameter import Groups, Parameter
+from unbleed.models.linear.source_draws import draw_smooth
 from unbleed.models.linear.sources import IndependentSources, LocalPrior
 from unbleed.models.priors import InverseGamma, given_or
-
-
-def neighbour_mean(sources: Any) -> Any:
-    """For the pixels (..., 1:, 1:) of an array or tensor."""
-    return (sources[..., :-1, 1:] + sources[..., 1:, :-1]) / 2
-
-
-@kernel
-def follow_neighbours(values: np.ndarray, inside: np.ndarray) -> None:
-    """Turn the steps of one field into its values, in place."""
-    for y in range(1, values.shape[0]):
-        for x in range(1, values.shape[1]):
-            if inside[y, x]:
-                values[y, x] += (values[y - 1, x] + values[y, x - 1]) / 2
-
-
-def draw_smooth(
-    rng: np.random.Generator,
-    labels: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    smooth_sd: np.ndarray,
-    neighbours: int,
-) -> np.ndarray:
-    """Fields (..., y, x), given each pixel's label and class distribution and each field's
-    `smooth_sd`."""
-    inside = np.broadcast_to(inside_region(labels, neighbours), mean.shape)
-    noise = rng.standard_normal(mean.shape)
-    values = np.ascontiguousarray(
-        np.where(inside, smooth_sd[..., None, None] * noise, mean + sd * noise)
-    )
-    for field in np.ndindex(values.shape[:-2]):
-        follow_neighbours(values[field], inside[field].copy())
-    return values
-
 
 _SIMULATED_SPREAD = 0.15  # of a step inside a region, against the class
 

@@ -7,6 +7,7 @@ import numpy as np
 from unbleed.models.family import Values
 from unbleed.models.lattice import Neighbourhood
 from unbleed.models.linear.parameter import Groups, Parameter
+from unbleed.models.linear.source_draws import correlated_noise
 from unbleed.models.linear.spec import ModelSpec
 
 
@@ -90,18 +91,3 @@ class CorrelatedSources(IndependentSources):
         values: Values,
     ) -> np.ndarray:
         return mean + correlated_noise(rng, values["class_cov"], labels[:, 0])
-
-
-def correlated_noise(
-    rng: np.random.Generator, covariance: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """(source, channel, y, x), for `covariance` (source, [label,] channel, channel)."""
-    channels = covariance.shape[-1]
-    roots = np.linalg.cholesky(covariance).reshape(len(labels), -1, channels, channels)
-    white = rng.standard_normal((len(labels), channels, labels[0].size), np.float32)
-    noise = roots[:, 0] @ white
-    for label in range(1, roots.shape[1]):
-        noise = np.where(
-            labels.reshape(len(labels), 1, -1) == label, roots[:, label] @ white, noise
-        )
-    return noise.reshape(len(labels), channels, *labels.shape[1:])

@@ -27,7 +27,6 @@ SHORT = {"chains": 2, "draws": 80, "tune": 60}
         ({"classes": 3}, {"classes": 3, "class_variance": "free"}, {}),
     ],
 )
-@pytest.mark.slow
 def test_the_true_variant_leads_and_a_simpler_one_trails(true, rival, too_simple):
     x = simulate(ModelSpec(**true), shape=(120, 150)).x
     specs = {"simple": too_simple, "rival": rival, "true": true}

@@ -100,7 +100,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
-    shutil.copy(FIXTURES.parents[1] / "release/0.1.0/restore_posterior.nc", tmp_path / "leaf.nc")
+    shutil.copy(FIXTURES.parents[1] / "sheet/posterior_format_1.nc", tmp_path / "leaf.nc")
     causes = {
         "leaf": "the trace of restore",
         "cut": "damaged",
@@ -111,3 +111,16 @@ def test_other_files_are_refused(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.nc: .*{cause}"):
             unbleed.load(tmp_path / f"{name}.nc")
+
+
+def test_the_posterior_that_restore_once_wrote_opens_in_arviz():
+    trace = az.from_netcdf(FIXTURES.parents[1] / "sheet/posterior_format_1.nc")
+    assert len(az.summary(trace)) == 10 and "ghost" in trace["front_patches"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
+def test_every_stored_fit_has_the_dim_class_id_and_a_summary(path):
+    fit = unbleed.load(path)
+    assert not any({"label", "other_label"} & set(node.dims) for node in fit.tree.subtree)
+    assert "class_id" in fit.label_probability.dims and len(az.summary(fit.trace))

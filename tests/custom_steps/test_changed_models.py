@@ -90,13 +90,11 @@ def test_a_covariance_under_a_potential_moves_as_its_lower_half():
     np.testing.assert_allclose(gradient, slopes, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_recentring_without_its_jacobian_is_caught(monkeypatch):
     monkeypatch.setattr(joint, "log_jacobian", lambda units: 0.0)
     assert "tau_log__" in failures(z_scores(*changed("hierarchies"), chains=300, rounds=3))
 
 
-@pytest.mark.slow
 def test_proposed_fields_without_their_correction_are_caught(monkeypatch):
     monkeypatch.setattr(corrected.CorrectedFieldStep, "added", lambda self, point: np.zeros((5, 5)))
     assert failures(z_scores(*changed("source term"), chains=300, rounds=3))

@@ -192,5 +192,5 @@ def test_pointwise_likelihood(variant):
             stats.multivariate_normal.pdf(problem.data.flat[:, pixel], mean, covariance)
         )
     sample, values = PixelSample(problem, np.array([pixel])), values | point
-    found = sample.log_likelihood(sample.likelihood(values, sample.local_priors(values)))
+    found = sample.log_likelihood(sample.dists(values, sample.local_priors(values)))
     assert found == pytest.approx(np.log(np.average(densities, weights=weights)))

@@ -169,7 +169,7 @@ def test_pointwise_likelihood_is_of_the_data_as_given():
         )
     expected = special.logsumexp(terms + special.log_softmax(weights)) - np.log(shifted).sum()
     sample, values = PixelSample(problem, np.array([pixel])), values | point
-    found = sample.log_likelihood(sample.likelihood(values, sample.local_priors(values)))
+    found = sample.log_likelihood(sample.dists(values, sample.local_priors(values)))
     assert found == pytest.approx(expected, rel=1e-5)
 
 

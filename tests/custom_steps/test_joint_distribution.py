@@ -49,7 +49,6 @@ def test_a_miscounted_variance_is_caught(monkeypatch):
     assert failures(z_scores(model, gibbs_steps(model)))
 
 
-@pytest.mark.slow
 def test_a_wrong_coupling_is_caught(monkeypatch):
     right = label_fields.LabelLattice._score
     monkeypatch.setattr(label_fields.LabelLattice, "_score", lambda s, w, b: right(s, w, 1.3 * b))
@@ -57,7 +56,6 @@ def test_a_wrong_coupling_is_caught(monkeypatch):
     assert failures(z_scores(model, gibbs_steps(model)))
 
 
-@pytest.mark.slow
 def test_a_wrong_collapsed_target_is_caught(monkeypatch):
     right = LabelSums.gram
     monkeypatch.setattr(LabelSums, "gram", lambda self, point: right(self, point) / 4)

@@ -80,7 +80,6 @@ def test_the_move_keeps_the_joint_law(move):
 
 
 @pytest.mark.parametrize("move", MOVES)
-@pytest.mark.slow
 def test_a_fault_in_the_move_is_caught(move, monkeypatch):
     MOVES[move][2](monkeypatch)
     assert failures(scores_of(*MOVES[move][:2]))

@@ -43,7 +43,7 @@ def test_each_chain_starts_exactly_where_it_was_told():
         Variables(linear.model, {"y": 40, "x": 50}),
         {"tau": 0.5, "noise_var": 0.02, "class_var": 0.03},
     )
-    first = changed.start(linear, variables, second, given)
+    first = changed.changed_start(linear, variables, second, given)
     found = (
         np.exp(first["tau_log__"]),
         np.exp(first["noise_var_log__"][0, 0]),

@@ -174,13 +174,13 @@ def test_a_default_run_goes_on_while_convergence_is_in_reach(drawn, asked, optio
 
 
 def test_classes_are_put_in_order_whatever_the_start(monkeypatch):
-    right = starts.rough_guess
+    right = starts._guess
 
-    def darkest_first(data, spec):
-        guess = right(data, spec)
+    def darkest_first(*given):
+        guess = right(*given)
         return guess._replace(labels=1 - guess.labels)
 
-    monkeypatch.setattr(starts, "rough_guess", darkest_first)
+    monkeypatch.setattr(starts, "_guess", darkest_first)
     for result in (quiet_fit(TRUTH.x), unbleed.separate(TRUTH.x, engine="mean-field")):
         assert (result.labels != TRUTH.labels).mean() < 0.005
         assert (result.trace.posterior.class_mean.diff("class_id") < 0).all()
@@ -197,13 +197,13 @@ def test_a_blank_source_does_no_harm(engine):
 
 
 def test_a_class_that_holds_no_pixel_follows_its_prior_and_comes_last(monkeypatch):
-    truth, right = simulate(shape=(60, 60)), starts.rough_guess
+    truth, right = simulate(shape=(60, 60)), starts._guess
 
-    def middle_class_empty(data, spec):
-        guess = right(data, ModelSpec())
+    def middle_class_empty(data, spec, knots):
+        guess = right(data, ModelSpec(), knots)
         return guess._replace(labels=2 * guess.labels)
 
-    monkeypatch.setattr(starts, "rough_guess", middle_class_empty)
+    monkeypatch.setattr(starts, "_guess", middle_class_empty)
     priors = unbleed.Priors(class_mean_centre=50, class_mean_sd=10)
     monkeypatch.setattr(starts, "rough_point", far_middle(starts.rough_point))
     result = quiet_fit(truth.x, ModelSpec(classes=3, priors=priors), draws=200)

@@ -1,5 +1,7 @@
 """Each variant finds the parameters it was simulated with, and gains where it should."""
 
+from itertools import chain, repeat
+
 import numpy as np
 import pytest
 from fits import quiet_fit
@@ -156,8 +158,8 @@ def test_a_further_band_does_not_lead_three_classes_astray(seed):
 
 
 def test_starting_labels_set_the_starting_mixing(monkeypatch):
-    right = starts.rough_guess
-    monkeypatch.setattr(starts, "rough_guess", lambda *a: right(*a)._replace(mixing=np.eye(4, 2)))
+    right = starts._guess
+    monkeypatch.setattr(starts, "_guess", lambda *a: right(*a)._replace(mixing=np.eye(4, 2)))
     truth = simulate(shape=(60, 80), mixtures=4, channels=1)
     problem, _ = starts.initialise(gather(truth.x), ModelSpec())
     found = starts.guess_for(problem, truth.labels).mixing
@@ -173,7 +175,8 @@ def test_bands_that_are_alike_are_not_both_anchors():
 @pytest.mark.parametrize("engine", ["mean-field", "gibbs"])
 def test_an_anchor_in_which_the_source_hardly_shows_is_replaced(preset, engine, monkeypatch):
     truth = simulate(shape=(60, 70), channels=1, crosstalk=(0.03, 0.06))
-    monkeypatch.setattr(starts, "choose_anchors", _third_mixture_for_the_second_source)
+    choices = chain([_third_mixture_for_the_second_source], repeat(choose_anchors))
+    monkeypatch.setattr(starts, "choose_anchors", lambda *given: next(choices)(*given))
     x = np.append(truth.x, truth.x[:1] + np.random.default_rng(0).normal(0, 0.03, (60, 70, 1)), 0)
     result = quiet_fit(x, preset(), engine=engine, draws=20, tune=10)
     assert result.spec.anchors[1] == 1

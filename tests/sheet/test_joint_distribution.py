@@ -98,7 +98,7 @@ def joint():
 
 
 def test_the_steps_keep_the_joint_distribution(joint):
-    assert not failures(joint.z_scores({"labels", "through", "fields", "shades"}))
+    assert not failures(joint.z_scores({"labels", "through", "fields", "parameters"}))
 
 
 def test_accepting_every_mark_is_noticed(joint, monkeypatch):
@@ -111,7 +111,6 @@ def test_accepting_every_mark_is_noticed(joint, monkeypatch):
     assert failures(joint.z_scores({"labels"}, 300))
 
 
-@pytest.mark.slow
 def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
     def blind(self, point):
         return {"through": self.rng.standard_normal(point["through"].shape)}
@@ -120,7 +119,6 @@ def test_a_through_mark_that_ignores_the_data_is_noticed(joint, monkeypatch):
     assert failures(joint.z_scores({"through"}, 300))
 
 
-@pytest.mark.slow
 def test_parameters_that_ignore_the_data_are_noticed(joint, monkeypatch):
     redraw = ParameterStep._redraw
 
@@ -128,4 +126,4 @@ def test_parameters_that_ignore_the_data_are_noticed(joint, monkeypatch):
         return redraw(self, state, name, side, lambda factor: 0.0, count)
 
     monkeypatch.setattr(ParameterStep, "_redraw", blind)
-    assert failures(joint.z_scores({"shades"}, 300))
+    assert failures(joint.z_scores({"parameters"}, 300))

@@ -89,7 +89,7 @@ def test_the_e_step_is_the_models_conditional(sheet):
     (region, start, *_), _ = region_models(fulls, pair.warps, box)
     own = own_terms(State(Constants(region), start), 0)
     variance, deviation = (
-        own.variance + own.spread[..., None, None] ** 2,
+        own.variance + own.sd[..., None, None] ** 2,
         own.deviation - own.mean[..., None, None],
     )
     chance = special.softmax(
@@ -155,7 +155,7 @@ def test_a_term_that_ties_pixels_labels_together_is_refused(case):
 
 
 def test_the_steps_follow_copies_interventions_and_other_data(case):
-    assert step_names(case.model.copy()) == ["labels", "through", "fields", "shades"]
+    assert step_names(case.model.copy()) == ["labels", "through", "fields", "parameters"]
     noise = np.array(0.2)
     fixed = pm.do(case.model, {"noise": noise})
     assert set(case.point) - drawn(fixed) == {"noise"}

@@ -55,7 +55,7 @@ class Stages:
         # By page, not by key: two copies of a damaged file each get a message with their name.
         known = self.journal.sections["page"]
         unknown = [page for page, key in keys.items() if not _is_enough(known.get(key))]
-        for number, result in self.run("GraphMatch", tasks.inspect_page, [(p,) for p in unknown]):
+        for number, result in self.run("Reading", tasks.inspect_page, [(p,) for p in unknown]):
             key = keys[unknown[number]]
             if isinstance(result, Failure):
                 errors[unknown[number]] = result.cause

@@ -12,7 +12,7 @@ from unbleed.scans.planes import blurred, dilated, grey, local_mean, opened
 
 Array = np.ndarray
 _WINDOW = 31  # pixels: wider than a stroke
-_DARK, _LIGHT = 0.6, 1.2  # of the paper's light, in any channel
+_DARK, _LIGHT = 0.6, 1.12  # in any channel: of the usual paper's light, and of the best lit's
 _LEAST_RUN = 2 * _WINDOW  # pixels of the image's edge; a stroke that is cut off covers fewer
 _RIM = 3  # pixels over which a scanner blurs the leaf's edge
 
@@ -27,9 +27,9 @@ class _Image:
         self.depth = grey(background - smooth[inside])
         # The paper is what lies under the writing, however much of the image is backdrop.
         levels, weights = background[:, ::4, ::4], self.depth[::4, ::4].astype(float) ** 2 + 1e-30
-        paper = np.quantile(levels, 0.5, (1, 2), weights=weights, method="inverted_cdf")
-        self.paper = paper[:, None, None]
-        other = (background < _DARK * self.paper) | (background > _LIGHT * self.paper)
+        paper = np.quantile(levels, (0.5, 0.95), (1, 2), weights=weights, method="inverted_cdf")
+        self.paper, lit = paper[..., None, None]
+        other = (background < _DARK * self.paper) | (background > _LIGHT * lit)
         self.border = _along_the_edge(other.any(0))
 
     def is_padded(self) -> bool:
@@ -75,8 +75,9 @@ def _fill(planes: Array, number: int, blank: Array, seen: Array) -> None:
     likeness[number] = -np.inf
     both = np.log(planes[[number, likeness.argmax()]] + 0.02)
     own, its = (-opened(-blurred(each, 1), _WINDOW) - each for each in both)
-    marked = whole & (grey(its) >= np.quantile(grey(its)[whole], 0.98))
-    share = np.median(own[:, marked] / (its[:, marked] + 1e-6), 1)[:, None, None]
+    marked = whole & (grey(its) >= np.quantile(grey(its)[whole], 0.995) / 2)
+    # Under the median, as on some of those marks this image has ink of its own.
+    share = np.quantile(own[:, marked] / (its[:, marked] + 1e-6), 0.3, 1)[:, None, None]
     bare = whole & (grey(own) <= np.quantile(grey(own)[whole], 0.7))
     paper = local_mean(both[0] + share * its, np.float32(bare), _WINDOW)
     filled = np.exp(paper - share * its) - 0.02
