@@ -50,7 +50,9 @@ class Verdict:
         return bool(self.adequacy and self.adequacy.flaws)
 
     def __str__(self) -> str:
-        parts = f"{self.status.capitalize()}: {self.message}", self.advice, self.adequacy
+        # Chains that disagree can't be believed, however well the model fits.
+        fits = self.adequacy if self.misfits or self.status != "not converged" else None
+        parts = f"{self.status.capitalize()}: {self.message}", self.advice, fits
         return " ".join(str(part) for part in parts if part)
 
     def __repr__(self) -> str:

@@ -1,7 +1,8 @@
 """The paper's model in plain PyMC. Numbers are those of its equations and sections.
 
 F. Su and A. Mohammad-Djafari (2007), Bayesian Separation of Document Images with Hidden Markov
-Model, arXiv:0705.2461. docs/model.md lists where the defaults depart from it.
+Model, arXiv:0705.2461. These are the defaults, `ModelSpec()`. docs/model.md says where and why
+they depart from the paper; `build_model(x, ModelSpec.paper())` has its own beta and variances.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from unbleed.models.linear.build import as_built
+from unbleed.models.linear.build import with_fast_steps
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.linear.starts import initialise
@@ -42,7 +43,7 @@ def paper_model(x: Any) -> pm.Model:
         # (5): p(z_j) ∝ exp(β × the number of edges with equal labels). Channels share z_j.
         z = Potts("labels", 1.5, classes=(2, 2), lattice=data.shape, dims=("source", "y", "x"))
 
-        # (3): s_j(r) | z_j(r) = k ~ N(μ_jk, σ²_j)
+        # (3): s_j(r) | z_j(r) = k ~ N(μ_jk, σ²_jk), with one σ² for both classes k
         mean, sd = mu[j, z].transpose(0, 3, 1, 2), pt.sqrt(v)[..., None, None]
         s = pm.Normal("sources", mean, sd, dims=("source", "channel", "y", "x"))
 
@@ -51,4 +52,5 @@ def paper_model(x: Any) -> pm.Model:
         sd = pt.sqrt(R)[..., None, None]
         pm.Normal("observed", mean, sd, observed=data.planes, dims=("mixture", "channel", "y", "x"))
 
-    return as_built(model, problem, start)  # whose logp is (6)
+    # Its logp is (6). Edit a copy as you like: only what is left as it was gets our fast steps.
+    return with_fast_steps(model, problem, start)

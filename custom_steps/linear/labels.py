@@ -56,7 +56,7 @@ class PanelLattice(LabelLattice):
             self.fill(planes.reshape(-1, *data.shape))
 
     def weights(self, likelihood: StateLikelihood, point: Point) -> np.ndarray:
-        """For `draw`. A class scores m' P x - x' P x / 2 - (m' P m - log |P|) / 2."""
+        """For `draw`. With precision Q, a class scores m' Q x - (x' Q x + m' Q m - log |Q|) / 2."""
         if not self.is_linear:
             self.fill(likelihood.scores(point))
             return np.eye(len(self.slots), len(self.slots) + 1)
@@ -141,7 +141,7 @@ class PottsLabelStep(LabelStep):
     def _edges_and_weights(
         self, likelihood: StateLikelihood, point: Point, labels: np.ndarray
     ) -> Update:
-        """With d² the distance over P planes, w ~ Gamma((nu + P) / 2, rate (nu + d²) / 2)."""
+        """With d² the distance over n planes, w ~ Gamma((nu + n) / 2, rate (nu + d²) / 2)."""
         problem, rng, spec = self.problem, self.rng, self.problem.spec
         fields: Update = {}
         if not (spec.edges or spec.tails):

@@ -148,8 +148,8 @@ def updated_variance(prior: Prior | None, count: np.ndarray | int, scatter: np.n
 class NoiseStep(ConjugateStep):
     """Step 5. Draw the noise given the residuals e = x - A s at P pixels.
 
-        R_ii ~ InverseGamma(a + P / 2, b + Σ_r e_i² / 2),  or  R ~ InverseWishart(nu + P, Ψ + Σ_r e
-        e')
+        R_ii ~ InverseGamma(a + P / 2, b + Σ_r e_i² / 2)
+        R ~ InverseWishart(nu + P, Ψ + Σ_r e e')    if it is full
 
     The prior's `updated` adds the terms. The paper integrates A out here; we condition on it.
 

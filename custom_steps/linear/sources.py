@@ -60,6 +60,18 @@ def conditional_sources(rng: np.random.Generator, problem: Problem, point: Point
     return sources
 
 
+def conditional_logp(problem: Problem, point: Point) -> np.ndarray:
+    """-(s - m)' C⁻¹ (s - m) / 2 at each pixel (y, x), without the variants for real paper."""
+    dist, groups = source_conditional(problem, problem.matrices(point)), problem.groups
+    sources, total = point["sources"].reshape(groups.sources.size, -1), 0
+    for (_, own), labels in problem.by_panel(point["labels"]):
+        state, x = problem.states.at(labels, None).ravel(), problem.data.flat[groups.data[own]]
+        mean = dist.offset[own][:, state] + np.einsum("gpji,gip->gpj", dist.gain[own][:, state], x)
+        gap, precision = sources[groups.sources[own]].mT - mean, np.linalg.inv(dist.covariance[own])
+        total -= np.einsum("gpi,gpij,gpj->p", gap, precision[:, state], gap) / 2
+    return np.reshape(total, problem.data.shape)
+
+
 def missing_sources(rng: np.random.Generator, problem: Problem, point: Point) -> np.ndarray:
     """(source plane, missing pixel). There the sources follow their class alone."""
     data, planes = problem.data, problem.groups.sources.size

@@ -94,7 +94,7 @@ def linear_steps(linear: LinearMatch, collapsed: bool = True) -> list[LinearStep
 
 
 def without_sources(steps: Sequence[LinearStep]) -> list[LinearStep]:
-    """The steps that don't need the sources, if they move all that the others do but those."""
+    """A shorter sweep that never draws the sources; empty unless it still moves every parameter."""
     kept = [step for step in steps if step.integrates or isinstance(step, BetaStep)]
     collapsed = [step for step in kept if isinstance(step, CollapsedStep)]
     moved = {name for step in kept for name in step.dtypes} | {"sources"}

@@ -8,7 +8,7 @@ import numpy as np
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.labels import PanelLattice
-from unbleed.custom_steps.linear.sources import conditional_sources
+from unbleed.custom_steps.linear.sources import conditional_logp, conditional_sources
 from unbleed.custom_steps.linear.states import StateLikelihood
 from unbleed.models.family import Point
 from unbleed.models.graph.ownership import Untraceable
@@ -24,6 +24,8 @@ class CorrectedFieldStep(LinearStep):
     normal counts as such a term: its density over that of the normal with its variance.
 
     Drawing the labels given the sources would be exact too, but they would hardly ever change.
+    Fresh proposals stick where the target's tails are heavier than theirs, so a random-walk
+    Metropolis move of the sources follows, scaled by their normal conditional.
     """
 
     name = "corrected_fields"
@@ -83,11 +85,22 @@ class CorrectedFieldStep(LinearStep):
                 drawn = [own.draw(self.rng, z, weight, beta, part) for own, z, weight in each]
                 known["labels"] = np.reshape(drawn, problem.label_shape)
             known["sources"] = conditional_sources(self.rng, problem, known)
-            after = self.added({**point, **{name: known[name] for name in held}})
-            accept = after >= before - self.rng.exponential(size=before.shape)
-            held = {name: np.where(accept, known[name], old) for name, old in held.items()}
-            before, self.accepted = np.where(accept, after, before), float(accept.mean())
-        return held
+            held, before, self.accepted = self._accept(point, held, known, before)
+        known |= held
+        first, second = (conditional_sources(self.rng, problem, known) for _ in range(2))
+        walked = known["sources"] + self.rng.random() * problem.data.seen * (first - second)
+        moved = known | {"sources": walked}
+        gain = conditional_logp(problem, moved) - conditional_logp(problem, known)
+        return self._accept(point, held, moved, before - gain)[0]
+
+    def _accept(
+        self, point: Point, held: Update, proposed: Point, before: np.ndarray
+    ) -> tuple[Update, np.ndarray, float]:
+        """The new fields, their added terms, and the share of the pixels that moved."""
+        after = self.added({**point, **{name: proposed[name] for name in held}})
+        accept = after >= before - self.rng.exponential(size=before.shape)
+        fields = {name: np.where(accept, proposed[name], old) for name, old in held.items()}
+        return fields, np.where(accept, after, before), float(accept.mean())
 
     def stats(self) -> dict[str, Any]:
         return {"field_acceptance": self.accepted}

@@ -11,8 +11,8 @@ from pymc.model.transform.conditioning import remove_value_transforms
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Point
-from unbleed.models.graph.blueprint import Blueprint, Declaration
-from unbleed.models.graph.queries import UNCOMPILED
+from unbleed.models.graph.blueprint import Blueprint, Declaration, Start
+from unbleed.models.graph.queries import UNCOMPILED, PointFunction, parents, variables_in
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.distributions import InverseWishart
 from unbleed.models.linear.edges import bare_share, covered_mean
@@ -21,7 +21,7 @@ from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import FAMILY, SOURCE_DIMS, Problem
 from unbleed.models.linear.spec import ModelSpec, checked_spec
 from unbleed.models.linear.starts import initialise, nearest_labels
-from unbleed.models.potts import Potts
+from unbleed.models.potts import Potts, is_potts, potts_parameters
 
 Declare = Callable[..., Any]
 # The kernels use the narrow types. NUTS can't, and users' arithmetic would overflow them.
@@ -117,19 +117,57 @@ def declare_model(
     return model
 
 
-def as_built(model: pm.Model, problem: Problem, start: Point) -> pm.Model:
-    """A copy of a `model` that was written out in full, marked so that it gets the fast steps.
+def with_fast_steps(model: pm.Model, problem: Problem, start: Point) -> pm.Model:
+    """A copy of a `model` that was written out in full, marked for the fast steps.
 
-    The caller vouches that it has the variables and the logp that `problem` stands for.
+    Its author may have edited it. So a variable is marked only if its term of the logp is that of
+    the built model, and any other is sampled as one of the user's own.
     """
-    model = remove_value_transforms(model)
-    declaration = Declaration(Blueprint(FAMILY, Initialised(problem, start), "observed"))
-    starts = {**start, "labels": partial(nearest_labels, problem, start)}
-    declaration.variable(model["mixing_free"], start["mixing_free"])
-    declaration.derived(model["mixing"])
-    for name in ("noise_var", "class_mean", "class_var", "labels", "sources", "observed"):
-        declaration.variable(model[name], starts.get(name))  # type: ignore[arg-type]
+    if "labels" in model and is_potts(model["labels"]):
+        beta = potts_parameters(model["labels"])[0]
+        if not variables_in(model, [beta]) and len(betas := beta.eval(mode=UNCOMPILED)) == 2:
+            spec = problem.spec.replace(beta=tuple(betas) if np.ptp(betas) else betas[0])
+            problem = Problem(problem.given, spec, problem.sizes)
+    initialised = Initialised(problem, start)
+    same = _same_terms(model, declare_model(initialised, {}))
+    if not {"sources", "observed"} <= same or "mixing" not in model:
+        return model
+    model = remove_value_transforms(model, [model[name] for name in same - {"observed"}])
+    declaration = Declaration(Blueprint(FAMILY, initialised, "observed"))
+    starts: dict[str, Start] = {**start, "labels": partial(nearest_labels, problem, start)}
+    for name in ("mixing_free", "noise_var", "class_mean", "class_var", "labels", "sources"):
+        if name in same:
+            declaration.variable(model[name], starts.get(name))
+        else:
+            declaration.given(name, model[name])
+        if name == "mixing_free":
+            declaration.derived(model["mixing"])
+    declaration.variable(model["observed"])
     return model
+
+
+def _same_terms(model: pm.Model, built: pm.Model) -> set[str]:
+    """The variables whose logp is the same in both, at a point where no two values are alike."""
+    model, rng = remove_value_transforms(model), np.random.default_rng(0)
+    point, theirs = built.initial_point(0), model.initial_point(0)
+    if any(name not in theirs or theirs[name].shape != v.shape for name, v in point.items()):
+        return set()
+    point = {name: value * rng.uniform(0.5, 1.5, value.shape) for name, value in point.items()}
+    point = {**theirs, **point, "labels": rng.integers(0, 2, point["labels"].shape)}
+    names = [
+        name
+        for name in map(str, built.basic_RVs)
+        if name in model
+        and {each.name for each in parents(model, model[name])} <= set(built.named_vars)
+    ]
+    ours, own = (
+        PointFunction(each, each.logp([each[name] for name in names], sum=False), mode=UNCOMPILED)(
+            point
+        )
+        for each in (built, model)
+    )
+    pairs = zip(names, ours, own, strict=True)
+    return {name for name, a, b in pairs if a.shape == b.shape and np.allclose(a, b, 1e-9)}
 
 
 def _declare_parameter(

@@ -199,6 +199,7 @@ def noise_distribution(spec: ModelSpec, mixtures: int, channels: int) -> Diagona
     kind = NOISES[spec.noise][spec.correlated_channels]
     if not kind or (not kind.is_normal and (extensions(spec) or spec.source_prior == "smooth")):
         raise InputError(
-            f"noise={spec.noise!r} is not normal, so it needs the paper's plain sources"
+            f"noise={spec.noise!r} is not normal, so it needs independent sources, and no "
+            "background, tails, edges or correlated channels"
         )
     return kind(spec, mixtures, channels)

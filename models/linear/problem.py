@@ -72,8 +72,8 @@ class PriorScales(NamedTuple):
     classes: np.ndarray | None = None  # (source, channel, channel): the same, unmixed
     paper: np.ndarray | None = None  # (mean or sd, mixture, channel) of the background
     ink: np.ndarray | None = None  # (source, channel): over the background
-    step: float = 0.0  # see `untied`, as for the next
-    clipped: bool = False
+    step: float = 0.0  # to which the data were rounded; see `scale.untied`
+    clipped: bool = False  # whether much of them is pure white
     blur: np.ndarray | None = None  # see `ghost_blur`
 
 

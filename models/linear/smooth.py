@@ -2,8 +2,8 @@
 
 A pixel on a contour follows its class; `lattice.inside_region` is the paper's flag q. A pixel
 inside a region is the mean of the pixels above it and to its left, plus noise of variance
-`smooth_var`. Looking only backwards makes this a proper joint distribution with no normaliser,
-which the paper's mean of all neighbours is not.
+`smooth_var`. Looking only backwards makes this a proper joint distribution that needs no
+normaliser, which the paper's mean of all neighbours is not.
 """
 
 from typing import Any

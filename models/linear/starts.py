@@ -81,7 +81,7 @@ def rough_guesses(data: Mixtures, spec: ModelSpec) -> list[Guess]:
         data = background.levelled(data, knots)
     if not spec.tails:
         return [_guess(data, spec, knots)]
-    sample, guesses = data.sample[:, :, None].astype(np.float32), []
+    sample, guesses = data.sample[:, :, None].astype(np.float32), list[Guess]()
     for share in _OUTLIERS:  # or a few pixels would decide the whitening
         limits = np.quantile(data.sample, (share, 1 - share), -1)[..., None, None]
         clipped = Mixtures.from_gaps(sample.clip(*limits.astype(np.float32)))

@@ -110,3 +110,8 @@ def test_chains_that_are_far_apart_are_named_before_any_that_are_only_short(trac
     noise[0] += 1.3 * noise.std()
     verdict = diagnose(trace)
     assert "worst is probe_source" in verdict.message and "far apart" in str(verdict)
+
+
+def test_chains_that_disagree_are_not_said_to_be_believable():
+    verdict = quiet_fit(TRUTH.x, draws=8, tune=8).verdict
+    assert not (verdict.converged or verdict.misfits) and "believed" not in str(verdict)

@@ -70,6 +70,21 @@ def test_labels_and_sources_match_quadrature_and_not_that_of_normal_noise(name):
     assert z_scores(stats.norm(0, 0.4).logpdf(residual)).max() > 4
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_no_pixel_sticks_at_a_start_far_in_the_tail(name):
+    variant = ModelSpec(noise=name)
+    truth = simulate(variant, shape=(30, 40), channels=1, snr=26)
+    known = {k: truth.parameters[k] for k in ("noise_var", "class_mean", "class_var", "mixing")}
+    model = pm.do(build_model(truth.x, variant), known)
+    step, point = gibbs_steps(model)[0], model.initial_point()
+    step.setup_chain(np.random.default_rng(0), 0, 1)
+    for _ in range(400):
+        point, _ = step.step(point)
+    residual = truth.x[..., 0] - np.tensordot(known["mixing"][0], point["sources"][:, 0], 1)
+    squares = (residual**2 / known["noise_var"][..., None]).ravel()
+    assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
+
+
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 @pytest.mark.parametrize("name", NAMES)
 def test_sample_fits_it_and_separate_says_so(name):

@@ -62,7 +62,7 @@ def without_border(data: Mixtures) -> Mixtures:
     if np.count_nonzero(~lost) < _WINDOW**2:
         return data
     planes = data.planes.copy()
-    for number in np.flatnonzero((blank & seen).any((1, 2))):
+    for number in np.flatnonzero((blank & seen).any((1, 2))).tolist():
         _fill(planes, number, blank, seen)
     return Mixtures.of(np.moveaxis(planes, 1, 3), mask=seen)
 
@@ -79,7 +79,7 @@ def _fill(planes: Array, number: int, blank: Array, seen: Array) -> None:
     # Under the median, as on some of those marks this image has ink of its own.
     share = np.quantile(own[:, marked] / (its[:, marked] + 1e-6), 0.3, 1)[:, None, None]
     bare = whole & (grey(own) <= np.quantile(grey(own)[whole], 0.7))
-    paper = local_mean(both[0] + share * its, np.float32(bare), _WINDOW)
+    paper = local_mean(both[0] + share * its, bare.astype(np.float32), _WINDOW)
     filled = np.exp(paper - share * its) - 0.02
     planes[number][:, gap] = np.rint(255 * filled[:, gap].clip(0, 1)) / 255
 
