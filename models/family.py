@@ -78,7 +78,7 @@ class Sampled(ABC):
 
     def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
         """At the predicted pixels: `log_likelihood` and a `replicate` of their `shown_planes`,
-        or something cheaper from which `Family.predictions` can make them."""
+        or something cheaper from which `LinearMixture.predictions` can make them."""
         return {}
 
 

@@ -1,5 +1,4 @@
-"""Small models with moderate priors, one for each variant, for tests against the joint
-distribution."""
+"""Small models with moderate priors, one for each variant, for tests against the logp."""
 
 from functools import cache
 

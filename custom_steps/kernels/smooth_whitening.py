@@ -23,8 +23,7 @@ class Cells(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """A source is `centre + gain * (the sum of its parents) + sd * white`. Each is (source,
-    cell)."""
+    """A source is `centre + gain * (the sum of its parents) + sd * white`, by (source, cell)."""
 
     gain: Array
     centre: Array
@@ -131,8 +130,7 @@ def colour(
     values: Array,
     slope: Array,
 ) -> Array:
-    """The reverse of `whiten`. `slope` gets each pixel's deviation from its prior mean, times its
-    precision.
+    """The reverse of `whiten`. `slope` gets each pixel's deviation times its prior precision.
 
     Returns half the squared deviations, as (on contours or inside regions, source).
     """

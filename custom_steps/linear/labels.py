@@ -30,8 +30,7 @@ def label_sweeps(data: Mixtures) -> int:
 
 
 class PanelLattice(LabelLattice):
-    """One panel's labels. Its planes are the joint classes' log-likelihoods, from
-    `StateLikelihood`.
+    """One panel's labels. Its planes are the joint classes' log-likelihoods.
 
     A normal log-likelihood is linear in the data and their products. Where those are few enough,
     they are the planes instead, and are laid out only once.

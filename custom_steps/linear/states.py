@@ -154,13 +154,9 @@ class StateSums:
         return gram
 
     def under_knots(self, likelihood: StateLikelihood) -> tuple[np.ndarray, np.ndarray]:
-        (
-            """For each kind: Σ w under each pair of hats (kind, row, 2, column, 2), and Σ w (r -
-            mean)
-        under each hat (kind, group, plane, row, column), with the means of these
-        `distributions`."""
-            ""
-        )
+        """By kind: Σ w under each pair of hats (kind, row, 2, column, 2), and Σ w (r - mean)
+        under each hat (kind, group, plane, row, column), with the means of this `likelihood`.
+        """
         background, (_, states, _), kinds = (
             likelihood.problem.background,
             likelihood.mean.shape,

@@ -78,8 +78,7 @@ class _SheetStep(ModelStep):
 
     @classmethod
     def applies(cls, matched: GraphMatch) -> bool:
-        """Each step computes the ghosts and the marks' distribution for itself, so those must
-        stand."""
+        """Each step computes the ghosts and the marks' prior for itself, so those must stand."""
         return bool(cls.drawn(matched)) and {"behind", "marks"} <= matched.intact
 
     def known(self, point: Point) -> Point:

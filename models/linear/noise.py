@@ -1,5 +1,4 @@
-"""The noise n of the paper's equation 1: a variance for each plane, a covariance, or a known
-level."""
+"""The noise of the paper's equation 1: a variance for each plane, a covariance, or known."""
 
 from typing import Any
 
@@ -96,8 +95,7 @@ class KnownNoise(DiagonalNoise):
 
 
 class FullNoise(DiagonalNoise):
-    """Correlated between the mixtures of each channel. Other such distributions choose other
-    `blocks`."""
+    """Correlated between the mixtures of each channel. Subclasses choose other `blocks`."""
 
     dims: Dims = ("channel", "mixture", "other_mixture")
 

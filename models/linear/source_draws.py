@@ -45,8 +45,7 @@ def draw_smooth(
     smooth_sd: np.ndarray,
     neighbours: int,
 ) -> np.ndarray:
-    """Fields (..., y, x), given each pixel's label and class distribution and each field's
-    `smooth_sd`."""
+    """Fields (..., y, x), given each pixel's label, its class's mean and sd, and `smooth_sd`."""
     inside = np.broadcast_to(inside_region(labels, neighbours), mean.shape)
     noise = rng.standard_normal(mean.shape)
     values = np.ascontiguousarray(

@@ -29,8 +29,7 @@ class IndependentSources:
         self.spec = spec
 
     def parameters(self, groups: Groups, typical: np.ndarray) -> list[Parameter]:
-        """Those that this distribution adds. `typical` (source, channel) is a rough class
-        variance."""
+        """Those that it adds. `typical` (source, channel) is a rough class variance."""
         return []
 
     def start(self, class_var: np.ndarray) -> dict[str, np.ndarray]:

@@ -104,8 +104,7 @@ def test_texture_wins_on_single_pixels_but_not_on_blocks():
 
 
 def test_the_score_on_blocks_is_the_true_predictive_density():
-    """Without coupling, a held-out pixel has the distribution that leaving it out alone gives
-    it."""
+    """Without coupling, a held-out pixel is predicted as if it alone were left out."""
     spec = ModelSpec(beta=0, density=True)
     fit = quiet_fit(simulate(spec, shape=(55, 70), labels="potts").x, spec)
     scored = held_out_blocks(np.ones((55, 70), bool))[1]

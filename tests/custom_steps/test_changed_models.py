@@ -39,7 +39,7 @@ SLOW = ("tied variances", "doubled noise", "terms on own labels", "terms on smoo
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in CHANGED]
 )
-def test_the_fast_steps_keep_the_changed_law(name):
+def test_the_fast_steps_keep_the_changed_distribution(name):
     model, steps = changed(name)
     assert " ".join(step.name for step in steps) == CHANGED[name][1]
     assert {value for step in steps for value in step.vars} == set(model.value_vars)

@@ -147,7 +147,7 @@ def test_level_shift(variant):
 
 
 @pytest.mark.parametrize("variant", SMOOTH)
-def test_smooth_law_at_each_pixel(variant):
+def test_smooth_distribution_at_each_pixel(variant):
     model, _, point, _ = case(variant)
     problem, rng = problem_of(model), np.random.default_rng(2)
     logp = model.compile_logp([model["labels"], model["sources"]], mode="FAST_COMPILE")

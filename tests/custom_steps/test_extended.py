@@ -174,7 +174,7 @@ def test_pointwise_likelihood_is_of_the_data_as_given():
 
 
 @every_variant
-def test_sweep_keeps_the_joint_law(variant):
+def test_sweep_keeps_the_joint_distribution(variant):
     model = tiny_model(variant)
     scores = z_scores(model, gibbs_steps(model), chains=250, rounds=3)
     assert len(scores) > 12

@@ -1,5 +1,4 @@
-"""The whole sweep of each variant keeps the joint distribution, and a sweep with a fault does
-not."""
+"""Each variant's sweep keeps the joint distribution, and a sweep with a fault does not."""
 
 import pytest
 from geweke import failures, z_scores
@@ -16,7 +15,7 @@ SLOW = ("smooth mixed", "smooth holes", "shared", "bands", "uneven", "own labels
 @pytest.mark.parametrize(
     "variant", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in VARIANTS]
 )
-def test_sweep_keeps_the_joint_law(variant):
+def test_sweep_keeps_the_joint_distribution(variant):
     model = tiny_model(variant)
     scores = z_scores(model, gibbs_steps(model))
     assert len(scores) > 12

@@ -1,9 +1,4 @@
-"""Each move that accepts or rejects, alone: it keeps the joint distribution, and not with a fault
-in it.
-
-In a whole sweep the other steps would mend much of what a faulty one does. The sharpest statistic
-is the model's own logp, as a wrong acceptance rule draws a chain towards the mode or away from it.
-"""
+"""Each move that accepts or rejects keeps the joint distribution alone, but not with a fault."""
 
 import math
 
@@ -75,7 +70,7 @@ MOVES = {
 
 
 @pytest.mark.parametrize("move", MOVES)
-def test_the_move_keeps_the_joint_law(move):
+def test_the_move_keeps_the_joint_distribution(move):
     assert not failures(scores_of(*MOVES[move][:2]))
 
 

@@ -101,7 +101,7 @@ def test_a_stain_that_is_darker_on_one_side_is_no_picture():
 
 @pytest.mark.parametrize("seed", [21, 22, 23])
 @pytest.mark.parametrize("additive", [False, True])
-def test_the_law_of_the_ghost_is_recognised(seed, additive):
+def test_the_distribution_of_the_ghost_is_recognised(seed, additive):
     options = {"pictures": True, "ghost": 0.1, "text_size": 24, "additive": additive}
     sheet = simulate_sheet(seed, (600, 760), **options)
     pair = Pair.of([Scan.from_array(x) for x in (sheet.front, sheet.back)])

@@ -187,5 +187,5 @@ class Stages:
 
 
 def _is_enough(info: Mapping[str, Any] | None) -> bool:
-    """The first inspections did not look for an opening."""
+    """Progress in format 1 does not say whether a scan is an opening."""
     return info is not None and ("filled" in info or info["pixels"] < _SMALLEST_OPENING)

@@ -218,8 +218,7 @@ class FirstFits:
     def best(
         self, families: Iterable[LinearFamily], anchoring: bool = True
     ) -> tuple[LinearFamily, MeanField | None]:
-        """Of one model from several guesses, the first, unless another's bound is clearly
-        higher."""
+        """The fit from the first guess, unless another's bound is clearly higher."""
         found = []
         for family in families:
             if anchoring:

@@ -35,8 +35,7 @@ class Fields(NamedTuple):
 
 
 class MeanField:
-    """The state of a mean-field fit. It takes the sources as independent, whatever their
-    distribution."""
+    """The state of a mean-field fit. It takes even smooth sources as independent."""
 
     def __init__(self, problem: Problem, start: Point) -> None:
         self.problem, self.point = problem, dict(start)
