@@ -39,20 +39,20 @@ def is_grey(image: np.ndarray) -> bool:
 def scan_pixels(scans: Sequence[Scan]) -> list[np.ndarray]:
     """The bands of a lone scan are its mixtures. Grey stored as colour counts as one channel."""
     first = scans[0]
-    if (bands := first.pixels.shape[2]) > MAX_MIXTURES:
+    if (bands := first._image.shape[2]) > MAX_MIXTURES:
         raise InputError(f"{first.name} has {bands} bands, and the limit is {MAX_MIXTURES}")
     if len(scans) == 1:
         return list(np.moveaxis(first.pixels, 2, 0))
     for scan in scans:
-        if scan.pixels.shape[:2] != first.pixels.shape[:2]:
-            sizes = ["{1} x {0}".format(*each.pixels.shape) for each in (first, scan)]
+        if scan._image.shape[:2] != first._image.shape[:2]:
+            sizes = ["{1} x {0}".format(*each._image.shape) for each in (first, scan)]
             raise InputError(
                 f"{first.name} is {sizes[0]} and {scan.name} is {sizes[1]}: the images must be "
                 "registered. For the raw scans of a leaf, use restore"
             )
         if (scan.pixels[0] == scan.pixels[0, 0]).all() and (scan.pixels == scan.pixels[0]).all():
             raise InputError(f"{scan.name} is constant, so there is nothing to separate")
-    images = [scan.pixels for scan in scans]
+    images = [np.asarray(scan._image) for scan in scans]
     if all(map(is_grey, images)):
         return [image[..., :1] for image in images]
     shape = max(image.shape for image in images)

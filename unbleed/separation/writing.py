@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.result import Result
 from unbleed.models.linear.mixing import mix
 from unbleed.report import Layer, Panel, write_report
+from unbleed.report.description import LazyLayers
 from unbleed.result_sets import Writer, write_set
 from unbleed.scans import Scan, write_grey
+from unbleed.scans.derived import row_bands
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.planes import as_image, blurred, dilated
+from unbleed.scans.planes import blurred, dilated
 from unbleed.scans.writing import Form, write_page
 from unbleed.separation.assessment import Assessment, assess
 from unbleed.separation.inputs import is_grey, scan_pixels
@@ -53,21 +56,50 @@ def appearance(result: Result, source: int) -> np.ndarray:
     others = values["class_mean"][np.arange(len(commonest)), commonest]
     others[source] = 0
     level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
-    if "background" in result.fields:
-        level = level + result.fields.background.values[anchors[source]]
-    family = result._family("a page")
+    family, anchor = result._family("a page"), anchors[source]
     assert isinstance(family, LinearFamily)
-    image = result.sources.values[source] + np.float32(level)
-    if result.spec.background and len(result.mixtures) == len(anchors):
-        # The posterior mean shrinks pale marks with the noise. Clear of ghosts, the scan is better.
-        sources = np.moveaxis(result.sources.values, 3, 1).copy()
-        sources[source] = 0
-        scan = family.problem.data.planes[anchors[source]]
-        rest = as_image(scan - mix(values["mixing"], sources)[anchors[source]].astype(np.float32))
+    sources, page = result.sources.values, np.empty(result.sources.shape[1:], np.float32)
+    is_leaf = result.spec.background and len(result.mixtures) == len(anchors)
+    if result.spec.background:
+        background = result.fields.background.values
+    if is_leaf:
         inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
         under_ghost = blurred(dilated(inked, _GHOST_RIM), 1)[..., None]
-        image = rest + under_ghost * (image - rest).clip(-_MOST_NOISE, _MOST_NOISE)
-    return family.problem.scale.back(image)
+    for rows in row_bands(page):
+        image = sources[source, rows] + np.float32(level)
+        if result.spec.background:
+            image += background[anchor, rows]
+        if is_leaf:
+            # The posterior mean shrinks pale marks with the noise, so off ghosts the scan is kept.
+            ghosts = np.moveaxis(sources[:, rows], 3, 1).copy()
+            ghosts[source] = 0
+            rest = (
+                family.problem.data.planes[anchor, :, rows] - mix(values["mixing"], ghosts)[anchor]
+            )
+            rest = np.moveaxis(rest, 0, 2)
+            image = rest + under_ghost[rows] * (image - rest).clip(-_MOST_NOISE, _MOST_NOISE)
+        page[rows] = family.problem.scale.back(image)
+    return page
+
+
+def _layers(
+    result: Result, source: int, before: np.ndarray, after: np.ndarray, own: Any
+) -> LazyLayers:
+    def uncertainty() -> np.ndarray:
+        return 1 - result.label_probability.values[source].max(0)[own]
+
+    return LazyLayers(
+        [
+            lambda: Layer("Removed", after - before, limits=(0.5, 0), caption=_REMOVED),
+            lambda: Layer("Labels", _grey_labels(result, source)[own], caption=_LABELS),
+            lambda: Layer("Uncertainty", uncertainty(), limits=(0.5, 0), caption=_UNCERTAINTY),
+        ]
+    )
+
+
+def _grey_labels(result: Result, source: int) -> np.ndarray:
+    darkest = max(result.spec.class_counts[source] - 1, 1)
+    return 1 - result.labels.values[source] / np.float32(darkest)
 
 
 def write_separation(
@@ -80,15 +112,14 @@ def write_separation(
     writers: dict[str, Writer] = {"posterior.nc": result.save}
     panels, settings = [], {**result.settings, "mirror": sorted(mirrored)}
     chosen = {**settings, "engine": result.engine, "spec": result.spec.to_dict()}
-    images = scan_pixels(scans)
     for source, anchor in enumerate(result.spec.anchors or ()):
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
-        image, darkest = appearance(result, source)[own], result.spec.class_counts[source] - 1
+        image, labels = appearance(result, source)[own], _grey_labels(result, source)[own]
         mixture = result.mixtures.values[anchor][own]
-        scanned = images[anchor].reshape(mixture.shape)
+        scanned = scan_pixels(scans)[anchor].reshape(mixture.shape)
         if (border := (mixture != scanned).any(2, keepdims=True)).any():  # left out, or filled
             image, mixture = np.where(border, scanned, image), scanned
-        labels = 1 - result.labels.values[source][own] / np.float32(max(darkest, 1))
+        del scanned
         scan = scans[anchor % len(scans)]
         like = scan if scan.suffix == scans[0].suffix else scans[0]
         pixels = _with_channels_of(like, image)
@@ -97,12 +128,7 @@ def write_separation(
         page = partial(write_page, pixels=pixels, like=like, form=Form(), made=made)
         writers[f"source_{source + 1}{like.suffix}"] = page
         writers[f"labels_{source + 1}.png"] = partial(write_grey, image=labels, dpi=like.dpi)
-        doubt = 1 - result.label_probability.values[source].max(0)[own]
-        layers = [
-            Layer("Removed", image - mixture, limits=(0.5, 0), caption=_REMOVED),
-            Layer("Labels", labels, caption=_LABELS),
-            Layer("Uncertainty", doubt, limits=(0.5, 0), caption=_UNCERTAINTY),
-        ]
+        layers = _layers(result, source, mixture, image, own)
         caption = f"Strongest in image {anchor + 1}: {scan.name}"
         panels.append(Panel(f"Source {source + 1}", mixture, image, layers=layers, caption=caption))
     status = "interrupted" if result.interrupted else "separated"
@@ -136,9 +162,5 @@ def write_separation(
 
 def _with_channels_of(like: Scan, image: np.ndarray) -> np.ndarray:
     """Grey that came stored as colour goes back so, with its profile; lone bands stay grey."""
-    grey_as_colour = like.pixels.shape[2] == 3 and is_grey(like.pixels)
-    return (
-        np.broadcast_to(image, like.pixels.shape)
-        if grey_as_colour and image.shape[2] == 1
-        else image
-    )
+    grey_as_colour = image.shape[2] == 1 and like._image.shape[2] == 3 and is_grey(like.pixels)
+    return np.broadcast_to(image, like._image.shape) if grey_as_colour else image
