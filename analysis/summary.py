@@ -10,7 +10,6 @@ import pandas as pd
 from unbleed.analysis.diagnostics import COLUMNS, diagnose
 from unbleed.analysis.draws import entries
 from unbleed.analysis.fit import Fit
-from unbleed.analysis.plots import plot_fields, png_bytes
 from unbleed.errors import InputError
 
 
@@ -35,6 +34,8 @@ def summary(fit: Fit, prob: float = 0.9) -> pd.DataFrame:
 
 
 def fit_html(fit: Fit, lines: Sequence[str]) -> str:
+    from unbleed.analysis.plots import plot_fields, png_bytes  # Matplotlib is slow to import
+
     picture = b64encode(png_bytes(plot_fields(fit))).decode()
     table = summary(fit).to_html(float_format="{:.4g}".format, na_rep="")
     return (

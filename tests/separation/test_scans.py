@@ -346,3 +346,9 @@ def test_the_typed_word_of_the_bands_is_in_a_source(shared_data):
     fit = unbleed.separate(sorted((shared_data / "multispectral").glob("F*")))
     own = fit.labels.values[-1]
     assert own[205:240, 115:310].sum() > 0.9 * own.sum() > 1000
+
+
+def test_uneven_light_is_no_border():
+    light = np.interp(np.arange(360), [0, 50, 310, 360], [1.3, 1, 1, 0.4])
+    x = 0.7 * light * pair_of(*1.6 * np.pad(leaf()[1], ((0, 0), (0, 0), (50, 50))))
+    assert gather(as_scans(x), specs=[REAL]).seen.all()

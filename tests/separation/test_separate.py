@@ -295,6 +295,6 @@ def test_mean_field_and_help_need_no_pymc():
         "import sys, unbleed.cli, unbleed.cli.separate, unbleed.cli.compare\n"
         "assert 'numpy' not in sys.modules\n"
         "unbleed.separate(unbleed.models.simulate(shape=(30, 30)).x, engine='mean-field')\n"
-        "assert not {'pymc', 'arviz'} & set(sys.modules)"
+        "assert not {'pymc', 'arviz', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

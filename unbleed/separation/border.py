@@ -14,6 +14,7 @@ Array = np.ndarray
 _WINDOW = 31  # pixels: wider than a stroke
 _DARK, _LIGHT = 0.6, 1.12  # in any channel: of the usual paper's light, and of the best lit's
 _LEAST_RUN = 2 * _WINDOW  # pixels of the image's edge; a stroke that is cut off covers fewer
+_LEAST_STEP = 0.15  # of the paper's light, across its rim; uneven light changes less
 _RIM = 3  # pixels over which a scanner blurs the leaf's edge
 
 
@@ -30,7 +31,7 @@ class _Image:
         paper = np.quantile(levels, (0.5, 0.95), (1, 2), weights=weights, method="inverted_cdf")
         self.paper, lit = paper[..., None, None]
         other = (background < _DARK * self.paper) | (background > _LIGHT * lit)
-        self.border = _along_the_edge(other.any(0))
+        self.border = _border_among(other.any(0), background / (self.paper + 1e-6))
 
     def is_padded(self) -> bool:
         """Whether its border has no noise, as no scanner saw it."""
@@ -88,8 +89,15 @@ def _grown(mask: Array, reach: float) -> Array:
     return dilated(np.ascontiguousarray(mask).view(np.uint8), reach) > 0
 
 
-def _along_the_edge(other: Array) -> Array:
-    count, pieces = cv2.connectedComponents(other.view(np.uint8))
+def _border_among(other: Array, background: Array) -> Array:
+    """The pieces of another tone that run along the image's edge, and end in a step."""
+    count, found = cv2.connectedComponents(other.view(np.uint8))
+    pieces = found.astype(np.int32)
     edges = np.concatenate([pieces[0], pieces[-1], pieces[:, 0], pieces[:, -1]])
-    runs = np.bincount(edges.astype(int), minlength=count)
-    return other & (runs >= _LEAST_RUN).take(pieces.astype(np.intp))
+    is_long = np.bincount(edges, minlength=count) >= _LEAST_RUN
+    if not is_long[1:].any():
+        return np.zeros_like(other)
+    rim = other & _grown(~other, 1)
+    step = (dilated(background, _RIM) + dilated(-background, _RIM))[:, rim].max(0)
+    is_sharp = np.bincount(pieces[rim], step - _LEAST_STEP, count) > 0
+    return other & (is_long & is_sharp)[pieces]
