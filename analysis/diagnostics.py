@@ -50,8 +50,9 @@ class Verdict:
         return bool(self.adequacy and self.adequacy.flaws)
 
     def __str__(self) -> str:
-        # Chains that disagree can't be believed, however well the model fits.
-        fits = self.adequacy if self.misfits or self.status != "not converged" else None
+        # Chains that disagree, or classes that coincide, can't be believed however well they fit.
+        in_doubt = self.status == "not converged" or (self.converged and self.advice)
+        fits = None if in_doubt and not self.misfits else self.adequacy
         parts = f"{self.status.capitalize()}: {self.message}", self.advice, fits
         return " ".join(str(part) for part in parts if part)
 
