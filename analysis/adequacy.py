@@ -77,7 +77,9 @@ def adequacy(fit: Fit) -> Adequacy:
         for name, (*limits, message) in _LIMITS.items()
         if gaps.get(name, 0) > limits[for_paper] + chance
     }
-    advice = _OWN if not is_linear else advice_for(fit.spec, far) if for_paper else _REAL_PAPER
+    advice = _OWN
+    if is_linear:
+        advice = advice_for(fit.spec, far) if for_paper else _REAL_PAPER
     flaws = [Flaw(message, advice) for message in far.values()]
     if isinstance(family, LinearMixture):
         flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]

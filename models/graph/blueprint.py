@@ -1,7 +1,7 @@
 """What a family declared, kept in the graph so that it survives `pm.do`, `pm.observe` and copies.
 
 A family's fast steps assume a structure. The blueprint records it as patterns over named *slots*,
-and rides on the operators of the family's random variables. `matched` holds a model against it.
+and is kept on the `Op` of each of its random variables. A `GraphMatch` holds a model against it.
 """
 
 from collections.abc import Callable, Iterable

@@ -71,7 +71,7 @@ def _rotate_into_classes(
     return float(np.log((components - centres).var(1) + 1e-6).sum()), rotation
 
 
-def rough_guesses(data: Mixtures, spec: ModelSpec) -> list[Guess]:
+def rough_guesses(data: Mixtures, spec: ModelSpec) -> Iterator[Guess]:
     """One; or with heavy tails, a second if that takes other pixels for ink."""
     require_enough_mixtures(data, spec)
     knots = None
@@ -79,17 +79,20 @@ def rough_guesses(data: Mixtures, spec: ModelSpec) -> list[Guess]:
         background = Background(data.shape, spec.background)
         knots = background.rough_knots(data)
         data = background.levelled(data, knots)
-    if not spec.tails:
-        return [_guess(data, spec, knots)]
-    sample, guesses = data.sample[:, :, None].astype(np.float32), list[Guess]()
-    for share in _OUTLIERS:  # or a few pixels would decide the whitening
-        limits = np.quantile(data.sample, (share, 1 - share), -1)[..., None, None]
-        clipped = Mixtures.from_gaps(sample.clip(*limits.astype(np.float32)))
-        if not guesses or (np.ptp(limits, axis=0) > 0).all():
-            guesses.append(_guess(clipped, spec, knots))
-    first, second = guesses[0].labels > 0, guesses[-1].labels[:, None] > 0
-    shared = (first & second).sum(2) / np.maximum((first | second).sum(2), 1)
-    return guesses if shared.max(1).min() < _SAME_INK else guesses[:1]
+    # Clipped, or under heavy tails a few pixels would decide the whitening.
+    yield (first := _guess(_clipped(data, _OUTLIERS[0]) if spec.tails else data, spec, knots))
+    if spec.tails and np.ptp((clipped := _clipped(data, _OUTLIERS[1])).sample, axis=-1).all():
+        second = _guess(clipped, spec, knots)
+        ink, other = first.labels > 0, second.labels[:, None] > 0
+        shared = (ink & other).sum(2) / np.maximum((ink | other).sum(2), 1)
+        if shared.max(1).min() < _SAME_INK:
+            yield second
+
+
+def _clipped(data: Mixtures, share: float) -> Mixtures:
+    """Their sample alone, cut off at that `share` from either end."""
+    limits = np.quantile(data.sample, (share, 1 - share), -1).astype(np.float32)[..., None, None]
+    return Mixtures.from_gaps(data.sample[:, :, None].astype(np.float32).clip(*limits))
 
 
 def _guess(data: Mixtures, spec: ModelSpec, knots: np.ndarray | None) -> Guess:
@@ -224,7 +227,7 @@ def _unmixed(guess: Guess) -> np.ndarray:
 
 def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     """For a problem that is posed already, and for `labels` ([channel,] source, y, x) if given."""
-    guess = rough_guesses(problem.data, problem.spec)[0]
+    guess = next(rough_guesses(problem.data, problem.spec))
     if labels is None:
         return guess
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]

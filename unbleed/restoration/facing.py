@@ -8,7 +8,7 @@ import numpy as np
 
 from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.side import Side
-from unbleed.scans.planes import blurred, dilated, grey
+from unbleed.scans.planes import blurred, dilated, each, grey
 
 Array = np.ndarray
 type Kinship = Literal["leaf", "facing", "either"]
@@ -51,7 +51,7 @@ def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
     if is_grain or _likeness(first.left, second.left) > TUNING.same_form:
         return [0, 0], False
     is_writing = unexplained > least and sparseness < TUNING.sparse_detail
-    return [each.unexplained / each.explained for each in (first, second)], is_writing
+    return [side.unexplained / side.explained for side in (first, second)], is_writing
 
 
 def _likeness(first: Array, second: Array) -> float:
@@ -73,17 +73,17 @@ def _detail(side: Side) -> Detail | None:
     if margins.sum() < 500:
         around = blurred(darkness, 3 * stroke)
         margins = bare & (around <= np.quantile(around[bare], 0.1))
-    shown, ghost = (_letters(plane, bare, stroke) for plane in (darkness, usual))
+    shown, ghost = _letters(np.stack([darkness, usual]), bare, stroke)
     ghost *= shown[among] @ ghost[among] / (ghost[among] @ ghost[among] + 1e-20)
     left = shown - ghost
     middle, size, extreme = np.quantile(np.abs(left[among]), [0.5, 0.7, 0.97]) + 1e-9
-    explained, grain = (np.quantile(np.abs(each), 0.7) for each in (ghost[among], left[margins]))
+    explained, grain = (np.quantile(np.abs(part), 0.7) for part in (ghost[among], left[margins]))
     unexplained = np.sqrt(max(size**2 - grain**2, 0))
     left = left.clip(-2 * size, 2 * size) * among  # or one stamp on both would pass for a form
     return Detail(left, unexplained, explained + 1e-9, grain, extreme / middle)
 
 
-def _letters(plane: Array, where: Array, stroke: float) -> Array:
+def _letters(planes: Array, where: Array, stroke: float) -> Array:
     """Detail of a letter's size, from the pixels `where`.
 
     The mean of each row and column nearby is taken off, as any two pages' lines can coincide.
@@ -91,12 +91,11 @@ def _letters(plane: Array, where: Array, stroke: float) -> Array:
     weight = where.astype(np.float32)
 
     def mean(values: Array, across: float, down: float) -> Array:
-        total, count = (
-            cv2.GaussianBlur(each, (0, 0), sigmaX=across, sigmaY=down)
-            for each in (values * weight, weight)
-        )
-        return total / (count + 1e-6)
+        def blur(plane: Array) -> Array:
+            return cv2.GaussianBlur(plane, (0, 0), sigmaX=across, sigmaY=down)
 
-    plane = mean(plane, 0.7 * stroke, 0.7 * stroke)
-    plane -= mean(plane, 4 * stroke, 0.3)
-    return plane - mean(plane, 0.3, 4 * stroke)
+        return each(blur, values * weight) / (blur(weight) + 1e-6)
+
+    planes = mean(planes, 0.7 * stroke, 0.7 * stroke)
+    planes -= mean(planes, 4 * stroke, 0.3)
+    return planes - mean(planes, 0.3, 4 * stroke)

@@ -57,11 +57,12 @@ def without_border(data: Mixtures) -> Mixtures:
     # A backdrop lies in all images, though in some bands it has the paper's tone.
     backdrop = blank[[not image.is_padded() for image in images]].sum(0) > 1
     lost, written = blank.any(0), np.zeros(data.shape, bool)
-    for image, own in zip(images, blank, strict=True):
-        written |= image.near_marks(_grown(lost & ~backdrop, 2 * _RIM) & ~own) & ~own
-    seen = ~lost | (written & ~backdrop)
     if np.count_nonzero(~lost) < _WINDOW**2:
         return data
+    in_some = _grown(lost & ~backdrop, 2 * _RIM)
+    for image, own in zip(images, blank, strict=True):
+        written |= image.near_marks(in_some & ~own) & ~own
+    seen = ~lost | (written & ~backdrop)
     planes = data.planes.copy()
     for number in np.flatnonzero((blank & seen).any((1, 2))).tolist():
         _fill(planes, number, blank, seen)
