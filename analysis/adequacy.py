@@ -68,9 +68,22 @@ class Adequacy(NamedTuple):
 def adequacy(fit: Fit) -> Adequacy:
     """It raises `InputError` if the model is not at hand, or data can't be drawn from it."""
     family, state = fit._family("a check"), last_states(fit)[0]
-    gaps, pixels = _gaps(fit, family, state)
-    is_linear = isinstance(fit.spec, ModelSpec)
-    for_paper = bool(fit.spec.background if is_linear else fit.spec)
+    found = residual_adequacy(family, state, data_planes(fit, "a check"))
+    if not isinstance(family, LinearMixture):
+        return found
+    flaws = [*found.flaws, *_crosstalk(fit), *_other_ink(fit, family, state)]
+    flaws += [
+        Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
+        for j in family.spare_sources(state)
+    ]
+    return found._replace(flaws=tuple(flaws))
+
+
+def residual_adequacy(family: Family, state: Values, planes: np.ndarray) -> Adequacy:
+    """The part that any model has."""
+    gaps, pixels = _gaps(family, state, planes)
+    is_linear = isinstance(family.spec, ModelSpec)
+    for_paper = bool(family.spec.background if is_linear else family.spec)
     chance = 5 / pixels**0.5
     far = {
         name: message
@@ -79,32 +92,28 @@ def adequacy(fit: Fit) -> Adequacy:
     }
     advice = _OWN
     if is_linear:
-        advice = advice_for(fit.spec, far) if for_paper else _REAL_PAPER
+        advice = advice_for(family.spec, far) if for_paper else _REAL_PAPER
     flaws = [Flaw(message, advice) for message in far.values()]
-    if isinstance(family, LinearMixture):
-        flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
-        flaws += [
-            Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
-            for j in family.spare_sources(state)
-        ]
     return Adequacy(tuple(flaws), bool(gaps.get("sign correlation", 0) > _GRAIN + chance))
 
 
-def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], int]:
+def _gaps(family: Family, state: Values, planes: np.ndarray) -> tuple[dict[str, float], int]:
     """Between the statistics of the residuals and those of one replicate, and their pixels."""
-    window = middle(fit, _RESIDUALS)
-    data, (mean, sd) = data_planes(fit, "a check")[window], family.moments(state, window)
+    window = middle(planes.shape[2:], _RESIDUALS)
+    data, (mean, sd) = planes[window], family.moments(state, window)
     if not (pixels := int(np.isfinite(data[0, 0]).sum())):
         return {}, 1
     replicate = family.replicate(np.random.default_rng(0), state, window) + 0 * data
     # Clipped, or a few pixels would decide the correlations under heavy tails.
     both = [np.float32((family.as_modelled(x) - mean) / sd).clip(-8, 8) for x in (data, replicate)]
-    seen, expected = map(robust_statistics, both)
+    seen, expected = (robust_statistics(each, family.sites) for each in both)
     gaps = {name: seen[name] - expected.get(name, np.nan) for name in seen}
     with np.errstate(all="ignore"):
         spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
         gaps["mean square"] = np.log(np.nanmean(both[0] ** 2) / np.nanmean(both[1] ** 2))
-    if np.unique(data[0, 0, ::7, ::7]).size < _FEWEST_VALUES:  # whose quantiles jump
+    if (
+        np.unique(data[0, 0].ravel()[:: pixels // 2000 + 1]).size < _FEWEST_VALUES
+    ):  # whose quantiles jump
         spread = tails = 0
     # Tails that are lighter than expected only make the probabilities cautious.
     return gaps | {"median deviation": abs(spread), "tail ratio": tails}, pixels
@@ -115,7 +124,7 @@ def _crosstalk(fit: Fit) -> Iterator[Flaw]:
 
     Unlike levels, gradients are unrelated even where lines of writing lie on lines.
     """
-    _, rows, columns = middle(fit, _STROKES)
+    _, rows, columns = middle(fit.labels.shape[1:], _STROKES)
     probability = fit.label_probability.values[..., rows, columns]
     inked = [1 - each[each.sum((1, 2)).argmax()] for each in probability]
     images = [each.mean(2) for each in fit.sources.values[:, rows, columns]]

@@ -3,6 +3,7 @@
 PyMC's own predictive functions would redraw the fields from their prior, as they are not traced.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,8 +16,8 @@ from unbleed.analysis.fit import Fit, data_planes, last_states, mean_values, req
 from unbleed.analysis.idata import log_prior
 from unbleed.errors import ignoring, one_of, whole_number
 from unbleed.models.family import SAMPLE_DIMS, LinearMixture, Window
-from unbleed.models.lattice import edge_ends
 from unbleed.models.linear.spec import advice_for
+from unbleed.models.neighbourhood import Lattice, Neighbourhood
 
 _WINDOW = 400  # pixels a side; more would only make every flaw more significant
 _FEWEST_REPLICATES = 20
@@ -72,20 +73,23 @@ def posterior_check(fit: Fit, *, replicates: int = 40, seed: int = 0, side: int 
     """
     rng, window, states = (
         np.random.default_rng(seed),
-        middle(fit, whole_number("side", side, 1)),
+        middle(fit.labels.shape[1:], whole_number("side", side, 1)),
         last_states(fit),
     )
     data, family = data_planes(fit, "a check")[window], fit._family("a check")
     count, gaps = _enough(replicates), 0 * data  # replicates are missing where the data are
     moments = [family.moments(state, window) for state in states]
-    seen = [residual_statistics((family.as_modelled(data) - mean) / sd) for mean, sd in moments]
+
+    def statistics(planes: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
+        return residual_statistics((family.as_modelled(planes) - mean) / sd, family.sites)
+
+    seen = [statistics(data, *each) for each in moments]
     observed = pd.DataFrame(seen).mean().dropna()
     simulated: list[dict[str, float]] = []
     while True:
         for chain in np.arange(len(simulated), count) % len(states):
             replicate = family.replicate(rng, states[chain], window).astype(np.float32) + gaps
-            mean, sd = moments[chain]
-            simulated.append(residual_statistics((family.as_modelled(replicate) - mean) / sd))
+            simulated.append(statistics(replicate, *moments[chain]))
         frame = pd.DataFrame(simulated)[observed.index]
         outside = _distance_outside(observed, frame)
         if count >= _MOST_REPLICATES or not 0 < outside.max() <= _FAR:
@@ -116,14 +120,14 @@ def prior_check(
         As for `posterior_check`, with statistics of the images themselves.
     """
     one_of("labels", labels, ("fitted", "prior"))
-    rng, window, simulated = np.random.default_rng(seed), middle(fit), []
+    rng, window, simulated = np.random.default_rng(seed), middle(fit.labels.shape[1:]), []
     data, family = data_planes(fit, "a check")[window], fit._family("a prior check", whole=True)
     fields = fit.labels.values if labels == "fitted" else None
     for _ in range(_enough(replicates)):
         replicate = family.prior_replicate(rng, fields, window) + 0 * data
-        simulated.append(_image_statistics(replicate))
+        simulated.append(_image_statistics(replicate, family.sites))
     frame = pd.concat(simulated)
-    observed = _image_statistics(data).mean()
+    observed = _image_statistics(data, family.sites).mean()
     flagged = ~observed.between(frame.min(), frame.max())
     return Check(
         _beside(observed, frame).assign(flagged=flagged), _as_mixtures(fit, replicate, window)
@@ -143,12 +147,14 @@ def _enough(replicates: int) -> int:
     return whole_number("replicates", replicates, _FEWEST_REPLICATES)
 
 
-def middle(fit: Fit, side: int = _WINDOW) -> Window:
-    top, left = (max(size - side, 0) // 2 for size in fit.labels.shape[1:])
-    return ..., slice(top, top + side), slice(left, left + side)
+def middle(shape: tuple[int, ...], side: int = _WINDOW) -> Window:
+    """A square of an image, a cube of a volume with as many sites, or all of a graph."""
+    side = math.ceil(side ** (2 / len(shape))) if shape[1:] else shape[0]
+    starts = (max(size - side, 0) // 2 for size in shape)
+    return ..., *(slice(start, start + side) for start in starts)
 
 
-def residual_statistics(residual: np.ndarray) -> dict[str, float]:
+def residual_statistics(residual: np.ndarray, sites: Neighbourhood) -> dict[str, float]:
     seen = residual[~np.isnan(residual)]
     square = seen * seen
     variance = square.mean(dtype=float)
@@ -156,12 +162,12 @@ def residual_statistics(residual: np.ndarray) -> dict[str, float]:
         "variance": variance,
         "skewness": (square * seen).mean(dtype=float) / variance**1.5,
         "kurtosis": (square * square).mean(dtype=float) / variance**2,
-        **{name: float(each.mean()) for name, each in correlations(residual).items()},
-        **robust_statistics(residual),
+        **{name: float(each.mean()) for name, each in correlations(residual, sites).items()},
+        **robust_statistics(residual, sites),
     }
 
 
-def robust_statistics(residual: np.ndarray) -> dict[str, float]:
+def robust_statistics(residual: np.ndarray, sites: Neighbourhood) -> dict[str, float]:
     """Under heavy tails a few pixels decide the moments, so the last three of these ignore them."""
     seen = residual[~np.isnan(residual)]
     typical, large = np.quantile(np.abs(seen[:: -(-seen.size // _FOR_QUANTILES)]), (0.5, 0.99))
@@ -169,30 +175,38 @@ def robust_statistics(residual: np.ndarray) -> dict[str, float]:
         **_distant_correlation(residual),
         "median deviation": typical,
         "tail ratio": large / typical if typical else np.nan,
-        "sign correlation": _sign_correlation(residual),
+        "sign correlation": _sign_correlation(residual, sites),
     }
 
 
-def _sign_correlation(residual: np.ndarray) -> float:
+def _sign_correlation(residual: np.ndarray, sites: Neighbourhood) -> float:
     """Between neighbours."""
-    found = correlations(np.sign(residual), between_planes=False).get("neighbour correlation")
+    found = correlations(np.sign(residual), sites, between_planes=False).get(
+        "neighbour correlation"
+    )
     return np.nan if found is None else float(found.mean())
 
 
 def _distant_correlation(residual: np.ndarray) -> dict[str, float]:
     """Past the paper's grain and the width of a stroke, where only stains and lighting reach."""
+    if residual.ndim == 3:  # a graph has no distances
+        return {}
     centred = residual - plane_means(residual).astype(residual.dtype)
-    pairs = (centred, centred.swapaxes(2, 3))
+    pairs = (centred.swapaxes(axis, -1) for axis in range(2, centred.ndim))
     products = np.concatenate([(a[..., _DISTANT:] * a[..., :-_DISTANT]).ravel() for a in pairs])
     if np.isnan(products).all():
         return {}
     return {"distant correlation": float(np.nanmean(products) / np.nanmean(centred * centred))}
 
 
-def _image_statistics(planes: np.ndarray) -> pd.DataFrame:
+def _image_statistics(planes: np.ndarray, sites: Neighbourhood) -> pd.DataFrame:
     """A row for each plane: the priors are independent between them, so a mean would be narrow."""
     mean = plane_means(planes)
-    found = {"mean": mean, "sd": np.sqrt(plane_means((planes - mean) ** 2)), **correlations(planes)}
+    found = {
+        "mean": mean,
+        "sd": np.sqrt(plane_means((planes - mean) ** 2)),
+        **correlations(planes, sites),
+    }
     return pd.DataFrame({name: each.ravel() for name, each in found.items()})
 
 
@@ -202,8 +216,7 @@ def _beside(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_mixtures(fit: Fit, planes: np.ndarray, window: Window) -> xr.DataArray:
-    _, rows, columns = window
-    return fit.mixtures.isel(y=rows, x=columns).copy(data=np.moveaxis(planes, 1, 3))
+    return fit.mixtures[*window, :].copy(data=np.moveaxis(planes, 1, -1))
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -239,9 +252,6 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     return table
 
 
-_WHOLE = (..., slice(None), slice(None))
-
-
 def residuals(fit: Fit) -> xr.DataArray:
     """Standardised residuals (mixture, y, x, channel) at the likeliest labels and mean parameters.
 
@@ -264,29 +274,32 @@ def residuals(fit: Fit) -> xr.DataArray:
     state = last_states(fit)[0]
     if isinstance(family, LinearMixture):  # elsewhere a mean need not be a possible value
         state = {**state, **mean_values(fit), "labels": fit.labels.values}
-    mean, sd = family.moments(state, _WHOLE)
+    mean, sd = family.moments(state, middle(planes.shape[2:], max(planes.shape) ** 2))
     standard = (family.as_modelled(planes) - mean) / sd
-    return fit.mixtures.copy(data=np.moveaxis(standard, 1, 3)).rename("residuals")
+    return fit.mixtures.copy(data=np.moveaxis(standard, 1, -1)).rename("residuals")
 
 
 def plane_means(planes: np.ndarray) -> np.ndarray:
-    """Over the pixels that are not NaN, as (mixture, channel, 1, 1)."""
-    seen = ~np.isnan(planes)
-    count = np.maximum(seen.sum((2, 3), keepdims=True), 1)
-    return planes.sum((2, 3), keepdims=True, where=seen, dtype=float) / count
+    """Over the pixels that are not NaN, as (mixture, channel, 1, ...)."""
+    seen, axes = ~np.isnan(planes), tuple(range(2, planes.ndim))
+    count = np.maximum(seen.sum(axes, keepdims=True), 1)
+    return planes.sum(axes, keepdims=True, where=seen, dtype=float) / count
 
 
-def correlations(planes: np.ndarray, between_planes: bool = True) -> dict[str, np.ndarray]:
+def correlations(
+    planes: np.ndarray, sites: Neighbourhood, between_planes: bool = True
+) -> dict[str, np.ndarray]:
     """Of each plane (mixture, channel) with its neighbouring pixels, channels and mixtures."""
     unit = planes - plane_means(planes).astype(planes.dtype)
     unit /= np.maximum(np.sqrt(plane_means(unit * unit)), 1e-30)
     found = {}
-    if edges := [plane_means(a * b) for a, b in edge_ends(unit, 4) if a.size]:
+    nearest = Lattice(sites.shape, 2 * len(sites.shape)) if isinstance(sites, Lattice) else sites
+    if edges := [plane_means(unit[a] * unit[b]) for a, b, _ in nearest.pairs() if unit[a].size]:
         found["neighbour correlation"] = np.mean(edges, 0)
     for axis, name in ((1, "channel correlation"), (0, "mixture correlation")):
         if between_planes and (others := unit.shape[axis] - 1) > 0:
             found[name] = plane_means(unit * (np.nansum(unit, axis, keepdims=True) - unit)) / others
-    return {name: each[..., 0, 0] for name, each in found.items()}
+    return {name: each.reshape(planes.shape[:2]) for name, each in found.items()}
 
 
 def residual_correlation(fit: Fit) -> pd.DataFrame:
@@ -299,6 +312,7 @@ def residual_correlation(fit: Fit) -> pd.DataFrame:
     DataFrame
         Indexed by mixture and channel.
     """
-    planes = np.moveaxis(residuals(fit).values, 3, 1)
+    planes = np.moveaxis(residuals(fit).values, -1, 1)
+    found = correlations(planes, fit._family("a residual").sites)
     index = pd.MultiIndex.from_product(map(range, planes.shape[:2]), names=["mixture", "channel"])
-    return pd.DataFrame({name: each.ravel() for name, each in correlations(planes).items()}, index)
+    return pd.DataFrame({name: each.ravel() for name, each in found.items()}, index)

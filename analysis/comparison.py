@@ -15,6 +15,7 @@ from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
 from unbleed.analysis.metrics import f_measure
 from unbleed.errors import InputError, UnbleedWarning, ignoring, one_of
 from unbleed.models.family import GIVEN_LABELS, LinearMixture, seen_in
+from unbleed.models.neighbourhood import SITE_DIMS
 
 SCORES = ("loo", "blocks")
 _FEWEST_DRAWS, _PIXELS_FOR_EFFICIENCY = 50, 50
@@ -167,7 +168,7 @@ def _same_data(fit: Fit, other: Fit) -> bool:
     planes = [data_planes(each, "a comparison") for each in (fit, other)]
     if fit.tree.attrs["data_sha256"] == other.tree.attrs["data_sha256"]:
         return True
-    first, second = (np.sort(each.reshape(-1, *each.shape[2:]), axis=0) for each in planes)
+    first, second = (np.sort(each.reshape(-1, each[0, 0].size), axis=0) for each in planes)
     return np.array_equal(first, second, equal_nan=True)
 
 
@@ -208,15 +209,15 @@ SURE = 0.99
 
 
 def checked_masks(truth: Any, shape: tuple[int, ...]) -> np.ndarray:
-    if hasattr(truth, "dims") and {"y", "x"} <= set(truth.dims):
-        truth = truth.transpose(..., "y", "x")
+    if set(dims := SITE_DIMS[len(shape)]) <= set(getattr(truth, "dims", ())):
+        truth = truth.transpose(..., *dims)
     try:
         masks = np.asarray(truth)
     except ValueError:
         raise InputError("the masks in truth must all have one shape") from None
     if masks.dtype.kind not in "biuf" or not np.isin(masks, (0, 1)).all():
         raise InputError("truth must hold true or 1 on ink, and false or 0 elsewhere")
-    if masks.ndim not in (2, 3) or masks.shape[-2:] != shape or not masks.size:
+    if masks.ndim > len(shape) + 1 or masks.shape[-len(shape) :] != shape or not masks.size:
         raise InputError(f"truth has the shape {masks.shape}, but each mask must be {shape}")
     return masks.astype(bool).reshape(-1, *shape)
 

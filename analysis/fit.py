@@ -1,4 +1,7 @@
-"""What a fit holds: one tree of labelled arrays, and names for its parts."""
+"""What a fit holds: one tree of labelled arrays, and names for its parts.
+
+Where these have the dims y and x, a volume has z, y and x, and a graph has node.
+"""
 
 import json
 from dataclasses import dataclass
@@ -121,10 +124,10 @@ def last_states(fit: Fit) -> list[Values]:
 
 
 def data_planes(fit: Fit, purpose: str) -> np.ndarray:
-    """(mixture, channel, y, x)"""
+    """(mixture, channel, *sites)"""
     if "mixtures" not in fit.fields:
         raise InputError(f"{purpose} needs an observed variable that lies on the pixels")
-    return np.moveaxis(fit.mixtures.values, 3, 1)
+    return np.moveaxis(fit.mixtures.values, -1, 1)
 
 
 def require_draws(fit: Fit, purpose: str) -> None:

@@ -81,8 +81,10 @@ def _at_pixels(fit: Fit, posterior: xr.Dataset, pixels: xr.Dataset) -> dict[str,
         found = family.predictions(posterior, pixels)
     planes, positions = data_planes(fit, "predicting"), pixels.pixel.values
     mixture, channel = np.divmod(shown_planes(planes, positions), planes.shape[1])
-    y, x = np.divmod(positions, planes.shape[3])
-    place = {"mixture": mixture, "channel": channel, "y": y, "x": x}
+    place = {"mixture": mixture, "channel": channel}
+    place |= zip(
+        map(str, fit.labels.dims[1:]), np.unravel_index(positions, planes.shape[2:]), strict=True
+    )
     groups = {
         "observed_data": xr.Dataset({"observed": ("pixel", planes[*place.values()].astype(float))}),
         "constant_data": xr.Dataset({name: ("pixel", each) for name, each in place.items()}),

@@ -1,6 +1,7 @@
 """Pictures of a fit. Each function returns its Matplotlib figure."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,6 +34,16 @@ def _grid(rows: int, columns: int, shape: Sequence[int]) -> tuple[Figure, Any]:
     return figure, axes
 
 
+def _as_image[T: (xr.DataArray, xr.Dataset)](fields: T) -> T:
+    """A volume's middle slice, or a graph's nodes in their order, row by row."""
+    if "z" in fields.dims:
+        return fields.isel(z=fields.sizes["z"] // 2, drop=True)
+    if "node" not in fields.dims:
+        return fields
+    rows = fields.drop_vars("node").coarsen(node=math.isqrt(fields.sizes["node"]), boundary="pad")
+    return rows.construct(node=("y", "x"))
+
+
 def _show(ax: Any, image: Any, title: str, **options: Any) -> Any:
     """A colour or grey image between its own extremes, unless `options` give a colour map."""
     image = np.asarray(image)
@@ -52,13 +63,14 @@ def _show(ax: Any, image: Any, title: str, **options: Any) -> Any:
 def plot_fields(fit: Fit) -> Figure:
     """For each source: its data, its mean, its labels, and how unsure those two are.
 
-    Any other images that the model has follow in rows of their own.
+    Any other images that the model has follow in rows of their own. All plots show a volume's
+    middle slice, and a graph's nodes row by row.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    fields, family = fit.fields, fit._stored_family
+    fields, family = _as_image(fit.fields), fit._stored_family
     count = fields.sizes["source"]
     has_sources = "sources" in fields and fields.sources.dims[:3] == ("source", "y", "x")
     others = [
@@ -66,21 +78,21 @@ def plot_fields(fit: Fit) -> Figure:
         for name, field in fields.items()
         if sd_name(str(name)) in fields and set(field.dims) - {"channel"} == {"y", "x"}
     ]
-    figure, axes = _grid(count + len(others), 5 if has_sources else 3, fit.labels.shape[1:])
+    figure, axes = _grid(count + len(others), 5 if has_sources else 3, fields.labels.shape[1:])
     anchors = family.spec.anchors if isinstance(family, LinearMixture) else range(count)
     for source, (row, anchor) in enumerate(zip(map(iter, axes), anchors, strict=False)):
-        labels, first = fit.labels.values[source], next(row)
-        doubt = 1 - fit.label_probability.values[source].max(0)
+        labels, first = fields.labels.values[source], next(row)
+        doubt = 1 - fields.label_probability.values[source].max(0)
         if anchor < fields.sizes.get("mixture", 0):
-            planes = data_planes(fit, "a plot")
+            planes = np.moveaxis(fields.mixtures.values, 3, 1)
             shown = family.picture(planes) if family else planes
             _show(first, np.moveaxis(shown[anchor], 0, 2), f"mixture {anchor}")
         if has_sources:
-            _show(next(row), fit.sources[source], f"source {source}")
-        _show(next(row), labels, "labels", cmap="gray_r", vmin=0, vmax=max(labels.max(), 1))
+            _show(next(row), fields.sources[source], f"source {source}")
+        _show(next(row), labels, "labels", cmap="gray_r", vmin=0, vmax=max(np.nanmax(labels), 1))
         _show_doubt(next(row), doubt, "chance of a wrong label", vmax=0.5)
         if has_sources:
-            _show_doubt(next(row), fit.source_sd[source], "source sd")
+            _show_doubt(next(row), fields.source_sd[source], "source sd")
     for row, name in zip(axes[count:], others, strict=True):
         figure.colorbar(_show(row[0], fields[name], name, cmap="viridis"), shrink=0.7)
         _show_doubt(row[1], fields[sd_name(name)], f"{name} sd")
@@ -92,7 +104,7 @@ def _show_doubt(ax: Any, image: Any, title: str, **options: Any) -> None:
 
 
 def _map_row(maps: xr.DataArray, title: str, **options: Any) -> Figure:
-    columns = min(len(maps), 4)
+    maps, columns = _as_image(maps), min(len(maps), 4)
     figure, axes = _grid(-(-len(maps) // columns), columns, maps.shape[1:3])
     for number, (ax, image) in enumerate(zip(axes.flat, maps, strict=False)):
         drawn = _show(ax, image, f"{title} {number}", **options)
@@ -219,11 +231,9 @@ def plot_check(fit: Fit, check: Check) -> Figure:
     matplotlib.figure.Figure
     """
     count = min(len(fit.mixtures), 4)
-    figure, axes = _grid(2, count, check.replicate.shape[1:3])
-    data = fit.mixtures.sel(y=check.replicate.y, x=check.replicate.x)
-    for row, images, title in zip(
-        axes, (data, check.replicate), ("mixture", "replicate"), strict=True
-    ):
+    both = [*map(_as_image, (fit.mixtures.reindex_like(check.replicate), check.replicate))]
+    figure, axes = _grid(2, count, both[0].shape[1:3])
+    for row, images, title in zip(axes, both, ("mixture", "replicate"), strict=True):
         for number, ax in enumerate(row):
             _show(ax, images[number], f"{title} {number}")
     return figure

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from unbleed.custom_steps import PottsExchange
 from unbleed.errors import muted
 from unbleed.models import Potts, draw_potts
+from unbleed.models.neighbourhood import Lattice
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.swendsen_wang import cluster_sweeps
 
@@ -34,8 +35,9 @@ def beta_coverage(case: tuple[int, int, str]) -> float:
     beta = CRITICAL[classes, neighbours] * PLACES[place]
     apart = classes * (50 if place == "at" else 10)
     rng, labels = np.random.default_rng([classes, neighbours]), np.zeros((SIDE, SIDE), np.int8)
-    equal = cluster_sweeps(rng, labels, beta, classes, neighbours, SETTLING + apart * FIELDS)
-    log_z = potts_normaliser(labels.shape, classes, neighbours)
+    sites = Lattice(labels.shape, neighbours)
+    equal = cluster_sweeps(rng, labels, beta, classes, sites, SETTLING + apart * FIELDS)
+    log_z = potts_normaliser(sites, classes)
     grid = beta * (1 + np.linspace(-0.3, 0.3, 6000))
     logp = equal[SETTLING::apart, None] * grid - [log_z(each) for each in grid]
     density = np.exp(logp - logp.max(1, keepdims=True))

@@ -33,6 +33,11 @@ def measured_curvature(gradient: Callable[[np.ndarray], np.ndarray], at: np.ndar
     return axes * np.abs(power) @ axes.T / scale / scale[:, None]
 
 
+def measured_root(density: Density, at: np.ndarray) -> np.ndarray:
+    """Of the covariance of a normal with this `density`'s curvature."""
+    return covariance_root(measured_curvature(lambda position: density(position)[1], at))
+
+
 def _unit_scale(matrix: np.ndarray) -> np.ndarray:
     diagonal = np.abs(np.diag(matrix))
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))

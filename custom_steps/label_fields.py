@@ -7,20 +7,16 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from unbleed.custom_steps.kernels import potts
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.lanes import WIDTH
-from unbleed.custom_steps.kernels.potts import draw_scored
-from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes, neighbour_offsets
 from unbleed.threads import run_bands
 
-FORBIDDEN = -200.0  # log odds that stand for minus infinity, which the kernels can't take
 _PIXELS_A_THREAD = 60_000  # fewer are done before a second thread has woken
 _STRIPS = 32
-_OFFSETS = np.array(neighbour_offsets(8))  # the four nearest come first
 # For each colour, the column parity that it takes in even and in odd rows; -1 skips the row.
 _COLOURINGS = {4: [(0, 1), (1, 0)], 8: [(0, -1), (1, -1), (-1, 0), (-1, 1)]}
 
@@ -154,29 +150,5 @@ def given_planes(
 ) -> tuple[LabelLattice, np.ndarray]:
     count = len(log_likelihood)
     lattice = LabelLattice((count - 1, *log_likelihood.shape[1:]), classes, neighbours)
-    lattice.fill(log_likelihood[1:] - log_likelihood[0])
+    lattice.fill(np.subtract(log_likelihood[1:], log_likelihood[0], dtype=np.float32))
     return lattice, np.eye(count, count, -1)
-
-
-def draw_from_scores(
-    rng: np.random.Generator,
-    labels: np.ndarray,
-    scores: np.ndarray,
-    beta: ArrayLike,
-    classes: Sequence[int],
-    neighbours: ArrayLike,
-) -> np.ndarray:
-    """An exact sweep given `scores` (joint class, y, x). Minus infinity or NaN forbids a class."""
-    drawn, count = np.array(labels, np.int8, order="C"), len(classes)
-    if drawn.min() < 0 or (drawn.max((1, 2)) >= classes).any():
-        raise InputError(f"the labels must count from 0 and stay below {tuple(classes)}")
-    lattice = np.full(count, beta, float), np.full(count, neighbours), _OFFSETS
-    joint = joint_classes(tuple(classes))
-    pixel = draw_scored(rng, drawn, np.ascontiguousarray(scores, float), joint, *lattice)
-    if pixel >= 0:
-        y, x = divmod(pixel, drawn.shape[2])
-        raise InputError(
-            f"no class has a finite logp at row {y}, column {x}; "
-            "look for NaN in the data, terms that contradict each other, or a bad start"
-        )
-    return drawn

@@ -14,10 +14,12 @@ from unbleed.errors import InputError, counted
 if TYPE_CHECKING:
     import xarray as xr
 
+    from unbleed.models.neighbourhood import Neighbourhood
+
 type Point = Mapping[str, np.ndarray]  # as PyMC's steps pass it on
 type Values = Mapping[str, np.ndarray]
 type Dims = tuple[str, ...]
-type Window = tuple[Any, slice, slice]  # an index that ends with y and x
+type Window = tuple[Any, ...]  # an ellipsis, and a slice along each axis of the sites
 
 SAMPLE_DIMS = ("chain", "draw")
 SCORED_PIXELS = 4000  # whose log-likelihood is kept, at a share of the draws
@@ -35,7 +37,7 @@ class Draw(NamedTuple):
     """What one point of a chain says."""
 
     parameters: Values  # kept in the trace
-    labels: np.ndarray  # (panel, source, y, x); counted
+    labels: np.ndarray  # (panel, source, *sites); counted
     fields: Values  # too large to keep, so averaged
     log_prior: Values = MappingProxyType({})
     untraced: Values = MappingProxyType({})  # all else that the data are drawn from, or nothing
@@ -45,7 +47,7 @@ class Sampled(ABC):
     """What the chain runner needs of a model. `dims` covers its parameters, fields and probes."""
 
     classes: tuple[int, ...]  # of each source
-    neighbours: tuple[int, ...]
+    neighbourhoods: tuple["Neighbourhood", ...]
     dims: Mapping[str, Dims]
 
     @abstractmethod
@@ -54,6 +56,11 @@ class Sampled(ABC):
 
     @abstractmethod
     def read(self, point: Point) -> Draw: ...
+
+    @property
+    def sites(self) -> "Neighbourhood":
+        """The first source's. All have its shape."""
+        return self.neighbourhoods[0]
 
     def collapsed_sweep(self, steps: Sequence[Any]) -> Sequence[Any]:
         """Those of its `steps` that move every parameter while the fields stay as they were last
@@ -98,7 +105,7 @@ class Family(Sampled):
     @property
     @abstractmethod
     def planes(self) -> np.ndarray | None:
-        """The data as (mixture, channel, y, x), NaN where missing. None if none lie on pixels."""
+        """The data as (mixture, channel, *sites), NaN where missing. None if none lie on sites."""
 
     @abstractmethod
     def starts(self, seed: int, initvals: Sequence[Values]) -> tuple[list[Point], np.ndarray]:
@@ -269,9 +276,12 @@ def checked_start(name: str, value: Any, shape: tuple[int, ...], dims: Dims = ()
     return array
 
 
-def checked_labels(name: str, value: np.ndarray, classes: Sequence[int]) -> np.ndarray:
-    """`value` is (..., source, y, x)."""
-    if not ((value % 1 == 0) & (value >= 0) & (value < np.reshape(classes, (-1, 1, 1)))).all():
+def checked_labels(
+    name: str, value: np.ndarray, classes: Sequence[int], axes: int = 2
+) -> np.ndarray:
+    """`value` is (..., source, *sites), where the sites have so many `axes`."""
+    above = np.reshape(classes, (-1, *(1,) * axes))
+    if not ((value % 1 == 0) & (value >= 0) & (value < above)).all():
         raise InputError(
             f"the start of {name} must be whole numbers from 0, below {tuple(classes)}"
         )

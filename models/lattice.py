@@ -1,28 +1,45 @@
 """The pixel lattice: edges, joint classes, and the neighbours of a sample of pixels."""
 
+import math
 from collections.abc import Iterator
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-# Each edge once, as a step (down, right) from its first pixel.
-EDGE_STEPS = {4: ((0, 1), (1, 0)), 8: ((0, 1), (1, 0), (1, 1), (1, -1))}
+# By the number of neighbours: each edge once, as a step ([deeper,] down, right) from its first
+# site.
+EDGE_STEPS: dict[int, tuple[tuple[int, ...], ...]] = {
+    4: ((0, 1), (1, 0)),
+    8: ((0, 1), (1, 0), (1, 1), (1, -1)),
+    **{
+        count: tuple(s for s in product((0, 1, -1), repeat=3) if s > (0, 0, 0) and s.count(0) >= n)
+        for count, n in ((6, 2), (18, 1), (26, 0))
+    },
+}
 
 
 def neighbour_offsets(neighbours: int) -> list[tuple[int, int]]:
     return [(sign * dy, sign * dx) for dy, dx in EDGE_STEPS[neighbours] for sign in (1, -1)]
 
 
-def edge_ends(field: Any, neighbours: int) -> Iterator[tuple[Any, Any]]:
-    """Yield a field (..., y, x), NumPy's or PyTensor's, at both ends of each kind of edge."""
+def edge_indices(neighbours: int) -> Iterator[tuple[Any, Any]]:
+    """Of both ends of each kind of edge, in a field (..., [z,] y, x), NumPy's or PyTensor's."""
     near = {0: slice(None), 1: slice(None, -1), -1: slice(1, None)}
-    for dy, dx in EDGE_STEPS[neighbours]:
-        yield field[..., near[dy], near[dx]], field[..., near[-dy], near[-dx]]
+    for step in EDGE_STEPS[neighbours]:
+        yield (..., *(near[each] for each in step)), (..., *(near[-each] for each in step))
+
+
+def edge_ends(field: Any, neighbours: int) -> Iterator[tuple[Any, Any]]:
+    return ((field[a], field[b]) for a, b in edge_indices(neighbours))
 
 
 def edge_count(shape: tuple[int, ...], neighbours: int) -> int:
-    return sum((shape[0] - dy) * (shape[1] - abs(dx)) for dy, dx in EDGE_STEPS[neighbours])
+    return sum(
+        math.prod(side - abs(each) for side, each in zip(shape, step, strict=True))
+        for step in EDGE_STEPS[neighbours]
+    )
 
 
 def agreement(labels: np.ndarray, neighbours: int) -> np.ndarray:
@@ -51,9 +68,9 @@ def joint_classes(classes: tuple[int, ...]) -> np.ndarray:
     return np.array(list(np.ndindex(*classes)), np.intp)
 
 
-def likeliest(probability: np.ndarray) -> np.ndarray:
+def likeliest(probability: np.ndarray, axis: int = -3) -> np.ndarray:
     """The argmax over the labels of (..., label, y, x), without NumPy's int64 copy."""
-    highest, *others = np.moveaxis(probability, -3, 0)
+    highest, *others = np.moveaxis(probability, axis, 0)
     labels = np.zeros(highest.shape, np.int8)
     for label, other in enumerate(others, 1):
         labels[other > highest] = label
@@ -64,7 +81,7 @@ def likeliest(probability: np.ndarray) -> np.ndarray:
 _REACH = 2  # a smooth source looks as far as its neighbours' neighbours
 
 
-class Neighbourhood:
+class Surroundings:
     """Of `pixels`, given as flat positions on a lattice of `shape`."""
 
     def __init__(self, shape: tuple[int, int], pixels: np.ndarray) -> None:

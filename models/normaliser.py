@@ -1,6 +1,7 @@
 """The normaliser Z(beta) of a Potts prior without a field, by simulation.
 
-With N pixels, E edges and K classes, count the ways to place B bonds among the equal edges:
+With N sites, E edges of weight 1 and K classes, count the ways to place B bonds among the equal
+edges:
 
     Z(beta) = sum_B (exp(beta) - 1)^B W(B),    W(B) = sum_z (equal edges of z choose B)
     W(0) = K^N,    W(B + 1) / W(B) = q(B) (E - B) / (B + 1)
@@ -18,26 +19,32 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
+from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaln, softmax
 
 from unbleed.models.lattice import edge_count
+from unbleed.models.neighbourhood import Lattice, Neighbourhood, is_image
 from unbleed.models.swendsen_wang import fixed_bond_sweeps
 from unbleed.threads import in_threads
 
 # -log(1 - B / E) times the number of neighbours: close together up to an ordered field.
 _KNOTS = np.concatenate([np.arange(0, 6, 0.1), np.geomspace(6, 40, 16)])
-# Sweeps at a knot: about so many pixels in all, but no fewer sweeps than this.
+# The same, not times that number: a graph's loosest nodes fall into line only here.
+_LAST_KNOTS = np.geomspace(0.1, 10, 24)
+# Sweeps at a knot: about so many sites in all, but no fewer sweeps than this.
 _EFFORT, _EFFORT_AT_TRANSITION, _MOST_SWEEPS = (250_000, 32), (1_000_000, 64), 4000
 _BATCHES, _SETTLING_BATCHES = 8, 2
 _ROUGH_SIDE = 64
 _TINY = 1e-12
 
 
-def is_near_transition(beta: float, classes: int, neighbours: int, low: float, high: float) -> bool:
-    """Between these multiples of the critical beta: log(1 + sqrt K) with four neighbours, and
-    roughly 0.43 to 0.48 of that with eight."""
-    critical = math.log1p(math.sqrt(classes)) * (1 if neighbours == 4 else 0.455)
-    return low < beta / critical < high
+def is_near_transition(
+    beta: float, classes: int, neighbourhood: Neighbourhood, low: float, high: float
+) -> bool:
+    """Between these multiples of the critical beta. That is log(1 + sqrt K) with four neighbours,
+    roughly 0.455 of it with eight, and up to a fifth lower than this curve out of the plane."""
+    critical = math.log1p(math.sqrt(classes)) * 0.455 ** math.log2(neighbourhood.degree / 4)
+    return low * (1 if is_image(neighbourhood) else 0.8) < beta / critical < high
 
 
 class Normaliser(NamedTuple):
@@ -75,45 +82,46 @@ class Normaliser(NamedTuple):
         return float(np.sqrt(np.mean(shifts**2) / max(information, bond**2)))
 
 
-def _simulate(
-    shape: tuple[int, int], classes: int, neighbours: int, knots: np.ndarray
-) -> np.ndarray:
+def _simulate(neighbourhood: Neighbourhood, classes: int, knots: np.ndarray) -> np.ndarray:
     """q (batch, knot), with each knot begun where the last one ended."""
-    rng, labels = np.random.default_rng(knots), np.zeros(shape, np.int8)
-    edges, found = edge_count(shape, neighbours), np.empty((_BATCHES, knots.size))
+    rng, labels = np.random.default_rng(knots), np.zeros(neighbourhood.shape, np.int8)
+    edges, found = neighbourhood.edges.first.size, np.empty((_BATCHES, knots.size))
 
-    def run(bonds: int, pixels: int, fewest: int) -> np.ndarray:
-        size = np.clip(pixels // labels.size, fewest, _MOST_SWEEPS) // _BATCHES
+    def run(bonds: int, sites: int, fewest: int) -> np.ndarray:
+        size = np.clip(sites // labels.size, fewest, _MOST_SWEEPS) // _BATCHES
         sweeps = size * (_SETTLING_BATCHES + _BATCHES)
-        inner = fixed_bond_sweeps(rng, labels, bonds, classes, neighbours, sweeps)
+        inner = fixed_bond_sweeps(rng, labels, bonds, classes, neighbourhood, sweeps)
         joined = (inner.reshape(-1, size)[_SETTLING_BATCHES:].mean(1) - bonds) / (edges - bonds)
         return joined + (1 - joined) / classes
 
     for knot, bonds in enumerate(knots):
         found[:, knot] = q = run(bonds, *_EFFORT)
         beta = np.log1p(bonds / (edges - bonds) / q.mean())
-        if classes > 2 and is_near_transition(beta, classes, neighbours, 0.92, 1.3):
+        if classes > 2 and is_near_transition(beta, classes, neighbourhood, 0.92, 1.3):
             found[:, knot] = run(bonds, *_EFFORT_AT_TRANSITION)
     return found
 
 
 @cache
-def potts_normaliser(shape: tuple[int, int], classes: int, neighbours: int) -> Normaliser:
-    pixels, edges = shape[0] * shape[1], edge_count(shape, neighbours)
+def potts_normaliser(neighbourhood: Neighbourhood, classes: int) -> Normaliser:
+    sites, edges, degree = neighbourhood.size, neighbourhood.edges.first.size, neighbourhood.degree
+    parts = connected_components(neighbourhood.matrix, return_labels=False)
     # Four terms to a standard deviation of B, which is at least sqrt(B (E - B) / E).
     angles = np.linspace(0, np.pi / 2, math.ceil(4 * np.pi * math.sqrt(edges)) + 1)
     bonds = np.unique(np.round(edges * np.sin(angles) ** 2))
     width = np.gradient(np.concatenate([[-1], bonds, [edges + 1]]))[1:-1]
     ways = gammaln(edges + 1) - gammaln(bonds + 1) - gammaln(edges - bonds + 1)
-    base = np.log(width) + ways + pixels * math.log(classes)
-    if min(shape) == 1 or classes == 1:  # no edge closes a loop, or all are equal
+    base = np.log(width) + ways + sites * math.log(classes)
+    if edges == sites - parts or classes == 1:  # no edge closes a loop, or all are equal
         return Normaliser(bonds, base - bonds * math.log(classes), np.zeros((1, bonds.size)))
-    knots = np.unique(np.round(-edges * np.expm1(-_KNOTS / neighbours)).clip(0, edges - 1))
-    knots = knots.astype(int)
-    # Each phase is approached from its own end. The transition lies near one bond a pixel.
-    ordered = knots >= 2 * edges / neighbours
+    knots = _KNOTS / degree
+    if not isinstance(neighbourhood, Lattice):
+        knots = np.append(knots, _LAST_KNOTS[knots[-1] < _LAST_KNOTS])
+    knots = np.unique(np.round(-edges * np.expm1(-knots)).clip(0, edges - 1)).astype(int)
+    # Each phase is approached from its own end. The transition lies near one bond a site.
+    ordered = knots >= min(2 * edges / degree, knots[-1])
     halves = knots[~ordered], knots[ordered][::-1]
-    rising, falling = in_threads(partial(_simulate, shape, classes, neighbours), halves)
+    rising, falling = in_threads(partial(_simulate, neighbourhood, classes), halves)
     q = np.hstack([rising, falling[:, ::-1]])
 
     def summed_log(q: np.ndarray) -> np.ndarray:
@@ -124,9 +132,9 @@ def potts_normaliser(shape: tuple[int, int], classes: int, neighbours: int) -> N
         return cumulative_trapezoid(log_q, bonds, initial=0) + (log_q[0] - log_q) / 2
 
     sums = np.array([summed_log(each) for each in (q.mean(0), *q)])
-    # W(E) = K is known. The knots share the mismatch by their variances, and what noise can't
+    # W(E) = K^parts is known. The knots share the mismatch by their variances, and what noise can't
     # explain goes where the halves meet: there the phases coexist, and the sweeps lag.
-    mismatch = (1 - pixels) * math.log(classes) - sums[:, -1:]
+    mismatch = (parts - sites) * math.log(classes) - sums[:, -1:]
     variance = np.log(q).var(0) / _BATCHES * np.gradient(knots) ** 2 + _TINY
     variance[ordered.argmax()] += max(mismatch[0, 0] ** 2 - 9 * variance.sum(), 0)
     sums += mismatch * np.interp(bonds, knots, variance.cumsum() - variance / 2) / variance.sum()
@@ -138,7 +146,7 @@ def fitted_coupling(
 ) -> tuple[float, float]:
     """Beta's estimate up to `highest`, and log Z there: roughly, from a small lattice's Z."""
     small = (min(shape[0], _ROUGH_SIDE), min(shape[1], _ROUGH_SIDE))
-    log_z = potts_normaliser(small, classes, neighbours)
+    log_z = potts_normaliser(Lattice(small, neighbours), classes)
     scale = max(edge_count(shape, neighbours), 1) / max(edge_count(small, neighbours), 1)
     beta = log_z.matching_beta(equal_edges / scale, 1e-3 * highest, highest)
     return beta, scale * log_z(beta)

@@ -8,9 +8,10 @@ import numpy as np
 from unbleed.custom_steps.base import Update
 from unbleed.custom_steps.kernels.lane_math import stream_keys
 from unbleed.custom_steps.kernels.states import draw_gamma
-from unbleed.custom_steps.label_fields import LabelLattice, draw_from_scores
+from unbleed.custom_steps.label_fields import LabelLattice
 from unbleed.custom_steps.linear.base import LinearStep
 from unbleed.custom_steps.linear.states import StateLikelihood
+from unbleed.custom_steps.scored_labels import Fields
 from unbleed.custom_steps.user_models.potts_gibbs import odds_cautions, tie_cautions
 from unbleed.models.family import Point
 from unbleed.models.linear.edges import draw_edges
@@ -126,8 +127,8 @@ class PottsLabelStep(LabelStep):
             if self.has_terms:
                 now = {**point, "labels": np.reshape(fields, problem.label_shape)}
                 scores = likelihood.scores(known) + self.linear.added_scores(now, number)
-                dist = (scores, beta, spec.class_counts, spec.neighbours)
-                fields[number] = draw_from_scores(self.rng, fields[number], *dist)
+                priors = Fields(beta, spec.class_counts, (problem.lattice,) * spec.sources)
+                fields[number] = priors.draw(self.rng, fields[number], scores)
             else:
                 lattice, sweeps = self.lattices[number], label_sweeps(problem.data)
                 weights = lattice.weights(likelihood, known)

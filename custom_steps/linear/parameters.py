@@ -248,9 +248,7 @@ class BetaStep(LinearStep):
     def conditional(self, point: Point, source: int) -> Callable[[float], float]:
         spec, fields = self.problem.spec, len(self.problem.panels)
         agreed = int(agreement(point["labels"][..., source, :, :], spec.neighbours).sum())
-        log_z = potts_normaliser(
-            self.problem.data.shape, spec.class_counts[source], spec.neighbours
-        )
+        log_z = potts_normaliser(self.problem.lattice, spec.class_counts[source])
 
         def logp(beta: float) -> float:
             inside = 0 < beta < spec.priors.beta_max

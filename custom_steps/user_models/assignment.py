@@ -11,7 +11,11 @@ from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps.base import ModelStep
 from unbleed.custom_steps.user_models.nuts import Conditional
-from unbleed.custom_steps.user_models.potts_exchange import PottsExchange, exchanged_variables
+from unbleed.custom_steps.user_models.potts_exchange import (
+    WITHOUT_NORMALISER,
+    PottsExchange,
+    exchanged_variables,
+)
 from unbleed.custom_steps.user_models.potts_gibbs import PottsGibbs
 from unbleed.errors import InputError
 from unbleed.models.family import Point
@@ -143,7 +147,7 @@ def _require_exchange(model: pm.Model, steps: Sequence[Any]) -> None:
         names = [exchanged[value] for value in step.vars if value in exchanged]
         if names and not isinstance(step, PottsExchange):
             raise InputError(
-                f"{names[0]!r} lies behind a Potts prior with a field, whose normaliser is not in "
+                f"{names[0]!r} lies behind {WITHOUT_NORMALISER}, whose normaliser is not in "
                 "the logp, so only PottsExchange can sample it; leave it out of step="
             )
 

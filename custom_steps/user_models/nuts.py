@@ -15,6 +15,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdaptExp, QuadP
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps import curvature
+from unbleed.custom_steps.user_models.newton import NewtonNUTS
 from unbleed.custom_steps.user_models.potts_exchange import exchanged_variables
 from unbleed.models.family import Point
 from unbleed.models.graph.queries import parents, terms_of
@@ -106,11 +107,6 @@ class Conditional:
 
         return density
 
-    @staticmethod
-    def _root(density: curvature.Density, position: np.ndarray) -> np.ndarray:
-        measured = curvature.measured_curvature(lambda at: density(at)[1], position)
-        return curvature.covariance_root(measured)
-
     def _still(self, held: Collection[str]) -> set[str] | None:
         """What stays in place, or None if all does: also what is too large for a dense curvature,
         and hyperparameters, which would climb into the neck of their funnel."""
@@ -125,7 +121,9 @@ class Conditional:
         """Of a normal with this distribution's curvature, up to a constant."""
         if (still := self._still(held)) is None:
             return 0.0
-        root = self._root(self._density(point, still), self._raveled(point, still).data)
+        root = curvature.measured_root(
+            self._density(point, still), self._raveled(point, still).data
+        )
         return float(np.linalg.slogdet(root)[1])
 
     def climbed(self, point: Point, held: Collection[str]) -> Point:
@@ -135,7 +133,9 @@ class Conditional:
         start, density = self._raveled(point, still), self._density(point, still)
         if not np.isfinite(density(start.data)[0]):
             return point
-        reached = curvature.reach_bulk(density, lambda at: self._root(density, at), start.data)
+        reached = curvature.reach_bulk(
+            density, lambda at: curvature.measured_root(density, at), start.data
+        )
         return DictToArrayBijection.rmap(start._replace(data=reached), dict(point))
 
     def scattered(self, rng: np.random.Generator, point: Point, held: Collection[str]) -> Point:
@@ -144,7 +144,7 @@ class Conditional:
             return point
         start, density = self._raveled(point, still), self._density(point, still)
         size, logp = start.data.size, density(start.data)[0]
-        step = _WIDENING * self._root(density, start.data) @ rng.standard_normal(size)
+        step = _WIDENING * curvature.measured_root(density, start.data) @ rng.standard_normal(size)
         for shrunk in 0.5 ** np.arange(_TRIES):
             moved = start.data + shrunk * step
             if density(moved)[0] > logp - _WIDENING**2 * (
@@ -155,10 +155,13 @@ class Conditional:
 
     def nuts(self, point: Point) -> Any:
         position = self._raveled(point).data
-        potential = (
-            LearningPotential(self._root(self._density(point, ()), position))
-            if not self._large
-            else QuadPotentialDiagAdaptExp(position.size, position, alpha=0.02, use_grads=True)
-        )
+        if self._large:
+            step: Any = pm.NUTS
+            potential: Any = QuadPotentialDiagAdaptExp(
+                position.size, position, alpha=0.02, use_grads=True
+            )
+        else:
+            root = curvature.measured_root(self._density(point, ()), position)
+            step, potential = NewtonNUTS, LearningPotential(root)
         options = {"logp_dlogp_func": self.function, "initial_point": dict(point)}
-        return pm.NUTS(self.variables, model=self.model, potential=potential, **options)
+        return step(self.variables, model=self.model, potential=potential, **options)

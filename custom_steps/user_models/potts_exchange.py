@@ -12,21 +12,23 @@ from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps import curvature
 from unbleed.custom_steps.base import ModelStep, Update, acceptance
-from unbleed.custom_steps.label_fields import FORBIDDEN, given_planes
+from unbleed.custom_steps.scored_labels import Fields
 from unbleed.errors import InputError, optional_count, warn
 from unbleed.models.family import SLOW_AUXILIARY, Point
 from unbleed.models.graph.queries import UNCOMPILED, PointFunction, parents, terms_of, variables_in
+from unbleed.models.neighbourhood import Neighbourhood
 from unbleed.models.potts import lacks_normaliser, potts_parameters
-from unbleed.models.swendsen_wang import exponent, field_sweeps
+from unbleed.models.swendsen_wang import field_sweeps
 
 _MOST_ENTRIES = 60  # a random walk's cost grows as their square
 _MOVES_AN_ENTRY, _TARGET_ACCEPTANCE = 3, 0.27
 _STRIDE = 2.38 / math.sqrt(2)  # a random walk's best, where the auxiliary field doubles the noise
-_GIBBS_SWEEPS = 8  # to each cluster sweep, which costs about as much
+_GIBBS_SWEEPS = 8  # of an image to each cluster sweep, which costs about as much
 # Sweeps for each auxiliary field: at most so many, or so many pixels in all, but always these few.
 _MOST_SWEEPS, _MOST_PIXELS, _FEW_SWEEPS = 25, 100_000, 4
 _FORGOTTEN = 0.1  # the autocorrelation at which an auxiliary field counts as a fresh draw
 _LAGS_A_RUN = 60  # a run that measures the autocorrelation is so many times as long as its lag
+WITHOUT_NORMALISER = "a Potts prior with a field or unequal weights"
 PREFACE = "The exchange step's auxiliary fields"
 
 
@@ -34,20 +36,25 @@ class Prior(NamedTuple):
     """That of one label field: p(z) is proportional to exp U(z)."""
 
     beta: float
-    field: np.ndarray  # (class, y, x)
-    neighbours: int
+    field: np.ndarray  # (class, *sites)
+    neighbourhood: Neighbourhood
 
     def run(
         self, rng: np.random.Generator, labels: np.ndarray, sweeps: int
     ) -> Iterator[np.ndarray]:
         """The labels after each sweep. Cluster moves can change a whole domain's class, and
         single-pixel moves are quicker to shift its walls."""
-        odds = np.maximum(self.field - self.field.max(0), FORBIDDEN)
-        lattice, scores = given_planes(odds, [len(odds)], self.neighbours)
+        alone = Fields(np.array([self.beta]), (len(self.field),), (self.neighbourhood,))
+        gibbs = alone.sweeper(self.field, _GIBBS_SWEEPS if alone.image else 1)
         for _ in range(sweeps):
-            labels = lattice.draw(rng, labels[None], scores, self.beta, sweeps=_GIBBS_SWEEPS)[0]
-            field_sweeps(rng, labels, self.beta, self.field, self.neighbours, 1)
+            labels = gibbs(rng, labels[None])[0]
+            field_sweeps(rng, labels, *self, 1)
             yield labels
+
+    def exponent(self, labels: np.ndarray) -> float:
+        """U(z) = β S(z) + Σ_r h_r(z_r)"""
+        flat = labels.ravel().astype(np.intp) * labels.size + np.arange(labels.size)
+        return self.beta * self.neighbourhood.agreement(labels) + self.field.take(flat).sum()
 
     def is_valid(self) -> bool:
         return 0 <= self.beta < np.inf and bool(np.isfinite(self.field.max(0)).all())
@@ -55,7 +62,11 @@ class Prior(NamedTuple):
 
 def _exponent(priors: Sequence[Prior], fields: Sequence[np.ndarray]) -> float:
     """U, summed over some label `fields`."""
-    return sum(exponent(labels, *prior) for prior, labels in zip(priors, fields, strict=True))
+    return sum(prior.exponent(labels) for prior, labels in zip(priors, fields, strict=True))
+
+
+def _batch(potts: Variable, labels: np.ndarray) -> tuple[int, ...]:
+    return labels.shape[: -len(potts.owner.op.neighbourhood.shape)]
 
 
 def exchanged_variables(model: pm.Model) -> list[Variable]:
@@ -64,14 +75,14 @@ def exchanged_variables(model: pm.Model) -> list[Variable]:
     behind = variables_in(model, [each for potts in unknown for each in potts_parameters(potts)])
     if discrete := [str(each) for each in behind if not each.type.dtype.startswith("float")]:
         raise InputError(
-            f"the normaliser of a Potts prior with a field depends on {min(discrete)!r}, which is "
-            "discrete; beta and the field may depend on continuous variables only"
+            f"the normaliser of {WITHOUT_NORMALISER} depends on {min(discrete)!r}, "
+            "which is discrete; beta and the field may depend on continuous variables only"
         )
     return [each for each in model.free_RVs if each in behind]
 
 
 class PottsExchange(ModelStep):
-    r"""The exchange algorithm, for the variables behind the beta and `field` of `Potts` priors.
+    r"""The exchange algorithm, for the variables behind `Potts` priors with a field or weights.
 
     Given labels z, it proposes :math:`\theta'`, draws an auxiliary field w from the Potts prior at
     :math:`\theta'`, and accepts with a ratio in which the normalisers cancel:
@@ -126,7 +137,7 @@ class PottsExchange(ModelStep):
         terms = [t for t in terms_of(model) if {t, *parents(model, t)}.intersection(variables)]
         self.potts = list(filter(lacks_normaliser, terms))
         if not self.potts:
-            raise InputError("PottsExchange needs variables behind a Potts prior with a field")
+            raise InputError(f"PottsExchange needs variables behind {WITHOUT_NORMALISER}")
         self.given_sweeps = optional_count("sweeps", sweeps)
         super().__init__(variables, model, rng)
         self.size = self._raveled(initial_point or model.initial_point(0)).data.size
@@ -165,16 +176,20 @@ class PottsExchange(ModelStep):
         for potts, labels, beta, field in zip(
             self.potts, batches, values[::2], values[1::2], strict=True
         ):
-            op, beta = potts.owner.op, np.broadcast_to(beta, labels.shape[:-2])
+            op, beta = potts.owner.op, np.broadcast_to(beta, _batch(potts, labels))
             field = np.broadcast_to(field, (*labels.shape, max(op.classes)))
             for at in np.ndindex(beta.shape):
-                own = field[at].transpose(2, 0, 1)[: op.classes[at[-1]]].copy()
-                priors.append(Prior(float(beta[at]), own, op.neighbours))
+                own = np.moveaxis(field[at], -1, 0)[: op.classes[at[-1]]].copy()
+                priors.append(Prior(float(beta[at]), own, op.neighbourhood))
         return float(logp), priors
 
     def update(self, point: Point) -> Update:
         rng, batches = self.rng, self._labels(point)
-        labels = [z.astype(np.int8) for each in batches for z in each.reshape(-1, *each.shape[-2:])]
+        labels = [
+            each[at].astype(np.int8)
+            for potts, each in zip(self.potts, batches, strict=True)
+            for at in np.ndindex(_batch(potts, each))
+        ]
         self.auxiliary = self.auxiliary or labels
         self.updates += 1
         # At doubling intervals, and last with time left to adapt the proposal.

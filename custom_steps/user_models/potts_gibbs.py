@@ -10,7 +10,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.graph.basic import Variable
 
 from unbleed.custom_steps.base import ModelStep, Update
-from unbleed.custom_steps.label_fields import draw_from_scores
+from unbleed.custom_steps.scored_labels import Fields
 from unbleed.errors import InputError
 from unbleed.models.family import Point
 from unbleed.models.graph.pixel_terms import PixelTerms, label_stacks, read_blocks, terms_on, ties
@@ -18,6 +18,9 @@ from unbleed.models.graph.queries import UNCOMPILED, parents, variables_in
 from unbleed.models.potts import is_potts, potts_parameters
 
 PREFACE = "The labels are drawn"
+# In a draw: the Gibbs sweeps, and the chance of a cluster move. An image's tuned sweeps cost a
+# tenth as much as that move, and any others about the same.
+_FOR_IMAGES, _FOR_OTHERS = (3, 0.25), (1, 1.0)
 _ADVICE = "which can hold them at their start. Compare fits from other initvals"
 
 
@@ -73,18 +76,32 @@ def one_at_a_time(ties: str) -> str:
     return f"{PREFACE} one field at a time, while {ties} ties the fields together, {_ADVICE}."
 
 
+def priors_of(terms: PixelTerms, point: Point) -> Fields:
+    stack, block = terms.stack, terms.block.tolist()
+    classes, sites = (tuple(of[at] for at in block) for of in (stack.classes, stack.neighbourhoods))
+    return Fields(stack.beta(point)[block], classes, sites)
+
+
 class PottsGibbs(ModelStep):
     """Exact Gibbs sweeps over `Potts` labels, with the class scores read off the model's graph.
 
         p(z(r) | the rest) ∝ exp(β n(z(r)) + h_r(z(r)) + the logp's terms at r)
 
+    n(k) is the weight of the neighbours with the label k.
+
     `pm.sample` assigns it by itself. Any likelihood or potential will do in which each pixel's
     terms depend on that pixel's labels alone; they may be summed, weighted or minus infinity.
+
+    A cluster move follows the sweeps. It bonds each equal edge with probability 1 - exp(-β w), and
+    draws each cluster's label with the odds of all its sites together. So a region can change its
+    class at once, where strong coupling would hold each site in place.
 
     Parameters
     ----------
     vars : list of Potts variables, optional
         By default all of the model's.
+    clusters : bool
+        False leaves the cluster move out.
     model : pm.Model, optional
     rng : seed or Generator, optional
     initial_point : dict, optional
@@ -103,6 +120,11 @@ class PottsGibbs(ModelStep):
         If the labels are drawn given something that can hold them in place, or a potential looks
         like class odds that belong in the prior's `field`.
 
+    References
+    ----------
+    D. M. Higdon (1998), Auxiliary variable methods for Markov chain Monte Carlo with applications,
+    JASA 93, after Swendsen and Wang (1987).
+
     Examples
     --------
     >>> from unbleed.models import Potts
@@ -120,6 +142,7 @@ class PottsGibbs(ModelStep):
         self,
         vars: Sequence[Variable] | Variable | None = None,
         *,
+        clusters: bool = True,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -133,6 +156,7 @@ class PottsGibbs(ModelStep):
         if not variables or not all(is_potts(v) and v in model.free_RVs for v in variables):
             raise InputError(f"PottsGibbs needs free Potts variables, not {variables}")
         super().__init__(variables, model, rng)
+        self.clusters = clusters
         point = model.initial_point(0) if initial_point is None else initial_point
         self.blocks = [
             block
@@ -154,14 +178,12 @@ class PottsGibbs(ModelStep):
         drawn: Update = {}
         for terms in self.blocks:
             stack, block, now = terms.stack, terms.block, {**point, **drawn}
-            labels, scores = stack.fields(now), terms.scores(now)
-            labels[block] = draw_from_scores(
-                self.rng,
-                labels[block],
-                scores.total(),
-                stack.beta(now)[block],
-                [stack.classes[field] for field in block],
-                np.take(stack.neighbours, block),
-            )
+            labels, scores = stack.fields(now), terms.scores(now).total()
+            priors = priors_of(terms, now)
+            sweeps, chance = _FOR_IMAGES if priors.image else _FOR_OTHERS
+            own = priors.draw(self.rng, labels[block], scores, sweeps)
+            if self.clusters and self.rng.random() < chance:
+                priors.move_clusters(self.rng, own, scores)
+            labels[block] = own
             drawn |= stack.split(labels)
         return drawn

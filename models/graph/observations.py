@@ -1,5 +1,6 @@
 """A model's observed variables laid out by pixel: their likelihood, and replicates of them."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -24,8 +25,10 @@ from unbleed.models.graph.pixel_terms import (
 )
 from unbleed.models.graph.queries import UNCOMPILED, PointFunction, observed_values, parents
 from unbleed.models.graph.variables import lattice_axis
-from unbleed.models.lattice import Neighbourhood, draw_classes, summed_out
+from unbleed.models.lattice import draw_classes, summed_out
 from unbleed.models.potts import is_potts
+
+type Predictives = list[tuple[np.ndarray, np.ndarray]]  # see `Observations._scores`
 
 
 class Simulator:
@@ -61,7 +64,7 @@ class Observations:
     variables
         The observed variables that lie on pixels.
     planes
-        Their data as (mixture, channel, y, x), NaN where a pixel has fewer. None without any.
+        Their data as (mixture, channel, *sites), NaN where a pixel has fewer. None without any.
     given
         What the likelihood of a pixel remains conditional on, if anything.
     """
@@ -107,9 +110,8 @@ class Observations:
         for block in blocks:
             owners = np.where(owners == NONE, block.sums.owners.get(variable, NONE), owners)
         if (axis := lattice_axis(shape, self.lattice)) is not None:
-            placed = pixel_numbers(self.lattice).reshape(
-                self.lattice + (1,) * (len(shape) - axis - 2)
-            )
+            after = (1,) * (len(shape) - axis - len(self.lattice))
+            placed = pixel_numbers(self.lattice).reshape(self.lattice + after)
             owners = np.where(owners == NONE, placed, owners)
         return owners
 
@@ -120,7 +122,7 @@ class Observations:
         return planes[:-1].reshape(self._shape)
 
     def planes_of(self, block: PixelTerms) -> np.ndarray:
-        """Those of the planes, as (plane, y, x), that depend on the block's labels."""
+        """Those of the planes, as (plane, *sites), that depend on the block's labels."""
         if self.planes is None:
             return np.empty((0, *self.lattice))
         own = []
@@ -128,7 +130,7 @@ class Observations:
             shape = observed_values(self.model, variable).shape
             depends = np.asarray(block.sums.owners.get(variable, NONE) != NONE)
             own.append(np.broadcast_to(depends.T, shape[::-1]).T)
-        return self.planes[(self.as_planes(own) > 0).any((2, 3))]
+        return self.planes[(self.as_planes(own) > 0).reshape(*self._shape[:2], -1).any(2)]
 
     @cached_property
     def _unscored_logps(self) -> PointFunction:
@@ -136,39 +138,45 @@ class Observations:
 
     @staticmethod
     def _scores(
-        terms: PixelTerms, point: Point, around: Neighbourhood
+        terms: PixelTerms, point: Point, pixels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each joint class's log weight before a pixel's data are seen, and their likelihood."""
         stack = terms.stack
-        observed, weight = (possible(around.at(each)) for each in terms.scores(point))
+        observed, weight = (
+            possible(each.reshape(len(each), -1)[:, pixels]) for each in terms.scores(point)
+        )
         labels, beta = stack.fields(point), stack.beta(point)
         for field, classes in zip(terms.block, terms.joint.T, strict=True):
-            alike = around.alike(labels[field], stack.classes[field], stack.neighbours[field])
+            alike = stack.neighbourhoods[field].alike(labels[field], stack.classes[field], pixels)
             weight += beta[field] * alike[classes]
         return weight, observed
 
-    def log_likelihood(self, point: Point, around: Neighbourhood) -> np.ndarray:
+    def predictives(self, point: Point, pixels: np.ndarray) -> Predictives:
+        return [self._scores(terms, point, pixels) for terms in self.summed]
+
+    def log_likelihood(self, point: Point, pixels: np.ndarray, found: Predictives) -> np.ndarray:
         given_labels = np.zeros(np.prod(self.lattice))
         if self._unscored:
-            for logp, pixels in zip(
+            for logp, owners in zip(
                 self._unscored_logps(point), self._unscored.values(), strict=True
             ):
-                add_to_pixels(np.ravel(logp).astype(float), pixels, given_labels)
-        summed = [summed_out(*self._scores(terms, point, around)) for terms in self.summed]
-        return np.sum(summed, 0) + given_labels[around.pixels]
+                add_to_pixels(np.ravel(logp).astype(float), owners, given_labels)
+        return np.sum([summed_out(*each) for each in found], 0) + given_labels[pixels]
 
-    def unseen(self, rng: np.random.Generator, point: Point, around: Neighbourhood) -> Point:
+    def unseen(
+        self, rng: np.random.Generator, point: Point, pixels: np.ndarray, found: Predictives
+    ) -> Point:
         """`point`, with each of these pixels' labels redrawn as if its data had not been seen."""
         stack = self.summed[0].stack
         labels = stack.fields(point)
-        for terms in self.summed:
-            joint = terms.joint[draw_classes(rng, self._scores(terms, point, around)[0])]
-            labels.reshape(len(labels), -1)[terms.block[:, None], around.pixels] = joint.T
+        for terms, (weight, _) in zip(self.summed, found, strict=True):
+            joint = terms.joint[draw_classes(rng, weight)]
+            labels.reshape(len(labels), -1)[terms.block[:, None], pixels] = joint.T
         return {**point, **stack.split(labels)}
 
 
 def _layout(
-    pixels: Sequence[np.ndarray], lattice: tuple[int, int]
+    pixels: Sequence[np.ndarray], lattice: tuple[int, ...]
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Each element's flat place among the planes (-1 for none), and their shape."""
     flat = np.concatenate([np.empty(0, np.int32), *(each.ravel() for each in pixels)])
@@ -179,5 +187,5 @@ def _layout(
     # A last axis that stays within one pixel is taken for colour.
     depths = {e.shape[-1] if e.ndim > 1 and (e == e[..., :1]).all() else 1 for e in pixels}
     channels = depths.pop() if len(depths) == 1 else 1
-    places = np.where(flat == NONE, -1, plane * (lattice[0] * lattice[1]) + flat)
+    places = np.where(flat == NONE, -1, plane * math.prod(lattice) + flat)
     return places, (count // channels, channels, *lattice)

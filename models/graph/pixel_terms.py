@@ -26,33 +26,35 @@ from unbleed.models.graph.queries import (
     terms_of,
 )
 from unbleed.models.graph.summands import constraints, summands, unwrapped
+from unbleed.models.graph.uniform_labels import for_uniform_labels
 from unbleed.models.lattice import joint_classes
+from unbleed.models.neighbourhood import Neighbourhood
 from unbleed.models.potts import is_potts, potts_parameters
 
 
 class LabelStack:
-    """Fields (field, y, x), in the order of the `variables`, and within each in its own order."""
+    """Fields (field, *sites), in the order of the `variables`, and within each in its own order."""
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable]) -> None:
         self.variables = list(variables)
         self.values = [model.rvs_to_values[variable] for variable in variables]
-        self.lattice: tuple[int, int] = variables[0].owner.op.lattice
+        self.lattice: tuple[int, ...] = variables[0].owner.op.neighbourhood.shape
         classes: list[int] = []
-        neighbours: list[int] = []
-        betas, self.shapes = [], []
+        neighbourhoods: list[Neighbourhood] = []
+        betas, self._batches = [], []  # each variable's shape, without the sites
         fields: dict[str, Variable] = {}
         self.normalised: list[bool] = []  # of each field, whether the logp holds an estimate of Z
         for variable in variables:
-            op, shape = variable.owner.op, _shape(model, variable)
-            count = math.prod(shape[:-2])
+            op, batch = variable.owner.op, _shape(model, variable)[: -len(self.lattice)]
+            count = math.prod(batch)
             classes += op.classes * (count // len(op.classes))
-            neighbours += [op.neighbours] * count
+            neighbourhoods += [op.neighbourhood] * count
             beta, *field = potts_parameters(variable)
-            betas.append(pt.broadcast_to(beta, shape[:-2]).ravel())
+            betas.append(pt.broadcast_to(beta, batch).ravel())
             fields |= {str(variable.name): field[0]} if field else {}
             self.normalised += [op.normalised and not field] * count
-            self.shapes.append(shape)
-        self.classes, self.neighbours = tuple(classes), tuple(neighbours)
+            self._batches.append(batch)
+        self.classes, self.neighbourhoods = tuple(classes), tuple(neighbourhoods)
         self._beta = Reader(model, {"beta": pt.concatenate(betas)})
         self._fields = Reader(model, fields)
 
@@ -60,16 +62,16 @@ class LabelStack:
         return np.asarray(self._beta(point)["beta"], float)
 
     def log_odds(self, point: Point) -> dict[int, np.ndarray]:
-        """The external field (y, x, class) of each label field that has one, by its number."""
+        """The external field (*sites, class) of each label field that has one, by its number."""
         given, found, first = self._fields(point), {}, 0
-        for variable, shape in zip(self.variables, self.shapes, strict=True):
+        for variable, batch in zip(self.variables, self._batches, strict=True):
             if variable.name in given:
                 whole = np.broadcast_to(
-                    given[variable.name], (*shape, max(variable.owner.op.classes))
+                    given[variable.name], (*batch, *self.lattice, max(variable.owner.op.classes))
                 )
-                for number, at in enumerate(np.ndindex(shape[:-2]), first):
+                for number, at in enumerate(np.ndindex(batch), first):
                     found[number] = whole[at][..., : self.classes[number]]
-            first += math.prod(shape[:-2])
+            first += math.prod(batch)
         return found
 
     def fields(self, point: Point) -> np.ndarray:
@@ -83,16 +85,19 @@ class LabelStack:
         return {value.name: part.astype(value.dtype) for value, part in parts}
 
     def parts(self, fields: np.ndarray) -> list[np.ndarray]:
-        """Any array (field, y, x), cut into the shapes of the variables."""
-        ends = pairwise(np.cumsum([0, *(math.prod(shape[:-2]) for shape in self.shapes)]))
-        return [fields[a:b].reshape(shape) for shape, (a, b) in zip(self.shapes, ends, strict=True)]
+        """Any array (field, *sites), cut into the shapes of the variables."""
+        ends = pairwise(np.cumsum([0, *map(math.prod, self._batches)]))
+        cuts = zip(self._batches, ends, strict=True)
+        return [fields[a:b].reshape(*batch, *fields.shape[1:]) for batch, (a, b) in cuts]
 
 
 def label_stacks(model: pm.Model, variables: Sequence[Variable]) -> list[LabelStack]:
     """One for each size of lattice."""
-    lattices = dict.fromkeys(variable.owner.op.lattice for variable in variables)
+    lattices = dict.fromkeys(variable.owner.op.neighbourhood.shape for variable in variables)
     return [
-        LabelStack(model, [each for each in variables if each.owner.op.lattice == lattice])
+        LabelStack(
+            model, [each for each in variables if each.owner.op.neighbourhood.shape == lattice]
+        )
         for lattice in lattices
     ]
 
@@ -103,8 +108,8 @@ def _shape(model: pm.Model, variable: Variable) -> tuple[int, ...]:
     return tuple(model.compile_fn(pt.shape(variable), inputs=[], mode=UNCOMPILED)({}).tolist())
 
 
-def pixel_numbers(lattice: tuple[int, int]) -> np.ndarray:
-    return np.arange(lattice[0] * lattice[1], dtype=np.int32).reshape(lattice)
+def pixel_numbers(lattice: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(lattice), dtype=np.int32).reshape(lattice)
 
 
 def elementwise_logps(model: pm.Model, terms: Sequence[Variable]) -> list[Variable]:
@@ -117,7 +122,8 @@ def elementwise_logps(model: pm.Model, terms: Sequence[Variable]) -> list[Variab
 
 class PixelSums:
     """`seeds` gives the owners of some value variables: see `ownership`. Elements of `terms` that
-    depend on none are left out. Raises `Untraceable` if one depends on several pixels.
+    depend on none are left out. Raises `Untraceable` if one depends on several pixels. The seeds
+    will never vary along their last `uniform_axes`.
 
     Attributes
     ----------
@@ -135,6 +141,7 @@ class PixelSums:
         terms: Sequence[Variable],
         seeds: Mapping[Variable, np.ndarray],
         point: Point,
+        uniform_axes: int = 0,
         **compile_options: Any,
     ) -> None:
         def evaluate(tensors: Sequence[Variable]) -> list[np.ndarray]:
@@ -168,11 +175,13 @@ class PixelSums:
                 self._targets.append((term in model.observed_RVs, pixels.astype(np.int32).ravel()))
         self._guarded = [name for name, _ in conditions]
         tensors += [condition for _, condition in conditions]
+        if uniform_axes:
+            tensors = for_uniform_labels(tensors, [*seeds], uniform_axes)
         self._function = PointFunction(model, tensors, **compile_options) if tensors else None
         self.names = self._function.names if self._function else []
 
     def add(self, point: Point, observed: np.ndarray, other: np.ndarray) -> None:
-        """Add the observed terms, and the others, to two planes (y, x)."""
+        """Add the observed terms, and the others, to two arrays over the sites."""
         values = self._function(point) if self._function else []
         for name, valid in zip(self._guarded, values[len(self._targets) :], strict=True):
             if not valid:  # PyMC would then make that part minus infinity at all pixels at once
@@ -199,16 +208,18 @@ def add_to_pixels(values: np.ndarray, pixels: np.ndarray, plane: np.ndarray) -> 
 
 # Each joint class costs one evaluation of the terms in every sweep.
 _FEW_JOINT_CLASSES, _MOST_JOINT_CLASSES = 64, 256
+_MOST_SCORES = 200_000_000  # each takes about 60 bytes in a chain
 
 
 class Scores(NamedTuple):
-    """Log densities (joint class, y, x), up to a constant at each pixel."""
+    """Log densities (joint class, *sites), up to a constant at each pixel."""
 
     observed: np.ndarray  # whole, for the elements that depend on these labels
     other: np.ndarray  # potentials, the distributions of free variables, and the external field
 
     def total(self) -> np.ndarray:
-        return possible(self.observed + self.other)
+        total = self.observed + self.other
+        return np.fmax(total, -np.inf, out=total)
 
 
 def possible(scores: np.ndarray) -> np.ndarray:
@@ -237,13 +248,19 @@ class PixelTerms:
     ) -> None:
         self.stack, self.block = stack, np.array(block)
         self.joint = joint_classes(tuple(stack.classes[field] for field in block))
+        if (scores := len(self.joint) * math.prod(stack.lattice)) > _MOST_SCORES:
+            raise InputError(
+                f"the sites times their classes come to {scores:,}, and the limit is "
+                f"{_MOST_SCORES:,}; fit a part, and use its predict on the others"
+            )
         owners = np.full((len(stack.classes), *stack.lattice), NONE, np.int32)
         owners[self.block] = pixel_numbers(stack.lattice)
         seeds = dict(zip(stack.values, stack.parts(owners), strict=True))
         # At the last classes, which a table that is too short fails on. Compiled code wouldn't.
-        last = np.broadcast_to(np.reshape(stack.classes, (-1, 1, 1)) - 1, owners.shape)
+        last = np.broadcast_to(np.subtract(stack.classes, 1), owners.shape[::-1]).T
         at = {**point, **stack.split(last.astype(np.int8))}
-        self.sums = PixelSums(model, terms, seeds, at, **compile_options)
+        uniform_axes = len(stack.lattice) * (len(block) == len(stack.classes))
+        self.sums = PixelSums(model, terms, seeds, at, uniform_axes, **compile_options)
         self._last: tuple[list[np.ndarray], Scores] | None = None
 
     def scores(self, point: Point) -> Scores:
@@ -258,16 +275,15 @@ class PixelTerms:
 
     def of_terms(self, point: Point) -> Scores:
         """Without the external field."""
-        labels = self.stack.fields(point)
+        labels, stacked = self.stack.fields(point), [value.name for value in self.stack.values]
         labels[self.block] = 0
-        held = {**point, **self.stack.split(labels)}
-        given = [np.copy(held[name]) for name in self.sums.names]
+        given = [labels.copy(), *(np.copy(point[k]) for k in self.sums.names if k not in stacked)]
         if self._last and same_arrays(given, self._last[0]):
             return self._last[1]
         found = Scores(*np.zeros((2, len(self.joint), *self.stack.lattice)))
         for classes, observed, other in zip(self.joint, *found, strict=True):
-            labels[self.block] = classes[:, None, None]
-            self.sums.add(held | self.stack.split(labels), observed, other)
+            labels.reshape(len(labels), -1)[self.block] = classes[:, None]
+            self.sums.add({**point, **self.stack.split(labels)}, observed, other)
         self._last = given, found
         return found
 

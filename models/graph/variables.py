@@ -19,23 +19,14 @@ from unbleed.models.potts import is_potts, lacks_normaliser
 
 _LARGEST_TRACED = 2000  # entries; a larger variable is a field, as is any that covers the lattice
 # The names that a fit's own fields and their dims take.
-_TAKEN = (
-    "mixtures",
-    "labels",
-    "label_probability",
-    "mixture",
-    "source",
-    "class_id",
-    "channel",
-    "y",
-    "x",
-)
+_TAKEN = ("mixtures", "labels", "label_probability", "mixture", "source", "class_id", "channel")
+_FEWEST_NODES = 33  # or a table of the classes could pass for a field
 _STORED = "value_{}"
 
 
 def lattice_axis(shape: Sequence[int], lattice: Sequence[int]) -> int | None:
-    """Where y and x lie in `shape`, if they do."""
-    axes = [axis for axis in range(len(shape)) if tuple(shape[axis : axis + 2]) == tuple(lattice)]
+    """Where the sites' axes begin in `shape`, if it has them."""
+    axes = [at for at in range(len(shape)) if (*shape[at : at + len(lattice)],) == (*lattice,)]
     return axes[-1] if axes else None
 
 
@@ -47,12 +38,13 @@ def _dim_name(dim: str) -> str:
 class Variables:
     """All but the labels and those named in `skip`: small ones are traced, and fields averaged.
 
-    `sizes` has the dims that the fit's own fields use, y and x among them.
+    `sizes` has the dims that the fit's own fields use, those of the sites among them.
     """
 
     def __init__(self, model: pm.Model, sizes: Mapping[str, int], skip: Collection[str] = ()):
         self.model, self.start = model, model.initial_point(0)
-        self.lattice = sizes["y"], sizes["x"]
+        self.sites = tuple(dim for dim in ("node", "z", "y", "x") if dim in sizes)
+        self.lattice = tuple(sizes[dim] for dim in self.sites)
         listed = [*model.free_RVs, *model.deterministics]
         tensors = {v.name: v for v in listed if v.name not in skip and not is_potts(v)}
         self._reader = Reader(model, tensors)
@@ -62,17 +54,17 @@ class Variables:
         for name, value in self._reader(self.start).items():
             stated = model.named_vars_to_dims.get(name) or [None] * value.ndim
             dims = [_dim_name(dim or f"{name}_dim_{axis}") for axis, dim in enumerate(stated)]
-            axis = lattice_axis(value.shape, self.lattice)
-            if axis is None and value.size <= _LARGEST_TRACED:
+            if self._is_small(value):
                 self.traced.append(name)
                 self.dims[name] = tuple(dims)
                 continue
             for at, (dim, size) in enumerate(zip(dims, value.shape, strict=True)):
-                if dim in ("y", "x") or sizes.get(dim, size) != size:
+                if dim in self.sites or sizes.get(dim, size) != size:
                     dims[at] = f"{name}_dim_{at}"
-            if axis is not None:
-                dims[axis : axis + 2] = "y", "x"
-            kept = f"{name}_mean" if name in _TAKEN or name.endswith("_sd") else name
+            if (axis := lattice_axis(value.shape, self.lattice)) is not None:
+                dims[axis : axis + len(self.sites)] = self.sites
+            is_taken = name in (*_TAKEN, *self.sites) or name.endswith("_sd")
+            kept = f"{name}_mean" if is_taken else name
             self.fields[kept] = name
             self.dims |= {kept: tuple(dims), f"probe_{kept}": ("probe",)}
         self._labels = [v for v in model.free_RVs if is_potts(v) and v.name not in skip]
@@ -81,6 +73,11 @@ class Variables:
         self.coords = {
             _dim_name(k): _storable(at) for k, at in model.coords.items() if at is not None
         }
+
+    def _is_small(self, value: np.ndarray) -> bool:
+        is_tiny_graph = self.lattice < (_FEWEST_NODES,) and len(self.lattice) == 1
+        covers = lattice_axis(value.shape, self.lattice) is not None and not is_tiny_graph
+        return value.size <= _LARGEST_TRACED and not covers
 
     def read(self, point: Point) -> tuple[Values, Values]:
         """The traced variables, and the fields."""
@@ -98,9 +95,9 @@ class Variables:
         found = {}
         for name in self.fields:
             field, dims = fields[name], self.dims[name]
-            if "y" in dims:
-                field = np.moveaxis(field, (dims.index("y"), dims.index("x")), (-2, -1))
-            flat = field.reshape(-1, math.prod(field.shape[-2:]) if "y" in dims else field.size)
+            axes = [dims.index(dim) for dim in self.sites if dim in dims]
+            field = np.moveaxis(field, axes, range(-len(axes), 0))
+            flat = field.reshape(-1, math.prod(self.lattice) if axes else field.size)
             found[f"probe_{name}"] = flat.take(probes, axis=1, mode="wrap").mean(0)
         return found
 
@@ -117,9 +114,7 @@ class Variables:
         small = [
             variable
             for variable in model.free_RVs
-            if not is_potts(variable)
-            and lattice_axis(start[model.rvs_to_values[variable].name].shape, self.lattice) is None
-            and start[model.rvs_to_values[variable].name].size <= _LARGEST_TRACED
+            if not is_potts(variable) and self._is_small(start[model.rvs_to_values[variable].name])
         ]
         if not small:
             return [], None
@@ -140,7 +135,7 @@ class Variables:
             variable, dims = model[name], model.named_vars_to_dims.get(name) or ()
             start = checked_start(name, value, shapes[name].shape, dims)
             if is_potts(variable):
-                start = checked_labels(name, start, variable.owner.op.classes)
+                start = checked_labels(name, start, variable.owner.op.classes, len(self.lattice))
             overrides[name] = start.astype(variable.dtype)
         with np.errstate(all="ignore"):
             point = make_initial_point_fn(model=model, overrides=overrides)(0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbleed.models.family import Values, shown_planes
-from unbleed.models.lattice import Neighbourhood, draw_classes, summed_out
+from unbleed.models.lattice import Surroundings, draw_classes, summed_out
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Matrices, Problem
 from unbleed.models.linear.sources import LocalPrior
@@ -24,7 +24,7 @@ class PixelSample:
     """A fixed set of `pixels`, given as flat positions."""
 
     def __init__(self, problem: Problem, pixels: np.ndarray) -> None:
-        self.problem, self.around = problem, Neighbourhood(problem.data.shape, pixels)
+        self.problem, self.around = problem, Surroundings(problem.data.shape, pixels)
         self.data = problem.data.flat[:, pixels][problem.groups.data].astype(float)
         self.log_jacobian = problem.scale.log_jacobian(self.data)
         self.shown = shown_planes(problem.data.planes, pixels)

@@ -23,6 +23,7 @@ from unbleed.models.linear.smooth import SmoothSources
 from unbleed.models.linear.sources import CorrelatedSources, IndependentSources
 from unbleed.models.linear.spec import ModelSpec, extensions
 from unbleed.models.linear.tails import tails_of
+from unbleed.models.neighbourhood import Lattice
 from unbleed.models.priors import given_or
 
 FAMILY = "linear"
@@ -160,6 +161,10 @@ class Problem:
 
     def movable(self, role: str) -> bool:
         return role in self.parameters and self[role].prior is not None and self[role].free.size > 0
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.data.shape, self.spec.neighbours)
 
     @property
     def anchored_mixing(self) -> np.ndarray:

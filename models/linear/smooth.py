@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from unbleed.models.family import Values
-from unbleed.models.lattice import Neighbourhood, inside_region, neighbour_offsets
+from unbleed.models.lattice import Surroundings, inside_region, neighbour_offsets
 from unbleed.models.linear.classes import PLANE_DIMS
 from unbleed.models.linear.parameter import Groups, Parameter
 from unbleed.models.linear.source_draws import draw_smooth
@@ -62,7 +62,7 @@ class SmoothSources(IndependentSources):
         return np.where(inside_region(labels, self.spec.neighbours), -1, labels)
 
     def local_prior(
-        self, around: Neighbourhood, values: Values, labels: np.ndarray, channels: slice
+        self, around: Surroundings, values: Values, labels: np.ndarray, channels: slice
     ) -> LocalPrior:
         at, offsets = around.at, neighbour_offsets(self.spec.neighbours)
         mean, variance, step_var = (

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbleed.models.family import Values
-from unbleed.models.lattice import Neighbourhood
+from unbleed.models.lattice import Surroundings
 from unbleed.models.linear.parameter import Groups, Parameter
 from unbleed.models.linear.source_draws import correlated_noise
 from unbleed.models.linear.spec import ModelSpec
@@ -63,7 +63,7 @@ class IndependentSources:
         return labels
 
     def local_prior(
-        self, around: Neighbourhood, values: Values, labels: np.ndarray, channels: slice
+        self, around: Surroundings, values: Values, labels: np.ndarray, channels: slice
     ) -> LocalPrior:
         """At a sample of pixels, for one panel's `labels` (source, y, x) and `channels`."""
         alike = around.alike(labels, max(self.spec.class_counts), self.spec.neighbours)

@@ -13,7 +13,6 @@ from unbleed.custom_steps.kernels.states import draw_gamma
 from unbleed.custom_steps.label_fields import given_planes
 from unbleed.inference.record import tally
 from unbleed.models import ModelSpec, build_model, simulate
-from unbleed.models.lattice import agreement
 from unbleed.threads import use_threads
 
 
@@ -108,11 +107,10 @@ def test_threads_change_nothing_and_points_are_left_alone(spec):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (13, 70)])
-@pytest.mark.parametrize("neighbours", [4, 8])
-def test_the_tally_counts_what_numpy_does(shape, neighbours):
+def test_the_tally_counts_what_numpy_does(shape):
     labels = np.random.default_rng(0).integers(0, 3, shape, np.int8)
     counts, totals = np.ones((3, *shape), np.uint16), np.zeros(3, np.int64)
-    assert tally(labels, neighbours, counts, totals) == agreement(labels, neighbours)
+    tally(labels.ravel(), counts.reshape(3, -1), totals)
     np.testing.assert_array_equal(counts, 1 + np.equal.outer(range(3), labels))
     np.testing.assert_array_equal(totals, np.bincount(labels.ravel(), minlength=3))
 

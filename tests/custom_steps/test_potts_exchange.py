@@ -17,6 +17,7 @@ from unbleed import InputError, UnbleedWarning
 from unbleed.custom_steps import PottsExchange, PottsGibbs
 from unbleed.custom_steps.user_models.potts_exchange import Prior
 from unbleed.models import Potts, draw_potts
+from unbleed.models.neighbourhood import Lattice
 from unbleed.models.swendsen_wang import field_sweeps
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
@@ -46,7 +47,7 @@ def test_each_way_to_draw_labels_under_a_field_matches_enumeration(neighbours):
         Potts("labels", 0.5, classes=(3,), lattice=SHAPE, field=FIELD, neighbours=neighbours)
     gibbs = run(PottsGibbs(model=model), model.initial_point(), 3000)
     rng, labels, clusters = np.random.default_rng(1), np.ones(SHAPE, np.int8), []
-    prior = Prior(0.5, np.moveaxis(FIELD, -1, 0), neighbours)
+    prior = Prior(0.5, np.moveaxis(FIELD, -1, 0), Lattice(SHAPE, neighbours))
     for _ in range(3000):
         field_sweeps(rng, labels, *prior, 1)
         clusters.append(labels[None].copy())
@@ -106,7 +107,7 @@ def test_an_auxiliary_field_from_the_wrong_parameters_fails(monkeypatch):
         return found
 
     monkeypatch.setattr(PottsExchange, "_exchanged", at_present_values)
-    assert worst_error(600) > 4
+    assert worst_error(2000) > 4
 
 
 def test_a_bare_pm_sample_finds_a_slope_whose_posterior_is_a_plain_integral():

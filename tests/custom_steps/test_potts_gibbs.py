@@ -243,7 +243,7 @@ def test_a_list_of_random_betas_brings_the_normaliser():
     [
         ({"classes": 2}, "a number for each source"),
         ({"classes": [200]}, "from 1 to 127"),
-        ({"lattice": (2, 3, 3)}, "height, width"),
+        ({"lattice": (2, 3, 3, 3)}, "height, width"),
         ({"beta": -0.5}, "0 or more"),
         ({"neighbours": 6}, "4 or 8"),
         ({"beta": [1, 2, 3]}, "one for each of 2 sources"),

@@ -5,13 +5,14 @@ import pytest
 
 from unbleed.inference.record import Chain, Recorder
 from unbleed.models.family import Draw
+from unbleed.models.neighbourhood import Lattice
 
 
 @pytest.mark.parametrize("repeats", [False, True])
 def test_a_field_that_stays_for_several_draws_counts_for_each(repeats):
     labels, rng = np.zeros((1, 1, 4, 5), np.int8), np.random.default_rng(0)
     family = SimpleNamespace(
-        neighbours=(4,),
+        neighbourhoods=(Lattice((4, 5), 4),),
         read=lambda point: Draw({}, labels, point),
         probed=lambda *_: {},
         pixel_draw=lambda *_: {},

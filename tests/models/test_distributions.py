@@ -8,6 +8,7 @@ from scipy import special, stats
 from unbleed.models import Potts, draw_potts, priors
 from unbleed.models.lattice import agreement, edge_count, inside_region
 from unbleed.models.linear.distributions import InverseWishart
+from unbleed.models.neighbourhood import Lattice
 from unbleed.models.normaliser import potts_normaliser
 from unbleed.models.swendsen_wang import cluster_sweeps
 
@@ -41,9 +42,10 @@ def test_potts_with_a_variable_beta_is_normalised():
 @pytest.mark.parametrize(("classes", "neighbours", "beta"), [(2, 4, 0.8), (3, 8, 0.5)])
 def test_cluster_sweeps_and_normaliser_match_enumeration(classes, neighbours, beta):
     equal, labels = every_agreement(classes, neighbours), np.zeros((3, 3), "int8")
-    seen = cluster_sweeps(np.random.default_rng(0), labels, beta, classes, neighbours, 20000)[50:]
+    sites = Lattice((3, 3), neighbours)
+    seen = cluster_sweeps(np.random.default_rng(0), labels, beta, classes, sites, 20000)[50:]
     assert abs(seen.mean() - special.softmax(beta * equal) @ equal) < 4 * az.mcse(seen[None])
-    log_z = potts_normaliser((3, 3), classes, neighbours)
+    log_z = potts_normaliser(sites, classes)
     for each in (0.1, beta, 2.0):
         assert log_z(each) == pytest.approx(special.logsumexp(each * equal), abs=0.02)
 
@@ -56,15 +58,18 @@ def test_a_large_lattice_matches_onsagers_energy():
     rng = np.random.default_rng(0)
     shares = [agreement(draw_potts(rng, shape, beta, sweeps=30), 4) / 79600 for _ in range(12)]
     assert abs(np.mean(shares) - exact) < 4 * stats.sem(shares)
-    table = potts_normaliser(shape, 2, 4)
+    table = potts_normaliser(Lattice(shape, 4), 2)
     assert table.equal_edges(beta) / 79600 == pytest.approx(exact, abs=0.003)
 
 
 def test_the_normaliser_of_a_large_ordered_field_counts_its_border():
     """Scaling a smaller lattice's share put this over three standard deviations out."""
     shape, beta = (400, 400), 1.0
-    equal = cluster_sweeps(np.random.default_rng(5), np.zeros(shape, "int8"), beta, 2, 4, 160)[20:]
-    table = potts_normaliser(shape, 2, 4)
+    sites = Lattice(shape, 4)
+    equal = cluster_sweeps(np.random.default_rng(5), np.zeros(shape, "int8"), beta, 2, sites, 160)[
+        20:
+    ]
+    table = potts_normaliser(sites, 2)
     # The table's own Monte Carlo error is about that of as many sweeps.
     error = np.sqrt(2) * az.mcse(equal[None])
     assert abs(table.equal_edges(beta) - equal.mean()) < 4 * error
@@ -77,8 +82,9 @@ def test_the_normaliser_is_right_on_both_sides_of_a_first_order_transition(
     classes, neighbours, beta
 ):
     rng, labels = np.random.default_rng(0), np.zeros((32, 32), "int8")
-    equal = cluster_sweeps(rng, labels, beta, classes, neighbours, 20000)[2000:]
-    table = potts_normaliser((32, 32), classes, neighbours)
+    sites = Lattice((32, 32), neighbours)
+    equal = cluster_sweeps(rng, labels, beta, classes, sites, 20000)[2000:]
+    table = potts_normaliser(sites, classes)
     error = np.hypot(az.mcse(equal[None]), table.error(beta) * equal.std())
     assert abs(table.equal_edges(beta) - equal.mean()) < 4 * error < 0.6 * equal.std()
 
@@ -86,7 +92,8 @@ def test_the_normaliser_is_right_on_both_sides_of_a_first_order_transition(
 def test_a_draw_at_the_transition_is_not_stuck_in_the_phase_that_it_began_in():
     rng, beta = np.random.default_rng(0), 1.33
     drawn = [agreement(draw_potts(rng, (32, 32), beta, 8, sweeps=10), 4) for _ in range(40)]
-    equal = cluster_sweeps(rng, np.zeros((32, 32), "int8"), beta, 8, 4, 20000)[2000:]
+    labels = np.zeros((32, 32), "int8")
+    equal = cluster_sweeps(rng, labels, beta, 8, Lattice((32, 32), 4), 20000)[2000:]
     assert abs(np.mean(drawn) - equal.mean()) < 4 * np.hypot(stats.sem(drawn), az.mcse(equal[None]))
 
 

@@ -23,7 +23,6 @@ from unbleed.models.graph.observations import Observations, Simulator
 from unbleed.models.graph.pixel_terms import label_stacks, read_blocks, terms_on
 from unbleed.models.graph.queries import impossible_terms
 from unbleed.models.graph.variables import Variables
-from unbleed.models.lattice import Neighbourhood
 from unbleed.models.potts import is_potts, lacks_normaliser
 
 _TUNE, _SIMULATIONS_FOR_MOMENTS = 100, 100
@@ -43,7 +42,7 @@ class GraphFamily(Family):
             )
             raise InputError(f"this model has {found}, so give it to pm.sample instead")
         self.model, self.stack, start = model, stacks[0], model.initial_point(0)
-        self.classes, self.neighbours = self.stack.classes, self.stack.neighbours
+        self.classes, self.neighbourhoods = self.stack.classes, self.stack.neighbourhoods
         self.plan = Plan(model, [*fast_steps(model), *steps], start)
         self.default_tune = self.plan.tune(_TUNE)
         terms, step = terms_on(model, self.stack.variables), self.plan.labels
@@ -54,7 +53,7 @@ class GraphFamily(Family):
         )
         self.observations = Observations(model, self.blocks, start)
         shape = (1, 1, *self.stack.lattice) if self.planes is None else self.planes.shape
-        sizes = dict(zip(("mixture", "channel", "y", "x"), shape, strict=True))
+        sizes = dict(zip(("mixture", "channel", *self.sites.dims), shape, strict=True))
         sizes |= {"source": len(self.classes), "class_id": max(self.classes)}
         self.variables = Variables(model, sizes)
         self.dims, self.coords = self.variables.dims, self.variables.coords
@@ -124,32 +123,36 @@ class GraphFamily(Family):
         return self.variables.probed(fields, probes)
 
     @cached_property
-    def _samples(self) -> tuple[Neighbourhood, Neighbourhood]:
+    def _samples(self) -> tuple[np.ndarray, np.ndarray]:
         assert self.planes is not None
         scored = family.pick_pixels(family.seen_in(self.planes), family.SCORED_PIXELS)
-        lattice = self.stack.lattice
-        return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
+        return scored, family.predicted(scored)
 
     @cached_property
     def _shown(self) -> np.ndarray:
         assert self.planes is not None
-        return family.shown_planes(self.planes, self._samples[1].pixels)
+        return family.shown_planes(self.planes, self._samples[1])
 
     def log_likelihood(self, point: Point) -> np.ndarray | None:
         if self.planes is None:
             return None
-        return self.observations.log_likelihood(point, self._samples[0])
+        return self.scored(point, self._samples[0])
+
+    def scored(self, point: Point, pixels: np.ndarray) -> np.ndarray:
+        found = self.observations.predictives(point, pixels)
+        return self.observations.log_likelihood(point, pixels, found)
 
     def pixel_draw(self, point: Point, rng: np.random.Generator) -> Values:
         if self.planes is None:
             return {}
-        around = self._samples[1]
-        found = {"log_likelihood": self.observations.log_likelihood(point, around)}
+        pixels = self._samples[1]
+        dists = self.observations.predictives(point, pixels)
+        found = {"log_likelihood": self.observations.log_likelihood(point, pixels, dists)}
         with suppress(InputError):  # a likelihood need not come with a way to draw from it
             planes = self._simulate(
-                self._given_all, rng, self.observations.unseen(rng, point, around)
+                self._given_all, rng, self.observations.unseen(rng, point, pixels, dists)
             )
-            found["replicate"] = planes.reshape(-1, planes[0, 0].size)[self._shown, around.pixels]
+            found["replicate"] = planes.reshape(-1, planes[0, 0].size)[self._shown, pixels]
         return {name: value.astype(np.float32) for name, value in found.items()}
 
     def attrs(self) -> dict[str, Any]:

@@ -7,24 +7,18 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
-from unbleed.custom_steps.label_fields import FORBIDDEN, given_planes
+from unbleed.custom_steps.scored_labels import relative
 from unbleed.custom_steps.user_models.nuts import Conditional
 from unbleed.custom_steps.user_models.potts_exchange import exchanged_variables
+from unbleed.custom_steps.user_models.potts_gibbs import priors_of
 from unbleed.inference.modes import CLOSE, Mode, Search, class_centres, smoothed
 from unbleed.models.family import Point
 from unbleed.models.graph.observations import Observations
 from unbleed.models.graph.pixel_terms import PixelTerms, Scores
-from unbleed.models.lattice import agreement
 
 _ROUNDS, _PASSES, _SETTLED = 25, 4, 0.3
 _WORST_PIN = -20.0  # one mislabelled pin must not rule a numbering out
 _MOST_CLASSES_SWAPPED, _GUESSES_OF_FIELD = 4, 4
-
-
-def _relative(scores: np.ndarray, lowest: float) -> np.ndarray:
-    """Scores (joint class, y, x) against each pixel's best."""
-    with np.errstate(invalid="ignore"):
-        return np.fmax(scores - scores.max(0), lowest)
 
 
 def _at(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -63,7 +57,7 @@ class GraphSearch(Search):
             total = scores.total()
             own[:] = np.where(np.isfinite(_at(total, own)), own, total.argmax(0))
             point = with_classes(block, point, own)
-            classes = np.arange(block.joint.max() + 1)[:, None, None]
+            classes = np.arange(block.joint.max() + 1).reshape(-1, *(1,) * own.ndim)
             soft.append(self.stack.fields(point)[block.block, None] == classes)
         score, likeliest = -np.inf, labels
         for _ in range(_ROUNDS):
@@ -84,20 +78,14 @@ class GraphSearch(Search):
     ) -> tuple[Point, np.ndarray, np.ndarray, float]:
         """Return `point` with a draw of the labels, their probabilities, the likeliest joint
         classes, and how far the mean-field bound lies above the draw's logp."""
-        stack, fields = self.stack, block.block
-        classes, neighbours = np.take(stack.classes, fields), stack.neighbours[fields[0]]
-        beta = stack.beta(point)[fields]
-        scores = _relative(block.scores(point).total(), FORBIDDEN)
-        lattice, weights = given_planes(scores, classes.tolist(), neighbours)
-        packed = lattice.pack(soft)
-        for _ in range(_PASSES):
-            bound, joint = lattice.relax(packed, weights, beta)
+        priors, scores = priors_of(block, point), relative(block.scores(point).total())
+        soft, joint, bound = priors.relax(soft, scores, _PASSES)
         running = joint.cumsum(0)
         drawn = (running[:-1] <= self._uniform * running[-1]).sum(0)
         point = with_classes(block, point, drawn)
-        equal = [agreement(stack.fields(point)[field], stack.neighbours[field]) for field in fields]
-        gap = bound + scores[0].sum() - _at(scores, drawn).sum() - beta @ equal
-        return point, lattice.unpack(packed), joint.argmax(0), gap
+        fields = zip(priors.neighbourhoods, self.stack.fields(point)[block.block], strict=True)
+        equal = [neighbourhood.agreement(labels) for neighbourhood, labels in fields]
+        return point, soft, joint.argmax(0), bound - _at(scores, drawn).sum() - priors.beta @ equal
 
     def views(self, mode: Mode, field: int) -> list[np.ndarray]:
         """The data, and how well each pixel's class explains them."""
@@ -105,7 +93,9 @@ class GraphSearch(Search):
         explained = _at(block.of_terms(mode.state).total(), mode.labels[field])
         explained = np.nan_to_num(explained, neginf=0)[None]
         data = self.observations.planes_of(block)
-        return [*smoothed(data), smoothed(explained)[1]] if len(data) else smoothed(explained)
+        sites = self.stack.neighbourhoods[block.block[0]]
+        others = smoothed(explained, sites)
+        return [*smoothed(data, sites), others[1]] if len(data) else others
 
     def numbered(self, labels: np.ndarray, field: int, view: np.ndarray) -> np.ndarray:
         """By how well each class suits each cluster at the initial point, or by their means."""
@@ -117,8 +107,8 @@ class GraphSearch(Search):
         classes = self.classes[field]
         labels = class_centres(labels, classes, view).argsort().argsort()[labels]
         member = (labels.ravel() == np.arange(classes)[:, None]).astype(float)
-        observed = _relative(scores.observed, -1e100).reshape(classes, -1)
-        other = _relative(scores.other, _WORST_PIN).reshape(classes, -1)
+        observed = relative(scores.observed, -1e100).reshape(classes, -1)
+        other = relative(scores.other, _WORST_PIN).reshape(classes, -1)
         # A class's parameters can move to a cluster whatever its size, but pins and odds add up.
         suits = member @ observed.T / member.sum(1, keepdims=True).clip(1) + member @ other.T
         suits += 1e-9 * (1 + np.abs(suits).max()) * np.outer(*[np.linspace(0, 1, classes)] * 2)
@@ -163,7 +153,7 @@ class GraphSearch(Search):
 
 
 def with_classes(block: PixelTerms, point: Point, joint: np.ndarray) -> Point:
-    """`point`, with the labels of these `joint` classes (y, x)."""
+    """`point`, with the labels of these `joint` classes."""
     labels = block.stack.fields(point)
     labels[block.block] = np.moveaxis(block.joint[joint], -1, 0)
     return {**point, **block.stack.split(labels)}

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
+from unbleed.models.neighbourhood import Lattice, Neighbourhood
+
 CLOSE = 6.0  # in log posterior mass; the scores are no more accurate than this
 # Each class's least intersection over union: for one mode, and for rough labels that lead to it.
 SAME_MODE, SAME_BASIN = 0.85, 0.5
@@ -22,7 +24,7 @@ _SAMPLE = 10_000  # pixels that choose a cut, or compare two labellings
 
 class Mode(NamedTuple):
     score: float  # approximately the log of its posterior mass, up to a constant
-    labels: np.ndarray  # (field, y, x)
+    labels: np.ndarray  # (field, *sites)
     state: Any
 
 
@@ -38,11 +40,11 @@ class Search(ABC):
 
     @abstractmethod
     def views(self, mode: Mode, field: int) -> list[np.ndarray]:
-        """Images (feature, y, x) that may tell a field's classes apart, the plainest first."""
+        """Images (feature, *sites) that may tell a field's classes apart, the plainest first."""
 
     @abstractmethod
     def numbered(self, labels: np.ndarray, field: int, view: np.ndarray) -> np.ndarray:
-        """One field's `labels` (y, x), with the classes numbered as the model means them."""
+        """One field's `labels`, with the classes numbered as the model means them."""
 
     def run(self, first: Mode) -> list[Mode]:
         """The best mode found, and then a rival if one is close."""
@@ -106,12 +108,22 @@ def rival_note(modes: Sequence[Mode], chains: int) -> str:
     return f"A rival mode is nearly as probable as the best (log ratio {gap:.1f}).{started}"
 
 
-def smoothed(view: np.ndarray) -> list[np.ndarray]:
+def smoothed(view: np.ndarray, sites: Neighbourhood) -> list[np.ndarray]:
     """`view`, and two local averages of it, in which noisy classes stand apart."""
+    window = (1, *(3,) * len(sites.shape))
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        if isinstance(sites, Lattice):
+            return ndimage.uniform_filter(values, window)
+        joined = sites.matrix.sign()
+        return (values + values @ joined) / (1 + joined.sum(0))
+
     seen = ~np.isnan(view)
-    total, count = (ndimage.uniform_filter(a, (1, 3, 3)) for a in (np.nan_to_num(view), 1.0 * seen))
-    mean = np.where(seen, total / np.maximum(count, 0.1), np.nanmean(view, (1, 2), keepdims=True))
-    return [view, mean, ndimage.median_filter(mean, (1, 3, 3))]
+    total, share = averaged(np.nan_to_num(view)), averaged(1.0 * seen)
+    overall = np.nanmean(view, sites.axes, keepdims=True)
+    mean = np.where(seen, total / np.where(seen, share, 1), overall)
+    is_lattice = isinstance(sites, Lattice)
+    return [view, mean, ndimage.median_filter(mean, window) if is_lattice else averaged(mean)]
 
 
 def class_centres(labels: np.ndarray, classes: int, view: np.ndarray) -> np.ndarray:
@@ -121,9 +133,9 @@ def class_centres(labels: np.ndarray, classes: int, view: np.ndarray) -> np.ndar
     return np.where(count, np.bincount(labels.ravel(), values, classes) / count.clip(1), np.inf)
 
 
-def _sample(images: np.ndarray) -> np.ndarray:
-    """Some of the pixels of (..., y, x), as (..., pixel)."""
-    flat = images.reshape(*images.shape[:-2], -1)
+def _sample(images: np.ndarray, leading: int = 1) -> np.ndarray:
+    """Some of the sites, along one last axis, after so many `leading` axes."""
+    flat = images.reshape(*images.shape[:leading], -1)
     if flat.shape[-1] <= _SAMPLE:
         return flat
     return flat.take(np.random.default_rng(0).integers(flat.shape[-1], size=_SAMPLE), -1)
@@ -138,13 +150,13 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def likeness(first: np.ndarray, second: np.ndarray) -> float:
-    """Of labels (field, y, x): the least overlap of a class, in the best numbering."""
+    """Of labels (field, *sites): the least overlap of a class, in the best numbering."""
     overlaps = map(_overlap, _sample(first), _sample(second))
     return min(each[linear_sum_assignment(each, maximize=True)].min() for each in overlaps)
 
 
 def aligned(labels: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """`labels` (field, y, x), renumbered to agree best with `target`."""
+    """`labels` (field, *sites), renumbered to agree best with `target`."""
     orders = [linear_sum_assignment(o, maximize=True)[1] for o in map(_overlap, labels, target)]
     return np.array([order[each] for order, each in zip(orders, labels, strict=True)], labels.dtype)
 
@@ -155,7 +167,7 @@ class _Cut(NamedTuple):
     level: float
 
     def beyond(self, view: np.ndarray) -> np.ndarray:
-        return np.einsum("f,fyx->yx", self.axis, view) > self.level
+        return np.einsum("f,f...->...", self.axis, view) > self.level
 
 
 def _cut(values: np.ndarray, even: bool) -> _Cut:
@@ -178,14 +190,14 @@ def _cut(values: np.ndarray, even: bool) -> _Cut:
 
 
 def _divided(view: np.ndarray, classes: int, even: bool) -> np.ndarray:
-    """Labels (y, x) by cutting, time after time, the class that gains most."""
+    """Labels by cutting, time after time, the class that gains most."""
     labels, some = np.zeros(view.shape[1:], np.int16), _sample(view)
     cuts = [_cut(some, even)]
     for new in range(1, classes):
         old = int(np.argmax([cut.gain for cut in cuts]))
         labels[(labels == old) & cuts[old].beyond(view)] = new
         if new < classes - 1:
-            cuts[old], last = (_cut(some[:, _sample(labels) == k], even) for k in (old, new))
+            cuts[old], last = (_cut(some[:, _sample(labels, 0) == k], even) for k in (old, new))
             cuts.append(last)
     return labels
 
@@ -194,14 +206,14 @@ def _split_and_merged(
     labels: np.ndarray, classes: int, views: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
     """Labels with a class split in two, and then two of the most similar classes merged."""
-    values, members = _sample(views[0]), _sample(labels)
+    values, members = _sample(views[0]), _sample(labels, 0)
     for view in views[::-1]:
         some = _sample(view)
         cuts = [_cut(some[:, members == label], even=False) for label in range(classes)]
         for label in np.argsort([-cut.gain for cut in cuts])[:_SPLITS]:
             if cuts[label].gain > CLOSE:
                 split = np.where((labels == label) & cuts[label].beyond(view), classes, labels)
-                pairs = _similar_pairs(values, _sample(split), classes + 1)
+                pairs = _similar_pairs(values, _sample(split, 0), classes + 1)
                 for kept, freed in [each for each in pairs if each != (label, classes)][:_MERGES]:
                     merged = np.where(split == freed, kept, split)
                     yield np.where(merged == classes, freed, merged)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from unbleed.compiled import inline, kernel
+from unbleed.compiled import kernel
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
 from unbleed.custom_steps.label_fields import frozen
 from unbleed.models.family import UNTRACED, Point, Sampled
@@ -93,7 +93,7 @@ class Chain:
     """A chain's draws so far, by group of the trace, and the point from which it goes on."""
 
     point: Point
-    label_count: np.ndarray  # (panel, source, label, y, x)
+    label_count: np.ndarray  # (panel, source, label, *sites)
     drawn: int = 0
     series: dict[str, Series] = field(default_factory=dict)
     log_likelihood: dict[int, np.ndarray] = field(default_factory=dict)
@@ -172,39 +172,19 @@ class Recorder:
         labels, counts = frozen(labels, np.int8), self.chain.label_count
         totals, agreed = np.zeros(counts.shape[1:3], np.int64), np.zeros(labels.shape[1])
         for panel, source in np.ndindex(labels.shape[:2]):
-            own, neighbours = labels[panel, source], self.family.neighbours[source]
-            agreed[source] += tally(own, neighbours, counts[panel, source], totals[source])
+            own = labels[panel, source]
+            tally(own.ravel(), counts[panel, source].reshape(-1, own.size), totals[source])
+            agreed[source] += self.family.neighbourhoods[source].agreement(own)
         share = totals / len(labels) / labels[0, 0].size
         return {"class_share": share, "potts_energy": -agreed / len(labels)}
 
 
-Array = np.ndarray
-
-
-@inline
-def _equal(labels: Array, others: Array) -> int:
-    same = np.int32(0)  # a narrow sum fits more to a vector
-    for i in range(labels.size):
-        same = np.int32(same + np.int32(labels[i] == others[i]))
-    return int(same)
-
-
 @kernel
-def tally(labels: Array, neighbours: int, counts: Array, totals: Array) -> int:
-    """Add `labels` (y, x) to each pixel's `counts` (label, y, x) and to each class's `totals`.
-
-    Return the number of edges with equal labels.
-    """
-    width, flat = labels.shape[1], labels.ravel()
+def tally(labels: np.ndarray, counts: np.ndarray, totals: np.ndarray) -> None:
+    """Add flat `labels` to each site's `counts` (label, site) and to each class's `totals`."""
     for label in range(totals.size):
-        own, wanted, found = counts[label].ravel(), np.int8(label), np.int32(0)
-        for pixel in range(flat.size):
-            own[pixel] += flat[pixel] == wanted
-            found = np.int32(found + np.int32(flat[pixel] == wanted))
+        own, wanted, found = counts[label], np.int8(label), np.int32(0)
+        for site in range(labels.size):  # a narrow sum fits more to a vector
+            own[site] += labels[site] == wanted
+            found = np.int32(found + np.int32(labels[site] == wanted))
         totals[label] += found
-    agreed = _equal(flat[width:], flat)
-    for y in range(len(labels)):
-        agreed += _equal(labels[y, 1:], labels[y])
-        if neighbours == 8 and y:
-            agreed += _equal(labels[y, 1:], labels[y - 1]) + _equal(labels[y - 1, 1:], labels[y])
-    return agreed

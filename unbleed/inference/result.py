@@ -130,9 +130,10 @@ class Result(Fit):
         sizes = self.fields.sizes
         data = f" from {counted(sizes['mixture'], 'mixture')}" if "mixture" in sizes else ""
         channels = f" and {counted(sizes['channel'], 'channel')}" if "channel" in sizes else ""
+        shape = self.labels.shape[:0:-1]
+        sites = f"{' x '.join(map(str, shape))} {('nodes', 'pixels', 'voxels')[len(shape) - 1]}"
         heading = (
-            f"{counted(sizes['source'], 'source')}{data} of {sizes['x']} x {sizes['y']} "
-            f"pixels{channels}, by {self.engine}"
+            f"{counted(sizes['source'], 'source')}{data} of {sites}{channels}, by {self.engine}"
         )
         changed = ", changed" if self.tree.attrs["needs_model"] else ""
         model = "A model of your own" if self.spec is None else f"{self.spec!r}{changed}"

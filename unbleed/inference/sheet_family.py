@@ -23,7 +23,8 @@ from unbleed.models.family import (
     checked_start,
     require_known,
 )
-from unbleed.models.lattice import Neighbourhood, draw_classes, summed_out
+from unbleed.models.lattice import Surroundings, draw_classes, summed_out
+from unbleed.models.neighbourhood import Lattice
 from unbleed.models.potts_draws import draw_potts
 from unbleed.models.sheet.ghost import Scale, bounded, less_grain
 from unbleed.models.sheet.region import (
@@ -54,7 +55,6 @@ class SheetFamily(Family):
     """`start` is the mean field's point. The two sides stand where other models have sources."""
 
     name, default_tune = FAMILY, TUNE
-    neighbours = (4, 4)
     approximations, ink_field = _NOTES, "ink"
     _last_state: State | None = None
 
@@ -66,6 +66,7 @@ class SheetFamily(Family):
             Constants(region),
         )
         self.classes = (len(region.coupling),) * 2
+        self.neighbourhoods = (Lattice(region.lattice, 4),) * 2
         self.declared, self.coords = variable_dims(region), {"side": list(SIDES)}
         traced = dict.fromkeys(parameters_of(region), ("side",))
         planes = dict.fromkeys(("ghost", "ink"), ("source", "y", "x"))
@@ -170,12 +171,12 @@ class SheetFamily(Family):
         return {"probe_source": fields["ghost"].reshape(2, -1)[:, probes]}
 
     @cached_property
-    def _samples(self) -> tuple[Neighbourhood, Neighbourhood]:
+    def _samples(self) -> tuple[Surroundings, Surroundings]:
         scored = family.pick_pixels(family.seen_in(self.planes), family.SCORED_PIXELS)
         lattice = self.region.lattice
-        return Neighbourhood(lattice, scored), Neighbourhood(lattice, family.predicted(scored))
+        return Surroundings(lattice, scored), Surroundings(lattice, family.predicted(scored))
 
-    def _predictives(self, point: Point, around: Neighbourhood) -> list[PixelPredictive]:
+    def _predictives(self, point: Point, around: Surroundings) -> list[PixelPredictive]:
         """For each side: its classes' log weights (class, pixel), misses and variances."""
         state, dists = self._state_at(point), []
         alike = around.alike(state.labels, self.classes[0], 4)

@@ -27,7 +27,7 @@ from unbleed.models.lattice import likeliest
 from unbleed.models.normaliser import potts_normaliser
 
 _SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws", UNTRACED)
-_COUNTS = ("chain", "panel", "source", "class_id", "y", "x")
+_COUNTS = ("chain", "panel", "source", "class_id")
 _OWN_DIMS: dict[str, Dims] = {
     "class_share": ("source", "class_id"),
     "potts_energy": ("source",),
@@ -97,9 +97,8 @@ def _last_draws(family: Family, run: Run) -> xr.Dataset:
         for (source, a, b), value in family.class_divergences(chain.point).items():
             divergence[number, source, [a, b], [b, a]] = value
     couplings = pd.DataFrame([family.couplings(chain.point) for chain in run.chains])
-    lattice = run.chains[0].label_count.shape[-2:]
     for source in couplings.columns[couplings.nunique() > 1]:  # a user may have fixed the others
-        log_z = potts_normaliser(lattice, family.classes[source], family.neighbours[source])
+        log_z = potts_normaliser(family.neighbourhoods[source], family.classes[source])
         error[:, source] = couplings[source].map(log_z.error)
     found = {
         "class_divergence": (("chain", "source", "class_id", "other_class_id"), divergence),
@@ -135,7 +134,12 @@ def _state(family: Family, chains: Sequence[Chain]) -> xr.Dataset:
         name: (("chain", *dims), np.array([state[name][1] for state in states]))
         for name, (dims, _) in states[0].items()
     }
-    counts = {"label_count": (_COUNTS, np.array([chain.label_count for chain in chains]))}
+    counts = {
+        "label_count": (
+            (*_COUNTS, *family.sites.dims),
+            np.array([chain.label_count for chain in chains]),
+        )
+    }
     return numbered(last | counts | {"drawn": ("chain", [chain.drawn for chain in chains])})
 
 
@@ -248,12 +252,13 @@ def _tree(
         groups = {name: _relabelled(group, order) for name, group in groups.items()}
         probability = np.array([each[new] for each, new in zip(probability, order, strict=True)])
     images: dict[str, Any] = {}
+    sites = family.sites.dims
     if (planes := family.planes) is not None:
-        images["mixtures"] = (("mixture", "channel", "y", "x"), planes)
+        images["mixtures"] = (("mixture", "channel", *sites), planes)
     for name, (mean, sd) in fields.items():
         images |= {name: (family.dims[name], mean), sd_name(name): (family.dims[name], sd)}
-    images["labels"] = (("source", "y", "x"), likeliest(probability))
-    images["label_probability"] = (("source", "class_id", "y", "x"), probability)
+    images["labels"] = (("source", *sites), likeliest(probability, 1))
+    images["label_probability"] = (("source", "class_id", *sites), probability)
     groups["fields"] = numbered(images).transpose(..., "channel", missing_dims="ignore")
     if (known := family.known()) is not None:
         groups["known"] = known

@@ -48,7 +48,7 @@ class LinearFamily(LinearMixture):
             problem.spec,
         )
         self.classes = problem.spec.class_counts
-        self.neighbours = (problem.spec.neighbours,) * problem.spec.sources
+        self.neighbourhoods = (problem.lattice,) * problem.spec.sources
         fields = {"labels": problem.label_dims, "background": _PLANE_DIMS, **problem.pixel_fields}
         probes = {"probe_source": ("source", "probe"), "probe_background": ("mixture", "probe")}
         self.dims = problem.dims | fields | probes
@@ -335,9 +335,9 @@ class LinearFamily(LinearMixture):
         values = self.prior_values(rng)
         if labels is not None:
             return self._drawn(rng, values, labels[window], window)
-        height, width = self.problem.data.seen[window].shape
-        dists = zip(values["beta"], self.classes, self.neighbours, strict=True)
-        fields = [draw_potts(rng, (height, width), *dist, _PRIOR_SWEEPS) for dist in dists]
+        shape, neighbours = self.problem.data.seen[window].shape, self.spec.neighbours
+        dists = zip(values["beta"], self.classes, strict=True)
+        fields = [draw_potts(rng, shape, *dist, neighbours, _PRIOR_SWEEPS) for dist in dists]
         return self._drawn(rng, values, np.array(fields), window)
 
 

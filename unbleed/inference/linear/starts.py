@@ -18,6 +18,7 @@ from unbleed.models.linear.parameter import Parameter
 from unbleed.models.linear.problem import SOURCE_DIMS, PriorScales, Problem
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.linear.starts import guess_for, inside_support, rough_point
+from unbleed.models.neighbourhood import Lattice
 
 STARTING_ITERATIONS = 200
 _VARIANCE_JITTER, _WIDENING = 0.4, 3.0
@@ -175,7 +176,8 @@ class _MosaicSearch(modes.Search):
         """The unmixed source. Two classes need no averages, which would blur thin strokes."""
         unmix = np.linalg.pinv(starts.grey_mixing(mode.state.problem, mode.state.point), 1e-3)
         source = np.einsum("m,mcyx->cyx", unmix[field].astype(np.float32), self.planes)
-        return modes.smoothed(source) if self.classes[field] > 2 else [source]
+        sites = Lattice(source.shape[1:], 4)
+        return modes.smoothed(source, sites) if self.classes[field] > 2 else [source]
 
     def numbered(self, labels: np.ndarray, field: int, view: np.ndarray) -> np.ndarray:
         """From light to dark, or with the paper first."""
