@@ -68,22 +68,9 @@ class Adequacy(NamedTuple):
 def adequacy(fit: Fit) -> Adequacy:
     """It raises `InputError` if the model is not at hand, or data can't be drawn from it."""
     family, state = fit._family("a check"), last_states(fit)[0]
-    found = residual_adequacy(family, state, data_planes(fit, "a check"))
-    if not isinstance(family, LinearMixture):
-        return found
-    flaws = [*found.flaws, *_crosstalk(fit), *_other_ink(fit, family, state)]
-    flaws += [
-        Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
-        for j in family.spare_sources(state)
-    ]
-    return found._replace(flaws=tuple(flaws))
-
-
-def residual_adequacy(family: Family, state: Values, planes: np.ndarray) -> Adequacy:
-    """The part that any model has."""
-    gaps, pixels = _gaps(family, state, planes)
-    is_linear = isinstance(family.spec, ModelSpec)
-    for_paper = bool(family.spec.background if is_linear else family.spec)
+    gaps, pixels = _gaps(fit, family, state)
+    is_linear = isinstance(fit.spec, ModelSpec)
+    for_paper = bool(fit.spec.background if is_linear else fit.spec)
     chance = 5 / pixels**0.5
     far = {
         name: message
@@ -92,15 +79,21 @@ def residual_adequacy(family: Family, state: Values, planes: np.ndarray) -> Adeq
     }
     advice = _OWN
     if is_linear:
-        advice = advice_for(family.spec, far) if for_paper else _REAL_PAPER
+        advice = advice_for(fit.spec, far) if for_paper else _REAL_PAPER
     flaws = [Flaw(message, advice) for message in far.values()]
+    if isinstance(family, LinearMixture):
+        flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
+        flaws += [
+            Flaw(f"the labels of source {j + 1} mark no writing of its own", _FEWER)
+            for j in family.spare_sources(state)
+        ]
     return Adequacy(tuple(flaws), bool(gaps.get("sign correlation", 0) > _GRAIN + chance))
 
 
-def _gaps(family: Family, state: Values, planes: np.ndarray) -> tuple[dict[str, float], int]:
+def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], int]:
     """Between the statistics of the residuals and those of one replicate, and their pixels."""
-    window = middle(planes.shape[2:], _RESIDUALS)
-    data, (mean, sd) = planes[window], family.moments(state, window)
+    window = middle(fit.labels.shape[1:], _RESIDUALS)
+    data, (mean, sd) = data_planes(fit, "a check")[window], family.moments(state, window)
     if not (pixels := int(np.isfinite(data[0, 0]).sum())):
         return {}, 1
     replicate = family.replicate(np.random.default_rng(0), state, window) + 0 * data

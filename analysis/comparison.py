@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
+from unbleed.analysis.blocks import block_scores
 from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import XARRAY_RENAMING, even_chains, untied
 from unbleed.analysis.fit import Fit, data_planes, last_states, require_draws
@@ -60,7 +61,8 @@ def compare(
         Masks that are true on ink. Each is matched to a source, and adds to the label scores.
     by : "loo" or "blocks"
         Predict each of a sample of pixels from all the others, or from outside a held-out block.
-        Use "blocks" for scans, where "loo" rewards modelling the paper's texture.
+        Use "blocks" for scans, where "loo" rewards modelling the paper's texture, and wherever
+        Pareto k is high.
 
     Returns
     -------
@@ -76,9 +78,7 @@ def compare(
     _require_comparable(fits)
     columns = {name: {"converged": diagnose(fit).converged} for name, fit in fits.items()}
     labels = {} if truth is None else {name: label_scores(fit, truth) for name, fit in fits.items()}
-    scores, pareto = (
-        _by_loo(fits) if by == "loo" else ({k: block_scores(fits[k]) for k in fits}, {})
-    )
+    scores, pareto = _by_loo(fits) if by == "loo" else (block_scores(fits), {})
     # A spare source always gains, by fitting the paper's grain or the rims of strokes.
     spare = {name: _has_a_spare_source(fit) for name, fit in fits.items()}
     if any(spare.values()):
@@ -140,7 +140,9 @@ def _by_loo(fits: Mapping[str, Fit]) -> tuple[dict[str, np.ndarray], dict[str, d
                 "most 256 joint classes together"
             )
     if doubtful:
-        message = f"over 1% of pixels have a high Pareto k in: {', '.join(doubtful)}"
+        message = (
+            f"over 1% of pixels have a high Pareto k in: {', '.join(doubtful)}. Try by='blocks'"
+        )
         warnings.warn(message, UnbleedWarning, stacklevel=3)
     return scores, pareto
 
@@ -170,39 +172,6 @@ def _same_data(fit: Fit, other: Fit) -> bool:
         return True
     first, second = (np.sort(each.reshape(-1, each[0, 0].size), axis=0) for each in planes)
     return np.array_equal(first, second, equal_nan=True)
-
-
-_SIDE, _RIM, _PERIOD = 8, 2, 20  # pixels; a block's rim is held out, but not scored
-_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 250
-
-
-def held_out_blocks(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What is hidden (y, x), and the flat positions (block, pixel) of what is scored."""
-    starts = (np.arange((_PERIOD - _SIDE) // 2, size - _SIDE + 1, _PERIOD) for size in seen.shape)
-    corners = np.ravel_multi_index(np.meshgrid(*starts, indexing="ij"), seen.shape).ravel()
-    offsets = np.arange(_SIDE)[:, None] * seen.shape[1] + np.arange(_SIDE)
-    blocks = corners[:, None, None] + offsets
-    blocks = blocks[seen.ravel()[blocks].all((1, 2))]
-    if len(blocks) < _FEWEST_BLOCKS:
-        raise InputError(
-            f"a score on blocks needs {_FEWEST_BLOCKS} of {_SIDE} x {_SIDE} pixels that are whole "
-            f"and {_PERIOD} apart, and these data have {len(blocks)}"
-        )
-    blocks = np.random.default_rng(0).permutation(blocks)[:_MOST_BLOCKS]
-    hidden = np.zeros(seen.shape, bool)
-    hidden.flat[blocks] = True
-    return hidden, blocks[:, _RIM:-_RIM, _RIM:-_RIM].reshape(len(blocks), -1)
-
-
-def block_scores(fit: Fit) -> np.ndarray:
-    """For each block, the sum of its scored pixels' log predictive densities."""
-    purpose = "a score on blocks"
-    hidden, scored = held_out_blocks(seen_in(data_planes(fit, purpose)))
-    family = fit._family(purpose, whole=True)
-    if fit.tree.attrs["needs_model"] or not isinstance(family, LinearMixture):
-        raise InputError("only the linear model, as a ModelSpec declares it, has a score on blocks")
-    found = family.held_out(last_states(fit), hidden, scored.ravel())
-    return found.reshape(scored.shape).sum(1)
 
 
 SURE = 0.99

@@ -33,6 +33,14 @@ def even_chains(draws: xr.Dataset) -> xr.Dataset:
     return draws.isel(chain=drawn >= length, draw=slice(length))
 
 
+def recorded_draws(group: xr.Dataset, posterior: xr.Dataset) -> np.ndarray:
+    """The draws of `posterior` at which `group` has values for all of its chains."""
+    first = next(iter(group.data_vars.values())).sel(chain=posterior.chain).values
+    blank = np.isnan(first) if first.dtype.kind == "f" else first < 0
+    whole = ~blank.reshape(*first.shape[:2], -1).all(-1).any(0)
+    return np.intersect1d(group.draw.values[whole], posterior.draw.values)
+
+
 def untied(log_likelihood: np.ndarray) -> np.ndarray:
     """In float64, with ties broken far below its rounding. Given fixed parameters a pixel's
     likelihood takes only a few values, and ArviZ's Pareto fit fails on a tail of equal ones."""

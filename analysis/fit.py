@@ -11,10 +11,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from unbleed.analysis.draws import even_chains, recorded_draws
 from unbleed.errors import InputError
-from unbleed.models.family import SAMPLE_DIMS, UNTRACED, Family, Values
+from unbleed.models.family import LABEL_DRAWS, SAMPLE_DIMS, UNTRACED, Family, Values
 
-_NOT_TRACE = ("fields", "state", "pixel_draws", "known", "last_draws", UNTRACED)
+_NOT_TRACE = (
+    "fields",
+    "state",
+    "pixel_draws",
+    "known",
+    "last_draws",
+    "prior",
+    UNTRACED,
+    LABEL_DRAWS,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +62,21 @@ class Fit:
     def label_probability(self) -> xr.DataArray:
         """(source, class_id, y, x)"""
         return self._field("label_probability")
+
+    @property
+    def label_draws(self) -> xr.DataArray:
+        """The labels (chain, draw, source, y, x) at the draws that `keep_labels=` kept.
+
+        `draw` numbers them as the posterior does. Labels for each channel have that dim too.
+        """
+        if LABEL_DRAWS not in self.tree.children:
+            raise AttributeError("this fit kept no draws of its labels; fit with keep_labels=100")
+        kept = self.tree[LABEL_DRAWS].to_dataset()
+        if self.interrupted:
+            posterior = even_chains(self.tree["field_draws"].to_dataset())
+            kept = kept.sel(chain=posterior.chain, draw=recorded_draws(kept, posterior))
+        labels = kept.labels.rename(panel="channel")
+        return labels.squeeze("channel", drop=True) if labels.sizes["channel"] == 1 else labels
 
     def _field(self, name: str) -> xr.DataArray:
         fields = self.tree["fields"].dataset

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from unbleed.analysis.draws import even_chains, untied
+from unbleed.analysis.draws import even_chains, recorded_draws, untied
 from unbleed.analysis.fit import Fit, data_planes
-from unbleed.models.family import SAMPLE_DIMS, UNTRACED, LinearMixture, shown_planes
+from unbleed.models.family import SAMPLE_DIMS, UNTRACED, Family, LinearMixture, shown_planes
 
+_PRIOR_DRAWS = 500
 _FLAGS = ("diverging", "reached_max_treedepth")
 
 
@@ -19,7 +20,7 @@ def inference_data(fit: Fit) -> xr.DataTree:
     posterior, pixels = even_chains(groups["posterior"]), None
     # Draws that were saved in format 1 have a likelihood at some draws only, and no replicates.
     for name in ("pixel_draws", "log_likelihood"):
-        if name in groups and (draws := _recorded_draws(groups[name], posterior)).size:
+        if name in groups and (draws := recorded_draws(groups[name], posterior)).size:
             posterior = posterior.sel(draw=draws)
             pixels = groups[name].sel(chain=posterior.chain, draw=draws)
             break
@@ -29,6 +30,10 @@ def inference_data(fit: Fit) -> xr.DataTree:
         if draws_of_group := groups.get(name):
             flags = {flag: draws_of_group[flag] > 0 for flag in _FLAGS if flag in draws_of_group}
             found[name] = draws_of_group.assign(flags).sel(at)
+    if "prior" in groups:
+        found["prior"] = groups["prior"]
+    elif fit.engine == "gibbs" and not fit.tree.attrs["needs_model"]:
+        found["prior"] = prior_draws(fit._family("the prior"), posterior)
     if pixels is not None:
         found |= _at_pixels(fit, posterior, pixels)
     tree = xr.DataTree.from_dict(
@@ -38,8 +43,9 @@ def inference_data(fit: Fit) -> xr.DataTree:
             if group.data_vars or name in ("posterior", "constant_data")
         }
     )
-    if UNTRACED in groups and _recorded_draws(groups[UNTRACED], posterior).size == at["draw"].size:
-        tree["posterior"].encoding[UNTRACED] = _free_variables(fit, posterior, groups[UNTRACED])
+    if UNTRACED in groups and (kept := recorded_draws(groups[UNTRACED], posterior)).size:
+        rest = _free_variables(fit, posterior.sel(draw=kept), groups[UNTRACED])
+        tree["posterior"].encoding[UNTRACED] = rest
     return tree
 
 
@@ -47,11 +53,29 @@ def _free_variables(fit: Fit, posterior: xr.Dataset, untraced: xr.Dataset) -> xr
     """Those of the PyMC model that `posterior` lacks, for `inference.in_pymc`."""
     found = untraced.sel({dim: posterior[dim] for dim in SAMPLE_DIMS})
     for name, draws in posterior.items():
-        if "fixed" in draws.attrs and fit.spec:  # such as `mixing`, which comes from `mixing_free`
+        # Such as `mixing`, which comes from `mixing_free`.
+        if "fixed" in draws.attrs and fit.spec and f"{name}_free" not in posterior:
             flat = draws.values.reshape(*draws.shape[:2], -1)
             free = np.delete(flat, json.loads(draws.attrs["fixed"]), -1)
             found[f"{name}_free"] = (*SAMPLE_DIMS, f"{name}_entry"), np.nan_to_num(free)
-    return found
+    family = fit._stored_family
+    return found.assign_attrs(redrawn=family.redrawn if family else ())
+
+
+def prior_draws(family: Family, posterior: xr.Dataset) -> xr.Dataset:
+    """Of those of the variables of `posterior` that can be drawn, in as many chains."""
+    rng, chains = np.random.default_rng(0), posterior.sizes["chain"]
+    count = -(-_PRIOR_DRAWS // chains)
+    try:
+        drawn = [family.prior_draw(rng) for _ in range(chains * count)]
+    except ValueError:  # a user's prior need not come with a way to draw from it
+        return xr.Dataset()
+    prior = posterior[[name for name in posterior if name in drawn[0]]].drop_attrs()
+    prior = prior.isel(draw=np.zeros(count, int), missing_dims="ignore")
+    for name, like in prior.items():
+        values = np.reshape([each[str(name)] for each in drawn], like.shape)
+        prior[name] = like.copy(data=values).where(like.notnull())  # less any spare classes
+    return prior.assign_coords(draw=np.arange(count))
 
 
 def log_prior(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
@@ -61,14 +85,6 @@ def log_prior(fit: Fit, posterior: xr.Dataset) -> xr.Dataset:
         return fit.tree["log_prior"].to_dataset().sel(at)
     found = fit._stored_family.log_prior(posterior) if fit._stored_family else {}
     return xr.Dataset({name: (SAMPLE_DIMS, logp) for name, logp in found.items()}, at)
-
-
-def _recorded_draws(group: xr.Dataset, posterior: xr.Dataset) -> np.ndarray:
-    """The draws of `posterior` at which `group` has values for all of its chains."""
-    first = next(iter(group.data_vars.values())).sel(chain=posterior.chain).values
-    blank = np.isnan(first) if first.dtype.kind == "f" else first < 0
-    whole = ~blank.reshape(*first.shape[:2], -1).all(-1).any(0)
-    return np.intersect1d(group.draw.values[whole], posterior.draw.values)
 
 
 def _at_pixels(fit: Fit, posterior: xr.Dataset, pixels: xr.Dataset) -> dict[str, xr.Dataset]:

@@ -21,8 +21,8 @@ from unbleed.analysis import posterior_check
 from unbleed.analysis.baselines import fast_ica
 from unbleed.analysis.comparison import label_scores
 from unbleed.analysis.metrics import f_measure
+from unbleed.inference.linear.inputs import gather
 from unbleed.scans import Scan
-from unbleed.separation.inputs import gather
 
 CROP = np.s_[:, 200:440, 700:1000]
 SPECS = {"default": ModelSpec(), "real paper": ModelSpec.real_paper()}

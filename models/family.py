@@ -27,7 +27,8 @@ PREDICTED_PIXELS = 1000  # of those, the ones that are predicted at every draw
 PROBES = 12
 SLOW_AUXILIARY = 0.3  # an autocorrelation of the exchange step's fields that widens a posterior
 OURS = {"inference_library": "unbleed"}  # among a posterior's attributes
-UNTRACED = "untraced"  # the group that holds the draws of a small fit's labels and latent fields
+# The groups that hold some or all draws: of the model's large variables, and of the fit's labels.
+UNTRACED, LABEL_DRAWS = "untraced", "label_draws"
 # What a pixel's likelihood may be conditional on, besides the parameters and its neighbours.
 GIVEN_LABELS, GIVEN_LATENT = "some of its own labels", "a latent value of its own"
 ESTIMATED_NORMALISER = "Beta is inferred with a Monte Carlo estimate of the Potts normaliser."
@@ -41,6 +42,7 @@ class Draw(NamedTuple):
     fields: Values  # too large to keep, so averaged
     log_prior: Values = MappingProxyType({})
     untraced: Values = MappingProxyType({})  # all else that the data are drawn from, or nothing
+    integrated: Values = MappingProxyType({})  # the fields that a replicate draws afresh
 
 
 class Sampled(ABC):
@@ -99,6 +101,7 @@ class Family(Sampled):
     cautions: Sequence[str] = ()  # doubts that no diagnostic would raise
     rival = ""  # once `starts` has found a mode that is close to the best, a note of that
     scored_given = ""  # what `log_likelihood` fails to integrate out
+    redrawn: Sequence[str] = ()  # the names in `Draw.integrated`
     default_tune: int
     ink_field: str | None = None  # if it says itself how likely each pixel is to be ink
 
@@ -167,6 +170,16 @@ class Family(Sampled):
     ) -> np.ndarray:
         """New data from the priors, on `labels` (source, y, x) or on labels from their prior."""
 
+    @abstractmethod
+    def prior_draw(self, rng: np.random.Generator) -> Values:
+        """Of the posterior's variables, as far as they can be drawn without any labels."""
+
+    @abstractmethod
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        """The log predictive density at flat `pixels`, given the data that aren't `hidden`."""
+
 
 class LinearMixture(Family):
     """What the analysis can also ask of x = A s + noise, which it knows in closed form."""
@@ -190,12 +203,6 @@ class LinearMixture(Family):
     @abstractmethod
     def spare_sources(self, state: Values) -> list[int]:
         """Those whose labels mark no writing of their own."""
-
-    @abstractmethod
-    def held_out(
-        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
-    ) -> np.ndarray:
-        """The log predictive density at flat `pixels`, given the data that aren't `hidden`."""
 
 
 def pick_pixels(seen: np.ndarray, count: int) -> np.ndarray:

@@ -2,9 +2,41 @@
 
 import arviz as az
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from unbleed.models.lattice import edge_ends
+
+
+def _volume(shape, neighbours, farthest):
+    places = np.argwhere(np.ones(shape))
+    steps = np.abs(places - places[:, None])
+    weights = (steps.max(2) == 1) & (steps.sum(2) <= farthest)
+    return {"lattice": shape, "neighbours": neighbours}, shape, 1.0 * weights
+
+
+def _graph(values):
+    """Three triangles, a node that hangs from one of them, and a node by itself."""
+    weights = np.zeros((7, 7))
+    weights[[0, 0, 1, 1, 2, 2, 3, 4], [1, 2, 2, 3, 3, 4, 4, 5]] = values
+    weights += weights.T
+    return {"graph": sparse.csr_array(weights)}, (7,), weights
+
+
+# What `Potts` takes, the shape of a field, and the weights, which owe nothing to our code.
+SITES = {
+    "volume": _volume((2, 2, 2), 6, 1),
+    "volume of 18": _volume((2, 2, 2), 18, 2),
+    "volume of 26": _volume((2, 2, 2), 26, 3),
+    "graph": _graph(1),
+    "halved graph": _graph(0.5),
+    "weighted graph": _graph([2, 0.3, 1, 1.5, 0.5, 2.5, 1, 3]),
+}
+
+
+def equal_weight(labels, weights):
+    """Of labels (draw, source, *sites), as (draw, source)."""
+    flat = labels.reshape(*labels.shape[:2], -1)
+    return ((flat[..., None] == flat[..., None, :]) * weights).sum((2, 3)) / 2
 
 
 def labellings(classes, shape):

@@ -1,11 +1,12 @@
 """A model's observed variables laid out by pixel: their likelihood, and replicates of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
@@ -23,11 +24,12 @@ from unbleed.models.graph.pixel_terms import (
     possible,
     ties,
 )
-from unbleed.models.graph.queries import UNCOMPILED, PointFunction, observed_values, parents
+from unbleed.models.graph.queries import UNCOMPILED, PointFunction, copied, observed_values, parents
 from unbleed.models.graph.variables import lattice_axis
 from unbleed.models.lattice import draw_classes, summed_out
 from unbleed.models.potts import is_potts
 
+type PriorDraws = Callable[[np.random.Generator], dict[str, np.ndarray]]
 type Predictives = list[tuple[np.ndarray, np.ndarray]]  # see `Observations._scores`
 
 
@@ -54,6 +56,12 @@ class Simulator:
             raise InputError(f"this model can't be simulated from: {reason}") from error
 
 
+def prior_draws(model: pm.Model, tensors: Mapping[str, Variable]) -> PriorDraws:
+    """What draws these `tensors` together, by name."""
+    simulator = Simulator(model, list(tensors.values()), [])
+    return lambda rng: dict(zip(tensors, simulator(rng, {}), strict=True))
+
+
 class Observations:
     """An element belongs to the pixel whose labels it depends on, or else to the one that its
     place in an image says. A pixel's labels are summed out in all the `blocks` that no term ties
@@ -75,6 +83,7 @@ class Observations:
         candidates = [variable for variable in model.observed_RVs if not is_potts(variable)]
         logps = self._logps(candidates)(point) if candidates else []
         self.variables: list[Variable] = []
+        self._pixels: list[np.ndarray] = []  # for each of those, the pixel of each term of its logp
         self._unscored: dict[Variable, np.ndarray] = {}  # the pixels of elements without a score
         pixels, data = [], []
         for variable, logp in zip(candidates, logps, strict=True):
@@ -93,6 +102,7 @@ class Observations:
             pixels.append(np.broadcast_to(owners.reshape(owners.shape + within), values.shape))
             data.append(values)
             self.variables.append(variable)
+            self._pixels.append(owners)
         self._places, self._shape = _layout(pixels, self.lattice)
         self.planes = self.as_planes(data) if data else None
         behind = {p for each in self.variables for p in parents(model, each) if not is_potts(p)}
@@ -114,6 +124,18 @@ class Observations:
             placed = pixel_numbers(self.lattice).reshape(self.lattice + after)
             owners = np.where(owners == NONE, placed, owners)
         return owners
+
+    def without(self, hidden: np.ndarray) -> pm.Model:
+        """A copy of the model, in whose logp the data at the `hidden` sites play no part."""
+        model = copied(self.model)
+        for variable, pixels in zip(self.variables, self._pixels, strict=True):
+            (logp,) = elementwise_logps(model, [model[variable.name]])
+            model.observed_RVs.remove(model[variable.name])
+            seen = (pixels == NONE) | ~hidden.ravel()[pixels]
+            pm.Potential(
+                f"{variable.name}, where seen", pt.as_tensor(logp)[seen.nonzero()], model=model
+            )
+        return model
 
     def as_planes(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Values of the `variables`, laid out as `planes` is."""

@@ -133,6 +133,16 @@ def _is_symbolic(variable: Variable) -> bool:
     return isinstance(variable.owner.op, pm.SymbolicRandomVariable)
 
 
+def copied(model: pm.Model) -> pm.Model:
+    """Without its initial values, as PyMC refuses to copy a model that has any."""
+    stated = model.rvs_to_initial_values
+    model.rvs_to_initial_values = dict.fromkeys(stated)
+    try:
+        return model.copy()
+    finally:
+        model.rvs_to_initial_values = stated
+
+
 def impossible_terms(model: pm.Model, point: Point) -> list[str]:
     terms = terms_of(model)
     logps = PointFunction(model, model.logp(terms, sum=False), mode=UNCOMPILED)(point)

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from unbleed.errors import InputError
 from unbleed.models.family import Dims, Point, Values, checked_labels, checked_start, mark_fixed
 from unbleed.models.graph.queries import UNCOMPILED, PointFunction, Reader
-from unbleed.models.potts import is_potts, lacks_normaliser
+from unbleed.models.potts import PottsRV, is_potts, lacks_normaliser
 
 _LARGEST_TRACED = 2000  # entries; a larger variable is a field, as is any that covers the lattice
 # The names that a fit's own fields and their dims take.
@@ -90,6 +93,15 @@ class Variables:
         values, model = self._reader(point), self.model
         labels = {v.name: point[v.name].astype(np.int8) for v in self._labels}
         return labels | {n: values[n] for n in self.fields.values() if model[n] in model.free_RVs}
+
+    def drawable(self) -> dict[str, Variable]:
+        """The traced variables that have a proper prior, and that no labels go into."""
+
+        def is_drawable(tensor: Variable) -> bool:
+            ops = [each.owner.op for each in ancestors([tensor]) if each.owner]
+            return not any(isinstance(op, PottsRV | FlatRV | HalfFlatRV) for op in ops)
+
+        return {name: self.model[name] for name in self.traced if is_drawable(self.model[name])}
 
     def probed(self, fields: Values, probes: np.ndarray) -> Values:
         found = {}

@@ -80,6 +80,7 @@ class Mixtures:
 
     planes: np.ndarray
     seen: np.ndarray
+    mirrored: frozenset[int] = frozenset()  # those that were flipped on the way in, from 1
 
     @classmethod
     def of(cls, x: Any, mirrored: frozenset[int] = frozenset(), mask: Any = None) -> Self:
@@ -106,7 +107,7 @@ class Mixtures:
             if number not in range(1, len(array) + 1):
                 raise InputError(f"mirror must name a mixture from 1 to {len(array)}, not {number}")
             planes[number - 1] = planes[number - 1, ..., ::-1]
-        mixtures = cls(planes, seen_pixels(mask, array.shape, mirrored))._filled()
+        mixtures = cls(planes, seen_pixels(mask, array.shape, mirrored), mirrored)._filled()
         mixtures._refuse_unusable()
         mixtures._warn_of_twins()
         return mixtures

@@ -212,13 +212,17 @@ def _sizes(data: Mixtures, spec: ModelSpec, guess: Guess, white: float) -> Prior
         classes = np.einsum("jcjd->jcd", blocks)
         sizes = sizes._replace(noise=noise, classes=(classes + classes.mT) / 2)
     if guess.knots is not None:
-        sd = np.sqrt(guess.knots.var((1, 2)) + within_variance)
         sources, inked = _unmixed(guess), guess.labels[:, None] > 0
         ink = (sources * inked).sum(2) / np.maximum(inked.sum(2), 1)
         least = np.sqrt(within_variance[list(guess.anchors)])
         ink = np.where(np.abs(ink) > least, ink, -least)
-        sizes = sizes._replace(paper=np.array([guess.knots.mean((1, 2)), sd]), ink=ink)
+        sizes = sizes._replace(paper=paper_prior(guess.knots, within_variance), ink=ink)
     return sizes
+
+
+def paper_prior(knots: np.ndarray, within_variance: np.ndarray) -> np.ndarray:
+    """The mean and sd of the background, from its rough `knots`."""
+    return np.array([knots.mean((1, 2)), np.sqrt(knots.var((1, 2)) + within_variance)])
 
 
 def _unmixed(guess: Guess) -> np.ndarray:

@@ -2,15 +2,18 @@ from functools import cache
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from fits import TRUTH, converged_fit, quiet_fit
+from own_models import hierarchical
 from scipy import ndimage
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis import loo, plots
-from unbleed.analysis.comparison import block_scores, held_out_blocks, label_scores
-from unbleed.models import simulate
+from unbleed.analysis.blocks import block_scores, held_out_blocks
+from unbleed.analysis.comparison import label_scores
+from unbleed.models import Potts, build_model, neighbour_graph, simulate
 from unbleed.separation.grid import expand
 
 SHORT = {"chains": 2, "draws": 80, "tune": 60}
@@ -109,7 +112,7 @@ def test_the_score_on_blocks_is_the_true_predictive_density():
     fit = quiet_fit(simulate(spec, shape=(55, 70), labels="potts").x, spec)
     scored = held_out_blocks(np.ones((55, 70), bool))[1]
     alone = loo(fit).elpd_i.sel(pixel=scored.ravel()).values.reshape(scored.shape)
-    np.testing.assert_allclose(block_scores(fit), alone.sum(1), atol=1)
+    np.testing.assert_allclose(block_scores({"fit": fit})["fit"], alone.sum(1), atol=1)
 
 
 def test_masks_are_matched_to_sources_and_bad_ones_refused():
@@ -125,3 +128,29 @@ def test_masks_are_matched_to_sources_and_bad_ones_refused():
             label_scores(fit, bad)
     given, found = plots.plot_reliability(fit, masks).axes[0].lines[0].get_data()
     assert given[0] < 0.01 and found[0] < 0.01 and given[-1] > 0.99 and found[-1] > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_one_model_gets_one_score_on_blocks_however_it_is_written():
+    truth = simulate(ModelSpec(sources=1, beta=0.8), shape=(70, 90), channels=1, labels="potts")
+    spec, image = ModelSpec(sources=1, beta=0.8), truth.x[0, ..., 0]
+
+    def own(data, **sites):
+        with pm.Model() as model:
+            z = Potts("z", 0.8, classes=(2,), **sites)
+            level = pm.Normal("level", [0.8, 0.2], 0.2, initval=[0.8, 0.2])
+            pm.Normal("image", level[z[0]], pm.HalfNormal("sd", 0.5), observed=data)
+        return unbleed.sample(model)
+
+    fits = {
+        "built in": quiet_fit(truth.x, spec),
+        "changed": unbleed.sample(build_model(truth.x, spec, priors={"noise_var": hierarchical})),
+        "graph": own(image.ravel(), graph=neighbour_graph(np.ones(image.shape, bool))),
+        "own": own(image, lattice=image.shape),
+    }
+    table = unbleed.compare(fits, by="blocks")
+    assert (table.elpd_diff >= -4 * table.dse).all()
+    # Had a chain seen the blocks, its pixels would be predicted as well as by their neighbours.
+    scored = held_out_blocks(np.ones(image.shape, bool))[1]
+    alone = loo(fits["own"]).elpd_i
+    assert table.elpd.max() / scored.size < alone.mean() - 0.05

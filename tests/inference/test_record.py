@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from unbleed.inference.record import Chain, Recorder
+from unbleed.inference.thinning import Thinning
 from unbleed.models.family import Draw
 from unbleed.models.neighbourhood import Lattice
 
@@ -22,7 +23,7 @@ def test_a_field_that_stays_for_several_draws_counts_for_each(repeats):
     fields = rng.random((3, 4, 5), np.float32)
     draws = [field for field, times in zip(fields, (4, 1, 2), strict=True) for _ in range(times)]
     chain = Chain({}, np.zeros((1, 1, 2, 4, 5), np.uint8))
-    recorder = Recorder(family, chain, np.zeros(0, int), len(draws), rng, repeats)
+    recorder = Recorder(family, chain, np.zeros(0, int), Thinning(0, len(draws), 1), rng, repeats)
     for field in draws:
         recorder.record({"sources": field}, [])
     found = recorder.finished()["sources"]

@@ -15,10 +15,10 @@ import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.analysis.comparison import label_scores
 from unbleed.cli import app
+from unbleed.inference.linear.inputs import gather
 from unbleed.models import Potts, build_model, simulate
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
-from unbleed.separation.inputs import gather
 
 REAL = ModelSpec.real_paper()
 FLAT = {"angle": 0, "scale": 1, "shift": (0, 0), "bend": 0, "pale_marks": False}

@@ -10,12 +10,12 @@ from scipy import ndimage
 import unbleed
 from unbleed import ModelSpec
 from unbleed.analysis import baselines, metrics
+from unbleed.inference.linear.inputs import gather
 from unbleed.models import simulate
 from unbleed.models.lattice import inside_region
 from unbleed.models.linear import starts
 from unbleed.models.linear.forward import class_moments
 from unbleed.models.linear.starts import choose_anchors
-from unbleed.separation.inputs import gather
 
 # Of a standard deviation over what it should be: five Monte Carlo errors at an ESS of 140.
 WIDEST = 1.3

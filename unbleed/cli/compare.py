@@ -94,9 +94,9 @@ def _compare_saved(paths: list[Path], by: Any) -> Any:
 def _fit_grid(
     images: list[Path], preset: str, grid: dict[str, Any], mirror: list[int], **options: Any
 ) -> Any:
+    from unbleed.inference.linear.inputs import gather
     from unbleed.models.linear.spec import CHOICES
     from unbleed.separation.grid import compare_specs, expand
-    from unbleed.separation.inputs import gather
 
     data = gather(images, mirror, specs=[PRESETS[preset]()])
     if not any(isinstance(values, tuple) for values in grid.values()):

@@ -129,8 +129,8 @@ def separate(
         given |= {name: value for name, value in FOR_SCANS.items() if given[name] is None}
     spec = _spec(base, given, assignments("--prior", prior))
     draw_off_screen()
+    from unbleed.inference.linear.inputs import read_images, scan_pixels
     from unbleed.outputs import guard_outputs
-    from unbleed.separation.inputs import read_images, scan_pixels
 
     scans = read_images(images)
     count = len(scan_pixels(scans))

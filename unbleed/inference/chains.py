@@ -16,6 +16,7 @@ from unbleed.custom_steps.user_models import potts_exchange
 from unbleed.errors import muted
 from unbleed.inference.record import Chain, Means, Recorder, absorb, loo_stride
 from unbleed.inference.settings import progress_bar
+from unbleed.inference.thinning import Thinning
 from unbleed.models.family import Point, Sampled
 from unbleed.threads import thread_count
 from unbleed.workers import Jobs, Processes, WorkerDied
@@ -33,6 +34,8 @@ class Goal(NamedTuple):
     seed: int
     tune: int
     draws: int
+    chains: int = 1
+    keep_labels: int = 0
 
 
 class Sampler:
@@ -58,7 +61,8 @@ class Sampler:
         step, due = self.step, goal.draws - chain.drawn
         for_steps, for_replicates = np.random.default_rng([goal.seed, number, chain.drawn]).spawn(2)
         cycle = min(loo_stride(due), _LONGEST_CYCLE) if self.collapsed_sweep else 1
-        recorder = Recorder(self.family, chain, self.probes, goal.draws, for_replicates, cycle > 1)
+        thinning = Thinning(goal.keep_labels, goal.draws, goal.chains)
+        recorder = Recorder(self.family, chain, self.probes, thinning, for_replicates, cycle > 1)
         step.sampling_state = self.untuned
         step.setup_chain(for_steps, goal.tune, due)
         step.reset_tuning()
@@ -71,7 +75,10 @@ class Sampler:
             for sweep in range(goal.tune + due):
                 if sweep == goal.tune:
                     step.stop_tuning()
-                collapsed_sweep = self.collapsed_sweep if (sweep - goal.tune) % cycle else None
+                # A draw that is kept must have the sources that go with its labels.
+                is_kept = goal.keep_labels and chain.drawn in recorder.kept and sweep >= goal.tune
+                is_brief = (sweep - goal.tune) % cycle and not is_kept
+                collapsed_sweep = self.collapsed_sweep if is_brief else None
                 point, stats = (collapsed_sweep or step).step(point)
                 if sweep >= goal.tune:
                     recorder.record(point, stats)

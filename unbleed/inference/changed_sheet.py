@@ -1,6 +1,7 @@
 """The sheet family for a model that a user has changed, as long as its marks are as declared."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from unbleed.inference.graph_family import Changed
 from unbleed.inference.sheet_family import TUNE, SheetFamily
 from unbleed.models.family import Dims, Draw, Point, Values, Window, mark_fixed, require_known
 from unbleed.models.graph.blueprint import GraphMatch
+from unbleed.models.graph.observations import PriorDraws, prior_draws
 from unbleed.models.graph.variables import Variables
 from unbleed.models.sheet.build import region_in
-from unbleed.models.sheet.region import OTHER, name_on, parameters_of
+from unbleed.models.sheet.region import OTHER, name_on, names_of, pair_in, parameters_of
 
 
 class ChangedSheetFamily(Changed, SheetFamily):
@@ -47,9 +49,21 @@ class ChangedSheetFamily(Changed, SheetFamily):
         for name in parameters_of(self.region):
             if OTHER + name in log_prior:
                 log_prior[name] = log_prior.get(name, 0) + log_prior.pop(OTHER + name)
-        return Draw(
-            {**traced, **ours.parameters}, ours.labels, {**fields, **ours.fields}, log_prior
-        )
+        parameters, rest = {**traced, **ours.parameters}, self.variables.untraced(point)
+        fields, rest = {**fields, **ours.fields}, {**ours.untraced, **rest}
+        return Draw(parameters, ours.labels, fields, log_prior, rest)
+
+    def fast_steps(self, point: Point) -> Sequence[Any]:
+        return steps_for(self.matched)
+
+    @cached_property
+    def _from_priors(self) -> PriorDraws:
+        slots = {name: self.matched.slots[name] for name in names_of(parameters_of(self.region))}
+        return prior_draws(self.model, self.variables.drawable() | slots)
+
+    def prior_draw(self, rng: np.random.Generator) -> Values:
+        drawn, region = self._from_priors(rng), self.region
+        return drawn | {name: pair_in(drawn, name, region) for name in parameters_of(region)}
 
     def state(self, point: Point) -> dict[str, tuple[Dims, np.ndarray]]:
         return super().state(point) | self.variables.state(point)

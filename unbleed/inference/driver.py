@@ -20,6 +20,7 @@ def sample(
     draws: int | None = None,
     tune: int | None = None,
     max_draws: int | None = None,
+    keep_labels: int | None = None,
     seed: int | None = 0,
     initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
     step: Any = None,
@@ -36,7 +37,7 @@ def sample(
     ----------
     model : pm.Model, optional
         By default that of the `with` block.
-    chains, draws, max_draws, seed, processes, threads, progress
+    chains, draws, max_draws, keep_labels, seed, processes, threads, progress
         As for `separate`.
     tune : int, optional
         Sweeps to discard: by default 60, or 250 if any of PyMC's own steps is needed.
@@ -67,7 +68,7 @@ def sample(
         raise InputError("sample needs a model, as its argument or from a `with` block")
     run_options = RunOptions.checked(max_draws, processes, threads, progress)
     settings, run_options = checked_settings(
-        run_options, seed=seed, chains=chains, draws=draws, tune=tune
+        run_options, seed=seed, chains=chains, draws=draws, tune=tune, keep_labels=keep_labels
     )
     starts = by_chain(initvals, settings["chains"])
     steps = [] if step is None else list(step) if isinstance(step, Sequence) else [step]

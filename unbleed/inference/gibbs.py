@@ -9,6 +9,7 @@ from unbleed.analysis.diagnostics import NO_MORE_DRAWS, Verdict, diagnose
 from unbleed.inference.chains import Goal, Sampler, default_processes, run_chains, sweeps_due
 from unbleed.inference.record import Chain
 from unbleed.inference.settings import RunOptions
+from unbleed.inference.thinning import require_room
 from unbleed.inference.tree import Run, gibbs_tree, resume, trace_groups
 from unbleed.models.family import Family, Values
 from unbleed.threads import use_threads
@@ -20,6 +21,7 @@ def sample_new(
     """`initvals` has the user's starting values for each chain."""
     if settings["tune"] is None:
         settings = {**settings, "tune": family.default_tune}
+    require_room(family, settings.get("keep_labels", 0), len(initvals))
     with use_threads(run_options.threads):
         points, probes = family.starts(settings["seed"], initvals)
         chains = [Chain.starting_at(family, point) for point in points]
@@ -39,7 +41,7 @@ def _run(
     family: Family, run: Run, settings: Mapping[str, Any], run_options: RunOptions
 ) -> xr.DataTree:
     sampler, cap = Sampler(family, run.chains[0].point, run.probes), run_options.max_draws or 0
-    goal = Goal(*(settings[name] for name in Goal._fields))
+    goal = Goal(**{name: settings[name] for name in Goal._fields if name in settings})
     values = max(run.chains[0].label_count.size, 0 if family.planes is None else family.planes.size)
     while True:
         processes = run_options.processes or default_processes(values, sweeps_due(goal, run.chains))

@@ -11,15 +11,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from unbleed.custom_steps.user_models import potts_exchange, potts_gibbs
 from unbleed.custom_steps.user_models.assignment import Plan, fast_steps
 from unbleed.custom_steps.user_models.potts_exchange import exchanged_variables
-from unbleed.errors import InputError
+from unbleed.errors import InputError, muted
 from unbleed.inference.graph_search import GraphSearch, sureness, with_classes
+from unbleed.inference.held_out import blanked, later_points, log_mean
 from unbleed.inference.modes import Mode, mode_for, rival_note
 from unbleed.models import family
 from unbleed.models.family import Dims, Draw, Family, Point, Values, Window, require_known
 from unbleed.models.graph.blueprint import blueprint_of
-from unbleed.models.graph.observations import Observations, Simulator
+from unbleed.models.graph.observations import Observations, PriorDraws, Simulator, prior_draws
 from unbleed.models.graph.pixel_terms import label_stacks, read_blocks, terms_on
 from unbleed.models.graph.queries import impossible_terms
 from unbleed.models.graph.variables import Variables
@@ -214,6 +216,22 @@ class GraphFamily(Family):
         if labels is None:
             return self._simulate(self._given_nothing, rng, {})[window]
         return self._simulate(self._given_labels, rng, self.stack.split(labels))[window]
+
+    @cached_property
+    def _from_priors(self) -> PriorDraws:
+        return prior_draws(self.model, self.variables.drawable())
+
+    def prior_draw(self, rng: np.random.Generator) -> Values:
+        return self._from_priors(rng)
+
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        points, labels = [*map(self.point, states)], [value.name for value in self.stack.values]
+        starts = ({**each, **{k: blanked(each[k], hidden) for k in labels}} for each in points)
+        with muted(potts_gibbs.PREFACE), muted(potts_exchange.PREFACE):
+            steps = Plan(self.observations.without(hidden), [], points[0]).steps(points[0])
+            return log_mean(self.scored(each, pixels) for each in later_points(steps, starts))
 
 
 class Changed(Family):

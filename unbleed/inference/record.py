@@ -9,11 +9,11 @@ import numpy as np
 from unbleed.compiled import kernel
 from unbleed.custom_steps.kernels.sources import chunks, update_running_mean
 from unbleed.custom_steps.label_fields import frozen
-from unbleed.models.family import UNTRACED, Point, Sampled
+from unbleed.inference.thinning import Thinning
+from unbleed.models.family import Point, Sampled, Values
 from unbleed.threads import run_bands
 
 _LOO_DRAWS = 100  # for each chain; at most twice as many are held
-_UNTRACED_BYTES = 20_000  # a draw; larger fields are only summarised
 _CHUNKS_A_THREAD = 500
 _VALUES_AT_ONCE = 1 << 22
 # PyMC's timings would make two runs of one seed differ.
@@ -97,6 +97,7 @@ class Chain:
     drawn: int = 0
     series: dict[str, Series] = field(default_factory=dict)
     log_likelihood: dict[int, np.ndarray] = field(default_factory=dict)
+    thinned: dict[str, dict[int, Values]] = field(default_factory=dict)  # by group and draw
 
     @classmethod
     def starting_at(cls, family: Sampled, point: Point) -> Self:
@@ -111,7 +112,7 @@ class Chain:
 
 
 class Recorder:
-    """Adds draws to a `chain` that will reach `draws` in all, and sums up its new fields.
+    """Adds draws to a `chain` that will reach `thinning.draws`, and sums up its new fields.
 
     With `repeats`, a field may be the same array in several draws running, and is added once.
     """
@@ -121,16 +122,22 @@ class Recorder:
         family: Sampled,
         chain: Chain,
         probes: np.ndarray,
-        draws: int,
+        thinning: Thinning,
         rng: np.random.Generator,
         repeats: bool = False,
     ) -> None:
         self.family, self.chain, self.probes, self.rng = family, chain, probes, rng
-        self.stride = loo_stride(draws)
+        self.thinning, self.kept, self.stride = (
+            thinning,
+            thinning.kept(),
+            loo_stride(thinning.draws),
+        )
+        for group, draws in chain.thinned.items():
+            chain.thinned[group] = {at: each for at, each in draws.items() if at in self.kept}
         self._means: Means = {}
         self._repeats = repeats
         self._held: dict[str, tuple[np.ndarray, int]] = {}
-        wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(draws))
+        wide = np.promote_types(chain.label_count.dtype, np.min_scalar_type(thinning.draws))
         chain.label_count = chain.label_count.astype(wide, order="C")
 
     def record(self, point: Point, stats: Sequence[Mapping[str, Any]]) -> None:
@@ -139,8 +146,9 @@ class Recorder:
         chain.append("posterior", draw.parameters)
         chain.append("log_prior", draw.log_prior)
         chain.append("sample_stats", merged_stats(stats))
-        if sum(each.nbytes for each in draw.untraced.values()) <= _UNTRACED_BYTES:
-            chain.append(UNTRACED, draw.untraced)
+        if chain.drawn in self.kept:
+            for group, values in self.thinning.groups(draw).items():
+                chain.thinned.setdefault(group, {})[chain.drawn] = values
         chain.append("field_draws", self._count(draw.labels))
         chain.append("field_draws", family.probed(draw.fields, self.probes))
         chain.append("pixel_draws", family.pixel_draw(point, self.rng))

@@ -2,23 +2,25 @@
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import xarray as xr
 
 from unbleed.analysis.adequacy import Adequacy, Flaw, adequacy
 from unbleed.analysis.diagnostics import Verdict, diagnose
+from unbleed.analysis.draws import even_chains
 from unbleed.analysis.fit import Fit, last_states, require_draws
-from unbleed.analysis.idata import inference_data
+from unbleed.analysis.idata import inference_data, prior_draws
 from unbleed.analysis.storage import read_fit, write_fit
 from unbleed.analysis.summary import summary
 from unbleed.errors import InputError, counted, warn, whole_number
 from unbleed.inference.families import family_of, stored_family
-from unbleed.inference.settings import RunOptions
+from unbleed.inference.settings import RunOptions, checked_settings
 from unbleed.inference.tree import data_digest
 from unbleed.models.family import Family
 from unbleed.models.linear.spec import ModelSpec
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNCHECKED = "Believe the probabilities only if the model fits. That could not be checked"
+_UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities"
 _SCALED_TO_DATA = {"spread", "sizes"}  # which rounding may change; the logp then decides
 
 
@@ -42,6 +45,8 @@ class Result(Fit):
         result = cls(tree, family)
         if tree.attrs["needs_model"] and (found := result.verdict.adequacy):
             tree.attrs["adequacy"] = json.dumps(found)  # as the file won't hold the model
+        if tree.attrs["needs_model"]:
+            tree["prior"] = prior_draws(family, even_chains(tree["posterior"].to_dataset()))
         for message in result.warnings:
             warn(message, stacklevel=3)
         return result
@@ -112,6 +117,69 @@ class Result(Fit):
         family = self._family("extending it", whole=True)
         tree = sample_more(family, self.tree, self.settings | {"draws": total}, run_options)
         return self.announced(tree, family)
+
+    def predict(
+        self,
+        x: Any,
+        *,
+        mirror: int | Sequence[int] | None = None,
+        mask: Any = None,
+        chains: int = 2,
+        draws: int = 100,
+        tune: int | None = None,
+        keep_labels: int | None = None,
+        seed: int | None = 0,
+        processes: int | None = None,
+        threads: int | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The labels and sources of another image, averaged over this fit's draws of the
+        parameters.
+
+        So what was learnt on a crop can be applied to the page. A mean-field fit predicts by mean
+        field, at its estimate. A warning says if the parameters don't suit the new image.
+
+        Parameters
+        ----------
+        x
+            For the linear model: images of any size, as `separate` takes them. For a model of your
+            own: that model, written for the new data; its variables that have a name in this
+            posterior take its draws. Or an array in place of its one observed variable's data.
+        mirror, mask
+            As for `separate`. By default the same mixtures are mirrored as in this fit.
+        chains, draws, tune, keep_labels, seed, processes, threads, progress
+            As for `separate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `fields`: with `labels`, `label_probability`, and any `sources` and `source_sd`.
+            With `keep_labels`, also `label_draws`.
+
+        Examples
+        --------
+        >>> import unbleed
+        >>> x = unbleed.models.simulate(shape=(96, 120)).x
+        >>> fit = unbleed.separate(x[:, :48, :60], engine="mean-field")
+        >>> fit.predict(x).labels.shape
+        (2, 96, 120)
+        """
+        from unbleed.inference.prediction import predicted
+
+        run_options = RunOptions.checked(None, processes, threads, progress)
+        counts = {"chains": chains, "draws": draws, "tune": tune, "keep_labels": keep_labels}
+        settings, run_options = checked_settings(run_options, seed=seed, **counts)
+        result = Result(*predicted(self, x, mirror, mask, settings, run_options))
+        for message in json.loads(result.tree.attrs["cautions"]):
+            warn(message, stacklevel=2)
+        verdict = result.verdict
+        if verdict.adequacy and verdict.misfits:
+            warn(f"{_UNSUITED}: {verdict.adequacy.findings}. Fit it itself.", stacklevel=2)
+        # The usual limits on ESS are for parameters, and for more draws.
+        if verdict.status == "not converged" and not verdict.more_draws:
+            warn(f"The prediction's chains disagree: {verdict.message}", stacklevel=2)
+        kept = {"label_draws": result.label_draws} if settings.get("keep_labels") else {}
+        return result.fields.assign(kept)
 
     @property
     def warnings(self) -> list[str]:

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from unbleed.errors import optional_count, whole_number
+from unbleed.errors import InputError, optional_count, whole_number
 
 _DRAWS = 400  # with fewer, R-hat passes 1.01 by chance even on independent draws
 _DRAWS_IN_REACH = 8 * _DRAWS
@@ -32,7 +33,13 @@ class RunOptions(NamedTuple):
 
 
 def checked_settings(
-    run_options: RunOptions, *, seed: Any, chains: Any, draws: Any, tune: Any
+    run_options: RunOptions,
+    *,
+    seed: Any,
+    chains: Any,
+    draws: Any,
+    tune: Any,
+    keep_labels: Any = None,
 ) -> tuple[dict[str, Any], RunOptions]:
     """Without `draws`, the default number, and more if those have not converged.
 
@@ -49,6 +56,10 @@ def checked_settings(
         "draws": min(draws, run_options.max_draws or draws),
         "tune": None if tune is None else whole_number("tune", tune, 0),
     }
+    if isinstance(keep_labels, bool | np.bool_):
+        raise InputError("keep_labels is a number of draws for each chain, such as 100")
+    if keep_labels is not None:
+        settings["keep_labels"] = whole_number("keep_labels", keep_labels, 0)
     return settings, run_options
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from unbleed.custom_steps.sheet.sites import own_terms
 from unbleed.custom_steps.sheet.state import Constants, State
+from unbleed.inference.held_out import blanked, later_points, log_mean
 from unbleed.models import family
 from unbleed.models.family import (
     Dims,
@@ -34,6 +35,7 @@ from unbleed.models.sheet.region import (
     SIDES,
     STRENGTH,
     Region,
+    pair_in,
     parameters_of,
     unpaired,
     variable_dims,
@@ -127,6 +129,10 @@ class SheetFamily(Family):
         standard = map(rng.standard_normal, (*shapes, region.lattice))
         return unpaired(pairs, region) | dict(zip((*KNOTS, "through"), standard, strict=True))
 
+    def prior_draw(self, rng: np.random.Generator) -> Values:
+        drawn = self._prior_values(rng)
+        return {name: pair_in(drawn, name, self.region) for name in parameters_of(self.region)}
+
     def values(self, point: Point) -> Point:
         """Each of the declared variables at `point`."""
         return point
@@ -156,9 +162,8 @@ class SheetFamily(Family):
         own = (state.marks + state.deviation + state.ghost - ghost)[:, 0]
         inked = own > region.ink_limit
         fields = {"sources": pages, "ghost": ghost[:, 0], "ink": 1.0 * inked}
-        return Draw(
-            {name: state.pair(name) for name in parameters_of(region)}, state.labels[None], fields
-        )
+        parameters = {name: state.pair(name) for name in parameters_of(region)}
+        return Draw(parameters, state.labels[None], fields, untraced=state.point)
 
     @cached_property
     def scans(self) -> np.ndarray:
@@ -209,6 +214,25 @@ class SheetFamily(Family):
             "replicate": planes[family.shown_planes(self.planes, pixels), at],
         }
         return {name: value.astype(np.float32) for name, value in found.items()}
+
+    def held_out(
+        self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
+        points, around = [*map(self.point, states)], Surroundings(self.region.lattice, pixels)
+        rest = self.region._replace(darkness=np.where(hidden, np.nan, self.region.darkness))
+        steps, constants = self.fast_steps(points[0]), Constants(rest)
+        for step in steps:
+            step.constants = constants
+        starts = (
+            {name: blanked(v, hidden) if name == "labels" else v for name, v in point.items()}
+            for point in points
+        )
+        drawn = later_points(steps, starts)
+        return log_mean(_log_likelihood(self._predictives(point, around)) for point in drawn)
+
+    def fast_steps(self, point: Point) -> Sequence[Any]:
+        """New ones, which may be changed."""
+        return self.steps(point)
 
     def log_prior(self, posterior: xr.Dataset) -> Values:
         region, found = self.region, {}

@@ -14,6 +14,7 @@ from unbleed.analysis.fit import sd_name
 from unbleed.inference.record import Chain, Means, RunningMean, loo_stride
 from unbleed.models import family as families
 from unbleed.models.family import (
+    LABEL_DRAWS,
     OURS,
     SAMPLE_DIMS,
     UNTRACED,
@@ -26,7 +27,7 @@ from unbleed.models.family import (
 from unbleed.models.lattice import likeliest
 from unbleed.models.normaliser import potts_normaliser
 
-_SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws", UNTRACED)
+_SERIES = ("posterior", "log_prior", "sample_stats", "field_draws", "pixel_draws")
 _COUNTS = ("chain", "panel", "source", "class_id")
 _OWN_DIMS: dict[str, Dims] = {
     "class_share": ("source", "class_id"),
@@ -59,7 +60,7 @@ def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset
                 continue
             if name not in padded:
                 like = np.asarray(draws[held[0]])
-                dtype = like.dtype if group in ("pixel_draws", UNTRACED) else np.dtype(float)
+                dtype = like.dtype if group == "pixel_draws" else np.dtype(float)
                 shape = (len(chains), longest, *like.shape)
                 padded[name] = np.full(shape, np.nan if dtype.kind == "f" else -1, dtype)
             padded[name][number, held] = [draws[at] for at in held]
@@ -67,6 +68,20 @@ def draws_of(family: Sampled, chains: Sequence[Chain], group: str) -> xr.Dataset
     return numbered(
         {k: ((*SAMPLE_DIMS, *(dims[k] if v.ndim > 2 else ())), v) for k, v in padded.items()}
     )
+
+
+def thinned_draws(chains: Sequence[Chain], group: str, dims: Mapping[str, Dims]) -> xr.Dataset:
+    """At the draws that any chain has kept, and padded as `draws_of` pads them."""
+    kept = [chain.thinned.get(group, {}) for chain in chains]
+    draws, found = sorted({at for each in kept for at in each}), {}
+    for name, like in next((values for each in kept for values in each.values()), {}).items():
+        blank = np.nan if like.dtype.kind == "f" else -1
+        values = np.full((len(kept), len(draws), *like.shape), blank, like.dtype)
+        for number, each in enumerate(kept):
+            for place in np.flatnonzero(np.isin(draws, list(each))):
+                values[number, place] = each[draws[place]][name]
+        found[name] = (*SAMPLE_DIMS, *(dims[name] if like.ndim else ())), values
+    return numbered(found).assign_coords(draw=draws)
 
 
 def labelled_posterior(family: Family, posterior: xr.Dataset) -> xr.Dataset:
@@ -108,7 +123,12 @@ def _last_draws(family: Family, run: Run) -> xr.Dataset:
 
 
 def other_groups(family: Family, run: Run) -> dict[str, xr.Dataset]:
-    groups = {name: draws_of(family, run.chains, name) for name in ("log_prior", UNTRACED)}
+    label_dims = {"labels": ("panel", "source", *family.sites.dims)}
+    groups = {
+        "log_prior": draws_of(family, run.chains, "log_prior"),
+        UNTRACED: thinned_draws(run.chains, UNTRACED, family.dims),
+        LABEL_DRAWS: thinned_draws(run.chains, LABEL_DRAWS, label_dims),
+    }
     if (planes := family.planes) is not None:
         pixels = families.pick_pixels(families.seen_in(planes), families.SCORED_PIXELS)
         predicted = draws_of(family, run.chains, "pixel_draws")
@@ -152,6 +172,13 @@ def resume(family: Family, tree: xr.DataTree) -> Run:
         for group in set(_SERIES).intersection(tree.children):
             draws = tree[group].dataset
             chain.series[group] = {str(k): list(v.values[number, :drawn]) for k, v in draws.items()}
+        for group in {UNTRACED, LABEL_DRAWS}.intersection(tree.children):
+            arrays = {str(name): each.values[number] for name, each in tree[group].dataset.items()}
+            chain.thinned[group] = {
+                draw: {name: each[place, ...] for name, each in arrays.items()}
+                for place, draw in enumerate(tree[group].dataset.draw.values.tolist())
+                if draw < drawn
+            }
         if "log_likelihood" in tree.children:
             likelihood = tree["log_likelihood"].dataset.observed
             kept = zip(likelihood.draw.values.tolist(), likelihood.values[number], strict=True)
@@ -272,7 +299,7 @@ def _relabelled(group: xr.Dataset, order: np.ndarray) -> xr.Dataset:
             parts = [
                 array.isel(source=j, class_id=old, other_class_id=old, missing_dims="ignore").values
                 if "class_id" in array.dims
-                else np.argsort(old).astype(np.int8)[array.isel(source=j).values]
+                else np.append(np.argsort(old), -1).astype(np.int8)[array.isel(source=j).values]
                 for j, old in enumerate(order)
             ]
             group[name] = array.copy(data=np.stack(parts, array.dims.index("source")))

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from unbleed.errors import ENGINES, InputError, one_of, warn, whole_number
 from unbleed.inference.linear import inks
 from unbleed.inference.linear.family import TUNE, LinearFamily
+from unbleed.inference.linear.inputs import are_files, gather
 from unbleed.inference.linear.mean_field import MeanField
 from unbleed.inference.linear.starts import STARTING_ITERATIONS
 from unbleed.inference.result import Result
@@ -30,7 +31,6 @@ from unbleed.models.linear.spec import (
 )
 from unbleed.models.linear.starts import grey_mixing, initialisations, initialise, reanchored
 from unbleed.models.priors import given_or
-from unbleed.separation.inputs import are_files, gather
 from unbleed.threads import use_threads
 
 _CHAINS = 4
@@ -47,6 +47,7 @@ def separate(
     draws: int | None = None,
     tune: int | None = None,
     max_draws: int | None = None,
+    keep_labels: int | None = None,
     seed: int | None = 0,
     mirror: int | Sequence[int] = (),
     mask: Any = None,
@@ -72,13 +73,15 @@ def separate(
         they hold inks.
     engine : "gibbs" or "mean-field", optional
         Exact draws, or a fast, deterministic approximation. The default is Gibbs, but mean field
-        for files with no spec and none of `chains`, `draws`, `tune` and `max_draws`.
+        for files with no spec and none of `chains`, `draws`, `tune`, `max_draws` and `keep_labels`.
     chains, draws, tune : int, optional
         Each chain keeps `draws` sweeps after discarding `tune`. By default four discard 60 and keep
         400, and as many again if those have not converged. They then go on, to 3200 at most, while
         the verdict expects that to be enough.
     max_draws : int, optional
         Go on until the verdict is "converged", up to this many draws in each chain.
+    keep_labels : int, optional
+        Keep so many draws of the labels in each chain, evenly spread, as `label_draws`.
     seed : int or None
         Fixes the draws, whatever `processes` and `threads` are. None picks one and records it.
     mirror : int or sequence of int
@@ -113,8 +116,10 @@ def separate(
     if learns_edges := spec.edges == "learn":
         spec = spec.replace(edges=ModelSpec.real_paper().edges)
     if engine is None:
-        engine = default_engine(for_scans, chains, draws, tune, max_draws)
+        engine = default_engine(for_scans, chains, draws, tune, max_draws, keep_labels)
     one_of("engine", engine, ENGINES)
+    if keep_labels and engine != "gibbs":
+        raise InputError("keep_labels needs draws: fit with engine='gibbs'")
     if engine == "mean-field" and (reason := source_distribution(spec).not_integrable):
         raise InputError(
             f"{reason}, so they need the Gibbs engine: mean field integrates the sources out pixel "
@@ -128,10 +133,12 @@ def separate(
         chains=given_or(chains, _CHAINS),
         draws=draws,
         tune=given_or(tune, TUNE),
+        keep_labels=keep_labels,
     )
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     data = gather(x, mirror, mask, [spec])
+    mirrored = {"mirror": sorted(map(int, data.mirrored))} if data.mirrored else {}  # for `predict`
     if not noise_distribution(spec, data.count, data.channels).is_normal:
         raise InputError(f"noise={spec.noise!r} is not normal; use sample(build_model(x, spec))")
     family, *rivals = (LinearFamily(*each, bool(collapsed)) for each in initialisations(data, spec))
@@ -158,7 +165,10 @@ def separate(
             if engine == "mean-field":
                 fit = fit or first.fitted(family, starts[0])
                 fit.run(iterations, advance)
-                estimate, chosen = fit.problem.traced(fit.point), {"iterations": iterations}
+                estimate, chosen = (
+                    fit.problem.traced(fit.point),
+                    {"iterations": iterations} | mirrored,
+                )
                 found = estimate, *fit.fields(), fit.bounds, fit.converged
                 del fit
                 tree = mean_field_tree(family, *found, chosen)
@@ -167,7 +177,7 @@ def separate(
 
             del fit
             tree = sample_new(
-                family, starts, settings | {"collapsed": bool(collapsed)}, run_options
+                family, starts, settings | {"collapsed": bool(collapsed)} | mirrored, run_options
             )
     except np.linalg.LinAlgError as error:
         raise _beyond_arithmetic(spec) from error

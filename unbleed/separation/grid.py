@@ -9,11 +9,11 @@ import pandas as pd
 
 from unbleed.analysis.comparison import SCORES, checked_masks, compare
 from unbleed.errors import InputError, UnbleedWarning, muted, one_of
+from unbleed.inference.linear.inputs import gather
 from unbleed.inference.result import Result
 from unbleed.models.linear.problem import require_enough_mixtures
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.separation.driver import separate
-from unbleed.separation.inputs import gather
 
 
 def expand(grid: Mapping[str, Sequence[Any]], base: ModelSpec) -> dict[str, ModelSpec]:

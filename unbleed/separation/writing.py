@@ -9,6 +9,7 @@ import numpy as np
 
 from unbleed.analysis.fit import mean_values
 from unbleed.inference.linear.family import LinearFamily
+from unbleed.inference.linear.inputs import is_grey, scan_pixels
 from unbleed.inference.result import Result
 from unbleed.models.linear.mixing import mix
 from unbleed.report import Layer, Panel, write_report
@@ -20,7 +21,6 @@ from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.planes import blurred, dilated
 from unbleed.scans.writing import Form, write_page
 from unbleed.separation.assessment import Assessment, assess
-from unbleed.separation.inputs import is_grey, scan_pixels
 from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property, partial
 from itertools import chain, combinations, permutations
 from typing import Any
@@ -19,13 +20,14 @@ from unbleed.inference.linear.mean_field import MeanField
 from unbleed.inference.linear.starts import picks_a_mode
 from unbleed.inference.modes import Mode
 from unbleed.models.family import GIVEN_LABELS, Dims, Draw, Point, Values, mark_fixed, require_known
-from unbleed.models.graph.observations import Simulator
+from unbleed.models.graph.observations import PriorDraws, prior_draws
 from unbleed.models.graph.pixel_terms import ties
 from unbleed.models.graph.queries import variables_in
 from unbleed.models.graph.variables import Variables
 from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.graph_match import LinearMatch
 from unbleed.models.linear.pointwise import PixelPredictive, PixelSample
+from unbleed.models.linear.problem import Problem
 
 _MOST_CLASSES_PERMUTED = 4
 _WORST_SCORE = -20.0  # one mislabelled pin must not rule an order out
@@ -181,7 +183,7 @@ class ChangedLinearFamily(Changed, LinearFamily):
         values |= {self.renamed.get(name, name): value for name, value in theirs.items()}
         roles = {variable: name for name, variable in self.roles.items()}
         log_prior = {roles.get(k, k): v for k, v in self.variables.log_prior(point).items()}
-        return Draw(values, labels, fields, log_prior, rest)
+        return Draw(values, labels, fields, log_prior, rest, {k: point[k] for k in self.redrawn})
 
     def predictives(self, sample: PixelSample, point: Point) -> list[PixelPredictive]:
         linear, values, added = self.linear, self.values(point), []
@@ -213,12 +215,20 @@ class ChangedLinearFamily(Changed, LinearFamily):
         """The user's priors and terms may tell the classes apart, so their numbers stay."""
 
     @cached_property
-    def _from_priors(self) -> Simulator:
-        return Simulator(self.model, [self.linear.matched.slots[name] for name in self.roles], [])
+    def _from_priors(self) -> PriorDraws:
+        slots = self.linear.matched.slots
+        theirs = {self.renamed.get(k, k): each for k, each in self.variables.drawable().items()}
+        return prior_draws(self.model, theirs | {name: slots[name] for name in self.roles})
 
-    def prior_values(self, rng: np.random.Generator) -> Values:
-        drawn = dict(zip(self.roles, self._from_priors(rng, {}), strict=True))
+    def prior_draw(self, rng: np.random.Generator) -> Values:
+        drawn = self._from_priors(rng)
         whole = self.problem.without_priors(
             r for r, p in self.problem.parameters.items() if p.free.size
         )
-        return whole.values({**self.linear.known(self.variables.start), **drawn})
+        return drawn | whole.values({**self.linear.known(self.variables.start), **drawn})
+
+    def steps_on(self, problem: Problem) -> Sequence[Any]:
+        """The fast ones. PyMC's would see all the data, so their variables stay as they are."""
+        linear = copy(self.linear)
+        linear.declared, linear.problem = problem, problem.without_priors(linear.given)
+        return linear_steps(linear)

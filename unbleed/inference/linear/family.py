@@ -1,7 +1,7 @@
 """The linear model as a family. Only its steps need PyMC."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any, Self
@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
 
+from unbleed.inference.held_out import blanked, later_points
 from unbleed.inference.linear import starts as starting
 from unbleed.inference.linear.inks import on_bare_paper, spare_sources, unmixable
 from unbleed.inference.linear.starts import best_modes, converged
@@ -51,7 +51,7 @@ class LinearFamily(LinearMixture):
         self.neighbourhoods = (problem.lattice,) * problem.spec.sources
         fields = {"labels": problem.label_dims, "background": _PLANE_DIMS, **problem.pixel_fields}
         probes = {"probe_source": ("source", "probe"), "probe_background": ("mixture", "probe")}
-        self.dims = problem.dims | fields | probes
+        self.dims, self.redrawn = problem.dims | fields | probes, [*problem.pixel_fields]
         notes = {
             family.ESTIMATED_NORMALISER: problem["beta"].free.size,
             _MERGED: problem.panels[1:],
@@ -162,8 +162,8 @@ class LinearFamily(LinearMixture):
 
     def read(self, point: Point) -> Draw:
         labels = self.problem.as_panels(point["labels"])
-        untraced = self.untraced(point)
-        return Draw(self.problem.traced(point), labels, self.averaged(point), untraced=untraced)
+        rest = self.untraced(point), {name: point[name] for name in self.redrawn}
+        return Draw(self.problem.traced(point), labels, self.averaged(point), {}, *rest)
 
     def untraced(self, values: Values) -> Values:
         """Replicates draw the sources afresh, so those are not among them."""
@@ -288,16 +288,31 @@ class LinearFamily(LinearMixture):
     def held_out(
         self, states: Sequence[Values], hidden: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray:
-        problem, sample = self.problem, PixelSample(self.problem, pixels)
-        rest = Mixtures.from_gaps(np.where(hidden, np.nan, self.planes))
-        steps = LinearFamily(Problem(rest, self.spec, problem.sizes)).steps({})
-        pooled, rng = [PooledPredictive() for _ in problem.panels], np.random.default_rng(0)
-        for state in states[:CHAINS]:
-            start = self.completed(blanked(problem, self.point(state), hidden))
-            for point in later_points(steps, start, rng):
-                for pool, dist in zip(pooled, self.predictives(sample, point), strict=True):
-                    pool.add(dist)
+        sample, pooled = (
+            PixelSample(self.problem, pixels),
+            [PooledPredictive() for _ in self.problem.panels],
+        )
+        starts = (self.blanked(self.point(state), hidden) for state in states)
+        rest = self.problem.with_data(
+            Mixtures.from_gaps(np.where(hidden, np.nan, self.problem.data.with_gaps()))
+        )
+        for point in later_points(self.steps_on(rest), starts):
+            for pool, dist in zip(pooled, self.predictives(sample, point), strict=True):
+                pool.add(dist)
         return sample.log_likelihood([pool.dist() for pool in pooled])
+
+    def steps_on(self, problem: Problem) -> Sequence[Any]:
+        """For the same model, with fewer of its data."""
+        return LinearFamily(problem).steps({})
+
+    def blanked(self, point: Point, hidden: np.ndarray) -> Point:
+        """With bare paper in the `hidden` pixels, so that nothing is left of what they held."""
+        values = self.values(point)
+        found = {"labels": blanked(values["labels"], hidden)}
+        if "sources" in point:
+            means = paint(values["class_mean"], found["labels"])
+            found["sources"] = np.where(hidden, means, point["sources"])
+        return self.completed({k: np.asarray(found.get(k, v), v.dtype) for k, v in point.items()})
 
     def _paper(self, values: Values, window: Window) -> np.ndarray | float:
         """The background, and whatever was taken off the data before the fit."""
@@ -321,7 +336,7 @@ class LinearFamily(LinearMixture):
         mean, sd = class_moments(self.spec, state, state["labels"][window])
         return mean + self._paper(state, window), sd
 
-    def prior_values(self, rng: np.random.Generator) -> Values:
+    def prior_draw(self, rng: np.random.Generator) -> Values:
         point = {
             parameter.variable: parameter.variable_prior.draw(rng, parameter.variable_shape)
             for parameter in self.problem.parameters.values()
@@ -332,7 +347,7 @@ class LinearFamily(LinearMixture):
     def prior_replicate(
         self, rng: np.random.Generator, labels: np.ndarray | None, window: Window
     ) -> np.ndarray:
-        values = self.prior_values(rng)
+        values = self.prior_draw(rng)
         if labels is not None:
             return self._drawn(rng, values, labels[window], window)
         shape, neighbours = self.problem.data.seen[window].shape, self.spec.neighbours
@@ -349,35 +364,6 @@ def _predicted(
         "replicate": sample.replicate(rng, dists),
     }
     return {name: value.astype(np.float32) for name, value in found.items()}
-
-
-CHAINS = 2
-_FORGETTING, _DRAWS = 25, 35  # sweeps of each chain
-
-
-def blanked(problem: Problem, point: Point, hidden: np.ndarray) -> Point:
-    """With bare paper in the `hidden` pixels, so that nothing is left of what they held."""
-    labels = point["labels"].copy()
-    for field in labels.reshape(-1, *hidden.shape):
-        field[hidden] = np.bincount(field.ravel()).argmax()
-    if "sources" not in point:
-        return {**point, "labels": labels}
-    means = paint(problem["class_mean"].value(point), labels)
-    sources = np.where(hidden, means, point["sources"]).astype(np.float32)
-    return {**point, "labels": labels, "sources": sources}
-
-
-def later_points(steps: Sequence[Any], point: Point, rng: np.random.Generator) -> Iterator[Point]:
-    for step, stream in zip(steps, rng.spawn(len(steps)), strict=True):
-        step.setup_chain(stream, _FORGETTING, _DRAWS)
-    with threadpool_limits(1, "blas"):
-        for sweep in range(_FORGETTING + _DRAWS):
-            for step in steps:
-                if sweep == _FORGETTING:
-                    step.stop_tuning()
-                point = step.step(point)[0]
-            if sweep >= _FORGETTING:
-                yield point
 
 
 class PooledPredictive:

@@ -2,15 +2,16 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from unbleed.errors import InputError
+from unbleed.inference.linear.border import without_border
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.spec import MAX_MIXTURES, ModelSpec
 from unbleed.scans import Scan, page_count, read_scan
-from unbleed.separation.border import without_border
 
 
 def _is_path(value: Any) -> bool:
@@ -74,4 +75,6 @@ def gather(
     images = scan_pixels([read_scan(each) if _is_path(each) else each for each in scans])
     data = Mixtures.of(images, flipped, mask)
     is_page = any(spec.background for spec in specs)
-    return without_border(data) if mask is None and is_page else data
+    if mask is None and is_page and (inner := without_border(data)) is not data:
+        return replace(inner, mirrored=flipped)
+    return data

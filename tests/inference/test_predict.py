@@ -1,0 +1,136 @@
+"""`fit.predict`: other images, under a fit's posterior."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+from fits import quiet_fit
+from own_models import IMAGE, PAIR, hierarchical_fit, one_page, own_fit
+from scipy import special, stats
+
+import unbleed
+from unbleed import InputError, ModelSpec, UnbleedWarning
+from unbleed.models import Potts, build_model, potts, simulate
+
+SHORT = {"draws": 30, "tune": 10}
+
+
+@cache
+def page(spec):
+    return simulate(spec, shape=(90, 120), channels=1, snr=4, labels="potts", seed=3)
+
+
+def assert_calibrated(probability, truth):
+    """Both the amount of ink and the Brier score are as the probabilities expect.
+
+    Neighbours' errors are correlated, so the standard errors are those of sums over tiles.
+    """
+    p, z = (np.reshape(each, (-1, 10, 12, 10)) for each in (probability, truth))
+    assert ((p > 0.1) & (p < 0.9)).mean() > 0.02
+    for gap in (z - p, (z - p) ** 2 - p * (1 - p)):
+        tiles = gap.sum((1, 3)).ravel()
+        assert abs(tiles.mean()) < 4 * stats.sem(tiles)
+
+
+@pytest.mark.parametrize("spec", [ModelSpec(beta=0.7), ModelSpec(beta=0.7, classes=(2, 1))])
+def test_a_crops_fit_gives_calibrated_probabilities_on_the_page(spec):
+    truth = page(spec)
+    found = quiet_fit(truth.x[:, :70, :80], spec).predict(truth.x)
+    assert_calibrated(found.label_probability.values[0, 1], truth.labels[0])
+    error = (found.sources - truth.sources)[0] / found.source_sd[0]
+    assert 0.7 < error.std() < 1.4
+
+
+def mixture_model(data):
+    with pm.Model() as model:
+        z = Potts("z", 0.0, classes=(2,), lattice=data.shape)
+        sd = pm.Uniform("sd", 0.1, pm.Uniform("top", 1, 2))  # whose transform depends on another
+        pm.Normal("data", pm.Normal("shift", 0, 1, initval=0.1) + z[0], sd, observed=data)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_the_parameters_uncertainty_is_carried_over_and_the_new_data_do_not_move_them():
+    fit = unbleed.sample(mixture_model(np.array([[0.0, 0.1, 0.2, 1.3]])))
+    new, posterior = np.linspace(-1, 3, 400).reshape(20, 20), fit.idata.posterior
+    shift, sd = (posterior[name].values.reshape(-1, 1, 1) for name in ("shift", "sd"))
+    exact = special.expit((new - shift - 0.5) / sd**2)
+    found = fit.predict(mixture_model(new), draws=1000).label_probability.values[0, 1]
+    # 400 picks among 400 of the fit's draws, and 2000 labels.
+    error = np.sqrt(exact.var(0) / 200 + exact.mean(0) * (1 - exact.mean(0)) / 2000) + 1e-3
+    assert np.abs((found - exact.mean(0)) / error).max() < 4.5
+    plugged = special.expit((new - shift.mean() - 0.5) / sd.mean() ** 2)
+    assert np.abs((found - plugged) / error).max() > 6
+
+
+@pytest.mark.parametrize("engine", ["gibbs", "mean-field"])
+@pytest.mark.parametrize(
+    "spec",
+    [
+        ModelSpec(beta="infer", channel_labels="independent"),
+        ModelSpec(channel_mixing="cross", noise="full"),
+        ModelSpec.real_paper(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_a_saved_fit_of_any_variant_predicts_a_larger_page(spec, engine, tmp_path):
+    truth = simulate(spec.replace(beta=1.5), shape=(70, 90))
+    fit = quiet_fit(truth.x[:, :45, :60], spec, engine=engine, **SHORT)
+    found = unbleed.load(fit.save(tmp_path / "fit.nc")).predict(truth.x, **SHORT)
+    assert set(found) == set(fit.fields) and (found.labels == truth.labels).mean() > 0.98
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_smooth_sources_changed_priors_and_fixed_parameters_carry_over():
+    smooth = quiet_fit(PAIR.x, ModelSpec(source_prior="smooth"), **SHORT)
+    mixing = 2 * PAIR.parameters["mixing"]  # with a diagonal that the declared model can't have
+    fixed = unbleed.sample(pm.do(build_model(PAIR.x), {"mixing": mixing}), **SHORT)
+    for fit in (smooth, hierarchical_fit()[1], fixed):
+        found = fit.predict(PAIR.x, **SHORT)
+        assert (found.labels == fit.labels).mean() > 0.99
+        assert abs(found.sources - fit.sources).mean() < fit.source_sd.mean()
+
+
+def test_it_mirrors_as_the_fit_did_and_leaves_masked_pixels_out():
+    turned, mask = PAIR.x.copy(), np.ones(PAIR.x.shape[1:3], bool)
+    turned[1], mask[:5, :5] = turned[1, :, ::-1], False
+    fit = quiet_fit(turned, mirror=2, engine="mean-field")
+    assert (fit.predict(turned).labels == fit.labels).mean() > 0.999
+    found = fit.predict(np.where(mask[..., None], PAIR.x, np.nan), mirror=(), mask=mask)
+    assert (found.labels == fit.labels).values[:, mask].mean() > 0.995
+
+
+def test_an_image_that_the_parameters_do_not_suit_is_warned_of():
+    for fit, x in ((quiet_fit(PAIR.x), PAIR.x), (own_fit()[1], IMAGE)):
+        with pytest.warns(UnbleedWarning, match="doesn't suit this image"):
+            fit.predict(0.6 * x, **SHORT)
+
+
+@pytest.mark.filterwarnings("error::unbleed.UnbleedWarning")
+def test_an_own_model_takes_an_array_or_a_model_and_needs_no_normaliser(monkeypatch):
+    fit = unbleed.sample(one_page(infer_beta=True))
+    turned = fit.predict(IMAGE[::-1], keep_labels=7)
+    assert (turned.labels.values[:, ::-1] == fit.labels.values).mean() > 0.99
+    assert turned.label_draws.shape == (2, 7, 1, *IMAGE.shape)
+    monkeypatch.setattr(potts, "potts_normaliser", None)
+    wide = fit.predict(model := one_page(np.hstack([IMAGE, IMAGE]), infer_beta=True))
+    assert (wide.labels.values[..., :50] == fit.labels.values).mean() > 0.99
+    assert model["labels"].owner.op.normalised
+
+
+def test_what_cannot_be_predicted_is_refused_with_its_cause():
+    linear, own = quiet_fit(PAIR.x, engine="mean-field"), own_fit()[1]
+    with pm.Model() as three:
+        z = Potts("labels", 1.0, classes=(3,), lattice=IMAGE.shape)
+        pm.Normal("image", pm.Normal("level", shape=3)[z[0]], 1, observed=IMAGE)
+    for fit, x, cause in (
+        (linear, np.repeat(PAIR.x, 3, -1), "of 1 channel, and x has 2 mixtures of 3"),
+        (linear, three, "from images"),
+        (own, IMAGE[1:], "write the same model for the new data"),
+        (own, IMAGE * np.nan, "NaN"),
+        (own, three, r"'level' has the shape \(3,\), but \(2,\)"),
+        (own, mixture_model(IMAGE), "none of the fit's variables"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            fit.predict(x)

@@ -1,0 +1,71 @@
+"""The linear model of other images, with the parameters that a fit has learnt."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from unbleed.analysis.fit import Fit, last_states, mean_values
+from unbleed.errors import InputError, counted
+from unbleed.inference.linear.family import LinearFamily
+from unbleed.inference.linear.inputs import gather
+from unbleed.inference.linear.mean_field import MeanField
+from unbleed.inference.linear.starts import STARTING_ITERATIONS
+from unbleed.models.family import Point, Values
+from unbleed.models.linear.background import KNOTS, Background
+from unbleed.models.linear.ghost_blur import without_halo
+from unbleed.models.linear.problem import Problem
+from unbleed.models.linear.scale import is_clipped, rounding_step
+from unbleed.models.linear.starts import paper_prior
+
+
+class Unseen(LinearFamily):
+    """Only the fields are free, and the background, as each page has its own.
+
+    `declared` is the same problem with its priors.
+    """
+
+    def __init__(self, fit: Fit, x: Any, mirror: int | Sequence[int], mask: Any) -> None:
+        fitted = fit._stored_family
+        assert isinstance(fitted, LinearFamily)
+        old, spec = fitted.problem, fitted.spec
+        given = gather(x, mirror, mask, [spec])
+        if (given.count, given.channels) != (old.given.count, old.given.channels):
+            had, has = (
+                f"{counted(each.count, 'mixture')} of {counted(each.channels, 'channel')}"
+                for each in (old.given, given)
+            )
+            raise InputError(f"the fit is of {had}, and x has {has}")
+        sizes = old.sizes._replace(step=rounding_step(given, spec), clipped=is_clipped(given, spec))
+        self._knots = {}
+        if spec.background:
+            data = without_halo(old.scale.of(given), sizes.blur)
+            self._knots[KNOTS] = knots = Background(data.shape, spec.background).rough_knots(data)
+            sizes = sizes._replace(paper=paper_prior(knots, sizes.within_variance))
+        self.declared = Problem(given, spec, sizes)
+        roles = [role for role in self.declared.parameters if role != KNOTS]
+        # What a trace lacks: a beta that is a setting, and the classes that a source doesn't have.
+        last = {"beta": np.asarray(old["beta"].fixed), **last_states(fit)[0]}
+        self._last = {old[role].name: last[old[role].name] for role in roles}
+        super().__init__(self.declared.without_priors(roles), self.held(mean_values(fit)))
+
+    def held(self, draw: Values) -> Point:
+        """What a point holds for one of the fit's draws."""
+        values = {
+            name: np.asarray(draw.get(name, last), float) for name, last in self._last.items()
+        }
+        return {name: np.where(np.isnan(each), 1.0, each) for name, each in values.items()}
+
+    def mean_field(self) -> MeanField:
+        """At the posterior mean."""
+        assert self.rough is not None
+        fit = MeanField(self.problem, {**self.rough, **self._knots})
+        fit.run(STARTING_ITERATIONS)
+        return fit
+
+    def couplings(self, point: Point) -> dict[int, float]:
+        return {}
+
+    def label_order(self, posterior: xr.Dataset, probability: np.ndarray) -> None:
+        """The classes keep the fit's numbers."""
