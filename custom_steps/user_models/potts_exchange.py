@@ -84,14 +84,14 @@ def exchanged_variables(model: pm.Model) -> list[Variable]:
 class PottsExchange(ModelStep):
     r"""The exchange algorithm, for the variables behind `Potts` priors with a field or weights.
 
-    Given labels z, it proposes :math:`\theta'`, draws an auxiliary field w from the Potts prior at
+    Given labels z, it proposes :math:`\theta'`, draws an auxiliary field v from the Potts prior at
     :math:`\theta'`, and accepts with a ratio in which the normalisers cancel:
 
     .. math:: \frac{p(\theta')}{p(\theta)}
-        \exp[U(z | \theta') - U(z | \theta) + U(w | \theta) - U(w | \theta')]
+        \exp[U(z | \theta') - U(z | \theta) + U(v | \theta) - U(v | \theta')]
 
-    U is the Potts prior's exponent, and p all other terms of the model. w is moved on from its last
-    value by Gibbs and cluster sweeps. Tuning sets their number, so that w forgets that value, and
+    U is the Potts prior's exponent, and p all other terms of the model. v is moved on from its last
+    value by Gibbs and cluster sweeps. Tuning sets their number, so that v forgets that value, and
     adapts the proposal. `pm.sample` assigns this step by itself.
 
     Parameters
@@ -106,7 +106,7 @@ class PottsExchange(ModelStep):
     Warns
     -----
     UnbleedWarning
-        If w keeps much of its last value, which widens the posterior of these variables.
+        If v keeps much of its last value, which widens the posterior of these variables.
 
     References
     ----------

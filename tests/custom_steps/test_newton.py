@@ -1,48 +1,46 @@
 """The Newton move is exact, and takes over from NUTS only where it does as well."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from own_models import own_fit
-from scipy import special
+from scipy import special, stats
 
 from unbleed.custom_steps.base import acceptance
 from unbleed.custom_steps.user_models import newton
 from unbleed.custom_steps.user_models.nuts import Conditional
 
-SHAPES, MIXING = np.array([20.0, 50.0]), np.array([[1, 0.5], [0, 1]])
+SHAPES, MIXING = np.array([3.0, 8.0]), np.array([[1, 0.5], [0, 1]])
 
 
 def worst_error():
-    """Of the first two moments of two logarithms of gammas, which are sheared together."""
+    """By which one move shifts the moments of exact draws: logarithms of gammas, sheared."""
 
     def density(position):
         logs = MIXING @ position
         return (SHAPES * logs - np.exp(logs)).sum(), (SHAPES - np.exp(logs)) @ MIXING
 
-    rng, position, draws = np.random.default_rng(0), np.linalg.solve(MIXING, np.log(SHAPES)), []
-    for _ in range(20000):
-        position, _ = newton.newton_move(
-            rng, density, position, np.linalg.inv(MIXING) / SHAPES**0.5
-        )
-        draws.append(MIXING @ position - special.digamma(SHAPES))
-    series = np.hstack([draws, np.square(draws) - special.polygamma(1, SHAPES)]).T
-    assert az.ess(series[:1]) > 1000
-    return max(abs(each.mean()) / az.mcse(each[None]) for each in series)
+    rng, back = np.random.default_rng(0), np.linalg.inv(MIXING)
+    logs, root = np.log(rng.gamma(SHAPES, size=(10000, 2))), back / SHAPES**0.5
+    moved = np.array([MIXING @ newton.newton_move(rng, density, back @ at, root)[0] for at in logs])
+    assert (abs(moved - logs) > 1e-6).mean() > 0.5
+    before, after = (each - special.digamma(SHAPES) for each in (logs, moved))
+    # Even with no correction, one move would keep the first two.
+    shifts = np.hstack([after**power - before**power for power in (1, 2, 3)])
+    return np.abs(shifts.mean(0) / stats.sem(shifts)).max()
 
 
 def test_the_move_keeps_a_skewed_distribution():
     assert worst_error() < 4
 
 
-def test_it_would_not_with_a_lenient_correction(monkeypatch):
-    monkeypatch.setattr(newton, "acceptance", lambda log_ratio: acceptance(log_ratio + 1))
+def test_it_would_not_with_the_ratio_upside_down(monkeypatch):
+    monkeypatch.setattr(newton, "acceptance", lambda log_ratio: acceptance(-log_ratio))
     assert worst_error() > 4
 
 
 def test_it_takes_over_given_many_labels():
-    stats = own_fit()[1].idata.sample_stats
-    assert stats.newton_acceptance.mean() > 0.8 and 0 < stats.energy.notnull().mean() < 0.1
+    found = own_fit()[1].idata.sample_stats
+    assert found.newton_acceptance.mean() > 0.8 and 0 < found.energy.notnull().mean() < 0.1
 
 
 def test_nuts_keeps_a_funnel():
@@ -53,5 +51,5 @@ def test_nuts_keeps_a_funnel():
     step.setup_chain(np.random.default_rng(0), 100, 1)
     step.reset_tuning()
     for _ in range(100):
-        point, (stats,) = step.step(point)
-    assert "newton_acceptance" not in stats and stats["tree_size"] >= 1
+        point, (found,) = step.step(point)
+    assert "newton_acceptance" not in found and found["tree_size"] >= 1
