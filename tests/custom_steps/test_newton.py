@@ -13,19 +13,19 @@ SHAPES, MIXING = np.array([3.0, 8.0]), np.array([[1, 0.5], [0, 1]])
 
 
 def worst_error():
-    """By which one move shifts the moments of exact draws: logarithms of gammas, sheared."""
+    """By which one move shifts the quantiles of exact draws: logarithms of gammas, sheared."""
 
     def density(position):
         logs = MIXING @ position
         return (SHAPES * logs - np.exp(logs)).sum(), (SHAPES - np.exp(logs)) @ MIXING
 
     rng, back = np.random.default_rng(0), np.linalg.inv(MIXING)
-    logs, root = np.log(rng.gamma(SHAPES, size=(10000, 2))), back / SHAPES**0.5
+    logs, root = np.log(rng.gamma(SHAPES, size=(40000, 2))), back / SHAPES**0.5
     moved = np.array([MIXING @ newton.newton_move(rng, density, back @ at, root)[0] for at in logs])
     assert (abs(moved - logs) > 1e-6).mean() > 0.5
     before, after = (each - special.digamma(SHAPES) for each in (logs, moved))
-    # Even with no correction, one move would keep the first two.
-    shifts = np.hstack([after**power - before**power for power in (1, 2, 3)])
+    # With no correction at all, one move would still keep the first two moments.
+    shifts = np.hstack([1.0 * (after < cut) - (before < cut) for cut in (-0.6, -0.3, 0, 0.3, 0.6)])
     return np.abs(shifts.mean(0) / stats.sem(shifts)).max()
 
 
