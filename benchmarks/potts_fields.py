@@ -35,7 +35,7 @@ def gaussian_classes(
 ) -> pm.Model:
     with pm.Model() as model:
         beta = pm.Uniform("beta", 0, 2) if beta is None else beta
-        (z,) = Potts("z", beta, classes=(means.size,), lattice=image.shape)
+        z = Potts("z", beta, classes=(means.size,), lattice=image.shape)[0]
         sd = pm.HalfNormal("sd", 0.2) if tied else pm.HalfNormal("sd", 0.2, shape=means.size)[z]
         pm.Normal("image", pm.Normal("mean", means, 0.2)[z], sd, observed=image)
     return model

@@ -41,10 +41,17 @@ _TINY = 1e-12
 def is_near_transition(
     beta: float, classes: int, neighbourhood: Neighbourhood, low: float, high: float
 ) -> bool:
-    """Between these multiples of the critical beta. That is log(1 + sqrt K) with four neighbours,
-    roughly 0.455 of it with eight, and up to a fifth lower than this curve out of the plane."""
-    critical = math.log1p(math.sqrt(classes)) * 0.455 ** math.log2(neighbourhood.degree / 4)
-    return low * (1 if is_image(neighbourhood) else 0.8) < beta / critical < high
+    """Between these multiples of the critical beta, for three classes or more.
+
+    In an image that is log(1 + sqrt K) with four neighbours, and roughly 0.455 of it with eight. In
+    a volume it is just over Bethe's approximation. A graph's may be either.
+    """
+    degree = neighbourhood.degree
+    planar = math.log1p(math.sqrt(classes)) * 0.455 ** math.log2(degree / 4)
+    if is_image(neighbourhood) or degree < 3:
+        return low < beta / planar < high
+    bethe = 1.02 * math.log((classes - 2) / ((classes - 1) ** (1 - 2 / degree) - 1))
+    return low * bethe < beta < high * (bethe if isinstance(neighbourhood, Lattice) else planar)
 
 
 class Normaliser(NamedTuple):
