@@ -22,7 +22,7 @@ from unbleed.outputs import (
     write_text,
 )
 
-SUMMARY = "result.json"
+SUMMARY, CORRECTIONS = "result.json", "corrections.csv"
 _EXCHANGE = ".unbleed-exchange.json"  # while it is there, it lists the files of both sets
 _RESULT = re.compile(
     r"((demo_)?(front|back)(_removed|_ink|_probability|_pale)?|(source|labels)_\d+)"
@@ -41,6 +41,7 @@ def write_set(
     force: bool,
 ) -> list[Path]:
     """Call each writer with a path for its file, and then write the `summary` as result.json."""
+    from unbleed.scans.remembered import file_sha256
     from unbleed.threads import in_threads
 
     names = [*writers, *[SUMMARY] * (summary is not None)]
@@ -51,7 +52,9 @@ def write_set(
         in_threads(lambda name: writers[name](aside / name), writers)
         earlier = [] if summary is None else listed_in(folder)
         if summary is not None:
-            write_result(aside / SUMMARY, {**summary, "files": names})
+            digests = in_threads(file_sha256, [aside / name for name in writers])
+            made = {"files": names, "file_sha256": dict(zip(writers, digests, strict=True))}
+            write_result(aside / SUMMARY, {**summary, **made})
         guard_outputs(paths, inputs=inputs, force=force)
         if earlier or summary is not None:
             write_text(folder / _EXCHANGE, json.dumps({"files": [*earlier, *names]}))

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from unbleed import InputError, read_scan, restore_book
-from unbleed.book.corrections import read_corrections
+from unbleed.book.kept_corrections import KeptCorrections
 from unbleed.book.pages import Page
 
 NAMES = ["0007.tif", "Fólio 8.tif", "scan_9.png", "ü.tif"]
@@ -20,9 +20,12 @@ MEANT = [("0007", "skip", True), ("Fólio 8", "strength", 0.5), ("Fólio 8", "pa
 
 def read(folder, content, pages=PAGES):
     (folder / "fix.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    table = KeptCorrections(folder, pages)
+    table.take(folder / "fix.csv", ())
+    table.save()  # so what is kept must read the same
     return [
         (page.scan.stem, column, value.scan.stem if column == "pair" else value)
-        for _, page, column, value in read_corrections(folder / "fix.csv", pages)
+        for _, page, column, value in KeptCorrections(folder, pages).corrections()
     ]
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from unbleed.book import Book, Leaf, Side
+from unbleed.book.overview import write_index, write_navigation
 from unbleed.book.results import FOLDERS, INDEX, NAVIGATION, PageFiles
-from unbleed.book.summary import write_index, write_navigation
 from unbleed.report import Layer, Panel, Report, write_report
 from unbleed.report.description import Place
 from unbleed.report.images import thumbnail

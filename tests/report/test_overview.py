@@ -3,8 +3,8 @@ from dataclasses import replace
 
 import pytest
 
+from unbleed.book.overview import write_index, write_navigation
 from unbleed.book.results import INDEX, NAVIGATION
-from unbleed.book.summary import write_index, write_navigation
 
 
 @pytest.fixture

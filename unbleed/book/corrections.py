@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbleed.book.pages import Page, folded
-from unbleed.book.sheets import Treatment
-from unbleed.book.typed_table import NOTES, Row, if_garbled, rows_of, squashed
+from unbleed.book.sheets import Box, Treatment
+from unbleed.book.typed_table import NOTES, Row, if_garbled, squashed
 from unbleed.errors import InputError, removal_strength
-from unbleed.outputs import identity
-from unbleed.scans.gutters import part_of
+from unbleed.outputs import identity, one_line
+from unbleed.scans.gutters import half_name, part_of
 from unbleed.scans.remembered import file_sha256
 
 _HALF = re.compile(
@@ -30,6 +30,10 @@ class Named(NamedTuple):
 
     scan: Page
     half: str | None = None
+
+    @property
+    def name(self) -> str:
+        return half_name(self.scan.name, self.half) if self.half else self.scan.name
 
 
 def _as_number(name: str) -> str:
@@ -49,13 +53,14 @@ class PageNames:
             for page in pages:
                 names = [page.name, page.stem, *(page.stem + s for s in (".png", ".tif", ".jpg"))]
                 names += [str(page.index + 1), f"page {page.index + 1}"] * in_one_file
-                for name in names[:2] if spelling is str else names:
+                for name in [*names[:2], one_line(page.name)] if spelling is str else names:
                     index[spelling(name)][page] = None
             self._tiers.append((spelling, index))
 
     def __call__(self, typed: str) -> Named:
         # The table of leaves puts an apostrophe before some names, and a path may be pasted.
-        for name in (typed, re.split(r"[/\\]", typed.strip("'\"\u2018\u2019\u201c\u201d"))[-1]):
+        bare = typed.strip("'\"\u2018\u2019\u201c\u201d")
+        for name in (typed, typed.removeprefix("'"), re.split(r"[/\\]", bare)[-1]):
             if page := self._find(name):
                 return Named(page)
             if (parts := _HALF.fullmatch(name)) and (page := self._find(parts[1])):
@@ -91,7 +96,7 @@ COLUMNS = {
 }
 _YES = {"yes", "y", "true", "1", "x", "\u2713", "\u2714", "ja", "oui", "si", "wahr", "vrai"}
 _NO = {"no", "n", "false", "0", "nein", "non", "falsch", "faux"}
-_BLANK = {"-", "\u2013", "\u2014"}
+BLANK = {"-", "\u2013", "\u2014"}
 
 
 class Correction(NamedTuple):
@@ -103,31 +108,40 @@ class Correction(NamedTuple):
     value: Any
 
 
-def read_corrections(path: Path, pages: Sequence[Page]) -> list[Correction]:
-    names = PageNames(pages)
-    return [each for row in rows_of(path, COLUMNS) for each in _in_row(row, names)]
+def boxes_in(cell: str) -> tuple[Box, ...]:
+    """Each as `left top width height`, with semicolons between them. Empty if it may be a path."""
+    text = unicodedata.normalize("NFKC", cell).strip("'")
+    if not re.fullmatch(r"[-\d\s,;.()\[\]]+", text) or not re.search(r"\d[\s,]+-?\d", text):
+        return ()
+    boxes = [re.findall(r"[-\d.]+", part) for part in text.split(";") if part.strip()]
+    if not all(len(box) == 4 and all(map(str.isdecimal, box)) for box in boxes):
+        raise InputError(f"a box is four whole numbers, left top width height, and not {cell!r}")
+    return tuple(
+        (int(left), int(top), int(width), int(height)) for left, top, width, height in boxes
+    )
 
 
-def _in_row(row: Row, names: PageNames) -> list[Correction]:
-    def switch(cell: str) -> bool:
-        if cell.casefold() not in _YES | _NO:
-            raise InputError(f"{cell!r} is neither yes nor no")
-        return cell.casefold() in _YES
+def mask_of(row: Row, cell: str) -> Path:
+    spellings = (
+        row.path.parent / Path(each).expanduser() for each in (cell, cell.replace("\\", "/"))
+    )
+    if not (found := [path for path in spellings if path.is_file()]):
+        advice = f"its path counts from this file's folder{if_garbled(cell)}"
+        raise InputError(f"the mask {cell!r} is not there; {advice}")
+    return found[0]
 
-    def mask(cell: str) -> Path:
-        spellings = (
-            row.path.parent / Path(each).expanduser() for each in (cell, cell.replace("\\", "/"))
-        )
-        if not (found := [path for path in spellings if path.is_file()]):
-            advice = f"its path counts from this file's folder{if_garbled(cell)}"
-            raise InputError(f"the mask {cell!r} is not there; {advice}")
-        if identity(found[0]) == identity(page.scan.path):
+
+def in_row(row: Row, names: PageNames) -> list[Correction]:
+    def protected(cell: str) -> Path | tuple[Box, ...]:
+        if boxes := boxes_in(cell):
+            return boxes
+        if identity(mask := mask_of(row, cell)) == identity(page.scan.path):
             raise InputError(f"{cell!r} is the scan itself, and no mask")
-        return found[0]
+        return mask
 
-    readers: dict[str, Callable[[str], Any]] = {"skip": switch, "cautious": switch}
-    readers |= {"pair": names, "no_pair": names, "strength": _strength, "protect": mask}
-    cells = {name: cell for name, cell in row.cells.items() if cell not in _BLANK}
+    readers: dict[str, Callable[[str], Any]] = {"skip": is_yes, "cautious": is_yes}
+    readers |= {"pair": names, "no_pair": names, "strength": strength_in, "protect": protected}
+    cells = {name: cell for name, cell in row.cells.items() if cell not in BLANK}
     if not cells:
         return []
     if "page" not in cells:
@@ -139,7 +153,13 @@ def _in_row(row: Row, names: PageNames) -> list[Correction]:
         raise row.error(error) from None
 
 
-def _strength(cell: str) -> float:
+def is_yes(cell: str) -> bool:
+    if cell.casefold() not in _YES | _NO:
+        raise InputError(f"{cell!r} is neither yes nor no")
+    return cell.casefold() in _YES
+
+
+def strength_in(cell: str) -> float:
     text = unicodedata.normalize("NFKC", cell).replace(",", ".")
     try:
         number = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -170,12 +190,16 @@ def applied(
     """`pages` are the book's, in order, and `shapes` those of the scans that could be read."""
     result, said = Corrected(), dict[tuple[Page, str], tuple[Any, Row]]()
     forbidding: dict[frozenset[Page], int] = {}
-    for row, page, column, value in _by_page(corrections, pages):
-        if column == "no_pair":
+    boxed: dict[Page, set[Box]] = {}
+    for row, page, column, value in _by_page(corrections, pages, shapes):
+        if column == "protect" and isinstance(value, tuple):
+            boxed.setdefault(page, set()).update(value)
+        elif column == "no_pair":
             result.forbidden.add(frozenset((page, value)))
             forbidding[frozenset((page, value))] = row.line
         elif (earlier := said.setdefault((page, column), (value, row)))[0] != value:
             raise row.error(f"line {earlier[1].line} has another {column} for {page.name!r}")
+    result.treatments = {page: Treatment(boxes=(*sorted(each),)) for page, each in boxed.items()}
     result.skipped = {page for (page, column), (yes, _) in said.items() if column == "skip" and yes}
     for (page, column), (value, row) in said.items():
         treatment = result.treatments.get(page, Treatment())
@@ -208,7 +232,7 @@ def applied(
 
 
 def _by_page(
-    corrections: Sequence[Correction], pages: Sequence[Page]
+    corrections: Sequence[Correction], pages: Sequence[Page], shapes: Mapping[Page, Sequence[int]]
 ) -> Iterator[tuple[Row, Page, str, Any]]:
     """What is said of an opening is said of both its halves, and of a pair, of both its pages."""
 
@@ -220,6 +244,10 @@ def _by_page(
         return found
 
     for row, named, column, value in corrections:
+        if column == "protect" and isinstance(value, tuple):
+            for page in meant(row, named) if named.scan in shapes else ():
+                yield row, page, column, _on_page(row, value, page, named, shapes[named.scan])
+            continue
         if column not in ("pair", "no_pair"):
             yield from ((row, page, column, value) for page in meant(row, named))
             continue
@@ -233,6 +261,30 @@ def _by_page(
             )
         for first, second in product(firsts, seconds):
             yield from ((row, first, column, second), (row, second, column, first))
+
+
+def _on_page(
+    row: Row, boxes: Sequence[Box], page: Page, named: Named, shape: Sequence[int]
+) -> tuple[Box, ...]:
+    """The parts of `boxes` that lie on a `page`, in its own pixels. They are in those of
+    `named`."""
+
+    def extent(half: str | None) -> np.ndarray:
+        """Its first and last corner, as (x, y) in the scan."""
+        cut = part_of(half, page.gutter) if half else np.s_[:, :]
+        return np.transpose([each.indices(n)[:2] for each, n in zip(cut, shape, strict=True)])[
+            :, ::-1
+        ]
+
+    (origin, end), own, found = extent(named.half), extent(page.half), []
+    for box in boxes:
+        if min(box[2:]) < 1 or box[0] >= end[0] - origin[0] or box[1] >= end[1] - origin[1]:
+            size = "{} x {}".format(*(end - origin))
+            raise row.error(f"the box {' '.join(map(str, box))} holds none of the {size} pixels")
+        corners = origin + np.cumsum(np.minimum([box[:2], box[2:]], max(shape)).astype(int), 0)
+        (left, top), (right, bottom) = (corners.clip(*own) - own[0]).tolist()
+        found += [(left, top, right - left, bottom - top)] * (right > left and bottom > top)
+    return tuple(found)
 
 
 def _check_mask(row: Row, path: Path, page: Page, shape: Sequence[int]) -> None:

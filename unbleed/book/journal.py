@@ -15,7 +15,7 @@ from typing import Any
 from unbleed.errors import InputError
 from unbleed.outputs import one_line, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NAME = ".unbleed-progress.jsonl"
 
 
@@ -35,7 +35,7 @@ class Journal:
         self.stems: set[str] = set()
         self.scans: set[str] = set()
         self.version = FORMAT_VERSION
-        names = ("copy", "page", "stem", "match", "strength", "leaf", "join", "file")
+        names = ("copy", "page", "stem", "match", "strength", "leaf", "join", "file", "run")
         self.sections: dict[str, dict[str, Any]] = {name: {} for name in names}
 
     def load(self) -> None:

@@ -7,20 +7,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unbleed.book.pages import Page
-from unbleed.book.results import Leaf, PageFiles, Side
+from unbleed.book.results import FlaggedPlace, Leaf, PageFiles, Side
 from unbleed.book.sheets import Settings, Sheet, Treatment
 from unbleed.book.tasks import scan_of
 from unbleed.errors import muted
 from unbleed.outputs import atomic_write
 from unbleed.scans import Scan, write_grey, write_mask
-from unbleed.scans.gutters import part_of
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.writing import Form, write_page
 
 if TYPE_CHECKING:
     from unbleed.restoration import RestoredSide
     from unbleed.restoration.neighbours import Neighbour
-    from unbleed.restoration.subtraction.page import Removal
 
 _ALONE = "No scan was found for the other side of this page, so {}."
 _COMPILING = "Compiling for this machine; later runs skip this."
@@ -34,11 +32,14 @@ def restore_leaf(
     from unbleed.report import write_report
     from unbleed.restoration.leaf import Fitting, restore_alone, restore_scans
     from unbleed.restoration.reporting import describe
+    from unbleed.restoration.subtraction.page import Removal
 
     scans = list(map(scan_of, sheet.sides))
     fitting = Fitting(engine=settings.engine, seed=settings.seed)
+    usual = Removal(settings.strength, settings.cautious, None, settings.removed)
     removals = [
-        _removal(*each, settings) for each in zip(sheet.sides, scans, treatments, strict=True)
+        treatment.removal(usual, page, scan._image.shape[:2])
+        for page, scan, treatment in zip(sheet.sides, scans, treatments, strict=True)
     ]
     losses = [message for scan in scans for message in settings.form.losses(scan)]
     with (
@@ -52,12 +53,12 @@ def restore_leaf(
             result = None
             sides = [restore_alone(scans[0], removals[0], fitting, _neighbours(sheet))]
     status: str = result.status if result else "skipped" if sheet.skipped else "unpaired"
-    if status != "restored" and any(side._removed_ghosts for side in sides):
-        status = "partial"
+    if status in ("no-match", "unpaired") and any(side._removed_ghosts for side in sides):
+        status = "partial" if any(side.changed for side in sides) else "unchanged"
     warnings = [*(result.warnings if result else _of_one_page(status, sides[0])), *losses]
     confidence = float(result.confidence) if result else None
     report = None
-    if settings.reports and (result or status == "partial"):
+    if settings.reports and (result or status in ("partial", "unchanged")):
         report = PageFiles(sheet.pages[0].stem).report
         rest = (result.alignment, result._diagnostics) if result else (None, None)
         told = describe(sides, status, confidence, warnings, *rest)
@@ -95,23 +96,12 @@ def _neighbours(sheet: Sheet) -> list["Neighbour"]:
     ]
 
 
-def _removal(page: Page, scan: Scan, treatment: Treatment, settings: Settings) -> "Removal":
-    from unbleed.restoration.inputs import read_mask
-    from unbleed.restoration.subtraction.page import Removal
-
-    mask = read_mask(treatment.protect)[0] if treatment.protect else None
-    if mask is not None and page.half and mask.shape != scan._image.shape[:2]:
-        mask = mask[part_of(page.half, page.gutter)]
-    strength = settings.strength if treatment.strength is None else treatment.strength
-    cautious = settings.cautious if treatment.cautious is None else treatment.cautious
-    return Removal(strength, cautious, mask, settings.removed)
-
-
 def _of_one_page(status: str, side: "RestoredSide") -> list[str]:
     from unbleed.restoration.warnings import BITONAL, is_bitonal, side_warnings
 
     outcomes = {
         "unpaired": "it was copied unchanged",
+        "unchanged": "it was copied unchanged",
         "partial": "only the ghosts of other pages were removed",
     }
     alone = [_ALONE.format(outcomes[status])] if status in outcomes else []
@@ -132,8 +122,9 @@ def _provenance(
         sources.append((treatment.protect.name, treatment.protect_digest))
     if len(scans) == 1 and not side._ghosts:
         return Provenance("unchanged", asdict(form), tuple(sources[:1]))
-    own = {"strength": side._removal.strength, "cautious": side._removal.cautious}
-    outcome = "restored" if side._removed_ghosts else "unchanged"
+    own: dict[str, Any] = {"strength": side._removal.strength, "cautious": side._removal.cautious}
+    own |= {"protected_boxes": treatment.boxes} if treatment.boxes else {}
+    outcome = "restored" if side.changed else "unchanged"
     return Provenance(outcome, stated | own | asdict(form), tuple(dict.fromkeys(sources)))
 
 
@@ -172,5 +163,8 @@ def _write_side(
         sha256=scan.sha256,
         half=page.half,
         flags=len(side.flags),
+        places=tuple(FlaggedPlace(flag.box, flag.reason, flag.lightened) for flag in side.flags),
+        ghost_left=side.ghost_left,
+        ink_change=side.ink_change,
         **found,
     )

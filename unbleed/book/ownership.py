@@ -46,7 +46,7 @@ class OwnFiles:
             if self._is_untouched(name):
                 (self.folder / name).unlink()
             elif (misnamed or self.digests.get(name) == UNKNOWN) and (self.folder / name).is_file():
-                self._set_aside(name)
+                self.put_aside(name)
 
     def remove_all(self, inputs: Iterable[Path]) -> None:
         protected = set(map(identity, inputs))
@@ -64,24 +64,29 @@ class OwnFiles:
             if is_current or (name not in SUMMARIES and opens(path)):
                 self.journal.add("file", name, digest)
                 return False
-            self._set_aside(name)
+            self.put_aside(name)
         path.unlink(missing_ok=True)
         self.journal.add("file", name, digest)  # first, so that no file of ours lacks a record
         _move(new, path)
         return True
 
-    def _set_aside(self, name: str) -> None:
-        path = self.folder / KEPT / name
-        numbered = (path.with_stem(f"{path.stem} ({n})") for n in itertools.count(2))
-        free = next(each for each in itertools.chain([path], numbered) if not each.exists())
-        _move(self.folder / name, free)
-        self.set_aside.append(free.relative_to(self.folder).as_posix())
+    def put_aside(self, name: str) -> None:
+        self.set_aside.append(put_aside(self.folder, name))
 
     def retouched(self, stem: str) -> str | None:
         """A page that someone has changed, in whichever format."""
         pages = (name for name in self.of(stem) if name.startswith("pages/"))
         changed = (n for n in pages if self.digests[n] != UNKNOWN and not self._is_untouched(n))
         return next((name for name in changed if opens(self.folder / name)), None)
+
+
+def put_aside(folder: Path, name: str) -> str:
+    """Move a file to a free name under `KEPT`, and return that."""
+    path = folder / KEPT / name
+    numbered = (path.with_stem(f"{path.stem} ({n})") for n in itertools.count(2))
+    free = next(each for each in itertools.chain([path], numbered) if not each.exists())
+    _move(folder / name, free)
+    return free.relative_to(folder).as_posix()
 
 
 def opens(path: Path) -> bool:
@@ -126,6 +131,10 @@ def opened_journal(folder: Path, force: bool) -> Journal:
     return journal
 
 
+def shares_a_scan(journal: Journal, pages: Sequence[Page]) -> bool:
+    return any(key_of(page.file_digest, page.index) in journal.sections["page"] for page in pages)
+
+
 def guard_folder(
     source: Path,
     journal: Journal,
@@ -137,8 +146,8 @@ def guard_folder(
     folder, inputs = journal.path.parent, {*(page.path for page in pages), *other_inputs}
     if source.resolve() in [(folder / name).resolve() for name in FOLDERS]:
         raise InputError(one_line(f"{source}: results would be written among these scans"))
-    moved, seen = journal.source not in (None, str(source.resolve())), journal.sections["page"]
-    if moved and not force and not any(key_of(p.file_digest, p.index) in seen for p in pages):
+    moved = journal.source not in (None, str(source.resolve()))
+    if moved and not force and not shares_a_scan(journal, pages):
         raise _another_book(journal, source)
     ours, new = (list(summaries), []) if journal.source else ([], list(summaries))
     for page in pages:

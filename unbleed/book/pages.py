@@ -93,9 +93,13 @@ class Found(NamedTuple):
         return self._replace(pages=pages or self.pages, strays=strays)
 
 
-def find_pages(source: Path, known_copies: dict[str, str] | None = None) -> Found:
+def find_pages(
+    source: Path,
+    known_copies: dict[str, str] | None = None,
+    digest_of: Callable[[Path], str] = file_sha256,
+) -> Found:
     """The pages of a folder or a file, in order. See `find_copies` for `known_copies`."""
-    digest = cache(file_sha256)
+    digest = cache(digest_of)
     if not source.is_dir():
         return Found(_pages_of(source, source.name, source.stem, digest), [], [])
     known, found = {} if known_copies is None else known_copies, Found([], [], [])

@@ -217,7 +217,7 @@ class Restoring:
         """With what may change from run to run without changing its files."""
         causes = (self.stages.unmeasured.get(page) for page in sheet.pages)
         messages = {f"It could not be compared with a neighbour: {each}" for each in causes if each}
-        if leaf.status == "restored" and sheet.rivalled:
+        if leaf.status in ("restored", "unchanged") and sheet.rivalled:
             messages.add(_RIVALLED)
         # A failed leaf has no digests yet, and nor has one of the first release.
         front, *back = (

@@ -3,16 +3,18 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from unbleed.errors import GHOSTS
 from unbleed.scans.writing import SUFFIXES
 
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
-NAVIGATION = "navigation.js"
-STATUSES = ("restored", "skipped", "partial", "no-match", "unpaired", "failed")  # the best first
+NAVIGATION, NO_REPORT, FLAGS = "navigation.js", "leaf.html", "flags.csv"
+# The best first.
+STATUSES = ("restored", "unchanged", "skipped", "partial", "no-match", "unpaired", "failed")
 CHANGED = ("restored", "partial")
-SUMMARIES, KEPT, LOCK = (TABLE, INDEX, NAVIGATION, PDF), "kept", ".unbleed-lock"
+SUMMARIES = TABLE, FLAGS, INDEX, NAVIGATION, NO_REPORT, PDF
+KEPT, LOCK = "kept", ".unbleed-lock"
 FOLDERS = ("pages", "ink", "layers", "halves", "reports", "thumbnails/before", "thumbnails/after")
 LAYERS, MASKS = ("removed", *GHOSTS), ("probability", "pale")
 
@@ -69,6 +71,14 @@ class PageFiles:
         yield from (self.layer(name, suffix) for name in LAYERS for suffix in (".png", ".tif"))
 
 
+class FlaggedPlace(NamedTuple):
+    """`box` is (left, top, width, height), and `lightened` is in 8-bit levels."""
+
+    box: tuple[int, int, int, int]
+    reason: str
+    lightened: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Side:
     """One input page. `output` is its result, relative to the output folder; None if it failed.
@@ -77,8 +87,8 @@ class Side:
     "right", "top" or "bottom" `half` of an opening shares its `output` with the other half.
     `ghost_strength` is that
     of the back's ghost; the other two, and the names of their sources, are None where no such
-    ghost was found. `flags` counts the places to look at, and `corrections` are those that were
-    applied, in words.
+    ghost was found. `flags` counts the `places` to look at, and `corrections` are those that were
+    applied, in words. `ghost_left` and `ink_change` are as for `RestoredSide`.
     """
 
     name: str
@@ -94,6 +104,9 @@ class Side:
     beneath_source: str | None = None
     flags: int = 0
     corrections: str = ""
+    places: tuple[FlaggedPlace, ...] = ()
+    ghost_left: float | None = None
+    ink_change: float | None = None
 
     @property
     def sources(self) -> list[str | None]:
@@ -104,9 +117,9 @@ class Side:
 class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
-    `status` is "restored"; "partial" if no back was found but another page's ghost was removed;
-    "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed". `ghosts` are the
-    kinds that were to be removed.
+    `status` is "restored"; "unchanged" if a ghost was found but no pixel changed; "partial" if no
+    back was found but another page's ghost was removed; "no-match", "unpaired" or "skipped", which
+    are copied unchanged; or "failed". `ghosts` are the kinds that were to be removed.
     """
 
     status: str
@@ -123,11 +136,16 @@ class Leaf:
 
     @property
     def doubtful(self) -> bool:
-        return self.status not in ("restored", "skipped") or bool(self.warnings)
+        return self.status not in ("restored", "unchanged", "skipped") or bool(self.warnings)
+
+
+def _side_from_record(record: dict[str, Any]) -> Side:
+    places = tuple(FlaggedPlace(tuple(box), *rest) for box, *rest in record.get("places", ()))
+    return replace(Side(**record), places=places)
 
 
 def leaf_from_record(record: dict[str, Any]) -> Leaf:
-    front, back = Side(**record["front"]), record["back"] and Side(**record["back"])
+    front, back = (record[side] and _side_from_record(record[side]) for side in ("front", "back"))
     leaf = replace(Leaf(**record), front=front, back=back)
     return replace(leaf, warnings=tuple(leaf.warnings), ghosts=tuple(leaf.ghosts))
 

@@ -2,42 +2,41 @@
 
 import errno
 import os
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
-from pathlib import Path, PurePosixPath
-from typing import Literal
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from unbleed.book import first_format
+from unbleed.book import migration
 from unbleed.book.binding import Asked, bound_sheets
-from unbleed.book.corrections import read_corrections
+from unbleed.book.finishing import blank_scans, summarised, write_pdf
 from unbleed.book.journal import Journal
-from unbleed.book.ownership import OwnFiles, guard_folder, opened_journal, require_same_book
-from unbleed.book.pages import Found, Page, find_pages
+from unbleed.book.kept_corrections import Entry, KeptCorrections
+from unbleed.book.ownership import (
+    OwnFiles,
+    guard_folder,
+    opened_journal,
+    require_same_book,
+    shares_a_scan,
+)
+from unbleed.book.pages import Page, find_pages
 from unbleed.book.restoring import Restoring
 from unbleed.book.results import (
-    CHANGED,
     FOLDERS,
-    INDEX,
     LOCK,
-    NAVIGATION,
     PDF,
     SUMMARIES,
-    TABLE,
     Book,
-    Leaf,
 )
 from unbleed.book.sheets import Engine, Settings, ghost_kinds
 from unbleed.book.spreads import SPREADS
 from unbleed.book.stages import Progress, Stages
-from unbleed.book.summary import write_index, write_navigation, write_table
 from unbleed.book.workers import LocalProcesses, ThisProcess, Workers
 from unbleed.errors import (
     ENGINES,
-    GHOSTS,
     ORDERS,
     PILES,
     InputError,
@@ -47,9 +46,10 @@ from unbleed.errors import (
     warn,
     whole_number,
 )
-from unbleed.outputs import one_line, remove_unfinished, unfinished_path, write_text
-from unbleed.scans.metadata.carried import Provenance
+from unbleed.outputs import identity, one_line, remove_unfinished, write_text
+from unbleed.result_sets import CORRECTIONS
 from unbleed.scans.reading import file_format
+from unbleed.scans.remembered import file_sha256
 from unbleed.scans.writing import Form, Format
 
 
@@ -73,6 +73,7 @@ def restore_book(
     spreads: Literal["auto", "yes", "no"] = "auto",
     corrections: str | os.PathLike[str] | None = None,
     layers: bool = False,
+    drop_blank: bool = False,
 ) -> Book:
     """Restore every leaf in a folder of scans, a multi-page TIFF or a PDF.
 
@@ -107,8 +108,11 @@ def restore_book(
     corrections
         A CSV file that skips pages, forces or forbids pairs, or sets a page's strength, caution
         or mask. Its columns are page, skip, pair, no_pair, strength, cautious, protect and notes.
+        Its lines join those in the output's corrections.csv, which every run applies.
     layers
         Also write what was removed, each ghost apart, the ink probability and the pale marks.
+    drop_blank
+        Leave pages that have no writing of their own out of the restored PDF.
 
     Returns
     -------
@@ -125,83 +129,180 @@ def restore_book(
     >>> leaf.status, leaf.front.output
     ('restored', 'pages/volume_0001.tif')
     """
-    _check_options(order, spreads, engine, strength, seed, workers, scheduler)
-    settings = Settings(
-        engine=engine,
-        strength=float(strength),
-        seed=int(seed),
-        reports=reports,
-        cautious=bool(cautious),
-        form=Form(format, quality),
-        ghosts=ghost_kinds(ghosts),
-        layers=bool(layers),
+    options = Options(
+        order,
+        engine,
+        strength,
+        cautious,
+        seed,
+        reports,
+        format,
+        quality,
+        ghost_kinds(ghosts),
+        spreads,
+        layers,
+        drop_blank,
     )
-    source, folder = Path(source).absolute(), Path(output).absolute()
-    journal = opened_journal(folder, force)
-    known_copies = {} if force else journal.sections["copy"]
-    found = find_pages(source, known_copies)
-    table = [] if corrections is None else [Path(corrections).absolute()]
-    cells = [cell for path in table for cell in read_corrections(path, found.pages)]
-    masks = [cell.value for cell in cells if cell.column == "protect"]
-    found = found.without([*table, *masks], source)
-    asked, inputs = Asked(order, spreads, settings.sought, cells), [*table, *masks]
-    is_pdf = source.is_file() and file_format(source) == "PDF"
-    summaries = [name for name in SUMMARIES if is_pdf or name != PDF]
-    # Once before anything is created, and again once no other run can change the answer.
-    guard_folder(source, journal, found.pages, inputs, summaries, force)
-    shared = [source, journal.path, *masks]
-    with closing(_workers(workers, scheduler, shared)) as pool, _locked(folder):
-        journal = opened_journal(folder, force)
-        guard_folder(source, journal, found.pages, inputs, summaries, force)
-        stages = Stages(_own_files(journal, source, found.pages, force), pool, progress)
-        stages.journal.sections["copy"] = known_copies
-        _tidy(folder)
-        try:
-            errors = _read(stages, source, found.pages)
-            bound = bound_sheets(stages, found.pages, errors, asked)
-            leaves, reused = Restoring(stages, settings, bound.treatments)(bound.sheets)
-            pool.close()
-            book = Book(
-                folder=folder,
-                leaves=tuple(leaves),
-                reused=reused,
-                pdf=folder / PDF if is_pdf else None,
-                settings={"order": bound.order, **settings.stated()},
-                notes=(*found.notes, *bound.notes),
-            )
-            book = summarised(book, source, found, stages.files, order)
-            stages.journal.save()
-        finally:
-            pool.close()
-            _tidy(folder)
-    return book
-
-
-def _check_options(
-    order: str,
-    spreads: str,
-    engine: str,
-    strength: float,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None,
-) -> None:
-    one_of("order", order, ORDERS)
-    one_of("spreads", spreads, SPREADS)
-    if spreads == "yes" and order in PILES:
-        raise InputError("openings come in reading order, so --spreads yes takes no other --order")
-    one_of("engine", engine, ENGINES)
-    removal_strength(strength)
-    whole_number("seed", seed, 0)
     whole_number("workers", workers or 0, 0)
     if scheduler and workers is not None:
         raise InputError("give --workers or --scheduler, not both")
+    run = Run(
+        Path(source).absolute(), Path(output).absolute(), options, workers, scheduler, progress
+    )
+    return run(
+        force=force, given=None if corrections is None else Path(corrections).absolute()
+    ).book
+
+
+class Options(NamedTuple):
+    """Those of `restore_book` that decide its results. The progress file has the last run's."""
+
+    order: str
+    engine: Engine
+    strength: float
+    cautious: bool
+    seed: int
+    reports: bool
+    format: Format | None
+    quality: int | None
+    ghosts: Sequence[str] | None
+    spreads: str
+    layers: bool
+    drop_blank: bool
+
+    def settings(self) -> Settings:
+        one_of("order", self.order, ORDERS)
+        one_of("spreads", self.spreads, SPREADS)
+        if self.spreads == "yes" and self.order in PILES:
+            raise InputError(
+                "openings come in reading order, so --spreads yes takes no other --order"
+            )
+        one_of("engine", self.engine, ENGINES)
+        removal_strength(self.strength)
+        return Settings(
+            engine=self.engine,
+            strength=float(self.strength),
+            seed=whole_number("seed", self.seed, 0),
+            reports=bool(self.reports),
+            cautious=bool(self.cautious),
+            form=Form(self.format, self.quality),
+            ghosts=ghost_kinds(self.ghosts),
+            layers=bool(self.layers),
+        )
+
+
+class Finished(NamedTuple):
+    book: Book
+    pages: dict[str, Page]  # by the names of the book's sides
+    corrections: list[Entry]
+
+
+@dataclass(frozen=True)
+class Run:
+    """It may be called again and again. `digest_of` may then remember the scans."""
+
+    source: Path
+    folder: Path
+    options: Options
+    workers: int | None = 0
+    scheduler: str | None = None
+    progress: Progress | None = None
+    digest_of: Callable[[Path], str] = file_sha256
+
+    def __call__(
+        self,
+        *,
+        force: bool = False,
+        given: Path | None = None,
+        change: tuple[Collection[Entry], Collection[Entry]] = ((), ()),
+        with_pdf: bool = True,
+    ) -> Finished:
+        """`given` is the user's file of corrections, and `change` has entries to remove and add."""
+        source, folder, options, settings = (
+            self.source,
+            self.folder,
+            self.options,
+            self.options.settings(),
+        )
+        journal = opened_journal(folder, force)
+        known_copies, last = {} if force else journal.sections["copy"], journal.sections["run"]
+        found = find_pages(source, known_copies, self.digest_of)
+        is_pdf = source.is_file() and file_format(source) == "PDF"
+        if options.drop_blank and not is_pdf:
+            raise InputError(
+                "--drop-blank is for a PDF; for other scans, book.csv lists the blank pages"
+            )
+        # The corrections of another book must not pass to pages of the same names.
+        disowned = force and bool(journal.source) and not shares_a_scan(journal, found.pages)
+        table = KeptCorrections(folder, found.pages, afresh=disowned)
+        if given and identity(given) != identity(table.path):
+            last["given"] = table.take(given, last.get("given", ()))
+        elif given:
+            table = KeptCorrections(folder, found.pages)
+            disowned = False
+        table.change(*change)
+        cells = table.corrections()
+        masks = [cell.value for cell in cells if isinstance(cell.value, Path)]
+        inputs = [table.path, *masks, *([given] if given else [])]
+        found = found.without(inputs, source)
+        summaries = [name for name in SUMMARIES if is_pdf or name != PDF]
+        # Once before anything is created, and again once no other run can change the answer.
+        guard_folder(source, journal, found.pages, inputs, summaries, force)
+        shared = [source, journal.path, *masks]
+        with closing(_workers(self.workers, self.scheduler, shared)) as pool, locked(folder):
+            journal = opened_journal(folder, force)
+            guard_folder(source, journal, found.pages, inputs, summaries, force)
+            files = _own_files(journal, source, found.pages, force)
+            stages = Stages(files, pool, self.progress)
+            stages.journal.sections["copy"] = known_copies
+            _tidy(folder)
+            try:
+                if disowned and table.path.is_file():
+                    files.put_aside(CORRECTIONS)
+                errors = _read(stages, source, found.pages)
+                asked = Asked(options.order, options.spreads, settings.sought, cells)
+                bound = bound_sheets(stages, found.pages, errors, asked)
+                table.save()  # now that they hold, and before any page depends on them
+                stages.journal.sections["run"] = last | {"options": _plain(options)}
+                leaves, reused = Restoring(stages, settings, bound.treatments)(bound.sheets)
+                pool.close()
+                book = Book(
+                    folder=folder,
+                    leaves=tuple(leaves),
+                    reused=reused,
+                    pdf=folder / PDF if is_pdf else None,
+                    settings={"order": bound.order, **settings.stated()},
+                    notes=(*found.notes, *bound.notes),
+                )
+                pages = {page.name: page for sheet in bound.sheets for page in sheet.pages}
+                dropped = blank_scans(book, pages, files) if options.drop_blank else []
+                book = summarised(book, source, found, files, options.order, dropped)
+                if is_pdf and with_pdf:
+                    write_pdf(source, found.pages, book, files, dropped)
+                if files.set_aside:
+                    moved = one_line(some(files.set_aside))
+                    warn(
+                        f"Files that may hold your changes were moved, not replaced: {moved}.",
+                        stacklevel=3,
+                    )
+                stages.journal.save()
+            finally:
+                pool.close()
+                _tidy(folder)
+        return Finished(book, pages, table.entries())
+
+
+def _plain(options: Options) -> dict[str, Any]:
+    """For JSON, which takes none of NumPy's numbers."""
+    return {k: v.item() if hasattr(v, "item") else v for k, v in options._asdict().items()}
 
 
 def _own_files(journal: Journal, source: Path, pages: Sequence[Page], force: bool) -> OwnFiles:
     files = OwnFiles(journal.path.parent, journal, force)
     if journal.version == 1:
-        journal.sections["file"] = first_format.file_digests(journal)
+        journal.sections["file"] = migration.file_digests(journal)
+    if journal.version == 2:
+        migration.recover_flags(journal)
     if force:
         files.remove_all(page.path for page in pages)
         files.journal = Journal(files.folder)
@@ -219,7 +320,7 @@ def _workers(count: int | None, scheduler: str | None, shared: list[Path]) -> Wo
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """The system releases this lock when its process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -254,83 +355,3 @@ def _read(stages: Stages, source: Path, pages: list[Page]) -> dict[Page, str]:
     journal.scans |= set(stages.digests.values())
     journal.save()
     return errors
-
-
-_WAYS: dict[str | None, str] = {"left": "left to right", "right": "right to left"}
-_WAYS |= {"top": "top to bottom", "bottom": "bottom to top"}
-
-
-def summarised(book: Book, source: Path, found: Found, files: OwnFiles, order: str) -> Book:
-    """`order` is the one that was asked for."""
-    notes = *book.notes, *_notes(book, found, files, order)
-    book = replace(book, notes=tuple(map(one_line, notes)))
-    aside = unfinished_path(book.folder / "summaries")
-    write_table(aside / TABLE, book)
-    write_index(aside / INDEX, book, title=source.resolve().name)
-    write_navigation(aside / NAVIGATION, book)
-    for name in (TABLE, INDEX, NAVIGATION):
-        files.install(name, aside / name)
-    if book.pdf:
-        _write_pdf(source, aside / PDF, found.pages, book, files)
-        files.install(PDF, aside / PDF)
-    if files.set_aside:
-        moved = one_line(some(files.set_aside))
-        warn(f"Files that may hold your changes were moved, not replaced: {moved}.", stacklevel=3)
-    return book
-
-
-def _write_pdf(source: Path, target: Path, pages: list[Page], book: Book, files: OwnFiles) -> None:
-    from pikepdf import PdfError
-
-    from unbleed.scans.pdf_writing import replace_pages
-
-    restored = _outputs(leaf for leaf in book.leaves if leaf.status in CHANGED)
-    names = {page.index: files.retouched(page.stem) or restored.get(page.stem) for page in pages}
-    pictures = {number: book.folder / name for number, name in names.items() if name}
-    made = Provenance("restored", book.settings, ((source.name, pages[0].file_digest),))
-    try:
-        replace_pages(source, target, pictures, made)
-    except PdfError as error:
-        cause = f"its pages are restored, but it is too damaged to hold them ({error})"
-        raise InputError(one_line(f"{source}: {cause}")) from error
-
-
-def _notes(book: Book, found: Found, files: OwnFiles, order: str) -> Iterator[str]:
-    if found.strays:
-        yield f"Ignored, because they are not scans: {some(found.strays)}."
-    if found.copies:
-        yield f"Ignored, because they are copies of other scans: {some(found.copies)}."
-    names = Counter(path.with_suffix("") for path in {page.path for page in found.pages})
-    if twice := sorted(path.name for path, count in names.items() if count > 1):
-        yield (
-            f"Taken as different pages, although they differ only in suffix: {some(twice)}. "
-            "If some are copies, move those to another folder and use --force."
-        )
-    gone = files.journal.stems - _outputs(book.leaves).keys()
-    left = [name for stem in sorted(gone) for name in files.of(stem)]
-    if pages := [name for name in left if name.startswith("pages/")]:
-        yield f"Kept from an earlier run, although their scans are gone or failed: {some(pages)}."
-    leaves = book.leaves
-    if halves := [side for leaf in leaves for side in leaf.sides if side.half]:
-        count, way = len(halves) // 2, _WAYS[halves[0].half]
-        scans = "One scan is an opening" if count == 1 else f"{count} scans are openings"
-        yield f"{scans} of two pages, read from {way}. If that is wrong, use --spreads no."
-    done = [leaf for leaf in leaves if leaf.status not in ("failed", "skipped")]
-    if older := sum(leaf.ghosts != book.settings["ghosts"] for leaf in done):
-        yield (
-            f"An earlier release made {older} of the leaves, and removed only the back's ghost. "
-            f"To redo them, use --ghosts {','.join(GHOSTS)}."
-        )
-    if (
-        not halves
-        and len(leaves) > 2
-        and sum(leaf.status == "restored" for leaf in leaves) < len(leaves) / 3
-    ):
-        advice = "name some pairs with --corrections" if order == "auto" else "leave out --order"
-        yield f"Few scans match in this order. If these pages do show through, {advice}."
-
-
-def _outputs(leaves: Iterable[Leaf]) -> dict[str, str]:
-    """By the stem of the whole scan."""
-    names = (side.output for leaf in leaves for side in leaf.sides if side.output)
-    return {PurePosixPath(name).stem: name for name in names}

@@ -3,12 +3,19 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
 
 from unbleed.book.pages import Page
 from unbleed.errors import GHOSTS, InputError, one_of
+from unbleed.scans.gutters import part_of
 from unbleed.scans.writing import Form
 
+if TYPE_CHECKING:
+    from unbleed.restoration.subtraction.page import Removal
+
+type Box = tuple[int, int, int, int]  # left, top, width, height
 type Engine = Literal["mean-field", "gibbs"]
 
 
@@ -70,11 +77,30 @@ class Treatment:
     cautious: bool | None = None
     protect: Path | None = None
     protect_digest: str | None = None
+    boxes: tuple[Box, ...] = ()  # which are protected too
     pairing: str = ""  # in words
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return self.strength, self.cautious, self.protect and self.protect.name, self.protect_digest
+        mask = self.protect and self.protect.name, self.protect_digest
+        return self.strength, self.cautious, *mask, *self.boxes
+
+    def removal(self, usual: "Removal", page: Page, shape: tuple[int, ...]) -> "Removal":
+        """For a `page` of this `shape` (y, x). It protects what the `usual` one does, too."""
+        from unbleed.restoration.inputs import read_mask
+
+        mask = read_mask(self.protect)[0] if self.protect else None
+        if mask is not None and page.half and mask.shape != shape:
+            mask = mask[part_of(page.half, page.gutter)]
+        if self.boxes and mask is None:
+            mask = np.zeros(shape, bool)
+        if mask is not None:
+            for left, top, width, height in self.boxes:
+                mask[top : top + height, left : left + width] = True
+            mask = mask if usual.protect is None else mask | usual.protect
+        own = {"strength": self.strength, "cautious": self.cautious, "protect": mask}
+        changes: dict[str, Any] = {name: each for name, each in own.items() if each is not None}
+        return usual._replace(**changes)
 
     def __str__(self) -> str:
         said = [
@@ -82,6 +108,7 @@ class Treatment:
             self.strength is not None and f"strength {self.strength:g}",
             self.cautious is not None and ("cautious" if self.cautious else "not cautious"),
             self.protect and f"protected by {self.protect.name}",
+            *("kept as scanned at x {}, y {}, {} x {}".format(*box) for box in self.boxes),
         ]
         return "; ".join(each for each in said if each)
 

@@ -5,7 +5,7 @@ import difflib
 import io
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ class Row(NamedTuple):
     path: Path
     line: int
     cells: dict[str, str]
+    notes: str = ""
 
     def error(self, cause: object) -> InputError:
         return InputError(one_line(f"{self.path}, line {self.line}: {cause}"))
@@ -53,7 +54,7 @@ def if_garbled(cell: str) -> str:
 def rows_of(path: Path, columns: Mapping[str, str]) -> list[Row]:
     """`columns` maps each heading that is allowed to its column. The first must be there.
 
-    Columns of `NOTES`, lines above the headings and those that begin with # are passed over.
+    Columns of `NOTES`, lines above the headings and those that begin with # are only `notes`.
     """
     needed, text = next(iter(columns)), _text_of(path)
     known = {squashed(heading): column for heading, column in columns.items()}
@@ -61,20 +62,24 @@ def rows_of(path: Path, columns: Mapping[str, str]) -> list[Row]:
     for separator in SEPARATORS:
         lines = list(_lines(path, text, separator))
         for at, (_, cells) in enumerate(lines):
-            if needed in (found := {known.get(squashed(cell)) for cell in cells}):
-                tables.append((len(found - {None}), lines[at:], separator))
+            found = {known.get(squashed(cell)) for cell in cells}
+            if needed in found and not _is_comment(cells):
+                tables.append((len(found - {None}), lines[:at], lines[at:], separator))
     if not tables:
         if not text.strip("\ufeff \r\n" + SEPARATORS):
             raise InputError(one_line(f"{path}: the file is empty; it needs its headings at least"))
         wanted = ", ".join(dict.fromkeys(columns.values()))
         raise Row(path, 1, {}).error(f"a line of headings is missing; the columns may be {wanted}")
-    _, ((line, headings), *body), separator = max(tables, key=lambda table: table[0])
+    _, above, ((line, headings), *body), separator = max(tables, key=lambda table: table[0])
     names = [_column(Row(path, line, {}), heading, known) for heading in headings]
     for name in filter(None, names):
         if names.count(name) > 1 and name != NOTES:
             raise Row(path, line, {}).error(f"the column {name} is there twice")
-    rows = []
+    rows = [Row(path, line, {}, _joined(cells)) for line, cells in above if cells[0] != "sep="]
     for line, cells in (each for each in body if each[1] != headings):
+        if _is_comment(cells):
+            rows.append(Row(path, line, {}, _joined(cells)))
+            continue
         for place, cell in enumerate(cells):
             if cell and not (place < len(names) and names[place]):
                 advice = "a name or number with a comma in it needs quotes"
@@ -82,8 +87,17 @@ def rows_of(path: Path, columns: Mapping[str, str]) -> list[Row]:
         if separator == "," and NOTES in names[2 : len(cells)]:
             _refuse_a_split_number(Row(path, line, {}), cells, names.index(NOTES, 2))
         filled = {n: c for n, c in zip(names, cells, strict=False) if c and n != NOTES}
-        rows.append(Row(path, line, filled))
+        notes = _joined(c for n, c in zip(names, cells, strict=False) if n == NOTES)
+        rows.append(Row(path, line, filled, notes))
     return rows
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return bool(re.match(r"#(\s|#|$)", cells[0]))
+
+
+def _joined(notes: Iterable[str]) -> str:
+    return "; ".join(filter(None, notes)).removeprefix("'")
 
 
 def _lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -94,7 +108,7 @@ def _lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[st
             if any("\n" in cell for cell in cells) and _is_unclosed(text, line):
                 raise csv.Error("a quotation mark is not closed")
             cells = [cell.strip() for cell in cells]
-            if any(cells) and not re.match(r"#(\s|#|$)", cells[0]):
+            if any(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -120,6 +134,15 @@ def _column(row: Row, heading: str, known: Mapping[str, str]) -> str:
     advice = f"the columns may be {allowed}, and any number of them may be {NOTES}"
     advice = f"is {known[near[0]]} meant?" if near else advice
     raise row.error(f"there is no column {heading!r}; {advice}")
+
+
+def as_text(cell: str) -> str | None:
+    """Put an apostrophe before what a spreadsheet would take for a formula, number or date,
+    or `rows_of` for a comment."""
+    cell = one_line(cell)
+    formula = re.match(r"\s*[#=+\-@\uff1d\uff0b\uff0d\uff20]", cell)
+    has_suffix_or_words = re.search(r"\.[^\W\d_]\w*[^\W\d_]|\.j[p2]\w|[^\W\d_] [^\W\d_]", cell)
+    return f"'{cell}" if cell and (formula or not has_suffix_or_words) else cell or None
 
 
 def squashed(text: str) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from unbleed import __version__
-from unbleed.cli import book, compare, restore, separate
+from unbleed.cli import book, compare, restore, review, separate
 from unbleed.cli.console import guarded
 
 app = typer.Typer(
@@ -32,7 +32,14 @@ def _options(
     pass
 
 
-for _command in (restore.demo, restore.restore, book.book, separate.separate, compare.compare):
+for _command in (
+    restore.demo,
+    restore.restore,
+    book.book,
+    review.review,
+    separate.separate,
+    compare.compare,
+):
     app.command()(guarded(_command))
 
 

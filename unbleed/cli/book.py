@@ -58,12 +58,15 @@ def book(
         typer.Option(
             metavar="FILE",
             help="A CSV with the column page and any of skip, pair, no_pair, strength, cautious, "
-            "protect and notes.",
+            "protect and notes. They are kept with the results, and later runs apply them too.",
         ),
     ] = None,
     layers: Annotated[
         bool,
         typer.Option("--layers", help="Also write each ghost that was removed, and other layers."),
+    ] = False,
+    drop_blank: Annotated[
+        bool, typer.Option("--drop-blank", help="Leave blank pages out of the restored PDF.")
     ] = False,
 ) -> None:
     """Restore every leaf of a book. Run it again to carry on where it stopped."""
@@ -93,6 +96,7 @@ def book(
             spreads=spreads,
             corrections=corrections,
             layers=layers,
+            drop_blank=drop_blank,
         )
     for leaf in (leaf for leaf in result.leaves if leaf.doubtful):
         names = " and ".join(side.name for side in leaf.sides)

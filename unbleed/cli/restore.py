@@ -60,27 +60,37 @@ def restore(
     from unbleed import restoration
     from unbleed.outputs import guard_outputs
     from unbleed.restoration.inputs import read_leaf
+    from unbleed.restoration.leaf import Fitting
     from unbleed.restoration.result import output_paths
+    from unbleed.restoration.subtraction.page import Removal
+    from unbleed.result_sets import CORRECTIONS
     from unbleed.scans.writing import Form
 
     if region and engine != "gibbs":
         raise InputError("--region only chooses where to sample, so it needs --engine gibbs")
     form, scans = Form(format, quality), read_leaf(front, back)
+    masks = protect, protect_back
     paths = output_paths(output, scans, form, layers=layers, sampled=engine == "gibbs")
-    guard_outputs(paths, inputs=[front, back, protect, protect_back], force=force)
+    guard_outputs(paths, inputs=[front, back, *masks], force=force)
     if engine == "gibbs" and not quiet:
         say(f"Sampling four chains of {draws} draws on a region; this may take a minute or two.")
     with compile_notice(quiet) if engine == "gibbs" else nullcontext():
-        result = restoration.restore(
-            *scans,
-            engine=engine,
-            strength=strength,
-            cautious=cautious,
-            protect=(protect, protect_back),
-            seed=seed,
-            region=region,
-            draws=draws,
-        )
+        if (output / CORRECTIONS).exists():
+            from unbleed.review.single_leaf import restore_corrected
+
+            fitting = Fitting(engine=engine, seed=seed, region=region, draws=draws)
+            result = restore_corrected(scans, output, Removal(strength, cautious), masks, fitting)
+        else:
+            result = restoration.restore(
+                *scans,
+                engine=engine,
+                strength=strength,
+                cautious=cautious,
+                protect=masks,
+                seed=seed,
+                region=region,
+                draws=draws,
+            )
     result.write(output, force, layers=layers, format=format, quality=quality)
     if not quiet:
         announce(result, output)
@@ -92,8 +102,10 @@ def announce(result: "Restoration", output: Path) -> None:
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
-        if result.status == "restored" and not side.changed:
+        if result.status in ("restored", "unchanged") and not side.changed:
             say(f"The {name} is unchanged: no ghost was worth removing, or none was to be removed.")
+    if "corrections" in result.settings:
+        say("The corrections that are kept in that folder were applied.")
     if result._diagnostics and result._diagnostics["status"] == "converged":
         say(result._diagnostics["verdict"])
     say(f"Open {output / 'report.html'} to compare before and after.")

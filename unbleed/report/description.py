@@ -108,7 +108,7 @@ class Report:
 
     `tone` colours it otherwise. `verdict` is a sentence that stands above all else, and `advice`
     lists what to try. A report `in_book` lies one folder below the book's overview, and links to
-    that and to its neighbours.
+    that and to its neighbours. One that is `correctable` says how to start `unbleed review`.
     """
 
     title: str
@@ -123,3 +123,4 @@ class Report:
     verdict: str = ""
     advice: Sequence[str] = ()
     in_book: bool = False
+    correctable: bool = False

@@ -3,6 +3,7 @@
 import math
 import os
 from base64 import b64encode
+from collections.abc import Iterator
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -29,11 +30,15 @@ def write_report(path: str | os.PathLike[str], report: Report) -> Path:
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
-    # Streamed, so that only one panel's encoded images are in memory at a time.
-    pieces = _environment().get_template(template).generate(**content)
     with atomic_write(path) as temporary, temporary.open("wb") as file:
-        file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)
+        file.writelines(rendered(template, **content))
     return path
+
+
+def rendered(template: str, **content: Any) -> Iterator[bytes]:
+    """In pieces, so that only one panel's encoded images are in memory at a time."""
+    pieces = _environment().get_template(template).generate(**content)
+    return (piece.encode(errors="backslashreplace") for piece in pieces)
 
 
 @cache
@@ -50,7 +55,7 @@ def _environment() -> "jinja2.Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["version"] = __version__
+    environment.globals.update(version=__version__, review=None)
     environment.filters.update(
         cell=_cell,
         numeric_columns=_numeric_columns,

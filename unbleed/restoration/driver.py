@@ -92,13 +92,18 @@ def restore(
     scans = read_leaf(front, back)
     masks, mask_files = read_masks(protect, scans)
     removals = [Removal(strength, bool(cautious), mask) for mask in masks]
-    if halves := leaf_between(scans):
-        result = restore_between(scans, halves, removals, fitting)
-    else:
-        result = restore_scans(scans, removals, fitting)
+    result = restore_leaf(scans, removals, fitting)
     for doubt in result.warnings:
         warn(doubt, stacklevel=2)
     return replace(result, _mask_files=tuple(mask_files))
+
+
+def restore_leaf(
+    scans: Sequence[Scan], removals: Sequence[Removal], fitting: Fitting
+) -> Restoration:
+    if halves := leaf_between(scans):
+        return restore_between(scans, halves, removals, fitting)
+    return restore_scans(scans, removals, fitting)
 
 
 class Half(NamedTuple):

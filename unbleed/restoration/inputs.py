@@ -47,8 +47,8 @@ def read_leaf(front: Image, back: Image | None) -> tuple[Scan, Scan]:
 
 def read_masks(
     protect: Protect, scans: tuple[Scan, Scan]
-) -> tuple[list[np.ndarray | None], list[Path]]:
-    """Each side's protected pixels, and the files read."""
+) -> tuple[list[np.ndarray | None], list[Path | None]]:
+    """Each side's protected pixels, and the file that they were read from."""
     given = protect if isinstance(protect, tuple) else (protect, None)
     if len(given) != 2:
         raise InputError("protect must be the front's mask, or a pair (front's, back's)")
@@ -56,7 +56,7 @@ def read_masks(
         (None, None) if image is None else read_mask(image, [scan._image.shape], f"the {side}")
         for image, scan, side in zip(given, scans, SIDES, strict=True)
     ]
-    return [mask for mask, _ in read], [path for _, path in read if path]
+    return [mask for mask, _ in read], [path for _, path in read]
 
 
 def read_mask(

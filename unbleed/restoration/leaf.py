@@ -108,8 +108,11 @@ def restore_scans(
         )
         if not sampled.fit.verdict.converged:
             messages.append(str(sampled.fit.verdict))
+    status: Any = "partial" if facing else "restored" if alignment.warp else "no-match"
+    if alignment.warp and not any(side.changed for side in sides):
+        status = "unchanged"
     return Restoration(
-        status="partial" if facing else "restored" if alignment.warp else "no-match",
+        status=status,
         confidence=alignment.confidence,
         front=sides[0],
         back=sides[1],
@@ -204,6 +207,8 @@ def _restored_side(
         ghost_strength=parameters["ghost_strength"],
         parameters=parameters | {"stroke_width": float(full.stroke)},
         flags=page.flags,
+        ghost_left=page.ghost_left,
+        ink_change=page.ink_change,
         _pixels_sd=deferred(page.pixels_sd),
         _pale=partial(_pale_marks, page.marked, side.step, page.ink_probability, full.stroke),
         _leaf=partial(_on_leaf, side.outline, side.image.shape[:2]),

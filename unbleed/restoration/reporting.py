@@ -63,12 +63,12 @@ def describe(
         )
         rows = [(name.replace("_", " ").capitalize(), x) for name, x in alignment.items()]
         tables.append(Table("How the back lay", ["", "Value"], rows))
-    elif status == "partial":
+    elif status in ("partial", "unchanged"):
         cause = "The two scans don't match" if unmatched else "No scan was paired with this one"
         messages.append(f"{cause}, so whatever shows through from the back is still there.")
     if any(ghost.kind != "back" for side in leaf for ghost in side._ghosts):
         tables.insert(0, _ghost_table(sides))
-    if status in ("restored", "partial"):
+    if status in ("restored", "partial", "unchanged"):
         tables.append(_parameter_table(sides))
     if diagnostics:
         messages.append(diagnostics["verdict"])
@@ -81,16 +81,17 @@ def describe(
         summary = diagnostics["parameters"]
         columns = list(summary[0])
         tables.append(Table("Posterior", columns, [list(row.values()) for row in summary]))
-    idle = status in ("restored", "partial") and all(panel._is_unchanged for panel in panels)
+    tones: dict[str, Any] = {"restored": "good", "unchanged": "plain"}
     return Report(
         " and ".join(side.scan.name for side in leaf),
-        status="unchanged" if idle else status,
-        tone="doubtful" if warnings or status != "restored" else "plain" if idle else "good",
+        status=status,
+        tone="doubtful" if warnings else tones.get(status, "doubtful"),
         messages=messages,
         warnings=warnings,
         advice=_WHAT_TO_TRY if unmatched else (),
         panels=panels,
         tables=tables,
+        correctable=True,
     )
 
 
@@ -139,15 +140,12 @@ def _panel(title: str, side: RestoredSide, status: str) -> Panel:
         layers=LazyLayers(makers),
         caption=side.scan.name,
         notes=[" ".join([*told, *_what_else(side)])],
-        places=[
-            Place(
-                flag.box,
-                f"{flag.reason[:1].upper()}{flag.reason[1:]} "
-                f"({flag.lightened:.0f} of 255 levels lighter).",
-            )
-            for flag in side.flags
-        ],
+        places=[place_of(flag.box, flag.reason, flag.lightened) for flag in side.flags],
     )
+
+
+def place_of(box: tuple[int, int, int, int], reason: str, lightened: float) -> Place:
+    return Place(box, f"{reason[:1].upper()}{reason[1:]} ({lightened:.0f} of 255 levels lighter).")
 
 
 def _named(ghosts: Sequence[FoundGhost]) -> str:
@@ -190,7 +188,7 @@ def _what_was_done(side: RestoredSide, gone: Sequence[FoundGhost]) -> Iterator[s
 
 def _why_unchanged(side: RestoredSide, gone: Sequence[FoundGhost], status: str) -> Iterator[str]:
     removal = side._removal
-    if status != "restored" and not side._ghosts:
+    if status not in ("restored", "unchanged") and not side._ghosts:
         cause = "no ghost was found on it"
     elif removal.strength == 0:
         cause = "the strength was 0"
@@ -223,18 +221,18 @@ def _what_else(side: RestoredSide) -> Iterator[str]:
 
 def _removed(side: RestoredSide, gone: Sequence[FoundGhost]) -> Layer:
     expected = _LOOKS[gone[0].kind if gone else "back"] if len(gone) < 2 else "other pages' writing"
-    caption = _removed_caption("What was taken out", expected)
+    caption = removed_caption("What was taken out", expected)
     return Layer("Removed", deferred(side._removed()), caption=caption)
 
 
 def _one_ghost(side: RestoredSide, ghost: FoundGhost) -> Layer:
     source = _SOURCES[ghost.kind]
-    caption = _removed_caption(f"The part that came from {ghost.source}", _LOOKS[ghost.kind])
+    caption = removed_caption(f"The part that came from {ghost.source}", _LOOKS[ghost.kind])
     name = source.removeprefix("the ").capitalize()
     return Layer(name, deferred(side._removed(ghost)), caption=caption)
 
 
-def _removed_caption(what: str, expected: str) -> str:
+def removed_caption(what: str, expected: str) -> str:
     return (
         f"{what}, as if on white paper. You should see only {expected}. If this page's own "
         "writing, pencil, stamps or paint show here, they have been lightened."

@@ -65,6 +65,11 @@ class RestoredSide:
         The fitted model, by name.
     flags
         Places where the side's own marks may have been lightened, the worst first.
+    ghost_left
+        How strongly its ghosts still show on its paper, as a share of how they did. None if no
+        ghost was found.
+    ink_change
+        The most by which any pixel of its own `ink` was lightened, in 8-bit levels.
     """
 
     scan: Scan
@@ -74,6 +79,8 @@ class RestoredSide:
     ghost_strength: float
     parameters: Mapping[str, float] = field(repr=False)
     flags: Sequence[Flag] = field(default=(), repr=False)
+    ghost_left: float | None = None
+    ink_change: float = 0.0
     _problem: RegionModel = field(repr=False)
     _pixels_sd: np.ndarray | None = field(default=None, repr=False)
     _pale: Callable[[], np.ndarray] | None = field(default=None, repr=False)

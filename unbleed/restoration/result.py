@@ -11,7 +11,7 @@ from unbleed.models.sheet.region import SIDES
 from unbleed.report import Report, write_report
 from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import PLUGGED_IN, RestoredSide
-from unbleed.result_sets import SUMMARY, Writer, write_set
+from unbleed.result_sets import CORRECTIONS, SUMMARY, Writer, write_set
 from unbleed.scans import Scan, write_grey, write_mask
 from unbleed.scans.metadata.carried import Provenance
 from unbleed.scans.writing import Form, Format, write_page
@@ -32,8 +32,9 @@ class Restoration:
     Attributes
     ----------
     status
-        "restored"; "partial" if they are facing pages, and only their set-off was removed; or
-        "no-match" if no ghost ties the scans together, which are then unchanged.
+        "restored"; "partial" if they are facing pages, and only their set-off was removed;
+        "unchanged" if they match but no pixel changed; or "no-match" if no ghost ties the scans
+        together, which are then unchanged.
     confidence
         Of the alignment, from 0 to 1.
     alignment
@@ -42,7 +43,7 @@ class Restoration:
         With the Gibbs engine, the fit of the region: as from `unbleed.sample`.
     """
 
-    status: Literal["restored", "partial", "no-match"]
+    status: Literal["restored", "partial", "unchanged", "no-match"]
     confidence: float
     front: RestoredSide
     back: RestoredSide
@@ -51,7 +52,8 @@ class Restoration:
     settings: Mapping[str, Any] = field(repr=False)
     fit: "Result | None" = field(default=None, repr=False)
     _diagnostics: Mapping[str, Any] | None = field(default=None, repr=False)
-    _mask_files: tuple[Path, ...] = field(default=(), repr=False)
+    _mask_files: tuple[Path | None, ...] = field(default=(None, None), repr=False)
+    _corrected: bool = field(default=False, repr=False)
 
     @property
     def idata(self) -> "xarray.DataTree | None":
@@ -104,8 +106,10 @@ class Restoration:
             writers["report.html"] = lambda path: write_report(path, told.report())
         inputs = [*(side.scan.path for side in sides), *self._mask_files]
         with use_threads(1 if self.front.scan._image.size > HUGE_PAGE else None):
-            summary = told._summary(form)
+            summary = told._summary(form, folder)
             paths = write_set(folder, writers | more, summary, inputs=inputs, force=force)
+        if not self._corrected and (folder / CORRECTIONS).is_file():
+            losses.append(f"The folder's {CORRECTIONS} was not applied; unbleed review applies it.")
         for message in losses:
             warn(message, stacklevel=3)
         return paths
@@ -113,22 +117,32 @@ class Restoration:
     def _provenance(self, number: int, form: Form) -> Provenance:
         """Of a side, whose own scan is named first."""
         scans = [side.scan for side in (self.front, self.back)][:: -1 if number else 1]
-        outcome = "unchanged" if self.status == "no-match" else "restored"
+        outcome = "restored" if (self.front, self.back)[number].changed else "unchanged"
         sources = tuple((scan.name, scan.sha256) for scan in scans)
         return Provenance(outcome, {**self.settings, **asdict(form)}, sources)
 
-    def _summary(self, form: Form) -> dict[str, Any]:
+    def _summary(self, form: Form, folder: Path) -> dict[str, Any]:
+        def seen_from(path: Path | None) -> str | None:
+            """So that `unbleed review` finds it."""
+            return os.path.relpath(path.resolve(), folder.resolve()) if path else None
+
         sides = {
             name: {
                 "input": side.scan.name,
                 "sha256": side.scan.sha256,
+                "path": seen_from(side.scan.path),
+                "protect": seen_from(mask),
                 "blank": side.blank,
                 "changed": side.changed,
                 "ghost_strength": side.ghost_strength,
+                "ghost_left": side.ghost_left,
+                "ink_change": side.ink_change,
                 "parameters": side.parameters,
                 "flags": [asdict(flag) for flag in side.flags],
             }
-            for name, side in zip(SIDES, (self.front, self.back), strict=True)
+            for name, side, mask in zip(
+                SIDES, (self.front, self.back), self._mask_files, strict=True
+            )
         }
         settings = {name: value for name, value in self.settings.items() if name != "seed"}
         return {

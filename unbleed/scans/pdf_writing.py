@@ -4,7 +4,7 @@ pikepdf holds every new stream in memory until it saves, and a book's pages may 
 saves the document with empty images, and their data is then appended one image at a time.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,16 +40,24 @@ _TURNS |= {7: (0, 1, 1, 0, 0, 0), 8: (0, -1, 1, 0, 0, 1)}
 
 
 def replace_pages(
-    source: Path, target: Path, pictures: Mapping[int, Path], made: Provenance | None = None
+    source: Path,
+    target: Path,
+    pictures: Mapping[int, Path],
+    made: Provenance | None = None,
+    dropped: Collection[int] = (),
 ) -> None:
-    """Copy `source` to `target`, showing the upright `pictures[n]` on page n as it is coded."""
+    """Copy `source` to `target`, showing the upright `pictures[n]` on page n as it is coded.
+
+    The `dropped` pages are left out.
+    """
     with atomic_write(target) as temporary:
         with document.editing(source) as (pdf, pages), temporary.open("wb") as file:
             edits = _Edits(pdf, made)
-            for number in sorted(pictures):
+            for number in sorted(set(pictures).difference(dropped)):
                 if not edits.place(pages[number], coded(pictures[number]), number):
                     cause = "no longer has its page's proportions, so the PDF shows the scan there"
                     warn(one_line(f"{pictures[number].name} {cause}."))
+            _drop(pdf, dropped)
             pdf.remove_unreferenced_resources()  # pages may share theirs, with the old scans in it
             standards.remove_previews(pdf)
             standards.unsign(pdf, source.name)
@@ -66,6 +74,16 @@ def replace_pages(
         if edits.placed:
             with pikepdf.open(temporary) as saved, temporary.open("r+b") as file:
                 append_streams(file, saved.trailer, _filled(saved, pictures))
+
+
+def _drop(pdf: pikepdf.Pdf, numbers: Collection[int]) -> None:
+    """The others keep their labels, which a PDF gives by position."""
+    labels = [page.label for n, page in enumerate(pdf.pages) if n not in numbers] if numbers else []
+    for number in sorted(numbers, reverse=True):
+        del pdf.pages[number]
+    if labels:
+        pairs = [each for at, label in enumerate(labels) for each in (at, Dictionary(P=label))]
+        pdf.Root.PageLabels = Dictionary(Nums=pairs)
 
 
 def _filled(saved: pikepdf.Pdf, pictures: Mapping[int, Path]) -> Iterator[tuple[Object, bytes]]:

@@ -7,12 +7,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-_FILES = 2
 _TICK = 20_000_000  # nanoseconds; two writes closer than this may get the same time
 
 
-def remembered[T](learn: Callable[[Path], T]) -> Callable[[Path], T]:
-    """`learn`, asked again only of a file that has changed or was not among the last few."""
+def remembered[T](learn: Callable[[Path], T], files: int = 2) -> Callable[[Path], T]:
+    """`learn`, asked again only of a file that has changed or was not among the last `files`."""
     known: dict[tuple[object, ...], T] = {}
     lock = threading.Lock()
 
@@ -27,7 +26,7 @@ def remembered[T](learn: Callable[[Path], T]) -> Callable[[Path], T]:
         with lock:
             if abs(time.time_ns() - status.st_ctime_ns) > _TICK:
                 known[key] = found
-            if len(known) > _FILES:
+            if len(known) > files:
                 del known[next(iter(known))]
         return found
 

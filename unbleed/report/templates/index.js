@@ -1,4 +1,3 @@
-"use strict";
 const filters = document.querySelector("form");
 const folded = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
 const cards = [...document.querySelectorAll(".leaf")].map((element) => {
@@ -7,7 +6,7 @@ const cards = [...document.querySelectorAll(".leaf")].map((element) => {
 });
 
 function filter() {
-  const { text, status, flagged, scanned } = filters.elements;
+  const { text, status, flagged, blank, due, scanned } = filters.elements;
   const wanted = folded(text.value);
   // Notes are full of figures, so a bare number is sought only among names and leaf numbers.
   const inNotes = /\p{L}/u.test(wanted);
@@ -16,6 +15,8 @@ function filter() {
       (names.includes(wanted) || (inNotes && notes.includes(wanted)))
       && (!status.value || element.dataset.status === status.value)
       && (!flagged.checked || element.dataset.flags !== "0")
+      && (!blank.checked || element.dataset.blank !== "0")
+      && (!due.checked || !("seen" in element.dataset))
     );
   }
   for (const group of document.querySelectorAll(".group")) {
@@ -32,4 +33,19 @@ function filter() {
 filters.hidden = false;
 filters.addEventListener("input", filter);
 filters.addEventListener("submit", (event) => event.preventDefault());
-addEventListener("pageshow", () => setTimeout(filter));  // going back restores the fields, just after
+
+// Coming back from a leaf finds the filters and the scroll as they were left.
+const fields = [...filters.elements].filter((field) => field.name);
+const valueOf = (field) => (field.type === "checkbox" ? "checked" : "value");
+addEventListener("pagehide", () => {
+  kept.set("overview", { values: Object.fromEntries(fields.map((field) => [field.name, field[valueOf(field)]])), scroll: scrollY });
+});
+addEventListener("pageshow", () => setTimeout(() => {  // just after the browser's own restoring
+  const { values, scroll } = kept.get("overview");
+  for (const field of values ? fields : []) field[valueOf(field)] = values[field.name];
+  if (filters.elements.status.selectedIndex < 0) filters.elements.status.value = "";
+  filter();
+  if (values) scrollTo(0, scroll);
+  const left = document.querySelector(".leaf:target:not([hidden])")?.getBoundingClientRect();
+  if (left && (left.bottom < 0 || left.top > innerHeight)) document.querySelector(":target").scrollIntoView();
+}));

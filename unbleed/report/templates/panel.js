@@ -1,3 +1,5 @@
+const GAINS = [1, 4, 16];
+
 // One side: its view, its layers and its flagged places.
 class Panel {
   constructor(element) {
@@ -12,7 +14,6 @@ class Panel {
 
     this.slider.addEventListener("input", () => { this.line = this.line; });
     this.layers.forEach((button, index) => button.addEventListener("click", () => this.chooseLayer(index)));
-    this.places.forEach((button, index) => button.addEventListener("click", () => this.choosePlace(index)));
     for (const button of this.all("[data-do]")) button.addEventListener("click", () => this[button.dataset.do]());
     this.one(".places input")?.addEventListener("change", (event) => {
       this.one(".boxes").hidden = !event.target.checked;
@@ -24,7 +25,10 @@ class Panel {
   all(selector) { return [...this.element.querySelectorAll(selector)]; }
 
   get alone() { return this.element.classList.contains("alone"); }
-  get inSight() { return this.view.frame.bottom > 0 && this.view.frame.top < innerHeight; }
+  get shareInSight() {
+    const { top, bottom, height } = this.view.frame;
+    return Math.max(Math.min(bottom, innerHeight) - Math.max(top, 0), 0) / Math.min(height, innerHeight);
+  }
   get line() { return Number(this.slider.value); }
   set line(percent) {
     this.slider.value = percent;
@@ -35,37 +39,67 @@ class Panel {
 
   zoomIn() { this.view.zoomTo(this.view.scale * 2); }
   zoomOut() { this.view.zoomTo(this.view.scale / 2); }
-  fit() { this.view.zoomTo(this.view.fitted); }
+  fit() { this.view.fit(); }
   actual() { this.view.zoomTo(this.view.actual); }
-  flip() { if (!this.alone) this.line = this.line === 100 ? 0 : 100; }
+  flip() {
+    if (this.alone) return;
+    if (this.line % 100) this.split = this.line;
+    this.line = this.line === 100 ? 0 : this.line === 0 ? this.split ?? 50 : 100;
+  }
+  strengthen() { if (this.layer) this.gain = GAINS[(GAINS.indexOf(this.gain) + 1) % GAINS.length]; }
   nextLayer() { this.chooseLayer((this.layer + 1) % this.layers.length); }
-  nextPlace() { this.choosePlace((this.place + 1) % this.places.length); }
 
   showLayer(chosen) {
     this.layer = chosen;
     this.all(".right > *").forEach((picture, index) => { picture.hidden = index !== chosen; });
     this.all(".captions p").forEach((caption, index) => caption.classList.toggle("chosen", index === chosen));
     this.layers.forEach((button, index) => button.setAttribute("aria-pressed", index === chosen));
-    this.one(".tag.after").textContent = this.layers[chosen].textContent;
     this.element.classList.toggle("alone", this.unchanged && chosen === 0);
     this.one("[data-do=flip]").disabled = this.alone;
+    this.one("[data-do=strengthen]").disabled = chosen === 0;
+    this.gain = this.gain;
     if (this.line === 100) this.line = 0;  // or the choice would not show
+  }
+
+  // By which a layer's darkness is multiplied. The result itself is always shown as it is.
+  get gain() { return this.chosenGain ?? 1; }
+  set gain(gain) {
+    this.chosenGain = gain;
+    const isStronger = this.layer > 0 && gain > 1;
+    this.one(".right").style.setProperty("--filter", isStronger ? `invert(1) brightness(${gain}) invert(1)` : "none");
+    this.one(".tag.after").textContent = this.layers[this.layer].textContent + (isStronger ? ` \u00d7${gain}` : "");
   }
 
   chooseLayer(chosen) {
     this.showLayer(chosen);
-    this.one(".captions").scrollIntoView({ block: "nearest" });
+    this.layerName = this.layers[chosen].textContent;
+    this.bringIntoView();
   }
 
-  choosePlace(chosen) {
-    const button = this.places[chosen];
+  bringIntoView() {
+    for (const part of [".captions", ".viewer", ".tools"]) this.one(part).scrollIntoView({ block: "nearest" });
+  }
+
+  markPlace(chosen) {
     this.place = chosen;
-    this.places.forEach((other) => other.setAttribute("aria-current", other === button));
+    this.places.forEach((button, index) => button.setAttribute("aria-current", index === chosen));
     this.all(".box").forEach((box, index) => box.classList.toggle("chosen", index === chosen));
-    this.one(".tag.reason").textContent = `${chosen + 1}. ${button.querySelector(".reason").textContent}`;
-    this.view.show(...button.dataset.box.split(" ").map(Number));
-    this.view.element.scrollIntoView({ block: "nearest" });
-    this.one(".tools").scrollIntoView({ block: "nearest" });
+    this.one(".tag.reason").textContent = chosen < 0 ? "" : `${chosen + 1}. ${this.places[chosen].querySelector(".reason").textContent}`;
+    document.dispatchEvent(new Event("placechange"));
+  }
+
+  leavePlace() {
+    this.view.onDraw = null;
+    this.markPlace(-1);
+  }
+
+  choosePlace(chosen, box) {
+    this.view.show(...box);
+    const wasZoomed = this.view.zoomed;
+    // Its caption must not stay over what is not flagged.
+    this.view.onDraw = () => (this.view.shows(...box) && (this.view.zoomed || !wasZoomed)) || this.leavePlace();
+    this.markPlace(chosen);
+    this.bringIntoView();
   }
 }
 

@@ -36,6 +36,19 @@ class View {
     element.classList.toggle("zoomed", this.zoomed);
     element.classList.toggle("blocky", scale === this.actual || scale >= 2 * this.actual);
     element.querySelector(".scale").textContent = `${Math.round((100 * scale) / this.actual)}%`;
+    this.onDraw?.();
+  }
+
+  fit() {
+    this.chosenScale = null;
+    this.draw();
+  }
+
+  // Whether some of this box is in the frame.
+  shows(left, top, width, height) {
+    const reach = [this.frame.width, this.frame.height].map((room) => room / this.scale / 2);
+    return Math.abs(left + width / 2 - this.centre[0]) < reach[0] + width / 2
+      && Math.abs(top + height / 2 - this.centre[1]) < reach[1] + height / 2;
   }
 
   // The point at `x`, `y` in the window stays where it is; without one, the middle does.
@@ -46,7 +59,7 @@ class View {
       const offsets = [x - frame.left - frame.width / 2, y - frame.top - frame.height / 2];
       this.centre = this.centre.map((at, axis) => at + offsets[axis] * (1 / scale - 1 / next));
     }
-    this.chosenScale = next === fitted ? null : next;
+    this.chosenScale = next === fitted && wanted !== actual ? null : next;
     this.draw();
   }
 

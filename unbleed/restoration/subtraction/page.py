@@ -31,6 +31,7 @@ from unbleed.threads import in_threads
 Array = np.ndarray
 _WHITE = 65535
 _LEVEL = 1 / 255
+_TILE = 24  # strokes
 _CAUTIOUS = 1.64  # standard deviations that a cautious removal stays short by
 
 
@@ -126,6 +127,8 @@ class CleanPage(NamedTuple):
     blank: bool
     flags: list[Flag]
     shares: Array | None  # (ghost, y, x, channel): of what was removed, out of 255
+    ghost_left: float | None
+    ink_change: float
 
 
 def page_of(full: FullSize, removal: Removal, negative: bool) -> CleanPage:
@@ -135,7 +138,8 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> CleanPage:
     goes = per_plane([ghost.kind in removal.ghosts for ghost in side.ghosts])[:, None]
     shares = np.empty((len(goes), *shape), np.uint8) if len(goes) > 1 else None
 
-    def deliver(boxes: tuple[Box, Box]) -> None:
+    def deliver(boxes: tuple[Box, Box]) -> float:
+        """Return the most light that a pixel of ink has gained."""
         box, outer = boxes
         tile = Tile(*(planes[..., *box.within(outer)] for planes in full.tile(outer)))
         ghost = tile.ghost * _removed_share(full, tile, box, removal)
@@ -154,10 +158,12 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> CleanPage:
         sd[box.slices] = _in_16_bits(np.sqrt(np.minimum(unsure * unsure + _LEVEL**2 / 12, 1)))
         ink[box.slices] = _in_16_bits(tile.ink_probability)
         part = lightened[box.top // side.step :, box.left // side.step :]
-        gained = block_means(level - grey(tile.scan), side.step)[: len(part), : part.shape[1]]
+        change = level - grey(tile.scan)
+        gained = block_means(change, side.step)[: len(part), : part.shape[1]]
         part[: len(gained), : gained.shape[1]] = gained
+        return float(change.max(initial=0, where=ink[box.slices] > _WHITE // 2))
 
-    in_threads(deliver, tiles(shape, 3 * full.stroke, side.step * -(-384 // side.step)))
+    changes = in_threads(deliver, tiles(shape, 3 * full.stroke, side.step * -(-384 // side.step)))
     if blank := masks.is_blank(side, ink > _WHITE // 2):
         ink[:] = 0
     return CleanPage(
@@ -168,7 +174,29 @@ def page_of(full: FullSize, removal: Removal, negative: bool) -> CleanPage:
         blank,
         flags_of(side, lightened, full.doubtful),
         shares,
+        _ghost_left(side, lightened),
+        0.0 if blank else round(255 * max(changes), 1),
     )
+
+
+def _ghost_left(side: Side, lightened: Array) -> float | None:
+    """Σ |cov(page, ghost)| over Σ |cov(scan, ghost)|, on the paper of tiles of the fit's grid.
+
+    So taking too much counts as taking too little does.
+    """
+    paper = (side.plain() > 0.5) * (dilated(side.inked, side.stroke / 2) < 0.5).astype(np.float32)
+    ghost, size = grey(side.expected), round(_TILE * side.stroke)
+    weight = block_means(paper, size) + 1e-9
+
+    def shown(light: Array) -> float:
+        both, own, cast = (
+            block_means(paper * each, size) for each in (light * ghost, light, ghost)
+        )
+        return float(np.abs(both - own * cast / weight).sum())
+
+    scan = side.scale.pixels(grey(side.darkness)) - side.scale.pixels(grey(side.level))
+    before = shown(scan) if side.ghosts else 0
+    return round(shown(scan + lightened) / before, 3) if before else None
 
 
 def _removed_share(full: FullSize, tile: Tile, box: Box, removal: Removal) -> Array:

@@ -1,6 +1,10 @@
-"""Telling which files of a book begun in format 1 are unchanged, although it kept no digests."""
+"""Bringing the progress of a book to the present format.
+
+Format 1 kept no digests, by which to tell unchanged files. Format 2 only counted the flags.
+"""
 
 import csv
+import html
 import re
 from pathlib import Path
 
@@ -16,6 +20,28 @@ _COLUMNS = 12
 _AFTER_THE_JOURNAL = 60  # seconds within which a run wrote its index
 # The last update to a restored PDF, as it was written. An editor rewrites it or adds another.
 _PDF_ENDING = re.compile(rb"\d+ 1\n\d{10} 00000 n \ntrailer\n<<.*>>\nstartxref\n\d+\n%%EOF\n\Z")
+
+
+_FLAG = re.compile(
+    r'data-box="([\d ]+)">.*?"reason">([^<]*) \((\d+) of 255 levels lighter\)', re.DOTALL
+)
+
+
+def recover_flags(journal: Journal) -> None:
+    """From each leaf's report, which lists the front's and then the back's."""
+    for leaf in (record["leaf"] for record in journal.sections["leaf"].values()):
+        sides = [side for side in (leaf["front"], leaf["back"]) if side and side.get("flags")]
+        if not (
+            sides and leaf["report"] and (path := journal.path.parent / leaf["report"]).is_file()
+        ):
+            continue
+        found = _FLAG.findall(path.read_text("utf-8", "replace"))
+        for side in sides:
+            own, found = found[: side["flags"]], found[side["flags"] :]
+            side["places"] = [
+                ([*map(int, box.split())], html.unescape(why[:1].lower() + why[1:]), float(levels))
+                for box, why, levels in own
+            ]
 
 
 def file_digests(journal: Journal) -> dict[str, str]:

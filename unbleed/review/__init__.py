@@ -1,0 +1,1 @@
+"""`unbleed review`: look over a book's or a leaf's results in the browser, and correct them."""
