@@ -10,7 +10,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from unbleed.analysis.checks import middle, robust_statistics
+from unbleed.analysis.checks import middle, plane_means, robust_statistics
 from unbleed.analysis.fit import Fit, data_planes, last_states
 from unbleed.models.family import Family, LinearMixture, Values
 from unbleed.models.linear.spec import ModelSpec, advice_for
@@ -24,6 +24,7 @@ _LIMITS = {
         "stains or uneven light are left unexplained",
     ),
     "sign correlation": (0.35, 0.8, "grain, strokes or shapes are left unexplained"),
+    "mean": (0.05, np.inf, "the images are lighter or darker than it expects"),
     "mean square": (0.5, np.inf, "the images stray further from the fit than it expects"),
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
     "tail ratio": (0.7, 1.1, "some pixels stray much further than it expects"),
@@ -104,6 +105,7 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
     with np.errstate(all="ignore"):
         spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
         gaps["mean square"] = np.log(np.nanmean(both[0] ** 2) / np.nanmean(both[1] ** 2))
+    gaps["mean"] = np.abs(plane_means(both[0])).max()
     if (
         np.unique(data[0, 0].ravel()[:: pixels // 2000 + 1]).size < _FEWEST_VALUES
     ):  # whose quantiles jump

@@ -48,14 +48,15 @@ def held_out_blocks(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if min(np.subtract(seen.shape, shape)) >= 0:
         places = (slice(0 if is_thin else (period - side) // 2, None, period) for is_thin in thin)
         blocks = sliding_window_view(numbers, shape)[*places].reshape(-1, *shape)
-    blocks = blocks[seen.ravel()[blocks].all(tuple(range(1, blocks.ndim)))]
+    inner = [slice(None) if is_thin else slice(rim, -rim) for is_thin in thin]
+    blocks = blocks[seen.ravel()[blocks[:, *inner]].all(tuple(range(1, blocks.ndim)))]
     _require_enough(
-        len(blocks), f"of {' x '.join(map(str, shape))} that are whole and {period} apart"
+        len(blocks),
+        f"of {' x '.join(map(str, shape))} sites, {period} apart and with no gap in their middle",
     )
     blocks = np.random.default_rng(0).permutation(blocks)[:_MOST_BLOCKS]
     hidden = np.zeros(seen.shape, bool)
     hidden.flat[blocks] = True
-    inner = (slice(None) if is_thin else slice(rim, -rim) for is_thin in thin)
     return hidden, blocks[:, *inner].reshape(len(blocks), -1)
 
 
@@ -75,4 +76,6 @@ def _held_out_nodes(seen: np.ndarray, graph: Neighbourhood) -> tuple[np.ndarray,
 
 def _require_enough(count: int, kind: str) -> None:
     if count < _FEWEST_BLOCKS:
-        raise InputError(f"{_PURPOSE} needs {_FEWEST_BLOCKS} {kind}, and these data have {count}")
+        raise InputError(
+            f"{_PURPOSE} needs {_FEWEST_BLOCKS} blocks {kind}, and these data have {count}"
+        )

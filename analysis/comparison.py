@@ -69,7 +69,7 @@ def compare(
     DataFrame, indexed by name
         `elpd` and its standard error `se`, summed over the sample of pixels; `elpd_diff` from the
         first and its standard error `dse`; whether the fit converged; and, if any has one, whether
-        it has a `spare_source`. With "loo", the largest
+        it has a `spare_source`. With "blocks", their number. With "loo", the largest
         Pareto k, and the number of pixels whose k is too large to trust. With `truth`, the ink's
         `f_measure`, the `brier` score, and `sure_errors`: the per cent of wrong labels that were
         given over 99%.
@@ -79,6 +79,8 @@ def compare(
     columns = {name: {"converged": diagnose(fit).converged} for name, fit in fits.items()}
     labels = {} if truth is None else {name: label_scores(fit, truth) for name, fit in fits.items()}
     scores, pareto = _by_loo(fits) if by == "loo" else (block_scores(fits), {})
+    if by == "blocks":
+        pareto = {name: {"blocks": each.size} for name, each in scores.items()}
     # A spare source always gains, by fitting the paper's grain or the rims of strokes.
     spare = {name: _has_a_spare_source(fit) for name, fit in fits.items()}
     if any(spare.values()):

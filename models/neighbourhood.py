@@ -244,7 +244,11 @@ def neighbour_graph(regions: Any, along: Sequence[float] | None = None) -> spars
         raise InputError(f"along needs a weight of 0 or more for each of {nodes.ndim} axes")
     if (count := int(nodes.max()) + 1) < 1:
         raise InputError("regions has no node")
-    _require_within_limits(count, 0)
+    if (used := np.unique(nodes[nodes >= 0])).size < count:
+        lacking = int((used != np.arange(used.size)).argmax())
+        raise InputError(
+            f"regions has no node {lacking}: count from 0 without gaps, or give a mask as bools"
+        )
     border = sparse.csr_array((count, count))
     for axis, weight in enumerate(steps):
         a, b = (np.delete(nodes, end, axis) for end in (-1, 0))

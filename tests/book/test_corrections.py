@@ -1,6 +1,7 @@
 """The table of corrections: how it is read, and what it does."""
 
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,16 @@ import pytest
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from unbleed import InputError, read_scan, restore_book
-from unbleed.book.kept_corrections import KeptCorrections
-from unbleed.book.pages import Page
+from unbleed import InputError, UnbleedWarning, read_scan, restore_book
+from unbleed.book.corrections import Correction, Named, applied
+from unbleed.book.kept_corrections import Entry, KeptCorrections
+from unbleed.book.pages import Page, halves_of
+from unbleed.book.typed_table import Row
 
 NAMES = ["0007.tif", "Fólio 8.tif", "scan_9.png", "ü.tif"]
 PAGES = [Page(Path(name), 0, name, Path(name).stem) for name in NAMES]
 TABLE = "page,skip,strength,pair,notes\n0007.tif,yes,,,torn\nFólio 8.tif,,0.5,ü.tif,\n"
-MEANT = [("0007", "skip", True), ("Fólio 8", "strength", 0.5), ("Fólio 8", "pair", "ü")]
+MEANT = [("0007", "skip", True), ("Fólio 8", "pair", "ü"), ("Fólio 8", "strength", 0.5)]
 
 
 def read(folder, content, pages=PAGES):
@@ -76,6 +79,10 @@ def test_pages_of_one_file_go_by_number(tmp_path):
         ("page,strength\n7,nan", "line 2: strength must be from 0 to 2"),
         ("page,strength\n7,weak", "line 2: strength must be a number"),
         ("page,skip\n,x", "line 2: the page is missing"),
+        *(
+            (f"page,protect\n7,{box}", "line 2: a box is four")
+            for box in ("1 2 3", "-1 2 3 4", "1.5 2 3 4")
+        ),
         ("page,protect\n7,gone.png", "line 2: the mask 'gone.png' is not there"),
         ('page,notes,skip\n7,"open,x\nscan_9,,x', "line 2: a quotation mark"),
         ("page,skip\n02-Jan,x", "format the column as text"),
@@ -131,6 +138,7 @@ def test_pairs_are_forced_and_forbidden(tiny, tmp_path, table, leaves):
         ("page,strength\n1,1\n1.png,0", "line 3: line 2 has another strength"),
         ("page,skip\n1 left,x", "line 2: '1.png' has no left half"),
         ("page,protect\n1,../small.png", "line 2: small.png: the mask is 5 x 5 pixels"),
+        ("page,protect\n1,20 0 5 5", "line 2: the box 20 0 5 5 holds none of the 20 x 20"),
         ("page,protect\n1,1.png", "line 2: .* the scan itself"),
     ],
 )
@@ -160,3 +168,107 @@ def test_a_rerun_redoes_only_the_corrected_leaf_and_records_it(scans, out, conte
     assert run(scans, out, table.replace("fine", "good")).reused == 4
     Image.fromarray(255 - mask).save(scans / "keep.png")
     assert run(scans, out, table).reused == 3
+
+
+@pytest.mark.parametrize(
+    "cell", ["1 2 3 4; 5 6 7 8", '"(1, 2, 3, 4);(5,6,7,8);"', " 1  2 3 4;5 6 7 8"]
+)
+def test_boxes_read_the_same_however_they_are_typed(tmp_path, cell):
+    assert read(tmp_path, f"page,protect\n7,{cell}") == [
+        ("0007", "protect", ((1, 2, 3, 4), (5, 6, 7, 8)))
+    ]
+
+
+@pytest.mark.parametrize(
+    "name", ["=1+1.png", "# 3.png", "-a/3.png", "0012", 'a "b", c;d.png', "x\udcff\n.png"]
+)
+def test_any_name_is_kept_as_text_and_found_again(tmp_path, name):
+    pages = [Page(Path(each), 0, each, f"stem {n}") for n, each in enumerate([name, "3.png"])]
+    table = KeptCorrections(tmp_path, pages)
+    table.change((), entries := [Entry(name, "skip", "yes"), Entry("3.png", "no_pair", name)])
+    table.save()
+    assert KeptCorrections(tmp_path, pages).entries() == entries
+    with (tmp_path / "corrections.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert not any(
+            cell.startswith(("=", "-", "00")) for row in csv.reader(file) for cell in row
+        )
+
+
+def test_a_box_of_an_opening_is_shared_between_its_halves():
+    scan = Page(Path("o.png"), 0, "o.png", "o")
+    left, right = halves = halves_of(scan, 100, set())
+
+    def boxes(half, box):
+        cell = Correction(Row(Path(), 1, {}), Named(scan, half), "protect", (box,))
+        found = applied([cell], halves, {scan: (50, 220)}).treatments
+        return [found[each].boxes if each in found else () for each in (left, right)]
+
+    assert boxes(None, (90, 40, 30, 99)) == [((90, 40, 10, 10),), ((0, 40, 20, 10),)]
+    assert boxes("right", (110, 0, 30, 5)) == [(), ((110, 0, 10, 5),)]
+
+
+def said(book):
+    return {
+        side.stem: side.corrections
+        for leaf in book.leaves
+        for side in leaf.sides
+        if side.corrections
+    }
+
+
+def test_corrections_stay_until_they_are_removed_on_purpose(tiny, tmp_path, contents):
+    out, options = tmp_path / "out", {"reports": False}
+    plain = partial(restore_book, tiny, out, workers=0, **options)
+    table = "My list\npage,strength,protect,notes\n1,0.5,,pencil\n2,0,1 1 2 2,\n"
+    first = said(run(tiny, out, table, **options))
+    assert first == {"1": "strength 0.5", "2": "strength 0; kept as scanned at x 1, y 1, 2 x 2"}
+    (tiny / "fix.csv").unlink()
+    assert said(plain()) == said(plain(force=True)) == first
+    before = contents(out)
+    assert plain().reused == 3 and contents(out) == before
+
+    kept = out / "corrections.csv"
+    kept.write_bytes(kept.read_bytes().replace(b"0.5", b"0.7") + b"# seen by us\n3,yes\n")
+    with pytest.warns(UnbleedWarning, match="For 1.png, .*counts instead of fix.csv"):
+        assert said(run(tiny, out, table, **options)) == first | {
+            "1": "strength 0.7",
+            "3": "skipped",
+        }
+    assert said(run(tiny, out, "page,strength\n1,0.2", **options)) == {
+        "1": "strength 0.2",
+        "3": "skipped",
+    }
+    assert all(note in kept.read_text() for note in ("pencil", "# seen by us"))
+    kept.unlink()
+    assert said(run(tiny, out, "page,strength\n1,0.2", **options)) == {"1": "strength 0.2"}
+    kept.unlink()
+    assert not said(plain())
+
+
+def test_another_book_does_not_inherit_them(tiny, tmp_path):
+    run(tiny, out := tmp_path / "out", "page,skip\n1,x", reports=False)
+    for path in tiny.glob("*.png"):
+        Image.open(path).rotate(90).save(path)
+    with pytest.warns(UnbleedWarning, match="kept/corrections.csv"):
+        assert not said(restore_book(tiny, out, workers=0, reports=False, force=True))
+
+
+def test_a_leaf_that_lost_nothing_has_one_status_and_all_its_ghost_left(scans, out):
+    first, second, *_ = run(scans, out, "page,strength\n1,0\n2,0\n3,0.5").leaves
+    assert first.status == "unchanged" and not first.doubtful
+    assert 'status plain">unchanged<' in (out / first.report).read_text()
+    assert 'status plain">unchanged<' in (out / "index.html").read_text()
+    with (out / "book.csv").open(encoding="utf-8-sig") as file:
+        one, two, *_ = csv.DictReader(file)
+    assert (one["status"], one["front_ghost_left"], one["back_ink_change"]) == (
+        "unchanged",
+        "1.0",
+        "0.0",
+    )
+    assert (
+        float(two["front_ghost_left"]) == pytest.approx(0.5, abs=0.1)
+        and second.back.ghost_left < 0.15
+    )
+    change = (read_scan(out / "pages/4.png").pixels - read_scan(scans / "4.png").pixels).mean(2)
+    ink = read_scan(out / "ink/4.png").pixels[..., 0] < 0.5
+    assert float(two["back_ink_change"]) == pytest.approx(255 * change[ink].max(), abs=1)

@@ -2,10 +2,16 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from unbleed import InputError, restore_book
 from unbleed.book.journal import NAME, Journal
+from unbleed.book.migration import recover_flags
+from unbleed.book.results import FlaggedPlace, leaf_from_record
+from unbleed.report import Panel, Report, write_report
+from unbleed.restoration.reporting import place_of
+from unbleed.review.work import BookWork
 
 FIXTURE = Path(__file__).with_name("progress_v1")
 
@@ -41,6 +47,33 @@ def test_format_1_loses_no_change_and_sets_nothing_else_aside(tmp_path, edit):
     assert [path.read_bytes() for path in out.glob("kept/*")] == [table] * bool(edit)
 
 
+def test_progress_of_format_3_keeps_its_options_and_corrections(tmp_path):
+    shutil.copytree(FIXTURE.with_name("progress_v3"), tmp_path, dirs_exist_ok=True)
+    work = BookWork(tmp_path / "out", tmp_path / "scans", None)
+    assert work.finished.book.reused == 1 and work.usual == (0.8, False)
+    assert work.finished.book.leaves[0].front.corrections == "kept as scanned at x 1, y 0, 2 x 1"
+
+
+def test_flags_that_format_2_only_counted_are_recovered_from_the_report(tmp_path):
+    places = [
+        FlaggedPlace((8 * n, 2, 3, 4), "the side's marks are paler", 20.0 + n) for n in range(3)
+    ]
+    image, journal = np.ones((30, 30)), Journal(tmp_path)
+    panels = [
+        Panel("", image, image, places=[place_of(*p) for p in own])
+        for own in (places[:1], places[1:])
+    ]
+    write_report(tmp_path / "1.html", Report("", panels=panels))
+    front, back = ({"name": "", "stem": "", "flags": count} for count in (1, 2))
+    record = {"status": "restored", "front": front, "back": back, "report": "1.html"}
+    journal.sections["leaf"]["key"] = {"leaf": record}
+    recover_flags(journal)
+    assert [list(side.places) for side in leaf_from_record(record).sides] == [
+        places[:1],
+        places[1:],
+    ]
+
+
 def test_a_torn_last_line_loses_only_itself(tmp_path):
     journal = Journal(tmp_path)
     journal.save()
@@ -53,7 +86,7 @@ def test_a_torn_last_line_loses_only_itself(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "cause"), [('{"format_version": 3}', "newer unbleed"), ("\0\0", "is damaged")]
+    ("header", "cause"), [('{"format_version": 4}', "newer unbleed"), ("\0\0", "is damaged")]
 )
 def test_a_record_that_cannot_be_used_is_left_alone(tmp_path, header, cause):
     (tmp_path / NAME).write_text(header)

@@ -9,6 +9,7 @@ from unbleed.book.progress import ProgressLines
 from unbleed.book.summary import write_table
 
 MORE = ("facing_strength", "facing_source", "beneath_strength", "beneath_source", "corrections")
+MORE += ("ghost_left", "ink_change")
 
 
 def row_of(folder, leaf):
@@ -24,7 +25,7 @@ def test_a_row(tmp_path):
     leaf = Leaf(
         status="restored",
         front=replace(front, sha256="a1", facing_strength=0.1234, facing_source="z.tif"),
-        back=replace(back, flags=2, corrections="strength 0.5"),
+        back=replace(back, flags=2, corrections="strength 0.5", ghost_left=0.5, ink_change=12.0),
         confidence=0.9,
         warnings=("Look here.",),
     )
@@ -50,6 +51,8 @@ def test_a_row(tmp_path):
         "front_facing_source": "z.tif",
         "front_flags": "0",
         "back_flags": "2",
+        "back_ghost_left": "0.5",
+        "back_ink_change": "12.0",
         "back_corrections": "strength 0.5",
     }
 

@@ -70,6 +70,9 @@ def test_pymcs_functions_pair_each_kept_field_with_its_own_parameters(tmp_path):
     standard = (drawn.posterior_predictive.image.values - mean) / sd
     assert abs(standard.std() - 1) < 4 / np.sqrt(2 * standard.size)
     np.testing.assert_array_equal(drawn.posterior_predictive.draw, fit.label_draws.draw)
+    stacked = az.extract(fit.idata, keep_dataset=True)
+    drawn = pm.sample_posterior_predictive(stacked, model=model, sample_dims=["sample"], **QUIET)
+    assert drawn.posterior_predictive.image.shape == (10, *LARGE.shape)
 
 
 @pytest.mark.parametrize("spec", [ModelSpec(), ModelSpec(background=20, tails=5.0, edges=0.3)])

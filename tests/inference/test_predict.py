@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
-from unbleed.models import Potts, build_model, potts, simulate
+from unbleed.models import Potts, build_model, draw_potts, potts, simulate
 
 SHORT = {"draws": 30, "tune": 10}
 
@@ -34,6 +34,7 @@ def assert_calibrated(probability, truth):
 
 
 @pytest.mark.parametrize("spec", [ModelSpec(beta=0.7), ModelSpec(beta=0.7, classes=(2, 1))])
+@pytest.mark.filterwarnings("error::unbleed.UnbleedWarning", "ignore:The fit that predicts")
 def test_a_crops_fit_gives_calibrated_probabilities_on_the_page(spec):
     truth = page(spec)
     found = quiet_fit(truth.x[:, :70, :80], spec).predict(truth.x)
@@ -99,6 +100,39 @@ def test_it_mirrors_as_the_fit_did_and_leaves_masked_pixels_out():
     assert (fit.predict(turned).labels == fit.labels).mean() > 0.999
     found = fit.predict(np.where(mask[..., None], PAIR.x, np.nan), mirror=(), mask=mask)
     assert (found.labels == fit.labels).values[:, mask].mean() > 0.995
+
+
+def test_a_change_of_exposure_that_the_labels_absorb_is_warned_of():
+    def model_of(data):
+        with pm.Model() as model:
+            z = Potts("z", 0.6, classes=(2,), lattice=data.shape)
+            level = pm.Normal("level", [0.8, 0.3], 0.2)
+            pm.Normal("data", level[z[0]], pm.HalfNormal("sd", 0.3), observed=data)
+        return model
+
+    rng = np.random.default_rng(0)
+    image, other = (rng.normal(0.8 - 0.5 * draw_potts(rng, (60, 60), 0.6), 0.25) for _ in range(2))
+    fit = unbleed.sample(model_of(image))
+    for changed in (other + 0.2, other - 0.2):
+        with pytest.warns(UnbleedWarning, match="lighter or darker"):
+            fit.predict(changed)
+
+
+def test_a_fit_that_has_not_converged_says_so_again():
+    with pytest.warns(UnbleedWarning, match="that predicts has not converged"):
+        quiet_fit(PAIR.x, **SHORT).predict(PAIR.x, **SHORT)
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_counts_stay_counts():
+    counts = np.random.default_rng(0).poisson(np.where(IMAGE < 0.5, 30, 3))
+    with pm.Model() as model:
+        z = Potts("z", 1.0, classes=(2,), lattice=counts.shape)
+        pm.Poisson("counts", pm.Gamma("rate", [3, 30], 1)[z[0]], observed=counts)
+    fit = unbleed.sample(model, **SHORT)
+    assert (fit.predict(1.0 * counts, **SHORT).labels == fit.labels).mean() > 0.999
+    with pytest.raises(InputError, match="whole numbers"):
+        fit.predict(counts + 0.5)
 
 
 def test_an_image_that_the_parameters_do_not_suit_is_warned_of():

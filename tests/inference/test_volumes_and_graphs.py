@@ -115,3 +115,18 @@ def test_too_many_scores_or_kept_labels_are_refused_before_sampling():
         unbleed.sample(model)
     with pytest.raises(InputError, match="keep at most 335544"):
         unbleed.sample(fitted("volume")[1], draws=10**6, keep_labels=10**6)
+
+
+@pytest.mark.parametrize("learnt", [False, True])
+@pytest.mark.parametrize("shape", [(6, 12, 12), (30, 30)])
+def test_strong_coupling_and_weak_data_freeze_into_no_domains(shape, learnt):
+    """All but the two blank labellings are negligible, and the data favour one by 0.8."""
+    data = np.random.default_rng(0).normal(size=shape)
+    data += 0.5 + 0.8 / data.size - data.mean()
+    with pm.Model() as model:
+        z = Potts("z", 3.0, classes=(2,), lattice=shape)
+        pm.Normal("data", z[0], pm.Gamma("sd", 1e5, 1e5) if learnt else 1, observed=data)
+    fit = unbleed.sample(model, draws=400)
+    share = fit.idata.field_draws.class_share[:, :, 0, 1].values
+    assert fit.label_probability[0, 1].std() < 0.01
+    assert abs(share.mean() - special.expit(0.8)) < 4 * az.mcse(share) < 0.2

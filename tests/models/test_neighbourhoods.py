@@ -119,6 +119,12 @@ def test_a_graph_without_edges_has_independent_labels():
     assert np.abs(np.bincount(labels) - 4000 / 3).max() < 4 * np.sqrt(4000 * 2 / 9)
 
 
+@pytest.mark.parametrize(("regions", "node"), [([[0, 255]], 1), ([[1, 2], [3, -1]], 0)])
+def test_regions_that_skip_a_number_are_refused(regions, node):
+    with pytest.raises(InputError, match=f"no node {node}:"):
+        neighbour_graph(regions)
+
+
 def test_the_graph_of_a_mask_joins_its_neighbouring_sites_in_their_order():
     mask = np.random.default_rng(0).random((3, 4, 5)) < 0.7
     places, exact = np.argwhere(mask), np.zeros((mask.sum(),) * 2)

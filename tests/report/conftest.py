@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from unbleed.book import Book, Leaf, Side
-from unbleed.book.overview import write_index, write_navigation
-from unbleed.book.results import FOLDERS, INDEX, NAVIGATION, PageFiles
+from unbleed.book.overview import write_index, write_navigation, write_no_report
+from unbleed.book.results import FOLDERS, INDEX, NAVIGATION, NO_REPORT, PageFiles
 from unbleed.report import Layer, Panel, Report, write_report
 from unbleed.report.description import Place
 from unbleed.report.images import thumbnail
@@ -86,7 +86,12 @@ def book(speckled, tmp_path_factory):
     awkward = "<img src=x onerror=\"document.title='run'\"> & 'é' #1 50%"
     half = side("f:1", facing_strength=0.07, beneath_strength=0.02, half="left")
     leaves = (
-        reported("restored", side("a", "tif", ghost_strength=0.2), side("b?"), confidence=0.9),
+        reported(
+            "restored",
+            side("a", "tif", ghost_strength=0.2),
+            side("b?", flags=1, blank=True),
+            confidence=0.9,
+        ),
         reported("restored", side(awkward), side("d"), warnings=("Torn at x 41 </script>",)),
         Leaf(status="unpaired", front=side("e", "jp2")),
         reported("partial", half, ghosts=("facing",)),
@@ -97,6 +102,7 @@ def book(speckled, tmp_path_factory):
     book = Book(folder=folder, leaves=leaves)
     write_index(folder / INDEX, book, title=awkward)
     write_navigation(folder / NAVIGATION, book)
+    write_no_report(folder / NO_REPORT)
     return book
 
 

@@ -1,5 +1,6 @@
 import io
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -88,7 +89,7 @@ def test_text_stays_text_and_every_picture_is_inside(page):
     for button in page.get_by_role("button", name=AWKWARD).all():
         button.click()
     assert page.title() == AWKWARD
-    assert page.inner_text("body").count(AWKWARD) == 19
+    assert page.inner_text("body").count(AWKWARD) == 20
     images = page.evaluate("[...document.images].map(i => [i.src.slice(0, 5), i.naturalWidth])")
     assert images == [["data:", width] for width in (400, 200, 400, 400, 30)]
 
@@ -195,11 +196,70 @@ def test_captions_and_flags_come_into_view(visit, leaf_file, device):
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 
 
-@pytest.mark.slow
-def test_one_key_goes_through_the_flags_of_both_sides(visit, leaf_file):
+@pytest.mark.parametrize("by_key", [False, True])
+def test_next_flag_goes_through_both_sides(visit, leaf_file, by_key):
     page, seen = visit(leaf_file), []
     for _ in range(4):
-        page.keyboard.press("f")
+        page.keyboard.press("f") if by_key else page.get_by_role(
+            "button", name="Next flag"
+        ).first.click()
         seen.append(page.locator(".tag.reason").all_text_contents())
     first, second, third = "1. Paint was lightened.", "2. Pale.", "1. Pale."
-    assert seen == [[first, ""], [second, ""], [second, third], [first, third]]
+    assert seen == [[first, ""], [second, ""], ["", third], [first, ""]]
+
+
+def test_a_flag_is_chosen_on_the_page_or_in_its_warning_and_its_caption_goes_with_it(
+    visit, speckled, tmp_path
+):
+    warning = "The back's own marks may be paler. Look first at x 60, y 9, 40 x 40 pixels: pale."
+    page = visit(write_report(tmp_path / "report.html", replace(speckled, warnings=[warning])))
+    captions = page.locator(".tag.reason").all_text_contents
+    page.get_by_role("button", name="x 60, y 9, 40 x 40").click()
+    assert captions() == ["", "1. Pale."]
+    page.keyboard.press("0")
+    assert captions() == ["", ""]
+    page.locator(".box").first.click()
+    page.keyboard.press("ArrowUp")
+    assert captions() == ["1. Paint was lightened.", ""]
+    page.keyboard.press("Shift+ArrowUp")
+    assert captions() == ["", ""]
+
+
+def test_keys_act_on_the_side_that_is_seen_and_one_key_changes_it(visit, leaf_file):
+    page = visit(leaf_file, viewport={"width": 700, "height": 700})
+
+    def zoomed():
+        return [
+            each.evaluate("e => e.matches('.zoomed')") for each in page.locator(".viewer").all()
+        ]
+
+    page.locator(".viewer").last.evaluate("e => e.scrollIntoView({block: 'end'})")
+    page.keyboard.press("+")
+    assert zoomed() == [False, True]
+    for key in "0s+":
+        page.keyboard.press(key)
+    assert zoomed() == [True, False] and in_window(page, page.locator(".viewer").first)
+
+
+def test_a_faint_layer_is_strengthened_and_flip_comes_back_to_both(visit, tmp_path):
+    panel = Panel("", flat(RED), flat((200,) * 3), layers=[Layer("Faint", flat((245,) * 3))])
+    page, seen = visit(write_report(tmp_path / "report.html", Report("", panels=[panel]))), []
+    for key in "bbblccl":
+        page.keyboard.press(key)
+        seen.append([red for red, _, _ in colours(page, 0.3, 0.7)])
+    flipped, strengthened = [[255, 255], [200, 200], [255, 200]], [[255, v] for v in (245, 215, 95)]
+    assert np.ravel(seen) == pytest.approx(np.ravel([*flipped, *strengthened, [255, 200]]), abs=2)
+
+
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1366, "height": 700}}, PHONE])
+def test_the_picture_comes_first_and_tables_and_buttons_fit(visit, speckled, tmp_path, device):
+    table = Table(
+        "Wide", ["Parameter", "Front", "Back", "Meaning"], [["a_long_name" * 2, 1, 2, "word " * 30]]
+    )
+    said = {"warnings": ["Look at this. " * 30] * 3, "messages": ["Matched."], "tables": [table]}
+    page = visit(write_report(tmp_path / "report.html", replace(speckled, **said)), **device)
+    assert page.locator(".viewer").first.bounding_box()["y"] < page.viewport_size["height"] / 3
+    assert in_window(page, page.get_by_role("link", name="3 warnings"))
+    assert page.locator(".scrolls").evaluate("e => e.scrollWidth <= e.clientWidth")
+    sizes = [each.bounding_box() for each in page.get_by_role("button").all()]
+    assert device is not PHONE or min(min(s["width"], s["height"]) for s in sizes) >= 44

@@ -23,7 +23,7 @@ def arrive(page, book, number):
 
 
 def test_failed_and_flagged_leaves_come_first_and_text_stays_text(index, book):
-    assert listed(index) == [5, 6, 3, 4, 2, 7, 1]
+    assert listed(index) == [5, 6, 1, 3, 4, 2, 7]
     assert index.title() == book.leaves[1].front.stem
     assert "Torn at x 41 </script>" in index.inner_text("#leaf-2")
     assert "3 flags" in index.inner_text("#leaf-6")
@@ -42,9 +42,72 @@ def test_filters(index):
     assert index.get_by_text("No leaf passes").is_visible()
     index.get_by_label("Find").clear()
     index.get_by_label("Status").select_option("restored")
-    assert listed(index) == [6, 2, 1]
+    assert listed(index) == [6, 1, 2]
     index.get_by_label("Flagged only").check()
-    assert listed(index) == [6] and index.inner_text("output") == "Showing 1 of 7"
+    assert listed(index) == [6, 1] and index.inner_text("output") == "Showing 2 of 7"
+    index.get_by_label("With a blank page").check()
+    assert listed(index) == [1]
+
+
+def test_a_thumbnail_says_when_it_shows_the_scan(index):
+    label = index.locator("#leaf-6 span.before").first
+    assert not label.is_visible()
+    index.locator("#leaf-6 .picture").first.hover()
+    assert label.is_visible() and label.inner_text() == "As scanned"
+
+
+def test_the_flagged_leaves_are_all_reached_from_the_first_card(index, book):
+    index.locator("#leaf-6 .picture").first.click()
+    arrive(index, book, 6)
+    assert index.inner_text("#flagged-number") == "Flagged leaf 1 of 2"
+    index.get_by_role("link", name="Next flagged leaf").click()
+    arrive(index, book, 1)
+    assert index.inner_text("#flagged-number") == "Flagged leaf 2 of 2, the last"
+    assert index.get_by_text("Next flagged leaf", exact=True).get_attribute("href") is None
+
+
+def test_leaves_without_a_report_are_in_the_walk_with_their_cause(visit, book):
+    page = visit(book.folder / book.leaves[1].report)
+    for number in range(3, 8):
+        page.keyboard.press("n")
+        arrive(page, book, number)
+        if number == 3:
+            page.wait_for_function("document.images[0].naturalWidth === 40")
+        if number == 5:
+            assert (
+                page.inner_text(".status") == "failed"
+                and page.inner_text(".warning") == "it is empty"
+            )
+
+
+def test_filters_layers_and_scroll_stay(visit, book):
+    page = visit(book.folder / INDEX, viewport={"width": 700, "height": 600})
+    page.get_by_label("Status").select_option("restored")
+    page.locator("#leaf-1 .picture").first.scroll_into_view_if_needed()
+    scrolled = page.evaluate("scrollY")
+    page.locator("#leaf-1 .picture").first.click()
+    arrive(page, book, 1)
+    for key in "lc":
+        page.keyboard.press(key)
+    page.evaluate("scrollTo(0, 90)")
+    picture = page.locator(".viewer").first.bounding_box()
+    page.keyboard.press("n")
+    arrive(page, book, 2)
+    assert page.locator(".tag.after").first.inner_text() == "Removed \u00d74"
+    assert page.locator(".viewer").first.bounding_box() == pytest.approx(picture, abs=1)
+    page.keyboard.press("p")
+    arrive(page, book, 1)
+    page.get_by_role("link", name="Overview").click()
+    page.get_by_text("Showing 3 of 7").wait_for()
+    assert page.evaluate("scrollY") == scrolled > 100
+
+
+def test_an_arrow_after_one_to_one_never_turns_the_leaf(visit, book):
+    page = visit(book.folder / book.leaves[0].report, viewport={"width": 2400, "height": 1600})
+    page.evaluate("navigation.addEventListener('navigate', () => { window.left = true; })")
+    for key in ("1", "ArrowRight"):
+        page.keyboard.press(key)
+    assert not page.locator(".zoomed").count() and page.evaluate("window.left") is None
 
 
 def test_each_link_says_what_it_opens(index, book):
@@ -69,11 +132,11 @@ def test_going_through_a_book_by_mouse(index, book):
     index.get_by_text("Go through the reports").click()
     arrive(index, book, 1)
     assert index.get_by_text("Previous").first.get_attribute("href") is None
-    for name, number in (("Next \u2192", 2), ("Next flagged leaf", 6), ("Previous", 4)):
+    for name, number in (("Next \u2192", 2), ("Next flagged leaf", 6), ("Previous", 5)):
         index.get_by_role("link", name=name).click()
         arrive(index, book, number)
     index.get_by_role("link", name="Overview").click()
-    index.wait_for_url(f"{(book.folder / INDEX).as_uri()}#leaf-4")
+    index.wait_for_url(f"{(book.folder / INDEX).as_uri()}#leaf-5")
 
 
 def test_arrows_turn_the_leaf_only_while_nothing_is_zoomed(visit, book):
@@ -89,7 +152,7 @@ def test_arrows_turn_the_leaf_only_while_nothing_is_zoomed(visit, book):
     assert page.get_by_alt_text("Before").first.bounding_box()["x"] < left - 100
     assert page.evaluate("window.left") is None
     arrive(page, book, 2)
-    for key, number in (("n", 4), ("p", 2), ("ArrowLeft", 1)):
+    for key, number in (("n", 3), ("p", 2), ("ArrowLeft", 1)):
         page.keyboard.press(key)
         arrive(page, book, number)
     page.keyboard.press("o")

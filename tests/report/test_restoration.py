@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from unbleed import restore
+from unbleed.models.sheet import simulate_sheet
 from unbleed.report import write_report
 from unbleed.restoration.reporting import describe
 from unbleed.restoration.restored_side import FoundGhost, RestoredSide
@@ -69,9 +71,9 @@ def test_each_side_says_what_happened_to_it(front, words):
 
 
 def test_a_leaf_that_lost_nothing_is_not_called_restored():
-    idle = side(BACK, lighter=0, strength=0)
-    assert restored(idle, idle).status == "unchanged"
-    assert restored(idle, side(BACK)).status == "restored"
+    sheet = simulate_sheet(0, (260, 320), text_size=20)
+    result = restore(sheet.front, sheet.back, strength=0)
+    assert result.status == result.report().status == "unchanged"
 
 
 def test_several_removed_ghosts_get_a_layer_each():

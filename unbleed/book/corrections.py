@@ -60,7 +60,8 @@ class PageNames:
     def __call__(self, typed: str) -> Named:
         # The table of leaves puts an apostrophe before some names, and a path may be pasted.
         bare = typed.strip("'\"\u2018\u2019\u201c\u201d")
-        for name in (typed, typed.removeprefix("'"), re.split(r"[/\\]", bare)[-1]):
+        typed = typed if typed in self._tiers[0][1] else typed.removeprefix("'")
+        for name in (typed, re.split(r"[/\\]", bare)[-1]):
             if page := self._find(name):
                 return Named(page)
             if (parts := _HALF.fullmatch(name)) and (page := self._find(parts[1])):

@@ -15,7 +15,7 @@ from unbleed.custom_steps.user_models import potts_exchange, potts_gibbs
 from unbleed.custom_steps.user_models.assignment import Plan, fast_steps
 from unbleed.custom_steps.user_models.potts_exchange import exchanged_variables
 from unbleed.errors import InputError, muted
-from unbleed.inference.graph_search import GraphSearch, sureness, with_classes
+from unbleed.inference.graph_search import GraphSearch, sureness, with_classes, without_walls
 from unbleed.inference.held_out import blanked, later_points, log_mean
 from unbleed.inference.modes import Mode, mode_for, rival_note
 from unbleed.models import family
@@ -103,10 +103,10 @@ class GraphFamily(Family):
         if not any(map(blueprint_of, stack.variables)):  # which would bring a start
             if smooth and not given:
                 search = GraphSearch(rng, self.observations, self.blocks, smooth, start, held)
-                return search.run(search.first())
+                return search.unfrozen(search.run(search.first()))
             for block in self.blocks:
                 likeliest = block.scores(point).total().argmax(0)
-                point = {**with_classes(block, point, likeliest), **given}
+                point = {**without_walls(block, with_classes(block, point, likeliest)), **given}
         return [Mode(0.0, stack.fields(point), smooth.climbed(point, held) if smooth else point)]
 
     def _require_possible(self, start: Point) -> None:

@@ -1,7 +1,7 @@
 """The search for modes in any model: from its initial point to one that fits the data."""
 
 from collections.abc import Collection, Iterator, Sequence
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -11,12 +11,13 @@ from unbleed.custom_steps.scored_labels import relative
 from unbleed.custom_steps.user_models.nuts import Conditional
 from unbleed.custom_steps.user_models.potts_exchange import exchanged_variables
 from unbleed.custom_steps.user_models.potts_gibbs import priors_of
-from unbleed.inference.modes import CLOSE, Mode, Search, class_centres, smoothed
+from unbleed.inference.modes import CLOSE, Mode, Search, best_and_rival, class_centres, smoothed
 from unbleed.models.family import Point
 from unbleed.models.graph.observations import Observations
 from unbleed.models.graph.pixel_terms import PixelTerms, Scores
 
 _ROUNDS, _PASSES, _SETTLED = 25, 4, 0.3
+_COOLING, _MOST_ALONE = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.7), 16
 _WORST_PIN = -20.0  # one mislabelled pin must not rule a numbering out
 _MOST_CLASSES_SWAPPED, _GUESSES_OF_FIELD = 4, 4
 
@@ -50,6 +51,15 @@ class GraphSearch(Search):
     def first(self) -> Mode:
         """From each pixel's likeliest class under the initial point."""
         return self.climb(np.array([each.total().argmax(0) for each in self._first_scores]))
+
+    def unfrozen(self, modes: list[Mode]) -> list[Mode]:
+        """The `modes`, or a better one `without_walls`."""
+        point, labels = modes[0].state, modes[0].labels.copy()
+        for number, block in enumerate(self.blocks):
+            if (moved := without_walls(block, point)) is not point:
+                own, point = self.stack.fields(moved)[block.block], moved
+                labels[number] = np.ravel_multi_index(tuple(own), block.joint.max(0) + 1)
+        return modes if point is modes[0].state else best_and_rival([*modes, self.climb(labels)])
 
     def climb(self, labels: np.ndarray) -> Mode:
         point, labels, soft = self.start, labels.astype(np.int16), []
@@ -150,6 +160,34 @@ class GraphSearch(Search):
         few = len(every) <= _MOST_CLASSES_SWAPPED
         for a, b in combinations(every, 2) if few else pairwise(every):
             yield np.where(own == a, b, np.where(own == b, a, own))
+
+
+def without_walls(block: PixelTerms, point: Point) -> Point:
+    """`point`, or the same with labels that are clearly more probable under its parameters.
+
+    With strong coupling and weak data, labels that begin as the data's own freeze into domains,
+    whose walls no move shifts. So the mean field is also begun from each class alone, and cooled
+    slowly from no coupling.
+    """
+    priors, scores = priors_of(block, point), relative(block.scores(point).total())
+    labels = block.stack.fields(point)[block.block]
+    classes = np.arange(block.joint.max() + 1).reshape(-1, *(1,) * (labels.ndim - 1))
+
+    def reached(start: np.ndarray, cooling: Sequence[float] = ()) -> tuple[float, np.ndarray]:
+        soft = np.broadcast_to(
+            start[:, None] == classes, (len(labels), len(classes), *labels.shape[1:])
+        )
+        for share in (*cooling, 1.0):
+            soft, joint, bound = priors._replace(beta=share * priors.beta).relax(
+                soft, scores, _PASSES
+            )
+        return bound, joint.argmax(0)
+
+    alone = (each.reshape(-1, *classes.shape[1:]) for each in block.joint[:_MOST_ALONE])
+    found = chain(map(reached, alone), [reached(labels, _COOLING)])
+    bound, best = max(found, key=lambda each: each[0])
+    is_better = bound > reached(labels, [1.0] * len(_COOLING))[0] + CLOSE
+    return with_classes(block, point, best) if is_better else point
 
 
 def with_classes(block: PixelTerms, point: Point, joint: np.ndarray) -> Point:

@@ -22,7 +22,7 @@ from pymc.step_methods import STEP_METHODS
 from unbleed.custom_steps.user_models.assignment import FamilySteps
 from unbleed.custom_steps.user_models.potts_gibbs import PottsGibbs
 from unbleed.errors import InputError
-from unbleed.models.family import OURS, UNTRACED
+from unbleed.models.family import OURS, SAMPLE_DIMS, UNTRACED
 
 _KEEP = "Give PyMC the idata of a fit with keep_labels=, whose kept fields take at most 1 GiB"
 
@@ -34,13 +34,14 @@ def _is_ours(posterior: Any) -> bool:
 def _whole(posterior: xr.Dataset) -> xr.Dataset:
     """With the model's large variables, at the draws that have them."""
     rest = posterior.encoding.get(UNTRACED)
-    if rest is None or not (kept := np.intersect1d(posterior.draw, rest.draw)).size:
+    if rest is None or not (kept := np.isin(posterior.draw, rest.draw)).any():
         raise InputError(
             f"these draws lack the label fields. {_KEEP}. Or use "
             "unbleed.analysis.posterior_check(fit), or the groups that fit.idata has already"
         )
-    posterior = posterior.sel(draw=kept) if posterior.draw.ndim else posterior
-    rest = rest.sel(chain=posterior.chain, draw=posterior.draw)
+    posterior = posterior.isel(dict.fromkeys(posterior.draw.dims, kept))  # which may be stacked
+    places = {dim: xr.Variable(posterior[dim].dims, posterior[dim].values) for dim in SAMPLE_DIMS}
+    rest = rest.sel(places)
     return posterior.assign({name: each.variable for name, each in rest.items()})
 
 

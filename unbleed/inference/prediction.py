@@ -191,4 +191,7 @@ def observing(model: pm.Model, x: Any) -> pm.Model:
         )
     if not np.isfinite(x := np.ma.filled(np.ma.asarray(x, float), np.nan)).all():
         raise InputError("x has NaN or infinite values; give predict a model that leaves them out")
-    return pm.observe(copied(model), {model.observed_RVs[0].name: x})
+    (observed,) = model.observed_RVs
+    if not observed.dtype.startswith("float") and (x % 1).any():
+        raise InputError(f"{observed.name!r} holds whole numbers, and x does not")
+    return pm.observe(copied(model), {observed.name: x.astype(observed.dtype)})

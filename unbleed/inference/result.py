@@ -22,7 +22,7 @@ from unbleed.errors import InputError, counted, warn, whole_number
 from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import RunOptions, checked_settings
 from unbleed.inference.tree import data_digest
-from unbleed.models.family import Family
+from unbleed.models.family import SAMPLE_DIMS, Family
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.outputs import one_line
 from unbleed.scans.reading import holds_a_scan
@@ -172,12 +172,16 @@ class Result(Fit):
         result = Result(*predicted(self, x, mirror, mask, settings, run_options))
         for message in json.loads(result.tree.attrs["cautions"]):
             warn(message, stacklevel=2)
-        verdict = result.verdict
-        if verdict.adequacy and verdict.misfits:
-            warn(f"{_UNSUITED}: {verdict.adequacy.findings}. Fit it itself.", stacklevel=2)
-        # The usual limits on ESS are for parameters, and for more draws.
-        if verdict.status == "not converged" and not verdict.more_draws:
-            warn(f"The prediction's chains disagree: {verdict.message}", stacklevel=2)
+        if self.verdict.status == "not converged":
+            warn(f"The fit that predicts has not converged: {self.verdict.message}", stacklevel=2)
+        if (found := result.verdict.adequacy) and found.flaws:
+            warn(f"{_UNSUITED}: {found.findings}. Fit it itself.", stacklevel=2)
+        if result.engine == "gibbs":  # only the fields were sampled, and briefly
+            fields = result.trace["field_draws"].to_dataset()
+            groups = {"posterior": fields[[*SAMPLE_DIMS]], "field_draws": fields}
+            verdict = diagnose(xr.DataTree.from_dict(groups))
+            if verdict.status == "not converged" and not verdict.more_draws:
+                warn(f"The prediction's chains disagree: {verdict.message}", stacklevel=2)
         kept = {"label_draws": result.label_draws} if settings.get("keep_labels") else {}
         return result.fields.assign(kept)
 

@@ -8,7 +8,12 @@ function showPlace(place) {
   use(place.panel);
   place.panel.choosePlace(place.index, place.box);
 }
-function showNextPlace() { showPlace(places[(places.indexOf(lastPlace) + 1) % places.length]); }
+// In a review, the flags that are accepted are passed over while any other is left.
+function showNextPlace() {
+  const after = places.indexOf(lastPlace) + 1;
+  const order = [...places.slice(after), ...places.slice(0, after)];
+  showPlace(order.find(({ button }) => !button.matches(".accepted")) ?? order[0]);
+}
 
 for (const place of places) {
   const drawn = place.panel.all(".box")[place.index];

@@ -158,10 +158,7 @@ function formOf(number) {
 byId("undo").addEventListener("click", () => send("undo"));
 byId("keep").addEventListener("click", () => send("protect", sideOf(lastPlace).name, lastPlace.box.join(" ")));
 byId("accept").addEventListener("click", async () => {
-  const place = lastPlace, after = places.indexOf(place) + 1;
-  if (!await send("accept", sideOf(place).name, place.box)) return;
-  const next = [...places.slice(after), ...places.slice(0, after)].find(isOpen);
-  if (next) showPlace(next);
+  if (await send("accept", sideOf(lastPlace).name, lastPlace.box) && places.some(isOpen)) showNextPlace();
 });
 document.addEventListener("placechange", showChosen);
 document.addEventListener("keydown", (event) => {
