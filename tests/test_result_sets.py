@@ -88,7 +88,6 @@ def test_a_kill_at_any_step_mixes_nothing_and_the_next_run_clears_up(tmp_path, s
 def test_results_that_appear_during_the_work_are_not_replaced(tmp_path):
     def meanwhile(path):
         write_text(tmp_path / "front.png", "another run's")
-        write_text(path, "ours")
 
     with pytest.raises(InputError, match="already exists"):
         write_set(tmp_path, {"front.png": meanwhile}, {}, inputs=(), force=False)

@@ -39,8 +39,12 @@ def write_set(
     *,
     inputs: Sequence[AnyPath | None],
     force: bool,
+    digests: bool = False,
 ) -> list[Path]:
-    """Call each writer with a path for its file, and then write the `summary` as result.json."""
+    """Call each writer with a path for its file, and then write the `summary` as result.json.
+
+    With `digests`, that also says how to know if a file has been changed since.
+    """
     from unbleed.scans.remembered import file_sha256
     from unbleed.threads import in_threads
 
@@ -52,9 +56,8 @@ def write_set(
         in_threads(lambda name: writers[name](aside / name), writers)
         earlier = [] if summary is None else listed_in(folder)
         if summary is not None:
-            digests = in_threads(file_sha256, [aside / name for name in writers])
-            made = {"files": names, "file_sha256": dict(zip(writers, digests, strict=True))}
-            write_result(aside / SUMMARY, {**summary, **made})
+            known = {"file_sha256": {n: file_sha256(aside / n) for n in writers}} if digests else {}
+            write_result(aside / SUMMARY, {**summary, "files": names, **known})
         guard_outputs(paths, inputs=inputs, force=force)
         if earlier or summary is not None:
             write_text(folder / _EXCHANGE, json.dumps({"files": [*earlier, *names]}))

@@ -135,6 +135,12 @@ def shares_a_scan(journal: Journal, pages: Sequence[Page]) -> bool:
     return any(key_of(page.file_digest, page.index) in journal.sections["page"] for page in pages)
 
 
+def require_same_source(source: Path, journal: Journal, pages: Sequence[Page]) -> None:
+    """Or one with the same files."""
+    if journal.source not in (None, str(source.resolve())) and not shares_a_scan(journal, pages):
+        raise _another_book(journal, source)
+
+
 def guard_folder(
     source: Path,
     journal: Journal,
@@ -146,9 +152,8 @@ def guard_folder(
     folder, inputs = journal.path.parent, {*(page.path for page in pages), *other_inputs}
     if source.resolve() in [(folder / name).resolve() for name in FOLDERS]:
         raise InputError(one_line(f"{source}: results would be written among these scans"))
-    moved = journal.source not in (None, str(source.resolve()))
-    if moved and not force and not shares_a_scan(journal, pages):
-        raise _another_book(journal, source)
+    if not force:
+        require_same_source(source, journal, pages)
     ours, new = (list(summaries), []) if journal.source else ([], list(summaries))
     for page in pages:
         (ours if page.stem in journal.stems else new).extend(PageFiles(page.stem))

@@ -20,6 +20,7 @@ from unbleed.book.ownership import (
     guard_folder,
     opened_journal,
     require_same_book,
+    require_same_source,
     shares_a_scan,
 )
 from unbleed.book.pages import Page, find_pages
@@ -218,12 +219,8 @@ class Run:
         with_pdf: bool = True,
     ) -> Finished:
         """`given` is the user's file of corrections, and `change` has entries to remove and add."""
-        source, folder, options, settings = (
-            self.source,
-            self.folder,
-            self.options,
-            self.options.settings(),
-        )
+        source, folder, options = self.source, self.folder, self.options
+        settings = options.settings()
         journal = opened_journal(folder, force)
         known_copies, last = {} if force else journal.sections["copy"], journal.sections["run"]
         found = find_pages(source, known_copies, self.digest_of)
@@ -232,14 +229,15 @@ class Run:
             raise InputError(
                 "--drop-blank is for a PDF; for other scans, book.csv lists the blank pages"
             )
+        if not force:
+            require_same_source(source, journal, found.pages)
+        is_kept = given is None or (identity(given) or "") == identity(folder / CORRECTIONS)
         # The corrections of another book must not pass to pages of the same names.
-        disowned = force and bool(journal.source) and not shares_a_scan(journal, found.pages)
+        is_another = force and journal.sections["page"] and not shares_a_scan(journal, found.pages)
+        disowned = bool(is_another) and not (given and is_kept)
         table = KeptCorrections(folder, found.pages, afresh=disowned)
-        if given and identity(given) != identity(table.path):
+        if given and not is_kept:
             last["given"] = table.take(given, last.get("given", ()))
-        elif given:
-            table = KeptCorrections(folder, found.pages)
-            disowned = False
         table.change(*change)
         cells = table.corrections()
         masks = [cell.value for cell in cells if isinstance(cell.value, Path)]

@@ -107,7 +107,9 @@ class Restoration:
         inputs = [*(side.scan.path for side in sides), *self._mask_files]
         with use_threads(1 if self.front.scan._image.size > HUGE_PAGE else None):
             summary = told._summary(form, folder)
-            paths = write_set(folder, writers | more, summary, inputs=inputs, force=force)
+            paths = write_set(
+                folder, writers | more, summary, inputs=inputs, force=force, digests=True
+            )
         if not self._corrected and (folder / CORRECTIONS).is_file():
             losses.append(f"The folder's {CORRECTIONS} was not applied; unbleed review applies it.")
         for message in losses:

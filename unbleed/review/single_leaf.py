@@ -162,6 +162,7 @@ class LeafWork(Work):
         sampling = {key: settings[key] for key in ("region", "draws", "chains") if key in settings}
         spec = SheetSpec(**settings.get("model", {}))
         fitting = Fitting(engine=settings["engine"], seed=self._made["seed"], spec=spec, **sampling)
+        read_masks(masks, self._scans)  # which may be gone
         table.save()
         files, form = self._made["files"], {key: settings.get(key) for key in ("format", "quality")}
         with muted():  # the page shows them

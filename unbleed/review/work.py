@@ -52,23 +52,28 @@ class BookWork(Work):
     is_book = True
 
     def __init__(self, folder: Path, scans: Path | None, progress: Progress | None) -> None:
-        journal = Journal(folder)
+        self.folder, self._digest_of = folder, remembered(file_sha256, _MOST_SCANS)
+        run, self._pdf_is_due = self._as_last_run(scans), False
+        self.title = run.source.resolve().name
+        # This finishes whatever a kill has left undone.
+        self.finished = replace(run, workers=None, progress=progress)(with_pdf=False)
+
+    def _as_last_run(self, scans: Path | None = None) -> Run:
+        """Read each time, as `unbleed book` may have been run meanwhile."""
+        journal = Journal(self.folder)
         journal.load()
         if "options" not in journal.sections["run"] or not journal.source:
             advice = "run the same `unbleed book` command once more, which redoes nothing"
-            raise InputError(one_line(f"{folder}: its options are not on record; {advice}"))
+            raise InputError(one_line(f"{self.folder}: its options are not on record; {advice}"))
         if not (source := scans or Path(journal.source)).exists():
             raise InputError(one_line(f"{source}: the scans are not there; give them as --scans"))
         options = Options(**journal.sections["run"]["options"])
-        digest_of = remembered(file_sha256, _MOST_SCANS)
-        self._run = Run(source, folder, options, digest_of=digest_of)
-        self.folder, self.title = folder, source.resolve().name
         self.usual = options.strength, options.cautious
-        # This finishes whatever a kill has left undone.
-        self.finished = replace(self._run, workers=None, progress=progress)(with_pdf=False)
+        return Run(source, self.folder, options, digest_of=self._digest_of)
 
     def correct(self, removed: Collection[Entry], added: Collection[Entry]) -> None:
-        self.finished = self._run(change=(removed, added), with_pdf=False)
+        self.finished = self._as_last_run()(change=(removed, added), with_pdf=False)
+        self._pdf_is_due = True
 
     def pictures(self, side: Side) -> tuple[Scan, Path, Path]:
         scan, files = scan_of(self.finished.pages[side.name]), PageFiles(side.stem, bool(side.half))
@@ -80,5 +85,5 @@ class BookWork(Work):
         return {*SUMMARIES, CORRECTIONS, *(name for stem in stems for name in PageFiles(stem))}
 
     def complete(self) -> None:
-        if (pdf := self.finished.book.pdf) and not pdf.exists():
-            self.finished = self._run()
+        if (pdf := self.finished.book.pdf) and (self._pdf_is_due or not pdf.exists()):
+            self.finished, self._pdf_is_due = self._as_last_run()(), False
