@@ -245,6 +245,13 @@ def test_corrections_stay_until_they_are_removed_on_purpose(tiny, tmp_path, cont
     assert not said(plain())
 
 
+def test_a_second_file_adds_to_the_first(tiny, tmp_path):
+    run(tiny, out := tmp_path / "out", "page,strength\n1,0.5\n2,0.5", reports=False)
+    (tmp_path / "second.csv").write_text("page,strength\n2,0\n3,0")
+    book = restore_book(tiny, out, workers=0, reports=False, corrections=tmp_path / "second.csv")
+    assert said(book) == {"1": "strength 0.5", "2": "strength 0", "3": "strength 0"}
+
+
 def test_another_book_does_not_inherit_them(tiny, tmp_path):
     run(tiny, out := tmp_path / "out", "page,skip\n1,x", reports=False)
     for path in tiny.glob("*.png"):

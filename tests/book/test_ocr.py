@@ -48,7 +48,7 @@ def test_blank_pages_are_left_out_only_if_asked_and_untouched(scanned, tmp_path)
     assert labels() == (["i", "ii"], "")
     assert labels(drop_blank=True) == (
         ["ii"],
-        "Left out of restored.pdf, as they are blank: pages 1.",
+        "Blank, and so left out of restored.pdf: page 1.",
     )
     Image.new("L", (900, 600), 200).save(tmp_path / "out/pages/scans_0001.png")
     assert labels(drop_blank=True) == (["i", "ii"], "")

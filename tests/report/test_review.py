@@ -2,6 +2,7 @@
 
 import csv
 import http.client
+import io
 import json
 import shutil
 import signal
@@ -12,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from PIL import Image
 from typer.testing import CliRunner
@@ -238,13 +240,18 @@ def test_it_answers_only_its_own_pages_and_serves_only_results(out, tmp_path):
         assert contents(out) == before
 
 
-def test_a_retouched_page_stays_and_the_review_says_so(out):
-    Image.new("RGB", (400, 300), "white").save(out / "pages/3.png")
-    retouched = (out / "pages/3.png").read_bytes()
+def test_a_retouched_page_stays_until_it_is_moved_away(out):
+    page = out / "pages/3.png"
+    made = page.read_bytes()
+    Image.new("RGB", (400, 300), "white").save(page)
+    retouched = page.read_bytes()
     with served(out) as client:
-        client.act("strength", "3.png", "0.5")
-        assert b"pages/3.png was changed by someone else" in client.request("leaves/2")[1]
-    assert (out / "pages/3.png").read_bytes() == retouched
+        assert "pages/3.png was changed" in client.act("strength", "3.png", "0.5")["error"]
+        assert "error" not in client.act("strength", "4.png", "0.5")
+        assert page.read_bytes() == retouched
+        page.unlink()
+        assert b"was changed by someone else" not in client.request("leaves/2")[1]
+        assert np.array_equal(*(Image.open(each) for each in (page, io.BytesIO(made))))
 
 
 def test_a_correction_that_was_cut_short_is_finished_and_can_be_undone(made, out, monkeypatch):

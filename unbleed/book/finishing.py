@@ -35,7 +35,7 @@ def summarised(
     notes = [*book.notes, *_notes(book, found, files, order)]
     if dropped:
         numbers = ", ".join(str(page.index + 1) for page in dropped)
-        notes.append(f"Left out of {PDF}, as they are blank: pages {numbers}.")
+        notes.append(f"Blank, and so left out of {PDF}: page{'s' * bool(dropped[1:])} {numbers}.")
     book = replace(book, notes=tuple(map(one_line, notes)))
     aside = unfinished_path(book.folder / "summaries")
     write_table(aside / TABLE, book)

@@ -22,7 +22,6 @@ from unbleed.outputs import one_line, write_text
 from unbleed.result_sets import CORRECTIONS
 
 PAIRINGS = ("pair", "no_pair")
-_REPEATABLE = ("no_pair", "protect")  # a page may have several of these
 
 
 class Entry(NamedTuple):
@@ -35,7 +34,8 @@ class Entry(NamedTuple):
     @property
     def subject(self) -> tuple[str, ...]:
         """Two entries with one subject would contradict each other."""
-        return tuple(self) if self.column in _REPEATABLE else self[:2]
+        is_box = self.column == "protect" and boxes_in(self.text)
+        return tuple(self) if is_box or self.column == "no_pair" else self[:2]
 
 
 class KeptCorrections:
@@ -120,7 +120,7 @@ class KeptCorrections:
         for row in self._rows:
             cells: dict[str, str | None] = {**row.cells, NOTES: as_text(row.notes)}
             for column in {"page", *PAIRINGS}.intersection(row.cells):
-                if row.cells[column] not in BLANK:
+                if row.cells[column] not in (*BLANK, "front", "back"):
                     cells[column] = as_text(row.cells[column].removeprefix("'"))
             writer.writerow(cells)
         write_text(self.path, "\ufeff" + text.getvalue())  # the mark tells Excel that it is UTF-8

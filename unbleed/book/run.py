@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from unbleed.book import migration
 from unbleed.book.binding import Asked, bound_sheets
 from unbleed.book.finishing import blank_scans, summarised, write_pdf
-from unbleed.book.journal import Journal
+from unbleed.book.journal import Journal, key_of
 from unbleed.book.kept_corrections import Entry, KeptCorrections
 from unbleed.book.ownership import (
     OwnFiles,
@@ -237,7 +237,8 @@ class Run:
         disowned = bool(is_another) and not (given and is_kept)
         table = KeptCorrections(folder, found.pages, afresh=disowned)
         if given and not is_kept:
-            last["given"] = table.take(given, last.get("given", ()))
+            record = f"given {key_of(str(given.resolve()))}"  # each file answers for its own lines
+            last[record] = table.take(given, last.get(record, ()))
         table.change(*change)
         cells = table.corrections()
         masks = [cell.value for cell in cells if isinstance(cell.value, Path)]

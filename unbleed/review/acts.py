@@ -161,6 +161,8 @@ class Review:
         )
         if not (act.removed or act.added or act.accepted) or act.accepted in self.accepted:
             return self.number_of(act.page)
+        if not act.accepted:
+            self.work.require_untouched(act.page)
         self.history.append(act)  # first, so that a kill leaves nothing that can't be undone
         self.accepted |= {act.accepted} - {""}
         self._save()
@@ -179,6 +181,7 @@ class Review:
         if (act := self.history[-1]).accepted:
             self.accepted.discard(act.accepted)
         else:
+            self.work.require_untouched(act.page)
             self.work.correct(act.added, act.removed)
         self.history.pop()
         self._save()

@@ -60,7 +60,7 @@ def reviewing(
         app.register_blueprint(_routes(Review(work), busy), url_prefix=f"/{secret}")
         logging.getLogger("werkzeug").setLevel(logging.ERROR)  # or it would print each address
         server = make_server(_HOST, port, app, threaded=True)
-        _guard(app, f"{_HOST}:{server.port}")
+        _guard(app, [f"{name}:{server.port}" for name in (_HOST, "localhost")])
         try:
             yield server, f"http://{_HOST}:{server.port}/{secret}/"
         finally:
@@ -69,12 +69,16 @@ def reviewing(
                 work.complete()
 
 
-def _guard(app: Flask, host: str) -> None:
+def _guard(app: Flask, hosts: list[str]) -> None:
     @app.before_request
     def refuse_others() -> None:
         origin, site = (request.headers.get(name) for name in ("Origin", "Sec-Fetch-Site"))
-        is_ours = origin in (None, f"http://{host}") and site in (None, "none", "same-origin")
-        if request.host != host or not is_ours:
+        is_ours = origin in (None, f"http://{request.host}") and site in (
+            None,
+            "none",
+            "same-origin",
+        )
+        if request.host not in hosts or not is_ours:
             abort(403)
 
     @app.after_request
@@ -114,6 +118,11 @@ def _routes(review: Review, busy: Lock) -> Blueprint:
         told = {"leaf": number, "report": leaf.report and f"../{_address(leaf.report)}"}
         return b"".join(rendered("report.html", report=leaf_report(work, leaf), review=told))
 
+    def outputs(number: int) -> list[Path]:
+        return [
+            work.folder / side.output for side in review.leaves[number - 1].sides if side.output
+        ]
+
     def require_leaf(number: int) -> None:
         if not 1 <= number <= len(review.leaves):
             abort(404)
@@ -122,9 +131,11 @@ def _routes(review: Review, busy: Lock) -> Blueprint:
     def leaf(number: int) -> bytes:
         with busy:
             require_leaf(number)
-            shown = review.leaves[number - 1]
-            files = [work.folder / side.output for side in shown.sides if side.output]
-            return page_of(number, (shown, *(f.exists() and f.stat().st_mtime_ns for f in files)))
+            if not all(path.exists() for path in outputs(number)):  # moved away, to be redone
+                work.correct((), ())
+                require_leaf(number)
+            times = (path.stat().st_mtime_ns for path in outputs(number))
+            return page_of(number, (review.leaves[number - 1], *times))
 
     @routes.post(f"/{_LEAVES}<int:number>")
     def act(number: int) -> dict[str, Any]:

@@ -113,7 +113,7 @@ class LeafWork(Work):
             if path.is_file() and digest in (None, file_sha256(path)):
                 return path
         raise InputError(
-            one_line(f"{name}: this scan is gone or changed; give its folder as --scans")
+            one_line(f"{name}: this scan was not found as it was; give its folder as --scans")
         )
 
     def _describe(self, table: KeptCorrections) -> None:
@@ -152,7 +152,7 @@ class LeafWork(Work):
         table = KeptCorrections(self.folder, _pages(self._scans))
         table.change(removed, added)
         treatments, settings = _treatments(table, self._scans), self._made["settings"]
-        self._require_untouched()
+        self.require_untouched("front")
         front, back = (self._made[side].get("protect") for side in SIDES)
         masks = front and self.folder / front, back and self.folder / back
         if [*map(bool, masks)] != settings.get("protected", [False, False]):
@@ -172,18 +172,18 @@ class LeafWork(Work):
         self._made = _summary(self.folder)
         self._describe(table)
 
-    def _require_untouched(self) -> None:
-        """The results of an earlier release have no digests, but were written before their list."""
+    def retouched(self, page: str) -> str | None:
+        """Both pages are written together. An earlier release kept no digests, but wrote its
+        results before their list."""
         digests, written = self._made.get("file_sha256"), (self.folder / SUMMARY).stat().st_mtime
-        for name in (name for name in listed_in(self.folder) if (self.folder / name).is_file()):
-            path = self.folder / name
-            if (
+        for name in listed_in(self.folder):
+            if (path := self.folder / name).is_file() and (
                 digests.get(name) != file_sha256(path)
                 if digests
                 else path.stat().st_mtime > written
             ):
-                advice = "move it out of the folder to have the leaf redone"
-                raise InputError(f"{name} was changed by someone else, so it stays; {advice}")
+                return name
+        return None
 
     def pictures(self, side: Side) -> tuple[Scan, Path, Path]:
         scan = self._scans[SIDES.index(side.name)]

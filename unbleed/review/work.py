@@ -7,6 +7,7 @@ from pathlib import Path
 
 from unbleed.book.journal import Journal
 from unbleed.book.kept_corrections import Entry
+from unbleed.book.ownership import OwnFiles
 from unbleed.book.results import SUMMARIES, PageFiles, Side
 from unbleed.book.run import Finished, Options, Run
 from unbleed.book.stages import Progress
@@ -40,6 +41,15 @@ class Work(ABC):
     @abstractmethod
     def files(self) -> set[str]:
         """The results, by their names in the folder."""
+
+    @abstractmethod
+    def retouched(self, page: str) -> str | None:
+        """A result that someone has changed, and that a correction of `page` would replace."""
+
+    def require_untouched(self, page: str) -> None:
+        if name := self.retouched(page):
+            advice = "to have it redone, move it out of the folder and reload this page"
+            raise InputError(one_line(f"{name} was changed by someone else, so it stays; {advice}"))
 
     def complete(self) -> None:
         """Write what is too slow to write after each correction."""
@@ -79,6 +89,11 @@ class BookWork(Work):
         scan, files = scan_of(self.finished.pages[side.name]), PageFiles(side.stem, bool(side.half))
         result = files.page(scan.suffix) if side.half else side.output or ""
         return scan, self.folder / result, self.folder / files.ink
+
+    def retouched(self, page: str) -> str | None:
+        journal, known = Journal(self.folder), self.finished.pages.get(page)
+        journal.load()
+        return OwnFiles(self.folder, journal).retouched(known.whole.stem) if known else None
 
     def files(self) -> set[str]:
         stems = {each.stem for page in self.finished.pages.values() for each in (page, page.whole)}
