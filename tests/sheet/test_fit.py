@@ -138,6 +138,24 @@ def test_a_changed_model_is_fitted_and_goes_on(leaf, tmp_path):
 
 
 @pytest.mark.slow
+def test_blocks_kept_labels_and_the_prior_serve_a_changed_model_as_they_do_the_plain_one(leaf):
+    plain, changed = leaf.front.model(), leaf.front.model()
+    with changed:
+        pm.Potential("nothing much", 1e-9 * changed["strength"])
+    options = {"draws": 20, "tune": 10, "chains": 2, "keep_labels": 20, "progress": False}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        fits = {"plain": unbleed.sample(plain, **options)}
+        fits["changed"] = unbleed.sample(changed, **options)
+        table = unbleed.compare(fits, by="blocks")
+        for fit in fits.values():
+            share = (fit.label_draws == 1).mean(("chain", "draw"))
+            np.testing.assert_allclose(share, fit.label_probability[:, 1], atol=1e-6)
+            prior, posterior = fit.idata.prior.strength, fit.idata.posterior.strength
+            assert prior.dims == posterior.dims and prior.std() > posterior.std("draw").max()
+    assert np.isfinite(table.elpd).all() and (table.elpd_diff >= -4 * table.dse).all()
+
+
+@pytest.mark.slow
 def test_one_grey_side_and_a_region_that_the_back_only_partly_covers(sheet):
     grey = sheet.back[:, 150:].mean(2).astype(np.uint8)
     options = {"engine": "gibbs", "chains": 1, "draws": 4}
