@@ -29,6 +29,8 @@ _LIMITS = {
     "median deviation": (0.5, 0.5, "the images are not as near the fit as it expects"),
     "tail ratio": (0.7, 1.1, "some pixels stray much further than it expects"),
 }
+# Where a model's parameters are held, a dimmer image passes for more ink but for its scatter.
+_HELD_LIMITS = {"calm": (0.06, np.inf, "the images are dimmer or less noisy than it expects")}
 _REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
 _FEWER = "Try fewer sources, or one class for that source."
 _OWN = "See analysis.residuals and posterior_check for what the model lacks."
@@ -66,16 +68,20 @@ class Adequacy(NamedTuple):
         return "The model fits, so its probabilities can be believed."
 
 
-def adequacy(fit: Fit) -> Adequacy:
-    """It raises `InputError` if the model is not at hand, or data can't be drawn from it."""
+def adequacy(fit: Fit, learnt_from: int | None = None) -> Adequacy:
+    """For a prediction, `learnt_from` is the number of pixels that its parameters were fitted to.
+
+    It raises `InputError` if the model is not at hand, or data can't be drawn from it.
+    """
     family, state = fit._family("a check"), last_states(fit)[0]
     gaps, pixels = _gaps(fit, family, state)
     is_linear = isinstance(fit.spec, ModelSpec)
     for_paper = bool(fit.spec.background if is_linear else fit.spec)
-    chance = 5 / pixels**0.5
+    chance = 5 * (1 / pixels + 1 / (learnt_from or np.inf)) ** 0.5
+    checks = _LIMITS | (_HELD_LIMITS if learnt_from and not is_linear else {})
     far = {
         name: message
-        for name, (*limits, message) in _LIMITS.items()
+        for name, (*limits, message) in checks.items()
         if gaps.get(name, 0) > limits[for_paper] + chance
     }
     advice = _OWN
@@ -105,7 +111,7 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
     with np.errstate(all="ignore"):
         spread, tails = (np.log(seen[k] / expected[k]) for k in ("median deviation", "tail ratio"))
         gaps["mean square"] = np.log(np.nanmean(both[0] ** 2) / np.nanmean(both[1] ** 2))
-    gaps["mean"] = np.abs(plane_means(both[0])).max()
+    gaps["mean"], gaps["calm"] = np.abs(plane_means(both[0])).max(), -gaps["mean square"]
     if (
         np.unique(data[0, 0].ravel()[:: pixels // 2000 + 1]).size < _FEWEST_VALUES
     ):  # whose quantiles jump

@@ -108,17 +108,21 @@ def volume() -> None:
 
 def predict() -> None:
     """Twenty noisy pages of 120 x 160 from the model, each predicted from a fit of a crop of
-    40 x 40 that is then left out of the count."""
-    spec, said, inked = ModelSpec(beta=0.7), [], []
+    40 x 40 that is then left out of the count. Then the same pages at other exposures."""
+    spec, said, relit, inked = ModelSpec(beta=0.7), [], [], []
     outside = np.pad(np.zeros((40, 40), bool), ((0, 80), (0, 120)), constant_values=True)
     for seed in range(100, 120):
         truth = simulate(spec, shape=outside.shape, channels=1, snr=4, labels="potts", seed=seed)
         fit = unbleed.separate(truth.x[:, :40, :40], spec, progress=False)
         said.append(fit.predict(truth.x).label_probability.values[:, 1, outside])
+        gain, offset = np.random.default_rng(seed).uniform((0.4, -0.1), (1.4, 0.3), (2, 2)).T
+        other = (offset + gain * truth.x.T).T
+        relit.append(fit.predict(other).label_probability.values[:, 1, outside])
         inked.append(truth.labels[:, outside])
-    found = pd.DataFrame({"said": np.ravel(said), "true": np.ravel(inked)})
-    bins = pd.cut(found.said, [-1, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1])
-    print(found.groupby(bins).mean().assign(pixels=bins.value_counts()).round(4).to_string())
+    for each in (said, relit):
+        found = pd.DataFrame({"said": np.ravel(each), "true": np.ravel(inked)})
+        bins = pd.cut(found.said, [-1, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1])
+        print(found.groupby(bins).mean().assign(pixels=bins.value_counts()).round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from unbleed.custom_steps.kernels.graph import Adjacency, draw_sites, relax_site
 from unbleed.custom_steps.label_fields import given_planes
 from unbleed.errors import InputError
 from unbleed.models.lattice import joint_classes
-from unbleed.models.neighbourhood import Lattice, Neighbourhood
+from unbleed.models.neighbourhood import Lattice, Neighbourhood, is_image
 from unbleed.models.swendsen_wang import field_sweeps
 
 FORBIDDEN = -200.0  # log odds that stand for minus infinity, which the tuned kernels can't take
@@ -36,7 +36,7 @@ class Fields(NamedTuple):
     def image(self) -> Lattice | None:
         """If they share one lattice of pixels, and no coupling could outweigh `FORBIDDEN`."""
         first, *others = set(self.neighbourhoods)
-        if others or not isinstance(first, Lattice) or len(first.shape) != 2:
+        if others or not isinstance(first, Lattice) or not is_image(first):
             return None
         return first if self.beta.sum() * first.neighbours < -FORBIDDEN / 2 else None
 

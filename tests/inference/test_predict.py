@@ -1,11 +1,13 @@
 """`fit.predict`: other images, under a fit's posterior."""
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pymc as pm
 import pytest
 from fits import quiet_fit
+from numpy.testing import assert_allclose
 from own_models import IMAGE, PAIR, hierarchical_fit, one_page, own_fit
 from scipy import special, stats
 
@@ -14,11 +16,17 @@ from unbleed import InputError, ModelSpec, UnbleedWarning
 from unbleed.models import Potts, build_model, draw_potts, potts, simulate
 
 SHORT = {"draws": 30, "tune": 10}
+NOISY = ModelSpec(beta=0.7)
 
 
 @cache
 def page(spec):
     return simulate(spec, shape=(90, 120), channels=1, snr=4, labels="potts", seed=3)
+
+
+@cache
+def crop_fit(spec):
+    return quiet_fit(page(spec).x[:, :70, :80], spec)
 
 
 def assert_calibrated(probability, truth):
@@ -33,11 +41,11 @@ def assert_calibrated(probability, truth):
         assert abs(tiles.mean()) < 4 * stats.sem(tiles)
 
 
-@pytest.mark.parametrize("spec", [ModelSpec(beta=0.7), ModelSpec(beta=0.7, classes=(2, 1))])
+@pytest.mark.parametrize("spec", [NOISY, NOISY.replace(classes=(2, 1))])
 @pytest.mark.filterwarnings("error::unbleed.UnbleedWarning", "ignore:The fit that predicts")
 def test_a_crops_fit_gives_calibrated_probabilities_on_the_page(spec):
     truth = page(spec)
-    found = quiet_fit(truth.x[:, :70, :80], spec).predict(truth.x)
+    found = crop_fit(spec).predict(truth.x)
     assert_calibrated(found.label_probability.values[0, 1], truth.labels[0])
     error = (found.sources - truth.sources)[0] / found.source_sd[0]
     assert 0.7 < error.std() < 1.4
@@ -79,9 +87,11 @@ def test_a_saved_fit_of_any_variant_predicts_a_larger_page(spec, engine, tmp_pat
     truth = simulate(spec.replace(beta=1.5), shape=(70, 90))
     fit = quiet_fit(truth.x[:, :45, :60], spec, engine=engine, **SHORT)
     found = unbleed.load(fit.save(tmp_path / "fit.nc")).predict(truth.x, **SHORT)
-    assert set(found) == set(fit.fields) and (found.labels == truth.labels).mean() > 0.98
+    assert set(found) == {*fit.fields, "gain", "offset"}
+    assert (found.labels == truth.labels).mean() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 def test_smooth_sources_changed_priors_and_fixed_parameters_carry_over():
     smooth = quiet_fit(PAIR.x, ModelSpec(source_prior="smooth"), **SHORT)
@@ -102,20 +112,63 @@ def test_it_mirrors_as_the_fit_did_and_leaves_masked_pixels_out():
     assert (found.labels == fit.labels).values[:, mask].mean() > 0.995
 
 
-def test_a_change_of_exposure_that_the_labels_absorb_is_warned_of():
-    def model_of(data):
+@pytest.mark.parametrize(
+    ("gain", "offset"), [(0.7, 0), (0.4, 0), (1, 0.2), (0.3, 0.6), ((1, 0.6), 0), (1.4, 0)]
+)
+@pytest.mark.filterwarnings("error::unbleed.UnbleedWarning", "ignore:The fit that predicts")
+def test_another_exposure_is_found_and_the_probabilities_stay_calibrated(gain, offset):
+    truth, gain = page(NOISY), np.broadcast_to(gain, 2)[:, None]
+    found = crop_fit(NOISY).predict(offset + gain[:, None, None] * truth.x)
+    assert_calibrated(found.label_probability.values[0, 1], truth.labels[0])
+    assert_allclose(found.gain, gain, rtol=0.06)
+    assert_allclose(found.offset, offset, atol=0.04)
+
+
+@cache
+def stained_leaf():
+    """Mixtures that the paper's model misfits, their ink, and the same paper with no writing."""
+    truth = simulate(shape=(150, 200), channels=1, seed=5)
+    stains = 0.02 * np.sin(np.arange(200) / 9)[:, None] * np.sin(np.arange(150) / 7)[:, None, None]
+    bare = ~truth.labels.any(0)
+    blank = np.stack([np.resize(each[bare], each.shape) for each in truth.x])
+    return truth.x + stains, truth.labels > 0, blank + stains
+
+
+@pytest.mark.parametrize("spec", [ModelSpec(), ModelSpec.real_paper()])
+@pytest.mark.parametrize("light", [1, 0.5])
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light):
+    x, ink, blank = stained_leaf()
+    fit = quiet_fit(x[:, :70, :90], spec, engine="mean-field")
+    assert not fit.predict(light * blank).labels.any()
+    word = np.s_[:, 115:135, 130:180]
+    sparse, blotted = blank.copy(), x.copy()
+    sparse[word], blotted[0, :60, :100] = x[word], 0.02
+    noisy = np.abs(x + np.random.default_rng(0).normal(0, 0.07, x.shape))
+    for changed in (sparse, blotted, noisy):
+        found = fit.predict(light * changed).labels.values[word] > 0
+        assert found[ink[word]].mean() > 0.97 and found[~ink[word]].mean() < 0.02
+
+
+def test_an_own_model_is_taken_as_written_and_told_of_another_exposure():
+    def model_of(data, with_gain=False):
         with pm.Model() as model:
             z = Potts("z", 0.6, classes=(2,), lattice=data.shape)
             level = pm.Normal("level", [0.8, 0.3], 0.2)
-            pm.Normal("data", level[z[0]], pm.HalfNormal("sd", 0.3), observed=data)
+            gain = pm.LogNormal("gain", 0, 0.5) if with_gain else 1
+            pm.Normal("data", gain * level[z[0]], gain * pm.HalfNormal("sd", 0.3), observed=data)
         return model
 
     rng = np.random.default_rng(0)
-    image, other = (rng.normal(0.8 - 0.5 * draw_potts(rng, (60, 60), 0.6), 0.25) for _ in range(2))
+    labels = [draw_potts(rng, (60, 120), 0.6) for _ in range(2)]
+    image, other = (rng.normal(0.8 - 0.5 * each, 0.25) for each in labels)
     fit = unbleed.sample(model_of(image))
-    for changed in (other + 0.2, other - 0.2):
-        with pytest.warns(UnbleedWarning, match="lighter or darker"):
-            fit.predict(changed)
+    for changed, finding in ((other - 0.2, "lighter or darker"), (0.7 * other, "dimmer")):
+        with pytest.warns(UnbleedWarning, match=finding):
+            fit.predict(changed, **SHORT)
+    with warnings.catch_warnings(action="error", category=UnbleedWarning):
+        found = fit.predict(model_of(0.7 * other, with_gain=True))
+    assert_calibrated(found.label_probability.values[0, 1], labels[1])
 
 
 def test_a_fit_that_has_not_converged_says_so_again():
@@ -136,9 +189,9 @@ def test_counts_stay_counts():
 
 
 def test_an_image_that_the_parameters_do_not_suit_is_warned_of():
-    for fit, x in ((quiet_fit(PAIR.x), PAIR.x), (own_fit()[1], IMAGE)):
+    for fit, x in ((quiet_fit(PAIR.x), 1 - PAIR.x), (own_fit()[1], 0.6 * IMAGE)):
         with pytest.warns(UnbleedWarning, match="doesn't suit this image"):
-            fit.predict(0.6 * x, **SHORT)
+            fit.predict(x, **SHORT)
 
 
 @pytest.mark.filterwarnings("error::unbleed.UnbleedWarning")

@@ -5,7 +5,9 @@
 The new data do not move θ. Chains draw their fields as usual, and take θ from the fit's draws.
 """
 
+import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from typing import Any, ClassVar
 
@@ -15,6 +17,8 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
+from unbleed.analysis.adequacy import adequacy
+from unbleed.analysis.diagnostics import diagnose
 from unbleed.analysis.draws import even_chains
 from unbleed.analysis.fit import Fit
 from unbleed.custom_steps.base import ModelStep
@@ -42,6 +46,7 @@ from unbleed.threads import use_threads
 
 _SWEEPS_A_DRAW = 5  # so that the labels have caught up with θ in most of them
 _MOST_DRAWS = 400
+_UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities"
 
 
 def predicted(
@@ -75,6 +80,27 @@ def predicted(
         estimate, (fields, probability) = family.problem.traced(found.point), found.fields()
     tree = mean_field_tree(family, estimate, fields, probability, found.bounds, found.converged, {})
     return tree, family
+
+
+def doubts(prediction: Fit, fit: Fit) -> Iterator[str]:
+    """Reasons not to trust a `prediction` that was made from `fit`."""
+    yield from json.loads(prediction.tree.attrs["cautions"])
+    with suppress(InputError):  # not every model can be simulated from
+        if (found := adequacy(prediction, learnt_from=fit.labels[0].size)).flaws:
+            yield f"{_UNSUITED}: {found.findings}. Fit it itself."
+    if prediction.engine == "gibbs":  # only the fields were sampled, and briefly
+        fields = prediction.tree["field_draws"].to_dataset()
+        groups = {"posterior": fields[[*SAMPLE_DIMS]], "field_draws": fields}
+        verdict = diagnose(xr.DataTree.from_dict(groups))
+        if verdict.status == "not converged" and not verdict.more_draws:
+            yield f"The prediction's chains disagree: {verdict.message}"
+
+
+def exposure_in(prediction: Fit) -> dict[str, Any]:
+    if not isinstance(family := prediction._with_model, Unseen):
+        return {}
+    dims = "mixture", "channel"
+    return {"gain": (dims, family.exposure.gain), "offset": (dims, family.exposure.offset)}
 
 
 class PosteriorDraws(ModelStep):

@@ -22,7 +22,7 @@ from unbleed.errors import InputError, counted, warn, whole_number
 from unbleed.inference.families import family_of, stored_family
 from unbleed.inference.settings import RunOptions, checked_settings
 from unbleed.inference.tree import data_digest
-from unbleed.models.family import SAMPLE_DIMS, Family
+from unbleed.models.family import Family
 from unbleed.models.linear.spec import ModelSpec
 from unbleed.outputs import one_line
 from unbleed.scans.reading import holds_a_scan
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNCHECKED = "Believe the probabilities only if the model fits. That could not be checked"
-_UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities"
 _SCALED_TO_DATA = {"spread", "sizes"}  # which rounding may change; the logp then decides
 
 
@@ -136,8 +135,9 @@ class Result(Fit):
         """The labels and sources of another image, averaged over this fit's draws of the
         parameters.
 
-        So what was learnt on a crop can be applied to the page. A mean-field fit predicts by mean
-        field, at its estimate. A warning says if the parameters don't suit the new image.
+        So what was learnt on a crop can be applied to the page. The linear model allows for another
+        exposure. A mean-field fit predicts by mean field, at its estimate. A warning says if the
+        parameters don't suit the new image.
 
         Parameters
         ----------
@@ -154,7 +154,8 @@ class Result(Fit):
         -------
         xarray.Dataset
             As `fields`: with `labels`, `label_probability`, and any `sources` and `source_sd`.
-            With `keep_labels`, also `label_draws`.
+            With `keep_labels`, also `label_draws`. The linear model's sources are at this fit's
+            exposure, and `gain` and `offset` (mixture, channel) take their mixtures to that of `x`.
 
         Examples
         --------
@@ -164,26 +165,18 @@ class Result(Fit):
         >>> fit.predict(x).labels.shape
         (2, 96, 120)
         """
-        from unbleed.inference.prediction import predicted
+        from unbleed.inference.prediction import doubts, exposure_in, predicted
 
         run_options = RunOptions.checked(None, processes, threads, progress)
         counts = {"chains": chains, "draws": draws, "tune": tune, "keep_labels": keep_labels}
         settings, run_options = checked_settings(run_options, seed=seed, **counts)
         result = Result(*predicted(self, x, mirror, mask, settings, run_options))
-        for message in json.loads(result.tree.attrs["cautions"]):
-            warn(message, stacklevel=2)
         if self.verdict.status == "not converged":
             warn(f"The fit that predicts has not converged: {self.verdict.message}", stacklevel=2)
-        if (found := result.verdict.adequacy) and found.flaws:
-            warn(f"{_UNSUITED}: {found.findings}. Fit it itself.", stacklevel=2)
-        if result.engine == "gibbs":  # only the fields were sampled, and briefly
-            fields = result.trace["field_draws"].to_dataset()
-            groups = {"posterior": fields[[*SAMPLE_DIMS]], "field_draws": fields}
-            verdict = diagnose(xr.DataTree.from_dict(groups))
-            if verdict.status == "not converged" and not verdict.more_draws:
-                warn(f"The prediction's chains disagree: {verdict.message}", stacklevel=2)
+        for message in doubts(result, self):
+            warn(message, stacklevel=2)
         kept = {"label_draws": result.label_draws} if settings.get("keep_labels") else {}
-        return result.fields.assign(kept)
+        return result.fields.assign(kept | exposure_in(result))
 
     @property
     def warnings(self) -> list[str]:

@@ -8,20 +8,20 @@ import xarray as xr
 
 from unbleed.analysis.fit import Fit, last_states, mean_values
 from unbleed.errors import InputError, counted
+from unbleed.inference.linear.exposure import exposure_of
 from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.linear.inputs import gather
 from unbleed.inference.linear.mean_field import MeanField
 from unbleed.inference.linear.starts import STARTING_ITERATIONS
 from unbleed.models.family import Point, Values
-from unbleed.models.linear.background import KNOTS, Background
-from unbleed.models.linear.ghost_blur import without_halo
+from unbleed.models.linear.background import KNOTS
 from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.scale import is_clipped, rounding_step
 from unbleed.models.linear.starts import paper_prior
 
 
 class Unseen(LinearFamily):
-    """Only the fields are free, and the background, as each page has its own.
+    """Only the fields are free, and what each scan has of its own: exposure and background.
 
     `declared` is the same problem with its priors.
     """
@@ -38,20 +38,26 @@ class Unseen(LinearFamily):
             )
             raise InputError(f"the fit is of {had}, and x has {has}")
         sizes = old.sizes._replace(step=rounding_step(given, spec), clipped=is_clipped(given, spec))
-        self._knots = {}
-        if spec.background:
-            data = without_halo(old.scale.of(given), sizes.blur)
-            self._knots[KNOTS] = knots = Background(data.shape, spec.background).rough_knots(data)
-            sizes = sizes._replace(paper=paper_prior(knots, sizes.within_variance))
-        self.declared = Problem(given, spec, sizes)
-        roles = [role for role in self.declared.parameters if role != KNOTS]
+        new, roles = Problem(given, spec, sizes), [role for role in old.parameters if role != KNOTS]
         # What a trace lacks: a beta that is a setting, and the classes that a source doesn't have.
         last = {"beta": np.asarray(old["beta"].fixed), **last_states(fit)[0]}
         self._last = {old[role].name: last[old[role].name] for role in roles}
-        super().__init__(self.declared.without_priors(roles), self.held(mean_values(fit)))
+        mean = self._fitted(mean_values(fit))
+        self.exposure = exposure_of(new.without_priors(roles), old, mean)
+        data, self._knots = self.exposure.undone(new.data), {}
+        if new.background:
+            self._knots[KNOTS] = knots = new.background.rough_knots(data)
+            sizes = sizes._replace(paper=paper_prior(knots, sizes.within_variance))
+            new = Problem(given, spec, sizes)
+        self.declared = new.with_data(data)
+        problem = self.declared.without_priors(roles)
+        super().__init__(problem, self.exposure.noisier(problem, mean))
 
     def held(self, draw: Values) -> Point:
         """What a point holds for one of the fit's draws."""
+        return self.exposure.noisier(self.problem, self._fitted(draw))
+
+    def _fitted(self, draw: Values) -> Point:
         values = {
             name: np.asarray(draw.get(name, last), float) for name, last in self._last.items()
         }
