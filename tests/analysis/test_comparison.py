@@ -26,8 +26,10 @@ SHORT = {"chains": 2, "draws": 80, "tune": 60}
         ({"channel_mixing": "shared"}, {}, {"channel_mixing": "shared", "classes": 1}),
         ({}, {"channel_mixing": "cross"}, {"channel_mixing": "shared"}),
         ({"channel_mixing": "cross"}, {"channel_mixing": "cross", "noise": "full"}, {}),
-        ({"source_prior": "smooth"}, {"classes": 3}, {}),
-        ({"classes": 3}, {"classes": 3, "class_variance": "free"}, {}),
+        pytest.param({"source_prior": "smooth"}, {"classes": 3}, {}, marks=pytest.mark.slow),
+        pytest.param(
+            {"classes": 3}, {"classes": 3, "class_variance": "free"}, {}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_true_variant_leads_and_a_simpler_one_trails(true, rival, too_simple):

@@ -102,7 +102,7 @@ def test_fields_that_would_not_fit_are_left_out_and_pymc_says_so(monkeypatch):
     [
         (converged_fit, "class_mean"),
         (lambda: own_fit()[1], "level"),
-        (lambda: hierarchical_fit()[1], "tau"),
+        pytest.param(lambda: hierarchical_fit()[1], "tau", marks=pytest.mark.slow),
     ],
 )
 def test_the_prior_can_be_plotted_beside_the_posterior_of_a_loaded_fit(make, name, tmp_path):
