@@ -170,6 +170,30 @@ def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
         restore(*scans)
 
 
+@pytest.mark.parametrize(
+    ("first", "scale"), [(1, 0.3), (2, 0.3), (2, 0.38), (4, 0.27), (4, 0.3), (4, 0.5)]
+)
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_real_facing_pages_that_share_a_haze_are_no_restored_leaf(shared_data, first, scale):
+    scans = (cv2.imread(shared_data / f"journal/page_{n}.jpg") for n in (first, first + 1))
+    small = [cv2.resize(s, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA) for s in scans]
+    assert (restore(*small).status == "restored") == (first == 1)
+
+
+def test_an_undecided_pair_is_cleaned_and_doubted_unless_it_has_neighbours(
+    pages, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("unbleed.restoration.leaf.kinship", lambda *_: "haze")
+    with pytest.warns(UnbleedWarning, match="only a haze"):
+        pair = restore(pages[0].scan, pages[1].scan)
+    assert pair.status == pair.report().status == "undecided" and pair.front.changed
+    alone, bound = (
+        run(tmp_path / str(count), {str(n): pages[n].scan for n in range(count)}).leaves[0]
+        for count in (2, 4)
+    )
+    assert (alone.status, alone.doubtful, bound.status) == ("undecided", True, "restored")
+
+
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_shared_form_is_no_ghost(pages, symmetric):
     form = np.zeros((400, 300), np.uint8)

@@ -12,6 +12,7 @@ from unbleed.book.results import (
     CHANGED,
     FLAGS,
     INDEX,
+    MATCHED,
     NAVIGATION,
     NO_REPORT,
     PDF,
@@ -109,7 +110,7 @@ def _notes(book: Book, found: Found, files: OwnFiles, order: str) -> Iterator[st
     if (
         not halves
         and len(leaves) > 2
-        and sum(leaf.status in ("restored", "unchanged") for leaf in leaves) < len(leaves) / 3
+        and sum(leaf.status in MATCHED for leaf in leaves) < len(leaves) / 3
     ):
         advice = "name some pairs with --corrections" if order == "auto" else "leave out --order"
         yield f"Few scans match in this order. If these pages do show through, {advice}."

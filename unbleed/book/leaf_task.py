@@ -47,7 +47,7 @@ def restore_leaf(
         muted(),  # they go in the table
     ):
         if len(scans) == 2:
-            result = restore_scans(scans, removals, fitting, _neighbours(sheet))
+            result = restore_scans(scans, removals, fitting, _neighbours(sheet), sheet.placed)
             sides = [result.front, result.back]
         else:
             result = None

@@ -7,7 +7,17 @@ from pathlib import Path, PurePosixPath
 from typing import Any, Literal, NamedTuple
 from urllib.parse import quote
 
-from unbleed.book.results import FLAGS, NO_REPORT, STATUSES, TABLE, Book, Leaf, PageFiles, Side
+from unbleed.book.results import (
+    FLAGS,
+    MATCHED,
+    NO_REPORT,
+    STATUSES,
+    TABLE,
+    Book,
+    Leaf,
+    PageFiles,
+    Side,
+)
 from unbleed.book.summary import tally
 from unbleed.outputs import one_line, write_text
 from unbleed.report.page import write_page
@@ -145,7 +155,7 @@ def _settings(book: Book) -> str:
 
 def facts_of(side: Side, leaf: Leaf) -> str:
     strengths = {
-        "back": side.ghost_strength if leaf.status in ("restored", "unchanged") else None,
+        "back": side.ghost_strength if leaf.status in MATCHED else None,
         "facing": side.facing_strength,
         "beneath": side.beneath_strength,
     }

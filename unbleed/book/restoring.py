@@ -11,7 +11,7 @@ from unbleed.book import leaf_task
 from unbleed.book.journal import key_of
 from unbleed.book.ownership import opens
 from unbleed.book.pages import Page, half_stems
-from unbleed.book.results import CHANGED, SUMMARIES, Leaf, Side, leaf_from_record
+from unbleed.book.results import CHANGED, MATCHED, SUMMARIES, Leaf, Side, leaf_from_record
 from unbleed.book.sheets import Settings, Sheet, Treatment
 from unbleed.book.stages import Stages
 from unbleed.book.tasks import join_halves
@@ -217,7 +217,7 @@ class Restoring:
         """With what may change from run to run without changing its files."""
         causes = (self.stages.unmeasured.get(page) for page in sheet.pages)
         messages = {f"It could not be compared with a neighbour: {each}" for each in causes if each}
-        if leaf.status in ("restored", "unchanged") and sheet.rivalled:
+        if leaf.status in MATCHED and sheet.rivalled:
             messages.add(_RIVALLED)
         # A failed leaf has no digests yet, and nor has one of the first release.
         front, *back = (

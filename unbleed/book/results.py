@@ -11,8 +11,11 @@ from unbleed.scans.writing import SUFFIXES
 TABLE, INDEX, PDF = "book.csv", "index.html", "restored.pdf"
 NAVIGATION, NO_REPORT, FLAGS = "navigation.js", "leaf.html", "flags.csv"
 # The best first.
-STATUSES = ("restored", "unchanged", "skipped", "partial", "no-match", "unpaired", "failed")
-CHANGED = ("restored", "partial")
+STATUSES = (
+    *("restored", "unchanged", "skipped", "undecided", "partial"),
+    *("no-match", "unpaired", "failed"),
+)
+CHANGED, MATCHED = ("restored", "undecided", "partial"), ("restored", "undecided", "unchanged")
 SUMMARIES = TABLE, FLAGS, INDEX, NAVIGATION, NO_REPORT, PDF
 KEPT, LOCK = "kept", ".unbleed-lock"
 FOLDERS = ("pages", "ink", "layers", "halves", "reports", "thumbnails/before", "thumbnails/after")
@@ -117,9 +120,10 @@ class Side:
 class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
-    `status` is "restored"; "unchanged" if a ghost was found but no pixel changed; "partial" if no
-    back was found but another page's ghost was removed; "no-match", "unpaired" or "skipped", which
-    are copied unchanged; or "failed". `ghosts` are the kinds that were to be removed.
+    `status` is "restored"; "unchanged" if a ghost was found but no pixel changed; "undecided" if
+    the sides share only a haze; "partial" if no back was found but another page's ghost was
+    removed; "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed". `ghosts`
+    are the kinds that were to be removed.
     """
 
     status: str

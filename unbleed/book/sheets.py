@@ -134,6 +134,7 @@ class Sheet:
     error: str = ""
     neighbours: tuple[Beside, ...] = ()
     lent: Page | None = None
+    placed: bool = False  # among other pages, which were weighed when it was paired
 
     @property
     def sides(self) -> tuple[Page, ...]:
@@ -146,7 +147,7 @@ class Sheet:
             for page, may_cast in self.neighbours
         )
         lent = next((page for page in self.pages if page != of), None)
-        return Sheet((repeat,), neighbours=neighbours, lent=lent)
+        return Sheet((repeat,), neighbours=neighbours, lent=lent, placed=self.placed)
 
 
 def interleaved(paired: list[Sheet], others: list[Sheet], pages: Sequence[Page]) -> list[Sheet]:
@@ -170,7 +171,7 @@ def with_neighbours(
     """
     bound = [number for number, sheet in enumerate(sheets) if not (sheet.skipped or sheet.error)]
     result = list(sheets)
-    for place, number in enumerate(bound if kinds else []):
+    for place, number in enumerate(bound):
         sheet, neighbours = sheets[number], []
         for faced, other in enumerate((place - 1, place + 1)):
             if not 0 <= other < len(bound):
@@ -182,5 +183,5 @@ def with_neighbours(
                 if possible and not forbidden(own, page):
                     may_cast[side] = possible
             neighbours += [Beside(page, may_cast)] if may_cast else []
-        result[number] = replace(sheet, neighbours=tuple(neighbours))
+        result[number] = replace(sheet, neighbours=tuple(neighbours), placed=len(bound) > 1)
     return result

@@ -102,7 +102,7 @@ def announce(result: "Restoration", output: Path) -> None:
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
-        if result.status in ("restored", "unchanged") and not side.changed:
+        if result.status in ("restored", "undecided", "unchanged") and not side.changed:
             say(f"The {name} is unchanged: no ghost was worth removing, or none was to be removed.")
     if "corrections" in result.settings:
         say("The corrections that are kept in that folder were applied.")

@@ -11,7 +11,7 @@ from unbleed.restoration.em.side import Side
 from unbleed.scans.planes import blurred, dilated, each, grey
 
 Array = np.ndarray
-type Kinship = Literal["leaf", "facing", "either"]
+type Kinship = Literal["leaf", "facing", "haze", "either"]
 _FINEST = 3.1  # pixels: finer detail is mostly the ringing of the side's own strokes
 
 
@@ -25,15 +25,17 @@ class Detail(NamedTuple):
     sparseness: float  # the 97th percentile of `left` over its median
 
 
-def kinship(sides: Sequence[Side]) -> Kinship:
-    """It is "either" if their shared ghost is a haze, or little stronger than other pale marks."""
+def kinship(sides: Sequence[Side], confidence: float) -> Kinship:
+    """It is "haze" if no letter of either shows on the other, and the match is a weak one.
+    It is "either" if their shared ghost is little stronger than other pale marks."""
     ghosts = [(side.back, side.stroke) for side in sides if side.back]
     share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
     if is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
         return "facing"
     blur = min(ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts)
+    if share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1] and confidence < TUNING.sure_haze:
+        return "haze"
     doubts = (
-        share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1],
         share < TUNING.faint_ghost[0] and np.mean(rivals) > TUNING.faint_ghost[1],
         is_writing and np.mean(rivals) > TUNING.rival_ghost[0],
     )

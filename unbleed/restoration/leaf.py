@@ -25,9 +25,9 @@ from unbleed.restoration.result import Restoration
 from unbleed.restoration.subtraction.masks import pale_mask
 from unbleed.restoration.subtraction.page import FullSize, Removal, page_of
 from unbleed.restoration.warnings import (
+    DOUBTS,
     FACING,
     NEGATIVE,
-    UNDECIDED,
     alignment_warnings,
     side_warnings,
 )
@@ -70,13 +70,14 @@ def restore_scans(
     removals: Sequence[Removal],
     fitting: Fitting,
     neighbours: Sequence[Neighbour] = (),
+    placed: bool = False,
 ) -> Restoration:
-    """Its warnings are only listed."""
+    """Its warnings are only listed. If `placed`, a book's other pages say that this is a leaf."""
     box = region_box(fitting.region, scans[0]._image.shape) if fitting.region else None
     pair, fits, marks, busy = _first_fit(Pair.of(scans), fitting.spec, neighbours)
     alignment, box = pair.alignment, box or busy
     faced = any(ghost.kind == "facing" for side in fits for ghost in side.ghosts)
-    kin = kinship(fits) if pair.warps and not faced else "leaf"
+    kin = kinship(fits, alignment.confidence) if pair.warps and not faced else "leaf"
     facing = kin == "facing"
     if any(side.ghosts for side in fits):
         if marks:
@@ -96,7 +97,7 @@ def restore_scans(
     changed = any(side._removed_ghosts for side in sides)
     messages = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
     messages += [FACING] if facing else alignment_warnings(alignment, changed, scans)
-    messages += [UNDECIDED] * (kin == "either" and not neighbours)
+    messages += [DOUBTS[kin]] if kin in DOUBTS and not placed else []
     for name, side in zip(SIDES, sides, strict=True):
         messages += side_warnings(name, side)
     sampled = None
@@ -109,6 +110,8 @@ def restore_scans(
         if not sampled.fit.verdict.converged:
             messages.append(str(sampled.fit.verdict))
     status: Any = "partial" if facing else "restored" if alignment.warp else "no-match"
+    if kin == "haze" and not placed:
+        status = "undecided"
     if alignment.warp and not any(side.changed for side in sides):
         status = "unchanged"
     return Restoration(

@@ -33,8 +33,8 @@ class Restoration:
     ----------
     status
         "restored"; "partial" if they are facing pages, and only their set-off was removed;
-        "unchanged" if they match but no pixel changed; or "no-match" if no ghost ties the scans
-        together, which are then unchanged.
+        "undecided" if they share only a haze, which was removed; "unchanged" if they match but no
+        pixel changed; or "no-match" if no ghost ties the scans together, which are then unchanged.
     confidence
         Of the alignment, from 0 to 1.
     alignment
@@ -43,7 +43,7 @@ class Restoration:
         With the Gibbs engine, the fit of the region: as from `unbleed.sample`.
     """
 
-    status: Literal["restored", "partial", "unchanged", "no-match"]
+    status: Literal["restored", "partial", "undecided", "unchanged", "no-match"]
     confidence: float
     front: RestoredSide
     back: RestoredSide

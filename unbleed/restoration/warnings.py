@@ -18,11 +18,13 @@ FACING = (
     "does not explain. Only the ink that they set off on each other was removed. To remove the "
     "rest, give each page with its own back."
 )
-UNDECIDED = (
-    "These may be one leaf or two facing pages: what each shows of the other is only a haze, or "
-    "little stronger than other pale marks, which stay. With the pages on either side, unbleed "
-    "book can tell, and removes their ghosts too."
-)
+_ASK_BOOK = "With the pages on either side, unbleed book can tell, and removes their ghosts too."
+DOUBTS = {
+    "haze": "These share only a haze, with no letters in it. Thick paper gives that, but so do "
+    f"facing pages. The haze was removed. {_ASK_BOOK}",
+    "either": "These may be one leaf or two facing pages: what each shows of the other is little "
+    f"stronger than other pale marks, which stay. {_ASK_BOOK}",
+}
 BITONAL = (
     "A black-and-white (1-bit) scan holds too little to tell a ghost from ink. Scan again in grey "
     "or colour."
