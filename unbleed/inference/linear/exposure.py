@@ -39,7 +39,7 @@ class Exposure(NamedTuple):
 
     def undone(self, data: Mixtures) -> Mixtures:
         """The `data` as they would be at the fit's exposure."""
-        gain, offset = (np.float32(each)[..., None, None] for each in (self.gain, self.offset))
+        gain, offset = np.array([self.gain, self.offset], np.float32)[..., None, None]
         return Mixtures.from_gaps((data.with_gaps() - offset) / gain)
 
     def noisier(self, problem: Problem, point: Point) -> Point:
