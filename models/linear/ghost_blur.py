@@ -51,10 +51,16 @@ def without_halo(data: Mixtures, weights: np.ndarray | None) -> Mixtures:
     if weights is None:
         return data
     planes = data.with_gaps().copy()
-    for side, other, own in zip(planes, data.planes[::-1], weights.tolist(), strict=True):
+    for side, other, own in zip(planes, data.planes[::-1], weights, strict=True):
         for plane, behind in zip(side, other, strict=True):
-            plane += sum(own) * behind
-            for width, weight in zip(_WIDTHS, own, strict=True):
-                if weight:
-                    plane -= weight * blurred(behind, width)
+            plane -= halo(behind, own)
     return Mixtures.from_gaps(planes)
+
+
+def halo(behind: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_k c_k (G_k y' - y'), for one plane."""
+    found = -float(weights.sum()) * behind
+    for width, weight in zip(_WIDTHS, weights.tolist(), strict=True):
+        if weight:
+            found += weight * blurred(behind, width)
+    return found

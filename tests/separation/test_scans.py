@@ -149,6 +149,20 @@ def test_pencil_too_pale_for_a_label_keeps_its_contrast(tmp_path):
     assert after > 0.95 * before > 0
 
 
+@pytest.mark.parametrize("depth", [0.07, 0.2])
+def test_pencil_and_ink_keep_their_depth_where_a_ghost_crosses_them(tmp_path, depth):
+    sheet = simulate_sheet(11, (200, 260), text_size=24, soak=0.15, **FLAT)
+    x, clean = np.array([sheet.front, sheet.back[:, ::-1]]) / 255, sheet.front_clean / 255
+    pencil, behind = word((200, 260), 70) | word((200, 260), 150), sheet.back_ink[:, ::-1]
+    marked = x.copy()
+    marked[0, pencil] *= 1 - depth
+    with_pencil, without = (run_on(each, tmp_path, "--force")[0][0] for each in (marked, x))
+    crossed = pencil & behind & ~sheet.front_ink
+    assert 1 - (with_pencil / without)[crossed].mean() > 0.75 * depth
+    assert np.quantile((without - clean)[sheet.front_ink & behind], 0.95) < 0.04
+    assert np.square(without - clean).mean() < np.square(x[0] - clean).mean() / 12
+
+
 def test_only_separate_learns_the_edges():
     spec = ModelSpec.real_paper(edges="learn")
     for make in (lambda: build_model(leaf()[0], spec), lambda: simulate(spec)):

@@ -8,24 +8,19 @@ from typing import Any
 import numpy as np
 
 from unbleed.analysis.fit import mean_values
-from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.linear.inputs import is_grey, scan_pixels
 from unbleed.inference.result import Result
-from unbleed.models.linear.mixing import mix
 from unbleed.report import Layer, Panel, write_report
 from unbleed.report.description import LazyLayers
 from unbleed.result_sets import Writer, write_set
 from unbleed.scans import Scan, write_grey
-from unbleed.scans.derived import row_bands
 from unbleed.scans.metadata.carried import Provenance
-from unbleed.scans.planes import blurred, dilated
 from unbleed.scans.writing import Form, write_page
 from unbleed.separation.assessment import Assessment, assess
+from unbleed.separation.pages import page_of
 from unbleed.separation.reporting import describe
 
 RESULT_VERSION = 1
-_GHOST_RIM = 2  # pixels
-_MOST_NOISE = 0.2  # in density; a greater residual is a mark that the model has no class for
 _REMOVED = (
     "What was taken out of the image, as if on white paper. You should see only the other sources. "
     "If this source's own writing shows here, it has been lightened."
@@ -44,42 +39,6 @@ def output_paths(folder: Path, sources: int, suffix: str) -> list[Path]:
     images = [(f"source_{n}{suffix}", f"labels_{n}.png") for n in range(1, sources + 1)]
     names = [*np.ravel(images), "posterior.nc", "report.html", "result.json"]
     return [folder / name for name in names]
-
-
-def appearance(result: Result, source: int) -> np.ndarray:
-    """A source (y, x, channel) as its anchor mixture would show it, were the others blank.
-
-    The paper's brightness is shared out among the sources, so one alone is too dark.
-    """
-    values, anchors = mean_values(result), result.spec.anchors or ()
-    commonest = result.label_probability.values.sum((2, 3)).argmax(1)
-    others = values["class_mean"][np.arange(len(commonest)), commonest]
-    others[source] = 0
-    level = mix(values["mixing"], others[..., None, None])[anchors[source], :, 0, 0]
-    family, anchor = result._family("a page"), anchors[source]
-    assert isinstance(family, LinearFamily)
-    sources, page = result.sources.values, np.empty(result.sources.shape[1:], np.float32)
-    is_leaf = result.spec.background and len(result.mixtures) == len(anchors)
-    if result.spec.background:
-        background = result.fields.background.values
-    if is_leaf:
-        inked = np.delete(result.labels.values, source, 0).any(0).astype(np.float32)
-        under_ghost = blurred(dilated(inked, _GHOST_RIM), 1)[..., None]
-    for rows in row_bands(page):
-        image = sources[source, rows] + np.float32(level)
-        if result.spec.background:
-            image += background[anchor, rows]
-        if is_leaf:
-            # The posterior mean shrinks pale marks with the noise, so off ghosts the scan is kept.
-            ghosts = np.moveaxis(sources[:, rows], 3, 1).copy()
-            ghosts[source] = 0
-            rest = (
-                family.problem.data.planes[anchor, :, rows] - mix(values["mixing"], ghosts)[anchor]
-            )
-            rest = np.moveaxis(rest, 0, 2)
-            image = rest + under_ghost[rows] * (image - rest).clip(-_MOST_NOISE, _MOST_NOISE)
-        page[rows] = family.problem.scale.back(image)
-    return page
 
 
 def _layers(
@@ -114,7 +73,7 @@ def write_separation(
     chosen = {**settings, "engine": result.engine, "spec": result.spec.to_dict()}
     for source, anchor in enumerate(result.spec.anchors or ()):
         own = (slice(None), slice(None, None, -1 if anchor + 1 in mirrored else 1))
-        image, labels = appearance(result, source)[own], _grey_labels(result, source)[own]
+        image, labels = page_of(result, source)[own], _grey_labels(result, source)[own]
         mixture = result.mixtures.values[anchor][own]
         scanned = scan_pixels(scans)[anchor].reshape(mixture.shape)
         if (border := (mixture != scanned).any(2, keepdims=True)).any():  # left out, or filled
