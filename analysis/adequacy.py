@@ -79,6 +79,11 @@ def adequacy(fit: Fit, learnt_from: int | None = None) -> Adequacy:
     for_paper = bool(fit.spec.background if is_linear else fit.spec)
     chance = 5 * (1 / pixels + 1 / (learnt_from or np.inf)) ** 0.5
     checks = _LIMITS | (_HELD_LIMITS if learnt_from and not is_linear else {})
+    if (
+        learnt_from and is_linear and gaps
+    ):  # its exposure was estimated, and less noise does no harm
+        gaps["mean"], gaps["median deviation"] = gaps["mean"] / 5, gaps["wider"]
+        gaps["tail ratio"] += min(gaps["wider"], 0)
     far = {
         name: message
         for name, (*limits, message) in checks.items()
@@ -117,7 +122,7 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
     ):  # whose quantiles jump
         spread = tails = 0
     # Tails that are lighter than expected only make the probabilities cautious.
-    return gaps | {"median deviation": abs(spread), "tail ratio": tails}, pixels
+    return gaps | {"median deviation": abs(spread), "wider": spread, "tail ratio": tails}, pixels
 
 
 def _crosstalk(fit: Fit) -> Iterator[Flaw]:

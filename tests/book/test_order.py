@@ -171,7 +171,7 @@ def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
 
 
 @pytest.mark.parametrize(
-    ("first", "scale"), [(1, 0.3), (2, 0.3), (2, 0.38), (4, 0.27), (4, 0.3), (4, 0.5)]
+    ("first", "scale"), [(1, 0.3), (2, 0.3), (2, 0.38), (4, 0.23), (4, 0.3), (4, 0.5)]
 )
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 def test_real_facing_pages_that_share_a_haze_are_no_restored_leaf(shared_data, first, scale):

@@ -150,6 +150,23 @@ def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light)
         assert found[ink[word]].mean() > 0.97 and found[~ink[word]].mean() < 0.02
 
 
+@pytest.mark.parametrize("spec", [ModelSpec(), ModelSpec.real_paper()])
+@pytest.mark.parametrize(("contrast", "noise"), [(1, 0.004), (0.3, 0.006)])
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_one_word_tells_less_noise_from_less_contrast(spec, contrast, noise):
+    rng, ink = np.random.default_rng(0), stained_leaf()[1]
+
+    def scan(ink, contrast, noise):
+        return rng.normal(0.85 - contrast * (0.5 * ink + 0.15 * ink[::-1]), noise)
+
+    word = np.zeros((2, 300, 400), bool)
+    word[0, :20, :50] = ink[0, 60:80, 60:110]
+    fit, x = quiet_fit(scan(ink, 1, 0.02), spec, engine="mean-field"), scan(word, contrast, noise)
+    found = fit.predict(x)
+    assert (found.labels.values != word).sum() < 0.05 * word.sum()
+    assert_allclose(found.mixtures[..., 0], x, atol=1e-6)
+
+
 def test_an_own_model_is_taken_as_written_and_told_of_another_exposure():
     def model_of(data, with_gain=False):
         with pm.Model() as model:
@@ -214,6 +231,7 @@ def test_what_cannot_be_predicted_is_refused_with_its_cause():
     for fit, x, cause in (
         (linear, np.repeat(PAIR.x, 3, -1), "of 1 channel, and x has 2 mixtures of 3"),
         (linear, three, "from images"),
+        (linear, np.minimum(PAIR.x, 0.9), "clipped at white"),
         (own, IMAGE[1:], "write the same model for the new data"),
         (own, IMAGE * np.nan, "NaN"),
         (own, three, r"'level' has the shape \(3,\), but \(2,\)"),

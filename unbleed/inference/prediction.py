@@ -97,10 +97,12 @@ def doubts(prediction: Fit, fit: Fit) -> Iterator[str]:
 
 
 def exposure_in(prediction: Fit) -> dict[str, Any]:
+    """For the linear model: the images as they were given, and their gain and offset."""
     if not isinstance(family := prediction._with_model, Unseen):
         return {}
-    dims = "mixture", "channel"
-    return {"gain": (dims, family.exposure.gain), "offset": (dims, family.exposure.offset)}
+    dims, (gain, offset, _) = ("mixture", "channel"), family.exposure
+    scanned = prediction.mixtures.copy(data=np.moveaxis(family.scanned.with_gaps(), 1, 3))
+    return {"mixtures": scanned, "gain": (dims, gain), "offset": (dims, offset)}
 
 
 class PosteriorDraws(ModelStep):

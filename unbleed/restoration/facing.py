@@ -32,7 +32,7 @@ def kinship(sides: Sequence[Side], confidence: float) -> Kinship:
     share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
     if is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
         return "facing"
-    blur = min(ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts)
+    blur = np.mean([ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts])
     if share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1] and confidence < TUNING.sure_haze:
         return "haze"
     doubts = (

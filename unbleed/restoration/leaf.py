@@ -96,8 +96,8 @@ def restore_scans(
 
     changed = any(side._removed_ghosts for side in sides)
     messages = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
-    messages += [FACING] if facing else alignment_warnings(alignment, changed, scans)
     messages += [DOUBTS[kin]] if kin in DOUBTS and not placed else []
+    messages += [FACING] if facing else alignment_warnings(alignment, changed, scans)
     for name, side in zip(SIDES, sides, strict=True):
         messages += side_warnings(name, side)
     sampled = None

@@ -18,7 +18,7 @@ FACING = (
     "does not explain. Only the ink that they set off on each other was removed. To remove the "
     "rest, give each page with its own back."
 )
-_ASK_BOOK = "With the pages on either side, unbleed book can tell, and removes their ghosts too."
+_ASK_BOOK = "Given the pages on either side too, unbleed book can tell, and removes their ghosts."
 DOUBTS = {
     "haze": "These share only a haze, with no letters in it. Thick paper gives that, but so do "
     f"facing pages. The haze was removed. {_ASK_BOOK}",
@@ -66,6 +66,10 @@ def alignment_warnings(alignment: Alignment, changed: bool, scans: Sequence[Scan
     lays = {"mirrored_already": "was mirrored already", "on_its_side": "lay on its side"}
     if odd := [words for key, words in lays.items() if pose[key]]:
         found.append(f"The back {' and '.join(odd)}. It was restored, and left as it lay.")
+    if pose["mirrored_already"]:
+        found[-1] += (
+            " If nobody mirrored it, these are no leaf, but a page and the page beneath it."
+        )
     if alignment.confidence < SURE_MATCH:
         found += [
             f"The ghost was found in few places (confidence {alignment.confidence:.2f}), "

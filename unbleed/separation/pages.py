@@ -84,8 +84,9 @@ def _ghost(result: Result, problem: Problem, source: int, near_ink: np.ndarray) 
         sources *= casts[:, None, rows]
         ghost[:, rows] = np.tensordot(own, sources.reshape(-1, *mixed.shape[2:]), 1)
         cause[:, rows] = sources.sum(0)
-    for plane, behind in zip(ghost, cause, strict=True) if problem.sizes.blur is not None else ():
-        plane += halo(behind, problem.sizes.blur[anchor])
+    if (blur := problem.sizes.blur) is not None:
+        for plane, behind in zip(ghost, cause, strict=True):
+            plane += halo(behind, blur[anchor])
     return ghost
 
 

@@ -42,7 +42,7 @@ class Unseen(LinearFamily):
         # What a trace lacks: a beta that is a setting, and the classes that a source doesn't have.
         last = {"beta": np.asarray(old["beta"].fixed), **last_states(fit)[0]}
         self._last = {old[role].name: last[old[role].name] for role in roles}
-        mean = self._fitted(mean_values(fit))
+        self.scanned, mean = given, self._fitted(mean_values(fit))
         self.exposure = exposure_of(new.without_priors(roles), old, mean)
         data, self._knots = self.exposure.undone(new.data), {}
         if new.background:
