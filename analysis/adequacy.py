@@ -79,9 +79,8 @@ def adequacy(fit: Fit, learnt_from: int | None = None) -> Adequacy:
     for_paper = bool(fit.spec.background if is_linear else fit.spec)
     chance = 5 * (1 / pixels + 1 / (learnt_from or np.inf)) ** 0.5
     checks = _LIMITS | (_HELD_LIMITS if learnt_from and not is_linear else {})
-    if (
-        learnt_from and is_linear and gaps
-    ):  # its exposure was estimated, and less noise does no harm
+    if learnt_from and is_linear and gaps:
+        # An exposure that was estimated leaves a little of the mean, and less noise does no harm.
         gaps["mean"], gaps["median deviation"] = gaps["mean"] / 5, gaps["wider"]
         gaps["tail ratio"] += min(gaps["wider"], 0)
     far = {

@@ -124,6 +124,14 @@ def test_another_exposure_is_found_and_the_probabilities_stay_calibrated(gain, o
     assert_allclose(found.offset, offset, atol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_data_that_are_no_amounts_of_light_get_an_offset():
+    x = PAIR.x - np.median(PAIR.x, (1, 2), keepdims=True)
+    found = quiet_fit(x, engine="mean-field").predict(x + 0.4)
+    assert_allclose(found.gain, 1, atol=0.05)
+    assert_allclose(found.offset, 0.4, atol=0.02)
+
+
 @cache
 def stained_leaf():
     """Mixtures that the paper's model misfits, their ink, and the same paper with no writing."""

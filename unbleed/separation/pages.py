@@ -3,8 +3,8 @@
 The posterior mean shrinks marks that have no class along with the noise. So where each image has a
 source of its own and a background, as on a leaf, the page is the scan y less a ghost:
 
-    page = y - (1 + e) g,    g = the blur of Σ_k A_jk [A⁻¹ (y - background)]_k, over the ink of k ≠
-    j
+    page = y - (1 + e) g
+    g = the blur of Σ_k A_jk [A⁻¹ (y - background)]_k, on the ink of each other source k
 
 The gain e is a local regression on bare paper. It follows a ghost from stroke to stroke, and can't
 follow a line that crosses it.

@@ -116,17 +116,12 @@ def _guesses(
     if_half_ink = np.quantile(pixels.values, 0.9, -1), np.quantile(fitted, 0.9, -1)
     for paper, usual in (of_paper, if_half_ink):
         gains: list[tuple[np.ndarray, Free]] = [(np.ones_like(grain), "offset"), (grain, "offset")]
-        if new.background and not new.spec.density:
-            gains.insert(0, (_light(new.data.median, old.data.median, old.data.sd), "offset"))
-        elif not new.spec.density:
-            gains.insert(0, (_light(paper, usual, old.data.sd), "gain"))
+        light, before = (new.data.median, old.data.median) if new.background else (paper, usual)
+        # Paper near 0 is no amount of light.
+        if not new.spec.density and (light > 0).all() and (before > old.data.sd).all():
+            gains.insert(0, (light / before, "offset" if new.background else "gain"))
         for rank, (gain, free) in enumerate(gains):
             yield _Guess(Exposure(gain, paper - gain * usual, 0 * gain), free, rank)
-
-
-def _light(paper: np.ndarray, usual: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Their ratio, unless the paper is too near 0 for the data to be amounts of light."""
-    return paper / usual if (paper > 0).all() and (usual > sd).all() else np.ones_like(sd)
 
 
 def _grain(data: Mixtures) -> np.ndarray:
