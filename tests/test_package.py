@@ -16,7 +16,10 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("unbleed", "models", "custom_steps", "analysis")
 
 
-def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The package's files, and the folder that its wheel was installed in."""
+    tmp_path = tmp_path_factory.mktemp("wheel")
     source, target = tmp_path / "source", tmp_path / "site"
     for folder in FOLDERS:
         shutil.copytree(
@@ -29,6 +32,11 @@ def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
     }
     install = ["pip", "install", "-q", "--no-deps", "--no-index", "--no-build-isolation"]
     subprocess.run([sys.executable, "-m", *install, "--target", target, source], check=True)
+    return files, target
+
+
+def test_an_installed_wheel_is_whole_and_runs(installed, tmp_path):
+    files, target = installed
     for file in files:
         assert (target / file if file.parts[0] == "unbleed" else target / "unbleed" / file).exists()
 
@@ -36,6 +44,14 @@ def test_an_installed_wheel_is_whole_and_runs_the_demo(tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
     where = [sys.executable, "-c", "import unbleed.models as m; print(m.__file__)"]
     assert subprocess.check_output(where, **options).startswith(str(target))
+    assert "restore" in subprocess.check_output(
+        [sys.executable, "-m", "unbleed", "--help"], **options
+    )
+
+
+@pytest.mark.slow
+def test_an_installed_wheel_runs_the_demo_and_compiles_once(installed, tmp_path):
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed[1])}, "text": True}
     command = [sys.executable, "-m", "unbleed"]
     subprocess.run([*command, "demo", "-o", "out"], check=True, **options)
     fit = [*command, "separate", "out/demo_front.png", "-o", "layers", "--sources", "1", "--force"]

@@ -132,6 +132,7 @@ def test_masks_are_matched_to_sources_and_bad_ones_refused():
     assert given[0] < 0.01 and found[0] < 0.01 and given[-1] > 0.99 and found[-1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 def test_one_model_gets_one_score_on_blocks_however_it_is_written():
     truth = simulate(ModelSpec(sources=1, beta=0.8), shape=(70, 90), channels=1, labels="potts")

@@ -170,6 +170,7 @@ def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
         restore(*scans)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "scale"), [(1, 0.3), (2, 0.3), (2, 0.38), (4, 0.23), (4, 0.3), (4, 0.5)]
 )
