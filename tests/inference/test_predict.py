@@ -9,10 +9,11 @@ import pytest
 from fits import quiet_fit
 from numpy.testing import assert_allclose
 from own_models import IMAGE, PAIR, hierarchical_fit, one_page, own_fit
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
+from unbleed.inference.linear import unseen
 from unbleed.models import Potts, build_model, draw_potts, potts, simulate
 
 SHORT = {"draws": 30, "tune": 10}
@@ -87,7 +88,7 @@ def test_a_saved_fit_of_any_variant_predicts_a_larger_page(spec, engine, tmp_pat
     truth = simulate(spec.replace(beta=1.5), shape=(70, 90))
     fit = quiet_fit(truth.x[:, :45, :60], spec, engine=engine, **SHORT)
     found = unbleed.load(fit.save(tmp_path / "fit.nc")).predict(truth.x, **SHORT)
-    assert set(found) == {*fit.fields, "gain", "offset"}
+    assert set(found) == {*fit.fields, "gain", "offset", "gamma"}
     assert (found.labels == truth.labels).mean() > 0.98
 
 
@@ -145,7 +146,7 @@ def stained_leaf():
 @pytest.mark.parametrize("spec", [ModelSpec(), ModelSpec.real_paper()])
 @pytest.mark.parametrize("light", [1, 0.5])
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
-def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light):
+def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light, monkeypatch):
     x, ink, blank = stained_leaf()
     fit = quiet_fit(x[:, :70, :90], spec, engine="mean-field")
     assert not fit.predict(light * blank).labels.any()
@@ -153,7 +154,9 @@ def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light)
     sparse, blotted = blank.copy(), x.copy()
     sparse[word], blotted[0, :60, :100] = x[word], 0.02
     noisy = np.abs(x + np.random.default_rng(0).normal(0, 0.07, x.shape))
-    for changed in (sparse, blotted, noisy):
+    for changed in (sparse, noisy, blotted):
+        if changed is blotted and spec.background:  # which follows the blot, so that it is refused
+            monkeypatch.setattr(unseen, "require_strokes_kept", lambda *_: None)
         found = fit.predict(light * changed).labels.values[word] > 0
         assert found[ink[word]].mean() > 0.97 and found[~ink[word]].mean() < 0.02
 
@@ -173,6 +176,61 @@ def test_one_word_tells_less_noise_from_less_contrast(spec, contrast, noise):
     found = fit.predict(x)
     assert (found.labels.values != word).sum() < 0.05 * word.sum()
     assert_allclose(found.mixtures[..., 0], x, atol=1e-6)
+
+
+@cache
+def written_leaf():
+    """Strokes of two depths with soft edges and their ghosts, their ink, and a crop's fit."""
+    rng, ink = np.random.default_rng(0), stained_leaf()[1]
+    soft = ndimage.gaussian_filter(ink * np.where(np.arange(200) % 50 < 25, 1, 0.7), (0, 0.7, 0.7))
+    x = rng.normal(0.85 * np.exp(-1.2 * soft - 0.35 * soft[::-1]), 0.012)
+    return x, ink, quiet_fit(x[:, :90, :120], ModelSpec.real_paper(), engine="mean-field")
+
+
+@pytest.mark.parametrize(
+    ("gain", "offset", "gamma"), [(0.4, 0.5, 1), (1, 0, 1.8), (1, 0, 0.5), ((1, 0.5), (0, 0.4), 1)]
+)
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_a_curve_of_tones_is_undone_before_the_densities_are_taken(gain, offset, gamma):
+    x, ink, fit = written_leaf()
+    gain, offset = (np.broadcast_to(each, 2)[:, None, None] for each in (gain, offset))
+    found, plain = fit.predict(offset + gain * x**gamma), fit.predict(x)
+    assert found.labels.values[ink].mean() > 0.99
+    assert (found.labels != ink).sum() < 1.05 * (plain.labels != ink).sum()
+    again = found.offset + found.gain * 0.3**found.gamma
+    assert_allclose(again, (offset + gain * 0.3**gamma)[:, 0], atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_an_image_whose_strokes_would_be_lost_is_refused_unless_taken_as_it_is():
+    x, ink, fit = written_leaf()
+    noise = np.random.default_rng(1).normal(0, 0.012, x.shape)
+    faded = np.stack([x[0], 0.85 - 0.2 * (0.85 - x[1]) + noise[1]])
+    # The second has its writing far from the middle.
+    cornered = np.pad(faded, ((0, 0), (0, 900), (0, 0)), constant_values=0.85)
+    cornered[:, 150:] += np.resize(noise, (2, 900, 200))
+    for changed in (faded, cornered, 1 - x):
+        with pytest.raises(InputError, match="marks that this fit would take for paper"):
+            fit.predict(changed)
+    found = fit.predict(faded, as_is=True)
+    assert found.labels.values[1][ink[1]].mean() < 0.8 and (found.gain == 1).all()
+    with pytest.raises(InputError, match="to find its background"):
+        fit.predict(x[:, :4, :4])
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_a_dark_ink_at_less_contrast_is_not_taken_for_the_pale_one():
+    rng, ink = np.random.default_rng(0), stained_leaf()[1]
+
+    def scan(depths):
+        return rng.normal(0.85 - 0.5 * depths - 0.15 * depths[::-1], 0.02)
+
+    both = ink * np.where(np.arange(200) < 100, [[[0.45]], [[1]]], 1)
+    fit = quiet_fit(scan(both), ModelSpec(classes=(3, 2)), engine="mean-field")
+    alone = ink * [[[1]], [[0]]]
+    assert (fit.predict(scan(0.45 * alone)).labels == alone).mean() > 0.999
+    with pytest.raises(InputError, match="another of them at a different contrast"):
+        fit.predict(0.45 * scan(alone) + 0.5)
 
 
 def test_an_own_model_is_taken_as_written_and_told_of_another_exposure():
@@ -216,7 +274,7 @@ def test_counts_stay_counts():
 def test_an_image_that_the_parameters_do_not_suit_is_warned_of():
     for fit, x in ((quiet_fit(PAIR.x), 1 - PAIR.x), (own_fit()[1], 0.6 * IMAGE)):
         with pytest.warns(UnbleedWarning, match="doesn't suit this image"):
-            fit.predict(x, **SHORT)
+            fit.predict(x, as_is=True, **SHORT)
 
 
 @pytest.mark.filterwarnings("error::unbleed.UnbleedWarning")

@@ -50,14 +50,20 @@ _UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities
 
 
 def predicted(
-    fit: Fit, x: Any, mirror: Any, mask: Any, settings: dict[str, Any], run_options: RunOptions
+    fit: Fit,
+    x: Any,
+    mirror: Any,
+    mask: Any,
+    as_is: bool,
+    settings: dict[str, Any],
+    run_options: RunOptions,
 ) -> tuple[xr.DataTree, Family]:
     """The tree of a fit of `x` whose parameters are `fit`'s, and its family."""
     kind = fit.tree.attrs["family"]
     start: Values = {}
     if kind == LinearFamily.name and not isinstance(x, pm.model.core.BaseModel):
         mirror = fit.settings.get("mirror", ()) if mirror is None else mirror
-        family: Any = HeldLinear(fit, x, mirror, mask)
+        family: Any = HeldLinear(fit, x, mirror, mask, as_is)
     elif kind == GraphFamily.name:
         if mirror is not None or mask is not None:
             raise InputError("mirror and mask are for the linear model; write them into your own")
@@ -97,12 +103,14 @@ def doubts(prediction: Fit, fit: Fit) -> Iterator[str]:
 
 
 def exposure_in(prediction: Fit) -> dict[str, Any]:
-    """For the linear model: the images as they were given, and their gain and offset."""
+    """For the linear model: the images as they were given, and their tone curve."""
     if not isinstance(family := prediction._with_model, Unseen):
         return {}
-    dims, (gain, offset, _) = ("mixture", "channel"), family.exposure
+    curve = {
+        name: (("mixture", "channel"), each) for name, each in family.exposure._asdict().items()
+    }
     scanned = prediction.mixtures.copy(data=np.moveaxis(family.scanned.with_gaps(), 1, 3))
-    return {"mixtures": scanned, "gain": (dims, gain), "offset": (dims, offset)}
+    return {"mixtures": scanned, **curve}
 
 
 class PosteriorDraws(ModelStep):
@@ -138,8 +146,8 @@ class HeldLinear(Unseen):
 
     default_tune = 20
 
-    def __init__(self, fit: Fit, x: Any, mirror: Any, mask: Any) -> None:
-        super().__init__(fit, x, mirror, mask)
+    def __init__(self, fit: Fit, x: Any, mirror: Any, mask: Any, as_is: bool) -> None:
+        super().__init__(fit, x, mirror, mask, as_is)
         self.points = [*map(self.held, _draws(fit))]
 
     def steps(self, point: Point) -> Sequence[Any]:

@@ -123,6 +123,7 @@ class Result(Fit):
         *,
         mirror: int | Sequence[int] | None = None,
         mask: Any = None,
+        as_is: bool = False,
         chains: int = 2,
         draws: int = 100,
         tune: int | None = None,
@@ -136,8 +137,8 @@ class Result(Fit):
         parameters.
 
         So what was learnt on a crop can be applied to the page. The linear model allows for another
-        exposure. A mean-field fit predicts by mean field, at its estimate. A warning says if the
-        parameters don't suit the new image.
+        exposure, and refuses an image whose strokes it would lose. A mean-field fit predicts by
+        mean field, at its estimate. A warning says if the parameters don't suit the new image.
 
         Parameters
         ----------
@@ -147,6 +148,9 @@ class Result(Fit):
             posterior take its draws. Or an array in place of its one observed variable's data.
         mirror, mask
             As for `separate`. By default the same mixtures are mirrored as in this fit.
+        as_is
+            For the linear model: take `x` as scanned just as this fit's images were. No exposure
+            is estimated then, and it is not refused for marks that would be taken for paper.
         chains, draws, tune, keep_labels, seed, processes, threads, progress
             As for `separate`.
 
@@ -155,7 +159,7 @@ class Result(Fit):
         xarray.Dataset
             As `fields`: with `labels`, `label_probability`, and any `sources` and `source_sd`.
             With `keep_labels`, also `label_draws`. The linear model's sources are at this fit's
-            exposure, and `gain` and `offset` (mixture, channel) take their mixtures to that of `x`.
+            exposure: a value v of its images is `offset + gain * v**gamma` in `x`.
 
         Examples
         --------
@@ -170,7 +174,7 @@ class Result(Fit):
         run_options = RunOptions.checked(None, processes, threads, progress)
         counts = {"chains": chains, "draws": draws, "tune": tune, "keep_labels": keep_labels}
         settings, run_options = checked_settings(run_options, seed=seed, **counts)
-        result = Result(*predicted(self, x, mirror, mask, settings, run_options))
+        result = Result(*predicted(self, x, mirror, mask, as_is, settings, run_options))
         if self.verdict.status == "not converged":
             warn(f"The fit that predicts has not converged: {self.verdict.message}", stacklevel=2)
         for message in doubts(result, self):

@@ -1,207 +1,219 @@
-"""How the exposure of another scan differs from that of the scan which a fit was made of.
+"""The tone curve T that takes the fit's scan to another scan, in each plane:
 
-    x' = offset + gain (A s + e + e'),    e' ~ Normal(0, extra_noise)
+    x' = T(x) = offset + gain · x^gamma
 
-Each of the three has one value for each plane. They are estimated from a sample of the pixels, and
-are then taken as known.
-
-They come from the bare paper, and the ink only chooses among them. A gain that was fitted to the
-ink would make writing of the stains on a blank page, and fade the writing beside a black picture.
+The bare paper gives four curves, and the ink only chooses among them. A curve that was fitted to
+the ink would make writing of the stains on a blank page, and fade that beside a black picture.
 """
 
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from unbleed.custom_steps.linear.states import StateLikelihood
 from unbleed.errors import InputError
 from unbleed.models.family import Point, pick_pixels
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Problem
+from unbleed.models.linear.scale import untied
 
-_PIXELS, _MOST_VALUES = 20_000, 4_000_000  # the second is of pixels times states times planes
-_TRIAL_ROUNDS, _MOST_ROUNDS, _LEAST_GAIN = 6, 100, 0.02  # of EM; the last is in nats
-_ROWS, _RUN = 300, 8  # on which the grain is measured, and the pixels that are averaged
-_SLACK = 0.2  # the sd of a guessed gain. Heavy tails allow for that themselves
-_BARE = 2.5  # times the steps of the calmest tenth of those runs
+_PIXELS = 8000
+_ROWS, _RUN = 300, 8  # on which the grain is measured, and the pixels of a run
+_BARE = 2.5  # times the sd of the calmest tenth of those runs
 _MARK = 10  # times the median distance from the paper
-_CLIPPED = 0.05, 0.25  # shares of a plane: that count as none, and as too much
-
-type Free = Literal["gain", "offset"] | None
+_SLACK = 0.2  # the sd of the ink's depth, as a share. Heavy tails allow for that themselves
+_MISFIT = 0.25  # nats for each mark, by which two parts of one scan can differ
+LIGHT, OFFSET, CONTRAST, GAMMA = CURVES = range(4)  # from the most usual
 
 
 class Exposure(NamedTuple):
-    """Arrays (mixture, channel), on the scale on which sources mix."""
+    """Arrays (mixture, channel)."""
 
     gain: np.ndarray
     offset: np.ndarray
-    extra_noise: np.ndarray
+    gamma: np.ndarray
 
     @classmethod
     def same(cls, data: Mixtures) -> Self:
-        zero = np.zeros(data.planes.shape[:2])
-        return cls(zero + 1, zero, zero)
+        zero = np.zeros(data.median.shape)
+        return cls(zero + 1, zero, zero + 1)
 
-    def undone(self, data: Mixtures) -> Mixtures:
-        """The `data` as they would be at the fit's exposure."""
-        gain, offset = np.array([self.gain, self.offset], np.float32)[..., None, None]
-        return Mixtures.from_gaps((data.with_gaps() - offset) / gain)
-
-    def noisier(self, problem: Problem, point: Point) -> Point:
-        """`point`, with the extra noise added to R."""
-        noise, extra = problem["noise"], self.extra_noise.ravel()[problem.groups.data]
-        added = noise.average(extra[..., None] * np.eye(extra.shape[1]))
-        return {**point, noise.name: point[noise.name] + added}
+    def undone(self, values: np.ndarray, problem: Problem) -> np.ndarray:
+        """T⁻¹ of `values` (mixture, channel, ...), for the fitted `problem`."""
+        shape = (3, *values.shape[:2], *[1] * (values.ndim - 2))
+        gain, offset, gamma = np.array(self, values.dtype).reshape(shape)
+        plain = (values - offset) / gain
+        if problem.spec.density:
+            np.maximum(plain, 0, out=plain)
+        return plain if (gamma == 1).all() else np.copysign(np.abs(plain) ** (1 / gamma), plain)
 
 
-def exposure_of(new: Problem, old: Problem, point: Point) -> Exposure:
-    """Of the `new` data, whose parameters are held at the `point` that was fitted to the `old`."""
-    _require_unclipped(new.given, old.given)
-    same, fitted = Exposure.same(new.data), _sample(old)
-    pixels = _Pixels(StateLikelihood(new, point), _sample(new), np.median(fitted, -1))
-    grain, usual_grain = _grain(new.data), _grain(old.data)
-    grain = np.divide(grain, usual_grain, same.gain.copy(), where=grain * usual_grain > 0)
-    # By Schwarz's criterion, each guess must beat the one before it, and all an unchanged exposure.
-    cost, slack = grain.size * np.log(pixels.values.shape[-1]), 0 if new.spec.tails else _SLACK
-
-    def score(guess: _Guess) -> float:
-        return pixels.fit(guess.exposure, grain, None, _TRIAL_ROUNDS, slack)[0] - guess.rank * cost
-
-    guess = max(_guesses(new, old, pixels, fitted, grain), key=score)
-    best, (gain, offset, _) = pixels.fit(guess.exposure, grain, guess.free)
-    if best - cost <= pixels.fit(same, same.gain, "offset" if new.background else None)[0]:
-        return same
-    extra_noise = usual_grain**2 * np.maximum((grain / gain) ** 2 - 1, 0)
-    # A background finds the paper's level itself.
-    return Exposure(gain, same.offset if new.background else offset, extra_noise)
-
-
-def _require_unclipped(new: Mixtures, old: Mixtures) -> None:
-    """Paper that is past white hides how far the ink lies below it."""
-    usual, share = ((each.sample == each.extremes[1].max()).mean(-1) for each in (old, new))
-    if (share := (share * (usual < _CLIPPED[0])).max(1)).max() > _CLIPPED[1]:
-        raise InputError(
-            f"{share.max():.0%} of mixture {share.argmax() + 1} is clipped at white, unlike the "
-            "fit's, so its pale strokes would be lost; fit it itself, or mask a white surround"
-        )
-
-
-def _sample(problem: Problem) -> np.ndarray:
-    """Values (mixture, channel, pixel), less any background."""
-    data, states = problem.data, len(problem.states.joint)
-    count = min(_PIXELS, _MOST_VALUES // states // len(data.flat) + 100)
-    if background := problem.background:
-        data = background.levelled(data, background.rough_knots(data))
-    # A tenth more are marks, or a page with one word would have no ink to choose by.
-    gap = np.abs(data.planes.mean((0, 1)) - data.median.mean())
-    marks = pick_pixels(data.seen & (gap > _MARK * np.median(gap.flat[data.sampled])), count // 10)
-    pixels = np.union1d(pick_pixels(data.seen, count), marks)
-    return data.flat[:, pixels].astype(float).reshape(data.count, data.channels, -1)
-
-
-class _Guess(NamedTuple):
-    exposure: Exposure
-    free: Free  # what EM is to refine
-    rank: int  # from the most usual
-
-
-def _guesses(
-    new: Problem, old: Problem, pixels: "_Pixels", fitted: np.ndarray, grain: np.ndarray
-) -> Iterator[_Guess]:
-    """Three ways to take the paper to the paper: by more or less light; by an offset; and by a
-    change of contrast, which scales the `grain` too."""
-    of_paper = np.median(pixels.values, -1), pixels.by_plane(pixels.paper)
-    if_half_ink = np.quantile(pixels.values, 0.9, -1), np.quantile(fitted, 0.9, -1)
-    for paper, usual in (of_paper, if_half_ink):
-        gains: list[tuple[np.ndarray, Free]] = [(np.ones_like(grain), "offset"), (grain, "offset")]
-        light, before = (new.data.median, old.data.median) if new.background else (paper, usual)
-        # Paper near 0 is no amount of light.
-        if not new.spec.density and (light > 0).all() and (before > old.data.sd).all():
-            gains.insert(0, (light / before, "offset" if new.background else "gain"))
-        for rank, (gain, free) in enumerate(gains):
-            yield _Guess(Exposure(gain, paper - gain * usual, 0 * gain), free, rank)
-
-
-def _grain(data: Mixtures) -> np.ndarray:
-    """The sd of white noise that would give the same steps from pixel to pixel, in the runs of
-    pixels that have least of them, and so are bare paper."""
+def grain_of(data: Mixtures) -> np.ndarray:
+    """The sd within short runs of pixels, in those that are calmest and so are bare paper."""
     rows = np.flatnonzero(data.seen.any(1))
     rows = rows[:: -(-rows.size // _ROWS)]
-    steps = np.abs(np.diff(data.planes[:, :, rows][..., data.seen[rows]]))
-    run = min(_RUN, steps.shape[-1])
-    runs = steps[..., : steps.shape[-1] // run * run].reshape(*steps.shape[:2], -1, run)
-    means = runs.mean(-1, dtype=float)
-    bare = means <= _BARE * np.quantile(means, 0.1, -1, keepdims=True)
-    return means.mean(-1, where=bare) * np.pi**0.5 / 2
+    values = data.planes[:, :, rows][..., data.seen[rows]]
+    run = min(_RUN, values.shape[-1])
+    runs = values[..., : values.shape[-1] // run * run].reshape(*values.shape[:2], -1, run)
+    sds = runs.std(-1, dtype=float, ddof=1)
+    return sds.mean(-1, where=sds <= _BARE * np.quantile(sds, 0.1, -1, keepdims=True))
+
+
+def exposure_of(
+    data: Mixtures, paper: np.ndarray | None, old: Problem, point: Point
+) -> Exposure | None:
+    """Of `data`, against the `old` data to which `point` was fitted, or None if it is the same.
+
+    `paper` is their rough background, if the model has one.
+    """
+    pixels = _Pixels(data, paper, old, point)
+    cost = data.median.size * np.log(pixels.values.shape[-1])  # of a curve, by Schwarz's criterion
+    # A grain that has grown is more often noise than contrast, and the more so the larger it is.
+    grown = pixels.grain.max(1)
+    misfit = pixels.marks * np.where(grown > 1, grown**2, _MISFIT)
+
+    def score(kinds: np.ndarray, level: np.ndarray) -> float:
+        margin = cost * np.minimum(kinds, CONTRAST) + misfit * (kinds >= CONTRAST)
+        return pixels.fit(pixels.curve(kinds, level), level).log_likelihood - margin.mean()
+
+    # First all mixtures take one kind of curve, and then each its own.
+    alike = np.array(CURVES)[:, None].repeat(data.count, 1)
+    kinds, level = max(((k, at) for at in pixels.levels for k in alike), key=lambda x: score(*x))
+    level = pixels.settled(kinds, level) if paper is None else level
+    for own in np.eye(data.count, dtype=bool):
+        kinds = max(np.where(own, alike, kinds), key=lambda each: score(each, level))
+    best = pixels.fit(exposure := pixels.curve(kinds, level), level)
+
+    for rival in (pixels.fit(pixels.curve(each, level), level) for each in alike):
+        both = (rival.inks > 0) & (best.inks > 0)
+        swapped = (rival.inks != best.inks)[both].sum() > max(both.sum() / 2, _RUN**2)
+        if swapped and abs(best.log_likelihood - rival.log_likelihood) < 2 * cost + misfit.max():
+            raise InputError(
+                "x may hold one of the fit's inks, or another of them at a different contrast; "
+                "fit it itself, or give as_is=True if it was scanned as the fit's images were"
+            )
+    if paper is not None:  # whose level is free, so that no change of light can be ruled out
+        return exposure
+    same = pixels.fit(Exposure.same(data), pixels.usual, grain=1)
+    return exposure if best.log_likelihood - cost > same.log_likelihood else None
+
+
+class _Fitted(NamedTuple):
+    log_likelihood: float
+    inks: np.ndarray  # (pixel, source): the likeliest class, from 1, or 0 for paper and strays
+    shift: np.ndarray  # of the paper's level, by one step of EM
 
 
 class _Pixels:
-    """The `values`, taken as independent, with free shares π of the joint classes and of strays:
+    """A sample of pixels, taken as independent, with free shares π of the joint classes and strays:
 
-        p(x') = Σ_z π_z p(offset + gain · mean_z + grain · ε | z) + π_stray Uniform(x')
+        p(x') = Σ_z π_z p(T⁻¹ x' | z) |dT⁻¹ / dx'| + π_stray Uniform(x')
 
-    Here ε is the fit's scatter about a class's mean. Every guess has the same `grain`, so only the
-    ink tells them apart. The paper is the state nearest to the fit's `median`.
+    Whatever T is, the scatter about a class's mean is scaled to the new scan's grain. So only the
+    ink tells the curves apart, and its amount plays no part.
     """
 
-    def __init__(self, likelihood: StateLikelihood, values: np.ndarray, median: np.ndarray) -> None:
-        self.likelihood, self.values, problem = likelihood, values, likelihood.problem
-        self.planes = problem.groups.data
-        self.mean = likelihood.mean + problem.centre[:, None]  # (group, state, plane)
-        gaps = np.square(self.mean - median.ravel()[self.planes][:, None]).sum((0, 2))
-        self.paper = self.mean[:, gaps.argmin()]
-        self.classes = np.append(joint := problem.states.joint, joint.max() + 1)  # of each state
-        span = np.ptp(values, axis=-1) + self.by_plane(np.ptp(self.mean, axis=1))
-        self.uniform = -np.log(span + 4 * problem.data.sd).sum()
+    def __init__(
+        self, data: Mixtures, paper: np.ndarray | None, old: Problem, point: Point
+    ) -> None:
+        self.old, self.likelihood, self.planes = old, StateLikelihood(old, point), old.groups.data
+        self.shape, mean, states = data.median.shape, self.likelihood.mean, old.states
+        bare = np.square(mean).sum((0, 2)).argmin()  # the state nearest the median
+        self.depth = mean - mean[:, [bare]]  # (group, state, plane)
+        self.classes = np.append(states.joint, states.joint.max() + 1)  # strays come last
+        inks = (states.labels + 1) * (states.labels != states.labels[bare])
+        self.inks = np.vstack([inks, 0 * inks[0]])
 
-    def by_plane(self, grouped: np.ndarray) -> np.ndarray:
+        relief = data.planes - (data.median[..., None, None] if paper is None else paper)
+        gap = np.abs(relief.mean((0, 1)))
+        is_mark = data.seen & (gap > _MARK * np.median(gap.flat[data.sampled]))
+        # Marks are added, or a page with one word would have no ink to choose by.
+        picked = np.union1d(pick_pixels(data.seen, _PIXELS), pick_pixels(is_mark, _PIXELS // 8))
+        self.marks = is_mark.flat[picked].sum()
+        self.values, relief = (
+            each.reshape(*self.shape, -1)[..., picked].astype(float)
+            for each in (data.planes, relief)
+        )
+        self.uneven = self.values - relief - data.median[..., None]
+
+        before = untied(old.given, old.sizes.step, old.sizes.clipped)
+        now, then = grain_of(data), grain_of(before)
+        self.grain = np.divide(now, then, np.ones(self.shape), where=now * then > 0)
+        self.step = np.maximum(now, 1e-3 * data.sd)[..., None]
+        self.usual, self.levels = before.median.astype(float), [data.median.astype(float)]
+        if paper is None:
+            self.usual = old.scale.back(self._by_plane(mean[:, bare] + old.centre))
+            light, old_light = (np.quantile(each.sample, 0.9, -1) for each in (data, before))
+            self.levels.append(light - self.grain * (old_light - self.usual))  # if half is ink
+        self.is_light = (self.usual > before.sd).all()  # paper near 0 is no amount of light
+        self.per_unit = old.scale.slope(old.scale.forth(self.usual))  # of the sources' scale
+        deepest = self._by_plane(np.abs(self.depth).max(1)) * self.per_unit
+        self.uniform = -np.log(np.ptp(self.values, axis=-1) + deepest + 4 * data.sd).sum()
+
+    def _by_plane(self, grouped: np.ndarray) -> np.ndarray:
         """From (group, plane) to (mixture, channel)."""
-        return grouped.ravel()[self.planes.argsort(None)].reshape(self.values.shape[:2])
+        return grouped.ravel()[self.planes.argsort(None)].reshape(self.shape)
+
+    def curve(self, kinds: np.ndarray, level: np.ndarray) -> Exposure:
+        """That takes the usual paper to this `level`, with a kind for each mixture.
+
+        The slope of the last two kinds is the one that scales the grain as was found.
+        """
+        one = np.ones(self.shape)
+        gains, gamma = [one, one, self.grain, self.grain], one
+        if self.is_light and (level > 0).all():
+            gains[LIGHT] = level / self.usual
+            power = (self.grain / gains[LIGHT]).clip(1 / 4, 4)
+            gains[GAMMA], gamma = level / self.usual**power, np.where(kinds == GAMMA, power.T, 1).T
+        gain = np.choose(kinds[:, None], gains)
+        return Exposure(gain, level - gain * self.usual**gamma, gamma)
+
+    def settled(self, kinds: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """The paper's level, by EM."""
+        for _ in range(30):
+            shift = self.fit(self.curve(kinds, level), level, slack=0).shift
+            level = level + shift
+            if (np.abs(shift) < self.step[..., 0] / 200).all():
+                break
+        return level
 
     def fit(
-        self,
-        exposure: Exposure,
-        grain: np.ndarray,
-        free: Free,
-        rounds: int = _MOST_ROUNDS,
-        slack: float = 0,
-    ) -> tuple[float, Exposure]:
-        """EM for the shares and for what is `free`. Return the log-likelihood too."""
-        (gain, offset, noise), found = exposure, -np.inf
-        shares = np.full(self.classes[-1] + 1, 1 / (self.classes[-1] + 1))
-        for _ in range(rounds):
-            undone = ((self.values - offset[..., None]) / gain[..., None]).reshape(gain.size, -1)
-            residuals = undone[self.planes][:, None] - self.mean[..., None]
-            density = self._density(residuals, gain, grain, slack)
-            density += np.log(shares)[self.classes, None]
-            chance = np.exp(density - (total := logsumexp(density, 0)))  # (state, pixel)
-            shares = np.bincount(self.classes, chance.mean(1)) + 1e-9
-            # Any weights of the states would do. These leave the level to the paper.
-            weights = (chance * shares[self.classes, None])[:-1] + 1e-300
-            weights /= weights.sum()
-            shift = self.by_plane(np.einsum("gqip,qp->gi", residuals, weights))
-            if free == "gain":
-                gain = gain * (1 + shift / self.by_plane(weights.sum(1) @ self.mean)).clip(0.5, 2)
-            elif free == "offset":
-                offset = offset + gain * shift
-            found, before = float(total.sum()), found
-            if abs(found - before) < _LEAST_GAIN:
-                break
-        return found, Exposure(gain, offset, noise)
+        self, exposure: Exposure, level: np.ndarray, grain: float = 0, slack: float = _SLACK
+    ) -> _Fitted:
+        """By EM for the shares."""
+        residuals, density, slope = self._density(exposure, level, grain or self.grain, slack)
+        chance = np.exp(density - (top := density.max(0)))  # (state, pixel)
+        shares = np.ones(len(chance))
+        for _ in range(15):
+            shares *= chance @ (1 / (shares @ chance)) / len(top)
+            shares = np.bincount(self.classes, shares)[self.classes] + 1e-9
+        chance *= shares[:, None] / (total := shares @ chance)
+        # Any weights of the states would do. These leave the level to the paper.
+        weights = (chance * shares[:, None])[:-1] + 1e-300
+        shift = self._by_plane(np.einsum("gqip,qp->gi", residuals, weights / weights.sum()))
+        return _Fitted((top + np.log(total)).sum(), self.inks[chance.argmax(0)], shift / slope)
 
     def _density(
-        self, residuals: np.ndarray, gain: np.ndarray, grain: np.ndarray, slack: float
-    ) -> np.ndarray:
-        """Its logarithm, as (state or stray, pixel). The depth of each state under the paper has an
-        sd of `slack` times itself."""
-        likelihood, scaled = self.likelihood, (gain / grain).ravel()[self.planes]
-        whiten = likelihood.whiten[:, likelihood.kind] * scaled[:, None, None]
+        self, exposure: Exposure, level: np.ndarray, grain: np.ndarray | float, slack: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residuals; the log density (state, pixel); and the slope of T⁻¹ at the paper."""
+        likelihood, old, at = self.likelihood, self.old, level[..., None]
+
+        def undone(values: np.ndarray) -> np.ndarray:
+            return old.scale.forth(exposure.undone(values, old))
+
+        def slope(values: np.ndarray) -> np.ndarray:
+            return (undone(values + self.step) - undone(values - self.step)) / 2 / self.step + 1e-30
+
+        relief = (undone(self.values) - undone(at + self.uneven)).reshape(level.size, -1)
+        residuals = relief[self.planes][:, None] - self.depth[..., None]
+        scaled = 1 / (self.per_unit * slope(at)[..., 0] * grain)
+        whiten = likelihood.whiten[:, likelihood.kind] * scaled.ravel()[self.planes][:, None, None]
         white = whiten @ residuals
-        depth = slack * whiten @ (self.mean - self.paper[:, None])[..., None]
+        depth = (0 if old.spec.tails else slack) * whiten @ self.depth[..., None]
         wider = 1 + np.square(depth).sum((0, 2))  # the variance along the depth
         distance = np.square(white).sum((0, 2)) - np.square((white * depth).sum((0, 2))) / wider
-        density = likelihood.problem.tails.log_density(distance, gain.size) + likelihood.constant
-        density -= np.log(wider) / 2 + np.log(grain).sum()
-        return np.vstack([density, np.full(distance.shape[1], self.uniform)])
+        density = old.tails.log_density(distance, level.size) + likelihood.constant
+        density += np.log(slope(self.values) * scaled[..., None]).sum((0, 1)) - np.log(wider) / 2
+        strays = np.full(distance.shape[1], self.uniform)
+        return residuals, np.vstack([density, strays]), slope(at)[..., 0]
