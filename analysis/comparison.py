@@ -114,11 +114,12 @@ def _require_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{name!r} is a {type(fit).__name__}, not a result of separate or sample"
             )
         require_draws(fit, f"comparing {name!r}")
-        if len({getattr(each.spec, "ghost_blur", False) for each in (fit, fits[first])}) > 1:
-            raise InputError(
-                f"only one of {first!r} and {name!r} has ghost_blur, which looks at the pixels "
-                "that it is to predict; fit both alike"
-            )
+        for field in ("ghost_blur", "stray_hue"):
+            if len({getattr(each.spec, field, False) for each in (fit, fits[first])}) > 1:
+                raise InputError(
+                    f"only one of {first!r} and {name!r} has {field}, which looks at the pixels "
+                    "that it is to predict; fit both alike"
+                )
         if not _same_data(fit, fits[first]):
             raise InputError(f"{first!r} and {name!r} are fits of different data")
 

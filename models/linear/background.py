@@ -13,6 +13,7 @@ KNOTS = "background_knots"
 KNOT_DIMS = ("mixture", "knot_y", "knot_x", "channel")
 _MOST_CELLS = 64  # along a side, as all knots are drawn in one block
 _MEDIAN_OF = 24  # pixels along each side of a knot's window
+_PART, _FAR = 0.08, 0.3  # of a window, and of the ink's depth
 
 
 def _hats(size: int, spacing: int) -> np.ndarray:
@@ -58,8 +59,14 @@ class Background:
         ]
 
     def rough_knots(self, data: Mixtures) -> np.ndarray:
-        """The median round each knot, since most of a page is paper."""
+        """The median round each knot, since most of a page is paper.
+
+        Where it is far darker than part of its window, as at the edge of a picture, it is the
+        median of that part. The paper would else sink beside the picture, and letters into it.
+        """
         knots = np.empty((*self.shape, data.count, data.channels))
+        darkest, usual, lightest = np.quantile(data.sample.mean(1), (0.01, 0.5, 0.99), -1)
+        depth = np.where(usual - darkest > 2 * (lightest - usual), usual - darkest, np.inf)
         rows, columns = (
             [pixels[:: -(-pixels.size // _MEDIAN_OF)] for pixels in map(_reach, hats.T)]
             for hats in (self.down, self.across)
@@ -67,11 +74,22 @@ class Background:
         for i, j in np.ndindex(self.shape):
             window = np.ix_(rows[i], columns[j])
             values = data.planes[:, :, *window][..., data.seen[window]]
-            knots[i, j] = np.median(values, axis=-1) if values.size else data.median
+            knots[i, j] = _paper_in(values, _FAR * depth) if values.size else data.median
         return knots.transpose(2, 0, 1, 3).copy()
 
     def levelled(self, data: Mixtures, knots: np.ndarray) -> Mixtures:
         return Mixtures.from_gaps(data.with_gaps() - self.planes(knots.astype(np.float32)))
+
+
+def _paper_in(values: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Of `values` (mixture, channel, pixel)."""
+    found, grey = np.median(values, axis=-1), values.mean(1)
+    light = np.sort(grey)[:, int((1 - _PART) * grey.shape[1])]
+    for mixture in np.flatnonzero(light - found.mean(1) > far):
+        found[mixture] = np.median(
+            values[mixture][:, grey[mixture] > light[mixture] - far[mixture] / 2], -1
+        )
+    return found
 
 
 def _reach(hat: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from unbleed.models.linear.scale import scale_for, untied
 from unbleed.models.linear.smooth import SmoothSources
 from unbleed.models.linear.sources import CorrelatedSources, IndependentSources
 from unbleed.models.linear.spec import ModelSpec, extensions
+from unbleed.models.linear.stray_hue import without_stray_hue
 from unbleed.models.linear.tails import tails_of
 from unbleed.models.neighbourhood import Lattice
 from unbleed.models.priors import given_or
@@ -76,6 +77,8 @@ class PriorScales(NamedTuple):
     step: float = 0.0  # to which the data were rounded; see `scale.untied`
     clipped: bool = False  # whether much of them is pure white
     blur: np.ndarray | None = None  # see `ghost_blur`
+    shades: np.ndarray | None = None  # and the depth: see `stray_hue`
+    depth: float = 0.0
 
 
 class Panel(NamedTuple):
@@ -105,6 +108,10 @@ class Problem:
         assert spec.anchors is not None
         self.scale = scale_for(spec, sizes.white)
         data = without_halo(self.scale.of(untied(given, sizes.step, sizes.clipped)), sizes.blur)
+        self.background = Background(data.shape, spec.background) if spec.background else None
+        self.stray = None
+        if self.background and sizes.shades is not None:
+            data, self.stray = without_stray_hue(data, self.background, sizes.shades, sizes.depth)
         anchors = list(spec.anchors)
         self.given, self.data, self.spec, self.sizes = given, data, spec, sizes
         self.mixing = mixing_form(spec, data.count, data.channels)
@@ -113,7 +120,6 @@ class Problem:
             source_distribution(spec),
         )
         self.channels, self.tails = classes.channel_distribution(spec), tails_of(spec)
-        self.background = Background(data.shape, spec.background) if spec.background else None
         self.states, self.extended = States.of(spec), bool(extensions(spec))
         self.groups = groups = self.mixing.groups
         typical = sizes.within_variance[anchors]
@@ -142,6 +148,7 @@ class Problem:
         """For other `data` of the same shape. The priors stay as they are."""
         changed = copy(self)
         changed.data, changed.given = data, Mixtures.from_gaps(self.scale.back(data.with_gaps()))
+        changed.stray = None
         return changed
 
     def with_edges(self, spec: ModelSpec) -> Self:
@@ -204,6 +211,15 @@ class Problem:
         if self.spec.edges:
             mean = covered_mean(mean, mean[..., :1, :], self.plane_bare)
         return mean, covariance
+
+    def coloured(self, sources: np.ndarray, point: Point) -> np.ndarray:
+        """The `sources` (source, channel, y, x), with any stray hue unmixed and put back."""
+        if not (self.stray and self.stray.pixels.size):
+            return sources
+        unmix, found = np.linalg.pinv(self["mixing"].grouped(point), 1e-3), sources.copy()
+        flat, at = found.reshape(self.groups.sources.size, -1), self.groups.sources[..., None]
+        flat[at, self.stray.pixels] += np.float32(unmix) @ self.stray.values[self.groups.data]
+        return found
 
     def matrices(self, point: Point) -> Matrices:
         return Matrices(*(parameter.grouped(point) for parameter in self.gaussian_parameters))

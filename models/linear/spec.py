@@ -55,7 +55,7 @@ _REAL_PAPER = {
     "neighbours": 8,
     "mixing_prior": "gaussian",
 }
-FOR_SCANS = {"edges": "learn", "ghost_blur": True}  # what files get besides
+FOR_SCANS = {"edges": "learn", "ghost_blur": True, "stray_hue": True}  # what files get besides
 _REAL_PAPER_PRIORS = {"mixing_mean": 0.3, "mixing_sd": 0.2}
 
 
@@ -164,6 +164,8 @@ class ModelSpec:
         The share of such a pixel that is ink.
     ghost_blur : bool
         With two mixtures, first take off each the halo of the other's blurred ghost.
+    stray_hue : bool
+        With a background, label dark marks of another hue than the ink's by their grey depth.
     priors : Priors
 
     Examples
@@ -191,6 +193,7 @@ class ModelSpec:
     edges: float | Literal["learn"] | None = None
     edge_cover: float | tuple[float, ...] = 1 / 3
     ghost_blur: bool = False
+    stray_hue: bool = False
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -220,7 +223,7 @@ class ModelSpec:
         }
         if self.noise_sd is not None:
             checked["noise_sd"] = _each(self.noise_sd, lambda sd: _positive("noise_sd", sd))
-        for name in ("density", "correlated_channels", "ghost_blur"):
+        for name in ("density", "correlated_channels", "ghost_blur", "stray_hue"):
             one_of(name, getattr(self, name), (False, True))
             checked[name] = bool(getattr(self, name))
         if self.background is not None:
@@ -252,6 +255,8 @@ class ModelSpec:
         return checked
 
     def _refuse_conflicts(self) -> None:
+        if self.stray_hue and not self.background:
+            raise InputError("stray_hue needs a background, against which to measure hues")
         for choices, reason in _CONFLICTS.items():
             if all(getattr(self, name) == value for name, value in choices):
                 both = " with ".join(f"{name}={value!r}" for name, value in choices)

@@ -21,12 +21,16 @@ from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Matrices, PriorScales, Problem, require_enough_mixtures
 from unbleed.models.linear.scale import is_clipped, rounding_step, scale_for, white_of
 from unbleed.models.linear.spec import ModelSpec
+from unbleed.models.linear.stray_hue import usual_shades, without_stray_hue
+from unbleed.models.priors import given_or
 
 _ROTATIONS_A_SOURCE, _PASSES = 2, 12
 _MORE_FOR_BANDS = 6  # times as many, since no rotation is nearly right to begin with
 # Shares of the pixels, at either end, that a guess ignores. The second is for pale writing beside
 # something black, such as a ruler or a blot, which the first takes for the only ink.
 _OUTLIERS = 0.002, 0.05
+_BLANK, _MARK = 7, 10  # times the median distance from the paper
+_FEWEST_MARKS, _MARKED = 20, 0.05  # pixels, and the share of a sample that they are given
 _SAME_INK = 0.5  # the intersection over union of two guesses that lead to one mode
 _LEAST_OWN = 1e-3  # of a plane's variance; grey that is stored as colour has none of its own
 
@@ -39,6 +43,7 @@ class Guess(NamedTuple):
     labels: np.ndarray  # (source, pixel of the sample), light to dark
     sample: np.ndarray  # (mixture, channel, pixel), less any background
     knots: np.ndarray | None
+    pixels: np.ndarray | None = None  # the sample's flat positions, if not the data's own
 
 
 def _quantise(values: np.ndarray, classes: int, passes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -72,13 +77,17 @@ def _rotate_into_classes(
 
 
 def rough_guesses(data: Mixtures, spec: ModelSpec) -> Iterator[Guess]:
-    """One; or with heavy tails, a second if that takes other pixels for ink."""
+    """The usual one comes after any for a page that is nearly blank. With heavy tails another
+    follows, if it takes other pixels for ink."""
     require_enough_mixtures(data, spec)
     knots = None
     if spec.background:
         background = Background(data.shape, spec.background)
         knots = background.rough_knots(data)
         data = background.levelled(data, knots)
+        if (pixels := _with_sparse_marks(data)) is not None:
+            sample = data.flat[:, pixels].reshape(data.count, data.channels, 1, -1)
+            yield _guess(Mixtures.from_gaps(sample), spec, knots)._replace(pixels=pixels)
     # Clipped, or under heavy tails a few pixels would decide the whitening.
     yield (first := _guess(_clipped(data, _OUTLIERS[0]) if spec.tails else data, spec, knots))
     if spec.tails and np.ptp((clipped := _clipped(data, _OUTLIERS[1])).sample, axis=-1).all():
@@ -87,6 +96,21 @@ def rough_guesses(data: Mixtures, spec: ModelSpec) -> Iterator[Guess]:
         shared = (ink & other).sum(2) / np.maximum((ink | other).sum(2), 1)
         if shared.max(1).min() < _SAME_INK:
             yield second
+
+
+def _with_sparse_marks(data: Mixtures) -> np.ndarray | None:
+    """For levelled `data` with too few marks to show in their sample: one that holds enough."""
+    gap = np.abs(data.sample.mean(1))
+    usual, rare = np.quantile(gap, (0.5, 0.99), -1)
+    if (rare > _BLANK * usual).any():
+        return None
+    far = (np.abs(data.planes.mean(1)) > _MARK * usual[:, None, None]).any(0) & data.seen
+    marks = np.flatnonzero(far[1:] & far[:-1])  # lone pixels are noise
+    if marks.size < _FEWEST_MARKS:
+        return None
+    count = int(_MARKED * data.sampled.size)
+    picks = marks[np.linspace(0, marks.size - 1, count).astype(int)]
+    return np.append(data.sampled[count:], picks)
 
 
 def _clipped(data: Mixtures, share: float) -> Mixtures:
@@ -144,9 +168,14 @@ def initialisations(given: Mixtures, spec: ModelSpec) -> Iterator[Start]:
     white = white_of(given)
     data = scale_for(spec, white).of(given)
     blur = blur_weights(data) if spec.ghost_blur else None
-    data = without_halo(data, blur)
+    data, known = without_halo(data, blur), PriorScales(np.empty(0), white, blur=blur)
+    if spec.stray_hue and spec.background and data.channels > 1:
+        background = Background(data.shape, spec.background)
+        shades, depth = usual_shades(data, background)
+        data = without_stray_hue(data, background, shades, depth)[0]
+        known = known._replace(shades=shades, depth=depth)
     for guess in rough_guesses(data, spec):
-        yield _from_guess(given, data, spec, guess, white, blur)
+        yield _from_guess(given, data, spec, guess, known)
 
 
 def _from_guess(
@@ -154,11 +183,12 @@ def _from_guess(
     data: Mixtures,
     spec: ModelSpec,
     guess: Guess,
-    white: float,
-    blur: np.ndarray | None,
+    known: PriorScales,
 ) -> Start:
-    sizes = _sizes(data, spec, guess, white)._replace(
-        step=rounding_step(given, spec), clipped=is_clipped(given, spec), blur=blur
+    """Of `known`, only what was measured before the `guess` is kept."""
+    kept = {name: getattr(known, name) for name in ("blur", "shades", "depth")}
+    sizes = _sizes(data, spec, guess, known.white)._replace(
+        step=rounding_step(given, spec), clipped=is_clipped(given, spec), **kept
     )
     problem = Problem(given, spec.replace(anchors=guess.anchors), sizes)
     return problem, rough_point(problem, guess)
@@ -182,9 +212,7 @@ def reanchored(problem: Problem, point: Point, labels: np.ndarray) -> Start | No
         return None
     weights = mixing[anchors, range(spec.sources)]
     guess = guess_for(problem, labels)._replace(anchors=anchors, mixing=mixing / weights)
-    initialised, rough = _from_guess(
-        problem.given, data, spec, guess, problem.sizes.white, problem.sizes.blur
-    )
+    initialised, rough = _from_guess(problem.given, data, spec, guess, problem.sizes)
     gain = weights.repeat(data.channels)[groups.sources][..., None]
     rescaled = fitted._replace(
         mixing=fitted.mixing / gain.mT,
@@ -235,7 +263,7 @@ def guess_for(problem: Problem, labels: np.ndarray | None = None) -> Guess:
     if labels is None:
         return guess
     fields = labels.reshape(-1, problem.spec.sources, problem.data.flat.shape[1])[0]
-    guess = guess._replace(labels=fields[:, problem.data.sampled])
+    guess = guess._replace(labels=fields[:, given_or(guess.pixels, problem.data.sampled)])
     return guess._replace(mixing=mixing_by_labels(guess))
 
 

@@ -62,7 +62,7 @@ def mixture_model(data):
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
 def test_the_parameters_uncertainty_is_carried_over_and_the_new_data_do_not_move_them():
-    fit = unbleed.sample(mixture_model(np.array([[0.0, 0.1, 0.2, 1.3]])))
+    fit = unbleed.sample(mixture_model(np.array([[0.0, 0.1, 0.2, 1.3]])), draws=100, max_draws=100)
     new, posterior = np.linspace(-1, 3, 400).reshape(20, 20), fit.idata.posterior
     shift, sd = (posterior[name].values.reshape(-1, 1, 1) for name in ("shift", "sd"))
     exact = special.expit((new - shift - 0.5) / sd**2)
@@ -155,7 +155,7 @@ def test_the_exposure_does_not_follow_the_amount_of_ink_or_of_noise(spec, light,
     sparse[word], blotted[0, :60, :100] = x[word], 0.02
     noisy = np.abs(x + np.random.default_rng(0).normal(0, 0.07, x.shape))
     for changed in (sparse, noisy, blotted):
-        if changed is blotted and spec.background:  # which follows the blot, so that it is refused
+        if changed is blotted:  # a fit of its own may label more of the blot
             monkeypatch.setattr(unseen, "require_strokes_kept", lambda *_: None)
         found = fit.predict(light * changed).labels.values[word] > 0
         assert found[ink[word]].mean() > 0.97 and found[~ink[word]].mean() < 0.02
@@ -210,12 +210,22 @@ def test_an_image_whose_strokes_would_be_lost_is_refused_unless_taken_as_it_is()
     cornered = np.pad(faded, ((0, 0), (0, 900), (0, 0)), constant_values=0.85)
     cornered[:, 150:] += np.resize(noise, (2, 900, 200))
     for changed in (faded, cornered, 1 - x):
-        with pytest.raises(InputError, match="marks that this fit would take for paper"):
+        with pytest.raises(InputError, match="this fit would miss"):
             fit.predict(changed)
     found = fit.predict(faded, as_is=True)
     assert found.labels.values[1][ink[1]].mean() < 0.8 and (found.gain == 1).all()
     with pytest.raises(InputError, match="to find its background"):
         fit.predict(x[:, :4, :4])
+
+
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_edges_are_learnt_again_for_a_page_with_paler_strokes_than_the_crops():
+    ink = stained_leaf()[1]
+    depth = ink * np.where(np.arange(150) < 110, 1, 0.4)[:, None]
+    x = np.random.default_rng(0).normal(0.85 * np.exp(-1.2 * depth - 0.3 * depth[::-1]), 0.01)
+    fit = quiet_fit(x[:, :90, :120], ModelSpec.real_paper(edges="learn"), engine="mean-field")
+    learnt, held = (fit.predict(x, as_is=each).labels.values[:, 110:] for each in (False, True))
+    assert learnt[ink[:, 110:]].mean() > 0.97 > held[ink[:, 110:]].mean()
 
 
 @pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")

@@ -46,8 +46,9 @@ def word(shape, row):
 def test_files_get_the_model_for_real_paper_and_arrays_the_papers():
     x, ink = leaf()
     fit = unbleed.separate(as_scans(x))
-    edges = {"edges": fit.spec.edges, "edge_cover": fit.spec.edge_cover, "ghost_blur": True}
-    assert (fit.engine, fit.spec) == ("mean-field", ModelSpec.real_paper(anchors=(0, 1), **edges))
+    edges = {"edges": fit.spec.edges, "edge_cover": fit.spec.edge_cover}
+    spec = ModelSpec.real_paper(anchors=(0, 1), ghost_blur=True, stray_hue=True, **edges)
+    assert (fit.engine, fit.spec) == ("mean-field", spec)
     assert not fit.warnings and label_scores(fit, ink)["f_measure"] > 89
     assert quiet_fit(x, engine="mean-field").spec == ModelSpec(anchors=(0, 1))
     assert quiet_fit(as_scans(x[:, :60, :80]), draws=4, tune=4).engine == "gibbs"
@@ -185,15 +186,46 @@ def test_the_command_starts_from_real_paper(options, engine, background, tmp_pat
     assert (written["engine"], written["spec"]["background"]) == (engine, background)
 
 
-def test_a_word_in_another_ink_gets_a_class_or_is_named():
+def test_a_word_in_another_ink_is_labelled_or_named():
     x, red = leaf()[0].copy(), word((240, 260), 230)
     x[0, red] *= np.exp([0, -0.5, -0.4])
     with pytest.warns(UnbleedWarning, match=r"no source accounts for, as near x \d+, y 2[12]\d"):
         unbleed.separate(x, ModelSpec.real_paper(), engine="mean-field")
     fit = unbleed.separate(as_scans(x))
-    assert fit.spec.classes == (3, 2) and not fit.warnings
+    assert not fit.warnings
     for each in (fit, quiet_fit(as_scans(x), draws=4, tune=4)):
         assert (each.labels.values[0, red] > 0).mean() > 0.95
+
+
+def test_words_of_any_colour_are_labelled_and_keep_their_hue():
+    sheet = simulate_sheet(11, (240, 300), text_size=24, colours=True, **FLAT)
+    x = np.array([sheet.front, sheet.back[:, ::-1]]) / 255
+    ink = np.array([sheet.front_ink, sheet.back_ink[:, ::-1]])
+    hue = np.log(x[..., 0] / x[..., 2])
+    red, blue = ink & (hue > 0.8), ink & (hue < -0.3)
+    assert min(red.sum(), blue.sum()) > 500
+    fit = unbleed.separate(as_scans(x))
+    for each in (fit, quiet_fit(as_scans(x), draws=4, tune=4)):
+        assert min((each.labels.values[colour] > 0).mean() for colour in (red, blue)) > 0.95
+        found = each.sources.values[..., 0] - each.sources.values[..., 2]
+        assert found[red].mean() > 0.5 and found[blue].mean() < -0.3
+
+
+def test_a_banner_as_dark_as_the_ink_is_ink_and_the_letters_beside_it_keep_their_labels():
+    (x, ink), banner, near = leaf(), *np.zeros((2, 240, 260), bool)
+    banner[70:130, 90:180], near[58:142, 78:192] = True, True
+    x = x * np.where(banner, [[[0.25]], [[0.7]]], 1)[..., None]
+    found = quiet_fit(as_scans(x)).labels.values[0] > 0
+    assert found[banner].mean() > 0.9 and found[ink[0] & near & ~banner].mean() > 0.95
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_one_word_on_a_blank_leaf_is_labelled_on_its_own_side(side):
+    ink = np.zeros((2, 500, 600), bool)
+    ink[side, 20:32, 20:60:6] = ink[side, 20:32, 21:60:6] = True
+    x = np.random.default_rng(side).normal(0.85 - 0.5 * ink - 0.17 * ink[::-1], 0.015)
+    fit = unbleed.separate(as_scans(x))
+    assert (fit.labels.values != ink).sum() < 0.05 * ink.sum() and not fit.warnings
 
 
 def test_a_word_in_another_ink_gets_a_source_if_there_are_bands_to_spare():

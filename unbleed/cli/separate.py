@@ -119,6 +119,9 @@ def separate(
     ghost_blur: Annotated[
         bool | None, _field("ghost_blur", "Of two images, take off the halo of each ghost first.")
     ] = None,
+    stray_hue: Annotated[
+        bool | None, _field("stray_hue", "Label dark marks of another hue by their grey depth.")
+    ] = None,
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""
     given = {name: value for name, value in locals().items() if name in vars(_DEFAULT)}

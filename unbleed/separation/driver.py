@@ -69,8 +69,8 @@ def separate(
         The pages or bands of a single file are the mixtures.
     spec : ModelSpec, optional
         By default the paper's model, `ModelSpec()`, for arrays. Files get
-        `ModelSpec.real_paper(edges="learn", ghost_blur=True)`, with as many sources and classes as
-        they hold inks.
+        `ModelSpec.real_paper(edges="learn", ghost_blur=True, stray_hue=True)`, with as many sources
+        and classes as they hold inks.
     engine : "gibbs" or "mean-field", optional
         Exact draws, or a fast, deterministic approximation. The default is Gibbs, but mean field
         for files with no spec and none of `chains`, `draws`, `tune`, `max_draws` and `keep_labels`.
@@ -138,7 +138,8 @@ def separate(
     iterations = whole_number("iterations", iterations, 1)
     starts = by_chain(initvals, settings["chains"] if engine == "gibbs" else 1)
     data = gather(x, mirror, mask, [spec])
-    mirrored = {"mirror": sorted(map(int, data.mirrored))} if data.mirrored else {}  # for `predict`
+    noted = {"mirror": sorted(map(int, data.mirrored)), "learns_edges": learns_edges}
+    noted = {name: value for name, value in noted.items() if value}  # for `predict`
     if not noise_distribution(spec, data.count, data.channels).is_normal:
         raise InputError(f"noise={spec.noise!r} is not normal; use sample(build_model(x, spec))")
     family, *rivals = (LinearFamily(*each, bool(collapsed)) for each in initialisations(data, spec))
@@ -167,7 +168,7 @@ def separate(
                 fit.run(iterations, advance)
                 estimate, chosen = (
                     fit.problem.traced(fit.point),
-                    {"iterations": iterations} | mirrored,
+                    {"iterations": iterations} | noted,
                 )
                 found = estimate, *fit.fields(), fit.bounds, fit.converged
                 del fit
@@ -177,7 +178,7 @@ def separate(
 
             del fit
             tree = sample_new(
-                family, starts, settings | {"collapsed": bool(collapsed)} | mirrored, run_options
+                family, starts, settings | {"collapsed": bool(collapsed)} | noted, run_options
             )
     except np.linalg.LinAlgError as error:
         raise _beyond_arithmetic(spec) from error
@@ -236,9 +237,13 @@ class FirstFits:
             else:
                 fit = self.fitted(family, {})
                 found.append((LinearFamily(fit.problem, fit.point, family.collapsed), fit))
+        if not found[1:]:
+            return found[0]
         bounds = np.array([fit.bounds[-1] if fit else -np.inf for _, fit in found])
         bounds[0] += _CLEARLY * family.problem.data.seen.sum()
-        return found[bounds.argmax()]
+        # One word adds less to the bound than that, so a fit that finds writing comes first.
+        written = [bool(fit and inks.has_writing(fit.problem, fit.estimate())) for _, fit in found]
+        return found[max(range(len(found)), key=lambda n: (written[n], bounds[n]))]
 
     def well_anchored(self, family: LinearFamily) -> tuple[LinearFamily, MeanField | None]:
         """Only a fit tells where each source shows. It comes back too, if its anchors are good."""

@@ -72,6 +72,9 @@ def _ghost(result: Result, problem: Problem, source: int, near_ink: np.ndarray) 
     mixing, anchor = mean_values(result)["mixing"], result.spec.anchors[source]
     data, background = problem.data.planes, result.fields.background.values
     count, channels = data.shape[:2]
+    if stray := problem.stray:  # a red word casts a red ghost
+        data = data.copy()
+        data.reshape(count * channels, -1)[:, stray.pixels] += stray.values
     units = np.eye(count * channels).reshape(count, channels, 1, -1)
     matrix = np.float32(mix(mixing, units)).reshape(count * channels, -1)  # over all planes
     unmix, own = np.linalg.pinv(matrix, 1e-3), matrix.reshape(count, channels, -1)[anchor]

@@ -137,6 +137,7 @@ def spec_in_words(spec: ModelSpec) -> str:
         f"lie on paper whose tone can change over {spec.background} pixels": spec.background,
         "have strokes with pale edges": spec.edges,
         "cast a blurred ghost": spec.ghost_blur,
+        "may have marks of any hue": spec.stray_hue,
         "are smooth inside each region": spec.source_prior == "smooth",
         "have labels for each channel": spec.channel_labels == "independent",
         "vary by another amount in each class": spec.class_variance == "free",

@@ -68,12 +68,15 @@ def exposure_of(
     """
     pixels = _Pixels(data, paper, old, point)
     cost = data.median.size * np.log(pixels.values.shape[-1])  # of a curve, by Schwarz's criterion
-    # A grain that has grown is more often noise than contrast, and the more so the larger it is.
-    grown = pixels.grain.max(1)
-    misfit = pixels.marks * np.where(grown > 1, grown**2, _MISFIT)
 
     def score(kinds: np.ndarray, level: np.ndarray) -> float:
-        margin = cost * np.minimum(kinds, CONTRAST) + misfit * (kinds >= CONTRAST)
+        # A curve that is steeper than a change of light would lose strokes, if it were wrong.
+        light = pixels.curve(0 * kinds, level).gain
+        steep = (np.where(kinds[:, None] == OFFSET, 1, pixels.grain) / light).max(1)
+        misfit = (
+            pixels.marks * np.where(steep > 1, np.maximum(steep - 1, 1), _MISFIT) * (kinds != LIGHT)
+        )
+        margin = cost * np.minimum(kinds, CONTRAST) + misfit
         return pixels.fit(pixels.curve(kinds, level), level).log_likelihood - margin.mean()
 
     # First all mixtures take one kind of curve, and then each its own.
@@ -87,7 +90,7 @@ def exposure_of(
     for rival in (pixels.fit(pixels.curve(each, level), level) for each in alike):
         both = (rival.inks > 0) & (best.inks > 0)
         swapped = (rival.inks != best.inks)[both].sum() > max(both.sum() / 2, _RUN**2)
-        if swapped and abs(best.log_likelihood - rival.log_likelihood) < 2 * cost + misfit.max():
+        if swapped and abs(best.log_likelihood - rival.log_likelihood) < 2 * cost + pixels.marks:
             raise InputError(
                 "x may hold one of the fit's inks, or another of them at a different contrast; "
                 "fit it itself, or give as_is=True if it was scanned as the fit's images were"

@@ -32,6 +32,7 @@ _PRIOR_SWEEPS = 30
 _PLANE_DIMS = ("mixture", "channel", "y", "x")
 _MERGED = "Each channel has its own labels; those reported merge the channels' probabilities."
 _HALO = "The blur of each ghost was estimated first, and is taken as known."
+_STRAY = "The hue of dark marks unlike the ink was set aside first, and is taken as known."
 _IMPUTED = "Values that were clipped at white are drawn once from above it, and then taken as data."
 
 
@@ -56,6 +57,7 @@ class LinearFamily(LinearMixture):
             family.ESTIMATED_NORMALISER: problem["beta"].free.size,
             _MERGED: problem.panels[1:],
             _HALO: problem.sizes.blur is not None,
+            _STRAY: problem.stray,
             _IMPUTED: problem.sizes.clipped,
         }
         self.approximations = [note for note, holds in notes.items() if holds]
@@ -171,7 +173,7 @@ class LinearFamily(LinearMixture):
 
     def averaged(self, values: Values) -> Values:
         """The fields whose mean and sd a fit keeps."""
-        fields = {"sources": values["sources"]}
+        fields = {"sources": self.problem.coloured(values["sources"], values)}
         if background := self.problem.background:
             fields[KNOTS] = knots = values[KNOTS].astype(np.float32)
             fields["background"] = background.planes(knots)
@@ -317,7 +319,7 @@ class LinearFamily(LinearMixture):
     def _paper(self, values: Values, window: Window) -> np.ndarray | float:
         """The background, and whatever was taken off the data before the fit."""
         problem, (_, rows, columns), paper = self.problem, window, 0.0
-        if problem.sizes.clipped or problem.sizes.blur is not None:
+        if problem.sizes.clipped or problem.sizes.blur is not None or problem.stray:
             paper = problem.scale.forth(problem.given.planes[window]) - problem.data.planes[window]
         if problem.background:
             paper += problem.background.planes(values[KNOTS], rows)[..., columns]

@@ -153,6 +153,11 @@ def spare_sources(problem: Problem, point: Point) -> list[int]:
     ]
 
 
+def has_writing(problem: Problem, point: Point) -> bool:
+    inked = np.flatnonzero(point["labels"].any((-2, -1)))
+    return not set(inked) <= set(spare_sources(problem, point))
+
+
 def earns_its_source(problem: Problem, point: Point, ink: np.ndarray) -> bool:
     """Whether a fit with one more source labels the `ink` that was unmixable, and either leaves
     none or keeps each source's ink apart.

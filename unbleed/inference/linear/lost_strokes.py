@@ -4,47 +4,55 @@ Paler ink, glare or a bent curve of tones turn strokes into paper, and heavy tai
 any check of the residuals. A quick fit of the image itself shows it.
 """
 
-import cv2
 import numpy as np
 
+from unbleed.custom_steps.linear.states import StateLikelihood
 from unbleed.errors import InputError, UnbleedWarning, ignoring
 from unbleed.inference.linear.family import LinearFamily
 from unbleed.inference.linear.inks import spare_sources
 from unbleed.inference.linear.mean_field import MeanField
-from unbleed.models.family import Window
-from unbleed.models.linear.background import KNOTS
+from unbleed.models.family import Point, Window
 from unbleed.models.linear.mixtures import Mixtures
+from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.starts import initialise
+from unbleed.scans.planes import blurred, dilated
 
 _SIDE, _ITERATIONS = 600, 30  # of the window that is fitted
-_CLEAR = 6  # times the median distance from the paper
-_FEWEST, _MOST_LOST = 50, 0.02  # pixels, and a share of one source's ink
+_CLEAR = 4  # times the median distance from the paper
+_FAINTEST = 0.05  # of the fit's darkest ink: a clean scan shows its JPEG blocks too
+_FEWEST, _MOST_LOST = 50, 0.04  # pixels, and a share of one source's ink
 
 
 def require_strokes_kept(held: MeanField, scanned: Mixtures) -> None:
     """By the labels that `held` gives to the images, which are here as they were `scanned`."""
-    problem, seen = held.problem, scanned.seen
-    paper = problem.data.median[..., None, None]
-    if problem.background:
-        paper = problem.background.planes(np.float32(held.point[KNOTS]))
-    gap = np.abs((problem.data.planes - paper).mean(1))
-    usual = np.median(gap.reshape(len(gap), -1)[:, scanned.sampled], 1)
-    marks = seen & (gap > _CLEAR * usual[:, None, None]).any(0)
-    found = _inked(held.estimate()["labels"]).any(0).view(np.uint8)
-    missed = marks & (cv2.dilate(found, np.ones((3, 3), np.uint8)) == 0)
-    if np.count_nonzero(missed[window := _round_most_of(marks)]) < _FEWEST:
+    marks = _marks(held.problem, held.point)
+    window = _round_most_of(marks)
+    found = dilated(_inked(held.estimate()["labels"])[window].view(np.uint8), 1) > 0
+    if np.count_nonzero(marks[window] & ~found.any(0)) < _FEWEST:
         return
     with ignoring(category=UnbleedWarning):
-        start = initialise(Mixtures.from_gaps(scanned.with_gaps()[window]), problem.spec)
+        start = initialise(Mixtures.from_gaps(scanned.with_gaps()[window]), held.problem.spec)
     own = LinearFamily(*start).modes({}, _ITERATIONS)[0]
     spare = spare_sources(own.state.problem, own.state.estimate())
-    for ink in np.delete(_inked(own.labels), spare, 0) & seen[window]:
-        if (lost := ink & missed[window]).sum() > max(_FEWEST, _MOST_LOST * ink.sum()):
+    for ink in np.delete(_inked(own.labels), spare, 0) & marks[window]:
+        lost = ink & ~found[(found & ink).sum((1, 2)).argmax()]
+        if lost.sum() > max(_FEWEST, _MOST_LOST * ink.sum()):
             y, x = np.argwhere(lost)[lost.sum() // 2] + [each.start for each in window[1:]]
             raise InputError(
-                f"x has marks that this fit would take for paper, as near x {x}, y {y}: their ink "
-                "or its scan is unlike the fit's; fit x itself, or give as_is=True to go on"
+                f"this fit would miss {lost.sum() / ink.sum():.0%} of an ink in the new images, as "
+                f"near column {x} of row {y}; it may have learnt from too small a part, or from "
+                "another scan. Fit them themselves, or give as_is=True to go on"
             )
+
+
+def _marks(problem: Problem, point: Point) -> np.ndarray:
+    """True (y, x) where some mixture stands clear of its paper."""
+    data, faintest = problem.data, _FAINTEST * np.ptp(StateLikelihood(problem, point).mean, 1).max()
+    if background := problem.background:
+        data = background.levelled(data, background.rough_knots(data))
+    gap = np.abs(blurred((data.planes - data.median[..., None, None]).mean(1), 1))
+    usual = np.median(gap.reshape(len(gap), -1)[:, data.sampled], 1)
+    return data.seen & (gap > np.maximum(_CLEAR * usual, faintest)[:, None, None]).any(0)
 
 
 def _round_most_of(marks: np.ndarray) -> Window:

@@ -129,7 +129,7 @@ class MeanField:
         for panel in problem.panels:
             self._relax(panel, problem["beta"].value(self.point), found)
         mean, sd = found.reshape(2, *problem.source_shape)
-        moments = {"sources": (mean, sd)}
+        moments = {"sources": (problem.coloured(mean, self.point), sd)}
         if problem.background:
             moments[KNOTS] = knots = self.point[KNOTS], self.knot_sd
             paper, paper_sd = (problem.background.planes(np.float32(each)) for each in knots)

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbleed.errors import InputError
 from unbleed.inference import modes
+from unbleed.inference.linear.inks import has_writing
 from unbleed.inference.linear.mean_field import MeanField
 from unbleed.inference.modes import Mode
 from unbleed.models.family import Point, Values, checked_labels, checked_start, require_known
@@ -129,6 +130,8 @@ def best_modes(first: Mode, iterations: int, advance: Callable[[], None]) -> lis
             labels = modes.aligned(mode.labels, begun.labels)
             point = starts.rough_point(problem, search.guess(labels))
             found.append(converged(MeanField(problem, point), iterations, advance))
+    if problem.background and found[1:]:  # a class of grain can add more to the bound than a word
+        found = [each for each in found if has_writing(problem, each.state.estimate())] or found
     return modes.best_and_rival(found)
 
 

@@ -10,6 +10,7 @@ from unbleed.analysis.fit import Fit, last_states, mean_values
 from unbleed.errors import InputError, counted
 from unbleed.inference.linear.exposure import Exposure, exposure_of, grain_of
 from unbleed.inference.linear.family import LinearFamily
+from unbleed.inference.linear.inks import with_learnt_edges
 from unbleed.inference.linear.inputs import gather
 from unbleed.inference.linear.lost_strokes import require_strokes_kept
 from unbleed.inference.linear.mean_field import MeanField
@@ -19,14 +20,17 @@ from unbleed.models.linear.background import KNOTS, Background
 from unbleed.models.linear.mixtures import Mixtures
 from unbleed.models.linear.problem import Problem
 from unbleed.models.linear.scale import is_clipped, rounding_step, untied
+from unbleed.models.linear.spec import ModelSpec
 from unbleed.models.linear.starts import paper_prior
 
 _CLIPPED = 0.05, 0.25  # shares of a plane: that count as none, and as too much
+_FIRST_PASSES = 4
 _FEWEST = 100  # pixels, in which to find a background
 
 
 class Unseen(LinearFamily):
-    """Only the fields are free, and what each scan has of its own: exposure and background.
+    """Only the fields are free, and what each scan has of its own: exposure, background, and
+    edges if the fit learnt its own.
 
     `declared` is the same problem with its priors. Images that are taken `as_is` get no exposure,
     and are not refused for the strokes that they would lose.
@@ -61,7 +65,11 @@ class Unseen(LinearFamily):
             sizes = sizes._replace(paper=paper_prior(knots, sizes.within_variance))
         self.declared = Problem(data, spec, sizes)
         self._more_noise = _more_noise(self.declared, old) if found else {}
-        super().__init__(self.declared.without_priors(roles), self.held(mean))
+        problem, rough = self.declared.without_priors(roles), self.held(mean)
+        if fit.settings.get("learns_edges") and not as_is:
+            spec = _own_edges(problem, {**rough, **self._knots})
+            problem, self.declared = problem.with_edges(spec), self.declared.with_edges(spec)
+        super().__init__(problem, rough)
 
     def held(self, draw: Values) -> Point:
         """What a point holds for one of the fit's draws."""
@@ -88,6 +96,15 @@ class Unseen(LinearFamily):
 
     def label_order(self, posterior: xr.Dataset, probability: np.ndarray) -> None:
         """The classes keep the fit's numbers."""
+
+
+def _own_edges(problem: Problem, start: Point) -> ModelSpec:
+    """Learnt again, as these images may have paler strokes than the fit's had."""
+    preset = ModelSpec.real_paper()
+    spec = problem.spec.replace(edges=preset.edges, edge_cover=preset.edge_cover)
+    first = MeanField(problem.with_edges(spec), start)
+    first.run(_FIRST_PASSES)
+    return with_learnt_edges(first.problem, first.estimate())
 
 
 def _more_noise(new: Problem, old: Problem) -> dict[str, np.ndarray]:
