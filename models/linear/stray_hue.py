@@ -18,7 +18,7 @@ from unbleed.models.linear.mixtures import Mixtures
 from unbleed.scans.planes import blurred, ramp
 
 _OFF_HUE = 0.04, 0.065  # under these, hue helps to tell bleed from ink
-_DARK = 0.22, 0.32  # a paler mark has only its hue to be found by
+_DARK = 0.2, 0.28  # a paler mark has only its hue to be found by
 _ROUNDS, _ROWS = 10, 64
 
 

@@ -25,6 +25,7 @@ from unbleed.models.linear.starts import paper_prior
 
 _CLIPPED = 0.05, 0.25  # shares of a plane: that count as none, and as too much
 _FIRST_PASSES = 4
+_SAME_GRAIN = 1.1  # two parts of one scan differ by as much
 _FEWEST = 100  # pixels, in which to find a background
 
 
@@ -109,7 +110,7 @@ def _own_edges(problem: Problem, start: Point) -> ModelSpec:
 
 def _more_noise(new: Problem, old: Problem) -> dict[str, np.ndarray]:
     """What to add to R, for the grain that the exposure leaves over."""
-    extra = np.maximum(grain_of(new.data) ** 2 - grain_of(old.data) ** 2, 0)
+    extra = np.maximum(grain_of(new.data) ** 2 - (_SAME_GRAIN * grain_of(old.data)) ** 2, 0)
     extra, noise = extra.ravel()[old.groups.data], old["noise"]
     return {noise.name: noise.average(extra[..., None] * np.eye(extra.shape[1]))}
 
