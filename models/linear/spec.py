@@ -165,7 +165,8 @@ class ModelSpec:
     ghost_blur : bool
         With two mixtures, first take off each the halo of the other's blurred ghost.
     stray_hue : bool
-        With a background, label dark marks of another hue than the ink's by their grey depth.
+        With a background, label dark marks of another hue than the ink's by their darkest
+        channel.
     priors : Priors
 
     Examples

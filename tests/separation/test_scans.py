@@ -19,6 +19,7 @@ from unbleed.inference.linear.inputs import gather
 from unbleed.models import Potts, build_model, simulate
 from unbleed.models.sheet import simulate_sheet
 from unbleed.scans import Scan
+from unbleed.separation.pages import page_of
 
 REAL = ModelSpec.real_paper()
 FLAT = {"angle": 0, "scale": 1, "shift": (0, 0), "bend": 0, "pale_marks": False}
@@ -209,6 +210,18 @@ def test_words_of_any_colour_are_labelled_and_keep_their_hue():
         assert min((each.labels.values[colour] > 0).mean() for colour in (red, blue)) > 0.95
         found = each.sources.values[..., 0] - each.sources.values[..., 2]
         assert found[red].mean() > 0.5 and found[blue].mean() < -0.3
+
+
+@pytest.mark.parametrize("columns", [40, 170])
+def test_a_little_or_a_lot_of_vermilion_is_labelled_and_all_ghosts_go(columns):
+    ink, red = leaf()[1], np.arange(260) < columns
+    depth = ink[..., None] * np.where(red[:, None], [[[[0.1, 1.1, 1.25]]], [[[2.2] * 3]]], 2.2)
+    x = np.random.default_rng(0).normal(0.85 * np.exp(-depth - 0.15 * depth[::-1]), 0.008)
+    fit = unbleed.separate(as_scans(x))
+    assert (fit.labels.values[0] > 0)[ink[0] & red].mean() > 0.97
+    page = page_of(fit, 1)
+    for part in (red, ~red):
+        assert np.abs(page[ink[0] & ~ink[1] & part].mean(0) - 0.85).max() < 0.03
 
 
 def test_a_banner_as_dark_as_the_ink_is_ink_and_the_letters_beside_it_keep_their_labels():

@@ -120,7 +120,7 @@ def separate(
         bool | None, _field("ghost_blur", "Of two images, take off the halo of each ghost first.")
     ] = None,
     stray_hue: Annotated[
-        bool | None, _field("stray_hue", "Label dark marks of another hue by their grey depth.")
+        bool | None, _field("stray_hue", "Label marks of another hue by their darkest channel.")
     ] = None,
 ) -> None:
     """Separate registered images or bands into sources, with labels and a posterior."""

@@ -177,6 +177,8 @@ class Result(Fit):
         result = Result(*predicted(self, x, mirror, mask, as_is, settings, run_options))
         if self.verdict.status == "not converged":
             warn(f"The fit that predicts has not converged: {self.verdict.message}", stacklevel=2)
+        if self.verdict.misfits:
+            warn(f"The fit that predicts is unsound. {self.verdict.adequacy}", stacklevel=2)
         for message in doubts(result, self):
             warn(message, stacklevel=2)
         kept = {"label_draws": result.label_draws} if settings.get("keep_labels") else {}
