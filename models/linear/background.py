@@ -72,8 +72,9 @@ class Background:
             for hats in (self.down, self.across)
         )
         for i, j in np.ndindex(self.shape):
-            window = np.ix_(rows[i], columns[j])
-            values = data.planes[:, :, *window][..., data.seen[window]]
+            pixels = (rows[i][:, None] * data.shape[1] + columns[j]).ravel()
+            pixels = pixels[data.seen.take(pixels)] if data.missing.size else pixels
+            values = data.flat.take(pixels, 1).reshape(data.count, data.channels, -1)
             knots[i, j] = _paper_in(values, _FAR * depth) if values.size else data.median
         return knots.transpose(2, 0, 1, 3).copy()
 
@@ -83,13 +84,17 @@ class Background:
 
 def _paper_in(values: np.ndarray, far: np.ndarray) -> np.ndarray:
     """Of `values` (mixture, channel, pixel)."""
-    found, grey = np.median(values, axis=-1), values.mean(1)
+    found, grey = _median(values), values.mean(1)
     light = np.sort(grey)[:, int((1 - _PART) * grey.shape[1])]
-    for mixture in np.flatnonzero(light - found.mean(1) > far):
-        found[mixture] = np.median(
-            values[mixture][:, grey[mixture] > light[mixture] - far[mixture] / 2], -1
-        )
+    for n in np.flatnonzero(light - found.mean(1) > far):
+        found[n] = _median(values[n][:, grey[n] > light[n] - far[n] / 2])
     return found
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. On so few, NumPy's own takes far longer."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 
 
 def _reach(hat: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def usual_shades(data: Mixtures, background: Background) -> tuple[np.ndarray, fl
 def without_stray_hue(
     data: Mixtures, background: Background, shades: np.ndarray, depth: float
 ) -> tuple[Mixtures, Stray]:
-    knots, shades = np.float32(background.rough_knots(data)), np.float32(shades)
+    knots, shades = background.rough_knots(data).astype(np.float32), shades.astype(np.float32)
     planes, found = data.with_gaps().copy(), []
     for top in range(0, data.shape[0], _ROWS):
         rows = slice(top, top + _ROWS)

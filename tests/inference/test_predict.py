@@ -265,9 +265,9 @@ def test_an_own_model_is_taken_as_written_and_told_of_another_exposure():
 
 
 def test_a_fit_that_has_not_converged_or_misfits_says_so_again():
-    stained = PAIR.x + 0.1 * np.sin(np.arange(PAIR.x.shape[2]) / 5)[:, None]
+    stained = stained_leaf()[0] * np.linspace(1, 0.7, 200)[:, None]
     with pytest.warns(UnbleedWarning) as said:
-        quiet_fit(stained, engine="mean-field").predict(PAIR.x)
+        quiet_fit(stained, engine="mean-field").predict(stained, as_is=True)
     assert "that predicts is unsound" in str(said[0].message)
     with pytest.warns(UnbleedWarning, match="that predicts has not converged"):
         quiet_fit(PAIR.x, **SHORT).predict(PAIR.x, **SHORT)
