@@ -256,8 +256,6 @@ class ModelSpec:
         return checked
 
     def _refuse_conflicts(self) -> None:
-        if self.stray_hue and not self.background:
-            raise InputError("stray_hue needs a background, against which to measure hues")
         for choices, reason in _CONFLICTS.items():
             if all(getattr(self, name) == value for name, value in choices):
                 both = " with ".join(f"{name}={value!r}" for name, value in choices)
