@@ -43,7 +43,7 @@ def decode(data: bytes, height: int | None = None) -> Raster:
     """At most `height` rows, if that is known: a sheet feeder's header may hold a guess."""
     segments, rest = split(data)
     if height and not 0 < size_in(segments)[1] <= height:
-        segments = _with_height(segments, min(height, 65535).to_bytes(2))
+        segments = _with_size(segments, min(height, 65535).to_bytes(2))
     check_size(*size_in(segments))
     if _END in rest:
         image = _pixels(segments, rest)
@@ -59,8 +59,12 @@ def decode(data: bytes, height: int | None = None) -> Raster:
 
 
 def _pixels(segments: Segments, rest: bytes) -> Image.Image:
-    image = JpegImageFile(io.BytesIO(_joined(list(filter(_decides_pixels, segments)), rest)))
-    image.load()
+    """Pillow parses the header as that of one pixel, since its limit on size is under ours."""
+    segments = list(filter(_decides_pixels, segments))
+    header = JpegImageFile(io.BytesIO(_joined(_with_size(segments, b"\0\1\0\1"), rest)))
+    data, modes = _joined(segments, rest), header.tile[0].args
+    image = Image.frombytes(header.mode, size_in(segments), data, "jpeg", modes)
+    image.info = header.info
     return image
 
 
@@ -78,13 +82,14 @@ def split(data: bytes) -> tuple[Segments, bytes]:
     rest = data[found.start() :]
     end = _END_OF_SCAN.search(rest, 2 + int.from_bytes(rest[2:4]))
     if end and rest.startswith(_LINES, end.start()) and end.start() + 6 <= len(rest):
-        segments = _with_height(segments, rest[end.start() + 4 : end.start() + 6])
+        segments = _with_size(segments, rest[end.start() + 4 : end.start() + 6])
         rest = rest[: end.start()] + rest[end.start() + 6 :]
     return segments, rest
 
 
-def _with_height(segments: Segments, lines: bytes) -> Segments:
-    return [(m, b[:1] + lines + b[3:] if m in _FRAMES else b) for m, b in segments]
+def _with_size(segments: Segments, size: bytes) -> Segments:
+    """`size` is the height, and perhaps the width after it."""
+    return [(m, b[:1] + size + b[1 + len(size) :] if m in _FRAMES else b) for m, b in segments]
 
 
 def size_in(segments: Segments) -> tuple[int, int]:
