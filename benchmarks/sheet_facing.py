@@ -7,7 +7,6 @@ import numpy as np
 
 import unbleed
 from unbleed.models.sheet.book_simulation import simulate_book
-from unbleed.restoration.warnings import DOUBTS
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", unbleed.UnbleedWarning)
@@ -17,7 +16,6 @@ if __name__ == "__main__":
         book = simulate_book(seed, 6, (480, 360), text_size=size, back=back, facing=facing)
         for page in (1, 2, 3):
             pair = unbleed.restore(book[page].scan, book[page + 1].scan)
-            called = "either" if DOUBTS["either"] in pair.warnings else pair.status
-            counts["facing pages" if page % 2 else "a leaf", called] += 1
+            counts["facing pages" if page % 2 else "a leaf", pair.status] += 1
     for (truth, called), count in sorted(counts.items()):
         print(f"{truth}: {count} {called}")

@@ -69,6 +69,7 @@ ENGINES = ("mean-field", "gibbs")
 PILES = ("backs-reversed", "backs-in-order")  # all the fronts were scanned, and then the backs
 ORDERS = ("auto", "reading", *PILES)
 GHOSTS = ("back", "facing", "beneath")
+MATCHED = "restored", "undecided", "unchanged"  # the statuses of scans taken for one leaf
 STRONGEST = 2.0  # the share of a ghost that may be removed
 # Past these, a count is a slip of the keyboard, which would only fill the memory or never end.
 _MOST = dict.fromkeys(("draws", "max_draws", "tune", "iterations", "replicates"), 1_000_000)

@@ -12,6 +12,8 @@ from unbleed import InputError, UnbleedWarning, restore, restore_book
 from unbleed.book.pages import find_pages
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.book_simulation import simulate_book
+from unbleed.models.sheet.made_marks import softened
+from unbleed.models.sheet.simulation import writing
 
 PAGES = range(6)
 
@@ -155,10 +157,26 @@ def test_close_lines_do_not_hide_which_scans_face_each_other(first):
 
 
 @pytest.mark.parametrize("first", [1, 3, 5])
-def test_set_off_as_strong_as_the_back_never_passes_for_a_leaf_in_silence(first):
+def test_set_off_as_strong_as_the_back_never_passes_for_a_leaf(first):
     book = simulate_book(63, 8, (400, 300), text_size=18, back=0.15, facing=0.12)
     with pytest.warns(UnbleedWarning, match="facing pages"):
-        restore(book[first].scan, book[first + 1].scan)
+        pair = restore(book[first].scan, book[first + 1].scan)
+    assert pair.status in ("partial", "undecided")
+
+
+@pytest.mark.parametrize("one_sheet", [False, True])
+@pytest.mark.filterwarnings("ignore::unbleed.UnbleedWarning")
+def test_the_papers_grain_shows_that_scans_with_other_ghosts_are_one_leaf(one_sheet):
+    sheet, rng = simulate_sheet(5, (400, 500), ghost=0.12, text_size=20), np.random.default_rng(0)
+    grains = [softened(0.012 * rng.standard_normal((400, 500), np.float32), 0.7) for _ in range(2)]
+    grains[1] = cv2.remap(grains[not one_sheet], sheet.back_to_front, None, cv2.INTER_LINEAR)
+    scans = [
+        np.uint8(
+            scan * np.exp(-grain - 0.25 * softened(writing(rng, (400, 500), 20), 1))[..., None]
+        )
+        for scan, grain in zip((sheet.front, sheet.back), grains, strict=True)
+    ]
+    assert restore(*scans).status == ("restored" if one_sheet else "partial")
 
 
 def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
@@ -167,7 +185,7 @@ def test_faint_set_off_is_doubted_if_only_part_of_each_page_shows_its_back():
     )
     scans = [np.vstack([both[n].scan[:160], alone[n].scan[160:]]) for n in (1, 2)]
     with pytest.warns(UnbleedWarning, match="facing pages"):
-        restore(*scans)
+        assert restore(*scans).status == "undecided"
 
 
 @pytest.mark.slow
@@ -184,8 +202,8 @@ def test_real_facing_pages_that_share_a_haze_are_no_restored_leaf(shared_data, f
 def test_an_undecided_pair_is_cleaned_and_doubted_unless_it_has_neighbours(
     pages, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("unbleed.restoration.leaf.kinship", lambda *_: "haze")
-    with pytest.warns(UnbleedWarning, match="only a haze"):
+    monkeypatch.setattr("unbleed.restoration.leaf.kinship", lambda *_: "undecided")
+    with pytest.warns(UnbleedWarning, match="one leaf or two facing pages"):
         pair = restore(pages[0].scan, pages[1].scan)
     assert pair.status == pair.report().status == "undecided" and pair.front.changed
     alone, bound = (
@@ -209,9 +227,9 @@ def test_a_shared_form_is_no_ghost(pages, symmetric):
     assert restore(*(np.uint8(page.scan * printed) for page in pages[:2])).status == "restored"
 
 
-@pytest.mark.parametrize("ghost", [0.08, 0.35])
-def test_blotches_of_bleed_do_not_make_facing_pages_of_a_leaf(ghost):
-    sheet = simulate_sheet(832, (360, 450), ghost=ghost, blotches=0.5)
+@pytest.mark.parametrize(("seed", "ghost"), [(832, 0.08), (832, 0.35), (834, 0.08)])
+def test_blotches_of_bleed_do_not_make_facing_pages_of_a_leaf(seed, ghost):
+    sheet = simulate_sheet(seed, (360, 450), ghost=ghost, blotches=0.5)
     with warnings.catch_warnings(action="ignore", category=UnbleedWarning):  # of flags
         assert restore(sheet.front, sheet.back).status == "restored"
 

@@ -12,7 +12,6 @@ from unbleed.book.results import (
     CHANGED,
     FLAGS,
     INDEX,
-    MATCHED,
     NAVIGATION,
     NO_REPORT,
     PDF,
@@ -21,7 +20,7 @@ from unbleed.book.results import (
     Leaf,
 )
 from unbleed.book.summary import write_flags, write_table
-from unbleed.errors import GHOSTS, InputError, some
+from unbleed.errors import GHOSTS, MATCHED, InputError, some
 from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance
 

@@ -9,7 +9,6 @@ from urllib.parse import quote
 
 from unbleed.book.results import (
     FLAGS,
-    MATCHED,
     NO_REPORT,
     STATUSES,
     TABLE,
@@ -19,6 +18,7 @@ from unbleed.book.results import (
     Side,
 )
 from unbleed.book.summary import tally
+from unbleed.errors import MATCHED
 from unbleed.outputs import one_line, write_text
 from unbleed.report.page import write_page
 

@@ -11,11 +11,12 @@ from unbleed.book import leaf_task
 from unbleed.book.journal import key_of
 from unbleed.book.ownership import opens
 from unbleed.book.pages import Page, half_stems
-from unbleed.book.results import CHANGED, MATCHED, SUMMARIES, Leaf, Side, leaf_from_record
+from unbleed.book.results import CHANGED, SUMMARIES, Leaf, Side, leaf_from_record
 from unbleed.book.sheets import Settings, Sheet, Treatment
 from unbleed.book.stages import Stages
 from unbleed.book.tasks import join_halves
 from unbleed.book.workers import Failure
+from unbleed.errors import MATCHED
 from unbleed.outputs import one_line, unfinished_path
 from unbleed.scans.metadata.carried import Provenance
 

@@ -15,7 +15,7 @@ STATUSES = (
     *("restored", "unchanged", "skipped", "undecided", "partial"),
     *("no-match", "unpaired", "failed"),
 )
-CHANGED, MATCHED = ("restored", "undecided", "partial"), ("restored", "undecided", "unchanged")
+CHANGED = "restored", "undecided", "partial"
 SUMMARIES = TABLE, FLAGS, INDEX, NAVIGATION, NO_REPORT, PDF
 KEPT, LOCK = "kept", ".unbleed-lock"
 FOLDERS = ("pages", "ink", "layers", "halves", "reports", "thumbnails/before", "thumbnails/after")
@@ -121,7 +121,7 @@ class Leaf:
     """One row of book.csv. A scan on its own is a leaf with a front only.
 
     `status` is "restored"; "unchanged" if a ghost was found but no pixel changed; "undecided" if
-    the sides share only a haze; "partial" if no back was found but another page's ghost was
+    the sides may be facing pages; "partial" if no back was found but another page's ghost was
     removed; "no-match", "unpaired" or "skipped", which are copied unchanged; or "failed". `ghosts`
     are the kinds that were to be removed.
     """

@@ -18,7 +18,7 @@ from unbleed.cli.console import (
     compile_notice,
     say,
 )
-from unbleed.errors import InputError
+from unbleed.errors import MATCHED, InputError
 
 if TYPE_CHECKING:
     from unbleed.restoration import Restoration
@@ -104,7 +104,7 @@ def announce(result: "Restoration", output: Path) -> None:
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
-        if result.status in ("restored", "undecided", "unchanged") and not side.changed:
+        if result.status in MATCHED and not side.changed:
             say(f"The {name} is unchanged: no ghost was worth removing, or none was to be removed.")
     if "corrections" in result.settings:
         say("The corrections that are kept in that folder were applied.")

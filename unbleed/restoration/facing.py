@@ -11,7 +11,7 @@ from unbleed.restoration.em.side import Side
 from unbleed.scans.planes import blurred, dilated, each, grey
 
 Array = np.ndarray
-type Kinship = Literal["leaf", "facing", "haze", "either"]
+type Kinship = Literal["leaf", "facing", "undecided"]
 _FINEST = 3.1  # pixels: finer detail is mostly the ringing of the side's own strokes
 
 
@@ -20,26 +20,42 @@ class Detail(NamedTuple):
 
     left: Array  # what the other scan's ghost leaves among the lines
     unexplained: float  # its size, less the grain
+    off_ghost: float  # the same, where the other scan has no ink that could have bled
     explained: float
     grain: float  # the size of what is left in the margins
     sparseness: float  # the 97th percentile of `left` over its median
 
 
 def kinship(sides: Sequence[Side], confidence: float) -> Kinship:
-    """It is "haze" if no letter of either shows on the other, and the match is a weak one.
-    It is "either" if their shared ghost is little stronger than other pale marks."""
-    ghosts = [(side.back, side.stroke) for side in sides if side.back]
-    share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
-    if is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off:
-        return "facing"
+    """A leaf, unless their ghost is a mere haze, or has a rival and their papers differ."""
+    ghosts, weak = [(s.back, s.stroke) for s in sides if s.back], confidence < TUNING.sure_leaf
     blur = np.mean([ghost.shape.core_and_halo()[0] / stroke for ghost, stroke in ghosts])
-    if share < TUNING.mere_haze[0] and blur > TUNING.mere_haze[1] and confidence < TUNING.sure_haze:
-        return "haze"
-    doubts = (
-        share < TUNING.faint_ghost[0] and np.mean(rivals) > TUNING.faint_ghost[1],
-        is_writing and np.mean(rivals) > TUNING.rival_ghost[0],
-    )
-    return "either" if any(doubts) else "leaf"
+    share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
+    least = TUNING.faint_ghost[1] if share < TUNING.faint_ghost[0] else TUNING.rival_ghost[0]
+    hazy = weak and blur > TUNING.mere_haze
+    rivalled = np.mean(rivals) > least and (is_writing or weak)
+    if not hazy and (not rivalled or shared_grain(*sides) > TUNING.one_sheet):
+        return "leaf"
+    facing = is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off
+    return "facing" if facing else "undecided"
+
+
+def shared_grain(side: Side, other: Side) -> float:
+    """How far the finest detail of the bare paper agrees on the two scans, less twice its sd.
+
+    A sheet's fibres and specks show on both of its faces, and are not set off. It is the
+    correlation of that detail's signs, less the same at a shift, which rules and stains keep.
+    """
+    assert side.back
+    planes = [grey(other.darkness), other.inked, other.plain()]
+    darkness, inked, plain = side.back.overlay(np.stack(planes))
+    covered = (np.maximum(side.inked, inked) > 0.5).view(np.uint8)
+    off_leaf = (np.minimum(side.plain(), plain) < 0.9).view(np.uint8)
+    bare = (dilated(covered, max(side.stroke, 2) + 2) | dilated(off_leaf, 7)) == 0
+    here, there = (np.sign(p - blurred(p, 1)) for p in (grey(side.darkness), darkness))
+    shifted = sum(np.roll(there, shift, axis) for shift in (-3, 3) for axis in (0, 1)) / 4
+    count = bare.sum() + 1
+    return float((here * (there - shifted))[bare].sum() / count - 2 / np.sqrt(count))
 
 
 def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
@@ -47,10 +63,11 @@ def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
     that covers the pages as writing would."""
     if not ((first := _detail(sides[0])) and (second := _detail(sides[1]))):
         return [0, 0], False
-    unexplained, _, _, sparseness = np.mean([first[1:], second[1:]], 0)
+    unexplained, off_ghost, _, _, sparseness = np.mean([first[1:], second[1:]], 0)
     of_grain, least = TUNING.least_unexplained
     is_grain = unexplained < of_grain * min(first.grain, second.grain)
-    if is_grain or _likeness(first.left, second.left) > TUNING.same_form:
+    is_bleed = off_ghost < TUNING.mere_bleed * unexplained
+    if is_grain or is_bleed or _likeness(first.left, second.left) > TUNING.same_form:
         return [0, 0], False
     is_writing = unexplained > least and sparseness < TUNING.sparse_detail
     return [side.unexplained / side.explained for side in (first, second)], is_writing
@@ -76,13 +93,15 @@ def _detail(side: Side) -> Detail | None:
         around = blurred(darkness, 3 * stroke)
         margins = bare & (around <= np.quantile(around[bare], 0.1))
     shown, ghost = _letters(np.stack([darkness, usual]), bare, stroke)
-    ghost *= shown[among] @ ghost[among] / (ghost[among] @ ghost[among] + 1e-20)
-    left = shown - ghost
+    slope = shown[among] @ ghost[among] / (ghost[among] @ ghost[among] + 1e-20)
+    ghost, clear = slope * ghost, bare & (usual <= np.median(usual[among]))
+    left, beside = shown - ghost, _letters(darkness - slope * usual, clear, stroke)
     middle, size, extreme = np.quantile(np.abs(left[among]), [0.5, 0.7, 0.97]) + 1e-9
-    explained, grain = (np.quantile(np.abs(part), 0.7) for part in (ghost[among], left[margins]))
-    unexplained = np.sqrt(max(size**2 - grain**2, 0))
+    parts = ghost[among], left[margins], beside[among & clear]
+    explained, grain, off_ghost = (np.quantile(np.abs(part), 0.7) for part in parts)
+    unexplained, off_ghost = np.sqrt(np.maximum(np.square([size, off_ghost]) - grain**2, 0))
     left = left.clip(-2 * size, 2 * size) * among  # or one stamp on both would pass for a form
-    return Detail(left, unexplained, explained + 1e-9, grain, extreme / middle)
+    return Detail(left, unexplained, off_ghost, explained + 1e-9, grain, extreme / middle)
 
 
 def _letters(planes: Array, where: Array, stroke: float) -> Array:

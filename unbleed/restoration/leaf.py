@@ -25,9 +25,9 @@ from unbleed.restoration.result import Restoration
 from unbleed.restoration.subtraction.masks import pale_mask
 from unbleed.restoration.subtraction.page import FullSize, Removal, page_of
 from unbleed.restoration.warnings import (
-    DOUBTS,
     FACING,
     NEGATIVE,
+    UNDECIDED,
     alignment_warnings,
     side_warnings,
 )
@@ -78,7 +78,7 @@ def restore_scans(
     alignment, box = pair.alignment, box or busy
     faced = any(ghost.kind == "facing" for side in fits for ghost in side.ghosts)
     kin = kinship(fits, alignment.confidence) if pair.warps and not faced else "leaf"
-    facing = kin == "facing"
+    facing, undecided = kin == "facing", kin == "undecided" and not placed
     if any(side.ghosts for side in fits):
         if marks:
             run_round(fits, marks, 1, refit=False)
@@ -96,7 +96,7 @@ def restore_scans(
 
     changed = any(side._removed_ghosts for side in sides)
     messages = [*scans[0].warnings, *scans[1].warnings, *[NEGATIVE] * pair.negative]
-    messages += [DOUBTS[kin]] if kin in DOUBTS and not placed else []
+    messages += [UNDECIDED] * undecided
     messages += [FACING] if facing else alignment_warnings(alignment, changed, scans)
     for name, side in zip(SIDES, sides, strict=True):
         messages += side_warnings(name, side)
@@ -110,7 +110,7 @@ def restore_scans(
         if not sampled.fit.verdict.converged:
             messages.append(str(sampled.fit.verdict))
     status: Any = "partial" if facing else "restored" if alignment.warp else "no-match"
-    if kin == "haze" and not placed:
+    if undecided:
         status = "undecided"
     if alignment.warp and not any(side.changed for side in sides):
         status = "unchanged"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from unbleed.errors import GHOSTS
+from unbleed.errors import GHOSTS, MATCHED
 from unbleed.report import Layer, Panel, Report, Table
 from unbleed.report.description import LazyLayers, Place
 from unbleed.restoration.restored_side import PLUGGED_IN, FoundGhost, RestoredSide
@@ -68,7 +68,7 @@ def describe(
         messages.append(f"{cause}, so whatever shows through from the back is still there.")
     if any(ghost.kind != "back" for side in leaf for ghost in side._ghosts):
         tables.insert(0, _ghost_table(sides))
-    if status in ("restored", "partial", "undecided", "unchanged"):
+    if status in (*MATCHED, "partial"):
         tables.append(_parameter_table(sides))
     if diagnostics:
         messages.append(diagnostics["verdict"])
@@ -188,7 +188,7 @@ def _what_was_done(side: RestoredSide, gone: Sequence[FoundGhost]) -> Iterator[s
 
 def _why_unchanged(side: RestoredSide, gone: Sequence[FoundGhost], status: str) -> Iterator[str]:
     removal = side._removal
-    if status not in ("restored", "undecided", "unchanged") and not side._ghosts:
+    if status not in MATCHED and not side._ghosts:
         cause = "no ghost was found on it"
     elif removal.strength == 0:
         cause = "the strength was 0"

@@ -33,8 +33,8 @@ class Restoration:
     ----------
     status
         "restored"; "partial" if they are facing pages, and only their set-off was removed;
-        "undecided" if they share only a haze, which was removed; "unchanged" if they match but no
-        pixel changed; or "no-match" if no ghost ties the scans together, which are then unchanged.
+        "undecided" if they may be either, and their ghosts were removed; "unchanged" if they match
+        but no pixel changed; or "no-match" if no ghost ties the scans, which are then unchanged.
     confidence
         Of the alignment, from 0 to 1.
     alignment

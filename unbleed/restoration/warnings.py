@@ -18,13 +18,11 @@ FACING = (
     "does not explain. Only the ink that they set off on each other was removed. To remove the "
     "rest, give each page with its own back."
 )
-_ASK_BOOK = "Given the pages on either side too, unbleed book can tell, and removes their ghosts."
-DOUBTS = {
-    "haze": "These share only a haze, with no letters in it. Thick paper gives that, but so do "
-    f"facing pages. The haze was removed. {_ASK_BOOK}",
-    "either": "These may be one leaf or two facing pages: what each shows of the other is little "
-    f"stronger than other pale marks, which stay. {_ASK_BOOK}",
-}
+UNDECIDED = (
+    "These may be one leaf or two facing pages. What each shows of the other was removed, but it "
+    "is a mere haze, or little stronger than other pale marks, which stay. Given the pages on "
+    "either side too, unbleed book can tell, and removes their ghosts."
+)
 BITONAL = (
     "A black-and-white (1-bit) scan holds too little to tell a ghost from ink. Scan again in grey "
     "or colour."
