@@ -137,14 +137,14 @@ class Tuning:
     faintest_ghost: float = 0.003  # a strength; scans with less on both sides are no leaf
     # Detail that no scan explains, over the other scan's ghost: from the first, on average, it may
     # be the true back's, and from the second, on both sides, it is taken to be.
-    rival_ghost: Pair = (0.7, 0.92)
+    rival_ghost: Pair = (0.7, 1.0)
     least_unexplained: Pair = (0.9, 0.002)  # a share of the paper's grain, and a darkness
-    mere_bleed: float = 0.18  # its size where no ink lies behind, over that anywhere
+    mere_bleed: float = 0.27  # its size where no ink lies behind, over that anywhere
     sparse_detail: float = 8.5  # its 97th percentile over its median: stains and specks pass it
     faint_ghost: Pair = (0.08, 0.5)  # under this strength, that much of any detail is a rival
     mere_haze: float = 1.25  # a ghost that is blurred by more shows no letter
     sure_leaf: float = 0.8  # a confidence that facing pages with no plain rival stay under
-    one_sheet: float = 0.02  # a correlation of the papers' grain that facing pages stay under
+    one_sheet: Pair = (-0.07, 0.02)  # facing pages' grains correlate within this range
     usual_set_off: float = 0.22  # a stronger ghost is taken to have come through the leaf
     same_form: float = 0.18  # the correlation of that writing on both scans, at its best shift
 

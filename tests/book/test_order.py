@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from unbleed import InputError, UnbleedWarning, restore, restore_book
-from unbleed.book.pages import find_pages
+from unbleed.book.pages import find_pages, named_as_facing
 from unbleed.models.sheet import simulate_sheet
 from unbleed.models.sheet.book_simulation import simulate_book
 from unbleed.models.sheet.made_marks import softened
@@ -85,6 +85,34 @@ def test_names_are_taken_in_the_order_that_they_mean(tmp_path, names):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         Image.new("L", (2, 2)).save(tmp_path / f"{name}.png")
     assert [page.name[:-4] for page in find_pages(tmp_path).pages] == names.split()
+
+
+@pytest.mark.parametrize(
+    ("names", "facing"),
+    [
+        ("leaf1_front leaf1_back leaf2_front leaf2_back", ["leaf1_back leaf2_front"]),
+        ("cover 9R 9V 10R 10V 11R", ["9V 10R"]),
+        ("front-1 front-2 back-1 back-2", []),
+        ("1r 2v 3r 4v", []),
+        ("1a 1b 2a 2b", []),
+    ],
+)
+def test_names_that_give_both_sides_of_two_leaves_say_which_pages_face(tmp_path, names, facing):
+    for name in names.split():
+        Image.new("L", (2, 2)).save(tmp_path / f"{name}.png")
+    found = named_as_facing(find_pages(tmp_path).pages)
+    assert [f"{back.stem} {front.stem}" for back, front in found] == facing
+
+
+def test_named_sides_stay_one_leaf_though_set_off_is_the_stronger_ghost(tmp_path):
+    pages = simulate_book(3, 4, (400, 300), text_size=18, back=0.08, facing=0.25)
+    names = "1r", "1v", "2r", "2v"
+    book = run(tmp_path, {name: page.scan for name, page in zip(names, pages, strict=True)})
+    assert [" ".join(side.stem for side in leaf.sides) for leaf in book.leaves] == [
+        "1r 1v",
+        "2r 2v",
+    ]
+    assert book.leaves[1].front.facing_source == "1v.png"
 
 
 def test_other_subfolders_are_named_and_not_read(tmp_path):

@@ -147,3 +147,20 @@ def test_two_scans_that_changed_places_find_their_leaves(at):
     pages[at : at + 2] = pages[at + 1], pages[at]
     found = paired(pages, "auto", with_offset_ink(0.9, 0.6))
     assert [sorted(leaf) for leaf in found] == [[page, page + 1] for page in range(0, 12, 2)]
+
+
+@pytest.mark.parametrize("order", ["auto", "reading"])
+@pytest.mark.parametrize(("set_off", "most_asked"), [(0.05, 2), (0.3, 39)])
+def test_grain_tells_the_leaves_where_set_off_is_the_stronger_ghost(order, set_off, most_asked):
+    asked = set()
+
+    def measure(pairs):
+        return {(a, b): Match(0.8 * (b == a + 1), set_off if a % 2 else 0.1) for a, b in pairs}
+
+    def one_sheet(pairs):
+        asked.update(pairs)
+        return [(a, b) for a, b in pairs if a // 2 == b // 2]
+
+    leaves = pair_scans(40, order, measure, THRESHOLD, one_sheet=one_sheet).leaves
+    assert [leaf[:2] for leaf in leaves] == [(n, n + 1) for n in range(0, 40, 2)]
+    assert len(asked) == most_asked

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from unbleed.book.corrections import Correction, applied
-from unbleed.book.pages import Page
+from unbleed.book.pages import Page, named_as_facing
 from unbleed.book.pairing import Arrangement, pairs_of
 from unbleed.book.sheets import Sheet, Treatment, interleaved, with_neighbours
 from unbleed.book.stages import Stages
@@ -69,12 +69,14 @@ def bound_sheets(
     following = dict(pairwise(free))
     place = {page: number for number, page in enumerate(pages)}
     in_a_row = {first for first, second in pairwise(pages) if (first, second) in corrected.forced}
+    facing = named_as_facing(pages)  # their set-off may be stronger than what shows through
 
     def apart(first: Page, second: Page) -> bool:
         in_turn = order not in PILES and following[first] == second
         between = pages[place[first] : place[second]] if in_turn else []
         return (
             first.whole == second.whole
+            or (first, second) in facing
             or corrected.forbids(first, second)
             or not in_a_row.isdisjoint(between)
         )

@@ -35,7 +35,7 @@ class Journal:
         self.stems: set[str] = set()
         self.scans: set[str] = set()
         self.version = FORMAT_VERSION
-        names = ("copy", "page", "stem", "match", "strength", "leaf", "join", "file", "run")
+        names = "copy", "page", "stem", "match", "strength", "grain", "leaf", "join", "file", "run"
         self.sections: dict[str, dict[str, Any]] = {name: {} for name in names}
 
     def load(self) -> None:

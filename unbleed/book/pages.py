@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -205,10 +205,23 @@ _FRONT_OF = {"back": "front", "backs": "fronts", "even": "odd", "hinten": "vorne
 _FRONT_OF |= {"rückseite": "vorderseite", "rueckseite": "vorderseite", "achter": "voor"}
 # A pile of right-hand pages holds the fronts. Within one opening, the left page comes first.
 _FRONT_PILE_OF = {"left": "right", "l": "r", "links": "rechts", "gauche": "droite"}
+_RECTO_OF = {"verso": "recto", "versos": "rectos", "v": "r", "b": "f"}
+
+
+def named_as_facing(pages: Sequence[Page]) -> set[tuple[Page, Page]]:
+    """Each back with the next front, where the names give both leaves, as 1r 1v 2r 2v do."""
+
+    def is_leaf(front: Page, back: Page) -> bool:
+        first, second = (re.split(f"({_WORD.pattern})", folded(p.stem)) for p in (front, back))
+        unlike = [(b, f) for f, b in zip_longest(first, second) if f != b]
+        return len(unlike) == 1 and unlike[0] in (_FRONT_OF | _RECTO_OF).items()
+
+    fours = (pages[n : n + 4] for n in range(len(pages) - 3))
+    return {(four[1], four[2]) for four in fours if is_leaf(*four[:2]) and is_leaf(*four[2:])}
 
 
 def are_two_sides(names: Sequence[str]) -> bool:
-    words = _FRONT_OF | _FRONT_PILE_OF | {"verso": "recto", "versos": "rectos"}
+    words = _FRONT_OF | _FRONT_PILE_OF | _RECTO_OF
     return any({name.casefold() for name in names} == set(both) for both in words.items())
 
 

@@ -20,6 +20,7 @@ _MOST_MISSING = 4  # scans in a row, from one pile
 _FARTHEST = 3  # between a leaf's sides, if each opening was saved the wrong way round
 _PROBES = 5  # places in a book at which an order is tried first
 _CLEARLY = 3  # a ratio of evidence
+_GRAIN_PROBES = 2
 
 
 class Match(NamedTuple):
@@ -38,6 +39,7 @@ class Match(NamedTuple):
 type Pair = tuple[int, int]
 type Measure = Callable[[list[Pair]], Mapping[Pair, Match]]
 type Apart = Callable[[int, int], bool]
+type OneSheet = Callable[[list[Pair]], list[Pair]]  # those whose papers have the same grain
 
 
 class Pairing(NamedTuple):
@@ -76,10 +78,18 @@ class _Evidence:
 
 
 def pair_scans(
-    count: int, order: str, measure: Measure, threshold: float, apart: Apart = lambda *_: False
+    count: int,
+    order: str,
+    measure: Measure,
+    threshold: float,
+    apart: Apart = lambda *_: False,
+    one_sheet: OneSheet = lambda _: [],
 ) -> Arrangement:
     """`measure` gives the match of each pair in a list. It is spared those `apart`."""
     evidence = _Evidence(measure, threshold, apart)
+    if order not in PILES:
+        for pair in _outdone_by_set_off(count, evidence, one_sheet):
+            evidence.matches[pair] = evidence.matches[pair]._replace(strength=1.0)
     if order == "auto":
         leaves, order = _in_any_order(count, evidence)
     elif order == "reading":
@@ -87,6 +97,21 @@ def pair_scans(
     else:
         leaves = _in_two_piles(count, order, evidence)
     return Arrangement(_with_rivals(leaves, evidence(list(evidence.matches))), order)
+
+
+def _outdone_by_set_off(count: int, evidence: _Evidence, one_sheet: OneSheet) -> list[Pair]:
+    """The leaves, by their grain, if the strongest matches are of facing pages.
+
+    Grain is slow to measure, so it is first asked of the pairs that won most narrowly.
+    """
+    odds = evidence(pairwise(range(count)))
+    rivals = {
+        (a, b): odds.keys() & {(a - 1, a), (b, b + 1)} for a, b in _best_matching(count, odds)
+    }
+    leads = {p: odds[p] / max(odds[q] for q in others) for p, others in rivals.items() if others}
+    tried = sorted(leads, key=leads.__getitem__)[:_GRAIN_PROBES]
+    others = {q for p in set(tried) - set(one_sheet(tried)) for q in rivals[p]}
+    return one_sheet(list(odds)) if one_sheet(sorted(others)) else []
 
 
 def _in_any_order(count: int, evidence: _Evidence) -> tuple[list[Pairing], str]:

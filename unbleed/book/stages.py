@@ -144,10 +144,25 @@ class Stages:
             found = self._matches([(pages[front], pages[back]) for front, back in pairs])
             return {(front, back): found[pages[front], pages[back]] for front, back in pairs}
 
+        def one_sheet(pairs: list[Pair]) -> list[Pair]:
+            known = self.journal.sections["grain"]
+            keys = {(a, b): key_of(*map(self._picture, (pages[a], pages[b]))) for a, b in pairs}
+            new = [pair for pair in pairs if keys[pair] not in known]
+            jobs = [(pages[a], pages[b]) for a, b in new]
+            for number, result in self.run("Pairing", tasks.share_grain, jobs):
+                if not isinstance(result, Failure):
+                    self.journal.add("grain", keys[new[number]], result)
+            return [pair for pair in pairs if known.get(keys[pair])]
+
         found = pair_scans(
-            len(pages), order, measure, MATCH_THRESHOLD, lambda a, b: apart(pages[a], pages[b])
+            len(pages),
+            order,
+            measure,
+            MATCH_THRESHOLD,
+            lambda a, b: apart(pages[a], pages[b]),
+            one_sheet,
         )
-        for section in ("match", "strength"):
+        for section in ("match", "strength", "grain"):
             self.journal.keep_only(section, self._matches_used)
         return found
 

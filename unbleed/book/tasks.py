@@ -81,6 +81,12 @@ def match_pages(front: Page, back: Page) -> Match:
     return Match(best.confidence, rough_strength(best))
 
 
+def share_grain(front: Page, back: Page) -> bool:
+    from unbleed.restoration.leaf import are_one_sheet
+
+    return are_one_sheet([scan_of(front), scan_of(back)])
+
+
 def join_halves(
     opening: Page,
     halves: Sequence[Page],

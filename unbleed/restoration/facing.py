@@ -20,7 +20,7 @@ class Detail(NamedTuple):
 
     left: Array  # what the other scan's ghost leaves among the lines
     unexplained: float  # its size, less the grain
-    off_ghost: float  # the same, where the other scan has no ink that could have bled
+    off_ghost: float  # its size where no ink behind could bleed, over its size anywhere
     explained: float
     grain: float  # the size of what is left in the margins
     sparseness: float  # the 97th percentile of `left` over its median
@@ -33,18 +33,18 @@ def kinship(sides: Sequence[Side], confidence: float) -> Kinship:
     share, (rivals, is_writing) = np.mean([ghost.share for ghost, _ in ghosts]), _rivals(sides)
     least = TUNING.faint_ghost[1] if share < TUNING.faint_ghost[0] else TUNING.rival_ghost[0]
     hazy = weak and blur > TUNING.mere_haze
-    rivalled = np.mean(rivals) > least and (is_writing or weak)
-    if not hazy and (not rivalled or shared_grain(*sides) > TUNING.one_sheet):
+    rivalled = np.sqrt(np.mean(np.square(rivals))) > least and (is_writing or weak)
+    if not hazy and (not rivalled or share_grain(*sides)):
         return "leaf"
     facing = is_writing and min(rivals) > TUNING.rival_ghost[1] and share < TUNING.usual_set_off
     return "facing" if facing else "undecided"
 
 
-def shared_grain(side: Side, other: Side) -> float:
-    """How far the finest detail of the bare paper agrees on the two scans, less twice its sd.
+def share_grain(side: Side, other: Side) -> bool:
+    """A sheet's fibres show on both of its faces, and a bump on one is a dent on the other.
 
-    A sheet's fibres and specks show on both of its faces, and are not set off. It is the
-    correlation of that detail's signs, less the same at a shift, which rules and stains keep.
+    The measure is the correlation of the signs of the bare paper's finest detail, less the same at
+    a shift, which rules and stains keep. It must pass `one_sheet` by two standard errors.
     """
     assert side.back
     planes = [grey(other.darkness), other.inked, other.plain()]
@@ -55,7 +55,8 @@ def shared_grain(side: Side, other: Side) -> float:
     here, there = (np.sign(p - blurred(p, 1)) for p in (grey(side.darkness), darkness))
     shifted = sum(np.roll(there, shift, axis) for shift in (-3, 3) for axis in (0, 1)) / 4
     count = bare.sum() + 1
-    return float((here * (there - shifted))[bare].sum() / count - 2 / np.sqrt(count))
+    correlation, margin = (here * (there - shifted))[bare].sum() / count, 2 / np.sqrt(count)
+    return not TUNING.one_sheet[0] - margin < correlation < TUNING.one_sheet[1] + margin
 
 
 def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
@@ -65,10 +66,9 @@ def _rivals(sides: Sequence[Side]) -> tuple[list[float], bool]:
         return [0, 0], False
     unexplained, off_ghost, _, _, sparseness = np.mean([first[1:], second[1:]], 0)
     of_grain, least = TUNING.least_unexplained
-    is_grain = unexplained < of_grain * min(first.grain, second.grain)
-    is_bleed = off_ghost < TUNING.mere_bleed * unexplained
-    if is_grain or is_bleed or _likeness(first.left, second.left) > TUNING.same_form:
+    if off_ghost < TUNING.mere_bleed or _likeness(first.left, second.left) > TUNING.same_form:
         return [0, 0], False
+    least = max(least, of_grain * min(first.grain, second.grain))
     is_writing = unexplained > least and sparseness < TUNING.sparse_detail
     return [side.unexplained / side.explained for side in (first, second)], is_writing
 
@@ -99,9 +99,9 @@ def _detail(side: Side) -> Detail | None:
     middle, size, extreme = np.quantile(np.abs(left[among]), [0.5, 0.7, 0.97]) + 1e-9
     parts = ghost[among], left[margins], beside[among & clear]
     explained, grain, off_ghost = (np.quantile(np.abs(part), 0.7) for part in parts)
-    unexplained, off_ghost = np.sqrt(np.maximum(np.square([size, off_ghost]) - grain**2, 0))
+    unexplained = np.sqrt(max(size**2 - grain**2, 0))
     left = left.clip(-2 * size, 2 * size) * among  # or one stamp on both would pass for a form
-    return Detail(left, unexplained, off_ghost, explained + 1e-9, grain, extreme / middle)
+    return Detail(left, unexplained, off_ghost / size, explained + 1e-9, grain, extreme / middle)
 
 
 def _letters(planes: Array, where: Array, stroke: float) -> Array:

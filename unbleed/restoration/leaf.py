@@ -15,7 +15,7 @@ from unbleed.models.sheet.tuning import TUNING
 from unbleed.restoration.em.fit import run_round
 from unbleed.restoration.em.side import Side
 from unbleed.restoration.em.start import first_sides
-from unbleed.restoration.facing import kinship
+from unbleed.restoration.facing import kinship, share_grain
 from unbleed.restoration.neighbours import Neighbour, add_neighbours
 from unbleed.restoration.region import Place, RegionModel, busy_box, region_box, region_models
 from unbleed.restoration.regions.outline import Outline
@@ -147,6 +147,12 @@ def ghosts_from(
         [(ghost.kind, sources[ghost.source].name) for ghost in side.ghosts]
         for side in sides[: len(scans)]
     ]
+
+
+@_on_one_blas_thread
+def are_one_sheet(scans: Sequence[Scan]) -> bool:
+    pair, sides, _, _ = _first_fit(Pair.of(scans), SheetSpec(), ())
+    return bool(pair.warps) and share_grain(*sides)
 
 
 def _first_fit(
