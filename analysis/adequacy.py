@@ -4,7 +4,7 @@ Chains converge as well on a wrong model as on a right one, so every verdict ask
 """
 
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import cv2
@@ -12,6 +12,7 @@ import numpy as np
 
 from unbleed.analysis.checks import middle, plane_means, robust_statistics
 from unbleed.analysis.fit import Fit, data_planes, last_states
+from unbleed.analysis.lineup import lineup
 from unbleed.models.family import Family, LinearMixture, Values
 from unbleed.models.linear.spec import ModelSpec, advice_for
 
@@ -33,6 +34,7 @@ _LIMITS = {
 _HELD_LIMITS = {"calm": (0.06, np.inf, "the images are dimmer or less noisy than it expects")}
 _REAL_PAPER = "Try ModelSpec.real_paper(), which is --preset real-paper."
 _FEWER = "Try fewer sources, or one class for that source."
+_ALIGN = "Mirror a leaf's back, or use restore, which aligns raw scans."
 _OWN = "See analysis.residuals and posterior_check for what the model lacks."
 _GRAIN = 0.2  # the sign correlation from which errors come in patches
 _RESIDUALS, _STROKES = 300, 1200  # pixels: the side of the window on each
@@ -92,6 +94,8 @@ def adequacy(fit: Fit, learnt_from: int | None = None) -> Adequacy:
     if is_linear:
         advice = advice_for(fit.spec, far) if for_paper else _REAL_PAPER
     flaws = [Flaw(message, advice) for message in far.values()]
+    if is_linear and for_paper and not learnt_from:
+        flaws[:0] = _out_of_line(fit)
     if isinstance(family, LinearMixture):
         flaws += [*_crosstalk(fit), *_other_ink(fit, family, state)]
         flaws += [
@@ -122,6 +126,15 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
         spread = tails = 0
     # Tails that are lighter than expected only make the probabilities cautious.
     return gaps | {"median deviation": abs(spread), "wider": spread, "tail ratio": tails}, pixels
+
+
+def _out_of_line(fit: Fit) -> Iterator[Flaw]:
+    for number, pair in enumerate(pairwise(fit.mixtures.values), 1):
+        if not lineup(*pair).is_good:
+            yield Flaw(
+                f"images {number} and {number + 1} show too few strokes in the same place", _ALIGN
+            )
+            return
 
 
 def _crosstalk(fit: Fit) -> Iterator[Flaw]:

@@ -411,3 +411,10 @@ def test_uneven_light_is_no_border():
     light = np.interp(np.arange(360), [0, 50, 310, 360], [1.3, 1, 1, 0.4])
     x = 0.7 * light * pair_of(*1.6 * np.pad(leaf()[1], ((0, 0), (0, 0), (50, 50))))
     assert gather(as_scans(x), specs=[REAL]).seen.all()
+
+
+@pytest.mark.parametrize("move", [np.fliplr, lambda side: np.roll(side, 5, 1)])
+def test_the_verdict_in_python_says_that_the_sides_are_out_of_line(move):
+    front, back = leaf()[0]
+    with pytest.warns(UnbleedWarning, match="too few strokes in the same place.*Mirror"):
+        assert unbleed.separate(as_scans([front, move(back)]), progress=False).verdict.misfits

@@ -99,8 +99,10 @@ def restore(
 def announce(result: "Restoration", output: Path) -> None:
     if result.status == "restored":
         say(f"Restored; the sides match with a confidence of {result.confidence:.2f}.")
-    elif result.status in ("partial", "undecided"):
-        say(f"{result.status.capitalize()}: these may not be the two sides of one leaf.")
+    elif result.status == "partial":
+        say("Partial: these seem to be facing pages, and only their set-off was removed.")
+    elif result.status == "undecided":
+        say("Undecided: these may be facing pages. What each shows of the other was removed.")
     for name, side in (("front", result.front), ("back", result.back)):
         if side.blank:
             say(f"The {name} is blank.")
