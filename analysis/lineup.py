@@ -16,6 +16,7 @@ _FINE, _COARSE = 0.8, 3.0  # blurs whose difference keeps strokes, and drops lig
 _AT_THE_PEAK = 0.75  # of the best correlation at any shift
 _CLEAR = 3.0, 5.5  # times the correlations' spread: with no shift, and at any one of them all
 _BLANK = 0.3  # of the contrast of a well-written tile
+_SKEWED = 0.2
 
 
 class Lineup(NamedTuple):
@@ -32,8 +33,11 @@ class Lineup(NamedTuple):
 def lineup(first: np.ndarray, second: np.ndarray) -> Lineup:
     """Of two images (y, x, channel) of one size."""
     tiles = np.stack([_tiles(_strokes(image)) for image in (first, second)])
-    contrast = tiles.std((2, 3)).max(0)
-    tiles = tiles[:, contrast >= _BLANK * np.quantile(contrast, 0.75)]
+    sds = tiles.std((2, 3))
+    contrast, skew = sds.max(0), np.abs((tiles**2 * tiles).mean((2, 3)) / (sds**3 + 1e-30)).max(0)
+    # On a nearly blank page most tiles hold only grain, which is not skewed as strokes are.
+    marked = (skew > _SKEWED) | (contrast >= contrast.max() / 2)
+    tiles = tiles[:, marked & (contrast >= _BLANK * np.quantile(contrast, 0.75))]
     in_line, shifted = np.mean([_agreement(*pair) for pair in tiles.swapaxes(0, 1)], axis=0)
     return Lineup(float(in_line), float(shifted))
 
@@ -64,5 +68,7 @@ def _agreement(first: np.ndarray, second: np.ndarray) -> tuple[bool, bool]:
     near = surface[np.ix_(rows, columns)]
     spread, peak = np.sqrt(np.mean(near**2)), near.max()
     if surface[0, 0] >= _AT_THE_PEAK * peak:
-        return bool(surface[0, 0] > _CLEAR[0] * spread), False
+        # Lines that lie on lines correlate at any shift along them.
+        along = np.sqrt(np.mean(surface[0, 4:-3] ** 2)) if first.shape[1] > 8 else 0
+        return bool(surface[0, 0] > _CLEAR[0] * max(spread, along)), False
     return False, bool(peak > _CLEAR[1] * spread)
