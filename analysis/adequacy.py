@@ -131,9 +131,8 @@ def _gaps(fit: Fit, family: Family, state: Values) -> tuple[dict[str, float], in
 def _out_of_line(fit: Fit) -> Iterator[Flaw]:
     for number, pair in enumerate(pairwise(fit.mixtures.values), 1):
         if not lineup(*pair).is_good:
-            yield Flaw(
-                f"images {number} and {number + 1} show too few strokes in the same place", _ALIGN
-            )
+            said = f"images {number} and {number + 1} show too few strokes in the same place"
+            yield Flaw(said, _ALIGN)
             return
 
 

@@ -16,7 +16,7 @@ _FINE, _COARSE = 0.8, 3.0  # blurs whose difference keeps strokes, and drops lig
 _AT_THE_PEAK = 0.75  # of the best correlation at any shift
 _CLEAR = 3.0, 5.5  # times the correlations' spread: with no shift, and at any one of them all
 _BLANK = 0.3  # of the contrast of a well-written tile
-_SKEWED = 0.2
+_SKEWED = 0.2  # the skewness from which a tile holds strokes
 
 
 class Lineup(NamedTuple):
