@@ -45,7 +45,7 @@ from unbleed.models.potts import is_potts, potts_parameters
 from unbleed.threads import use_threads
 
 _SWEEPS_A_DRAW = 5  # so that the labels have caught up with θ in most of them
-_MOST_DRAWS = 400
+_MOST_DRAWS, _LONGER = 400, 4
 _UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities"
 
 
@@ -78,7 +78,11 @@ def predicted(
         raise InputError("a leaf's fit depends on its own alignment and paper; use restore")
     if fit.engine == "gibbs":
         starts = [start] * settings["chains"]
-        return sample_new(family, starts, settings, run_options), family
+        tree = sample_new(family, starts, settings, run_options)
+        if _disagreement(tree):  # in so few draws, one slow pixel can set the chains apart
+            longer = settings | {"draws": _LONGER * settings["draws"]}
+            tree = sample_new(family, starts, longer, run_options)
+        return tree, family
     if settings.get("keep_labels"):
         raise InputError("keep_labels needs draws: fit with engine='gibbs'")
     with use_threads(run_options.threads):
@@ -94,12 +98,16 @@ def doubts(prediction: Fit, fit: Fit) -> Iterator[str]:
     with suppress(InputError):  # not every model can be simulated from
         if (found := adequacy(prediction, learnt_from=fit.labels[0].size)).flaws:
             yield f"{_UNSUITED}: {found.findings}. Fit it itself."
-    if prediction.engine == "gibbs":  # only the fields were sampled, and briefly
-        fields = prediction.tree["field_draws"].to_dataset()
-        groups = {"posterior": fields[[*SAMPLE_DIMS]], "field_draws": fields}
-        verdict = diagnose(xr.DataTree.from_dict(groups))
-        if verdict.status == "not converged" and not verdict.more_draws:
-            yield f"The prediction's chains disagree: {verdict.message}"
+    if prediction.engine == "gibbs" and (message := _disagreement(prediction.tree)):
+        yield f"The prediction's chains disagree: {message}"
+
+
+def _disagreement(tree: xr.DataTree) -> str:
+    """Only the fields were sampled, and briefly, so a low ESS alone is none."""
+    fields = tree["field_draws"].to_dataset()
+    groups = {"posterior": fields[[*SAMPLE_DIMS]], "field_draws": fields}
+    verdict = diagnose(xr.DataTree.from_dict(groups))
+    return verdict.message if verdict.status == "not converged" and not verdict.more_draws else ""
 
 
 def exposure_in(prediction: Fit) -> dict[str, Any]:
