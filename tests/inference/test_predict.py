@@ -13,6 +13,7 @@ from scipy import ndimage, special, stats
 
 import unbleed
 from unbleed import InputError, ModelSpec, UnbleedWarning
+from unbleed.inference import prediction
 from unbleed.inference.linear import unseen
 from unbleed.models import Potts, build_model, draw_potts, potts, simulate
 
@@ -319,3 +320,20 @@ def test_what_cannot_be_predicted_is_refused_with_its_cause():
     ):
         with pytest.raises(InputError, match=cause):
             fit.predict(x)
+
+
+@pytest.mark.parametrize(("interrupted", "draws"), [(0, [30, 120]), (1, [30])])
+def test_chains_that_disagree_are_drawn_again_but_not_after_ctrl_c(monkeypatch, interrupted, draws):
+    fit, asked, sample_new = crop_fit(NOISY), [], prediction.sample_new
+
+    def sampled(family, starts, settings, run_options):
+        asked.append(settings["draws"])
+        tree = sample_new(family, starts, settings, run_options)
+        tree.attrs["interrupted"] = interrupted
+        return tree
+
+    monkeypatch.setattr(prediction, "sample_new", sampled)
+    monkeypatch.setattr(prediction, "_disagreement", lambda _: "they are apart")
+    with pytest.warns(UnbleedWarning, match="chains disagree"):
+        fit.predict(page(NOISY).x[:, :70, :80], **SHORT)
+    assert asked == draws

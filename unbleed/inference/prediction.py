@@ -45,7 +45,8 @@ from unbleed.models.potts import is_potts, potts_parameters
 from unbleed.threads import use_threads
 
 _SWEEPS_A_DRAW = 5  # so that the labels have caught up with θ in most of them
-_MOST_DRAWS, _LONGER = 400, 4
+_MOST_DRAWS = 400
+_LONGER = 4  # times the draws, for a second try
 _UNSUITED = "The fit doesn't suit this image, so don't believe the probabilities"
 
 
@@ -79,7 +80,8 @@ def predicted(
     if fit.engine == "gibbs":
         starts = [start] * settings["chains"]
         tree = sample_new(family, starts, settings, run_options)
-        if _disagreement(tree):  # in so few draws, one slow pixel can set the chains apart
+        # In so few draws, one slow pixel can set the chains apart.
+        if not tree.attrs["interrupted"] and _disagreement(tree):
             longer = settings | {"draws": _LONGER * settings["draws"]}
             tree = sample_new(family, starts, longer, run_options)
         return tree, family
