@@ -146,7 +146,7 @@ class Stages:
 
         def one_sheet(pairs: list[Pair]) -> list[Pair]:
             known = self.journal.sections["grain"]
-            keys = {(a, b): key_of(*map(self._picture, (pages[a], pages[b]))) for a, b in pairs}
+            keys = {(a, b): self._key(pages[a], pages[b]) for a, b in pairs}
             new = [pair for pair in pairs if keys[pair] not in known]
             jobs = [(pages[a], pages[b]) for a, b in new]
             for number, result in self.run("Pairing", tasks.share_grain, jobs):
@@ -171,7 +171,7 @@ class Stages:
 
     def _matches(self, pairs: list[tuple[Page, Page]]) -> dict[tuple[Page, Page], Match]:
         known, strengths = (self.journal.sections[name] for name in ("match", "strength"))
-        keys = {pair: key_of(*map(self._picture, pair)) for pair in pairs}
+        keys = {pair: self._key(*pair) for pair in pairs}
         self._matches_used.update(keys.values())
         unknown = [pair for pair, key in keys.items() if key not in known]
         for number, result in self.run("Pairing", tasks.match_pages, unknown):
@@ -182,6 +182,9 @@ class Stages:
                 self.journal.add("match", keys[unknown[number]], result.confidence)
         usual = Match().strength  # earlier releases did not record it
         return {p: Match(known.get(key, 0.0), strengths.get(key, usual)) for p, key in keys.items()}
+
+    def _key(self, first: Page, second: Page) -> str:
+        return key_of(self._picture(first), self._picture(second))
 
     def _picture(self, page: Page) -> str:
         digest = self.scan_info[page.whole]["digest"]
